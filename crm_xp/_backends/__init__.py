@@ -1,0 +1,38 @@
+"""The only code that knows which array library it runs on."""
+
+from .chunks import collect_chunks, map_chunks, memory_budget, sum_chunks
+from .portable import Array, Backend, DType
+from .selection import (
+    HOST,
+    available_backends,
+    backend_of,
+    is_array,
+    is_sparse,
+    map_arrays,
+    move,
+    move_like,
+    register_backend,
+    select_backend,
+    to_numpy,
+)
+
+__all__ = [
+    "HOST",
+    "Array",
+    "Backend",
+    "DType",
+    "available_backends",
+    "backend_of",
+    "collect_chunks",
+    "is_array",
+    "is_sparse",
+    "map_arrays",
+    "map_chunks",
+    "memory_budget",
+    "move",
+    "move_like",
+    "register_backend",
+    "select_backend",
+    "sum_chunks",
+    "to_numpy",
+]

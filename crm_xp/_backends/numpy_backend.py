@@ -1,0 +1,71 @@
+"""NumPy, with chunks of work spread over threads."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .portable import MIB, Array, Backend, DType, Item, Result
+from .threads import borrowed_threads, map_on_threads
+
+
+class NumpyBackend(Backend):
+    xp: ClassVar[Any] = np
+    mutable = True
+
+    def __init__(self, device: Any = None) -> None:
+        self.device = "cpu"
+
+    @classmethod
+    def owns(cls, array: Array) -> bool:
+        return isinstance(array, np.ndarray | np.generic)
+
+    @property
+    def widest_float(self) -> DType:
+        return np.float64
+
+    def adopt(self, array: Array) -> Array:
+        return np.asarray(array)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        with super().computing(), borrowed_threads():
+            yield
+
+    def chunk_bytes(self) -> int:
+        return 4 * MIB
+
+    def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        return map_on_threads(work, items)
+
+    def clip(self, x: Array, low: float | None = None, high: float | None = None) -> Array:
+        # numpy.clip costs microseconds in Python, which small fits feel.
+        x = x if low is None else np.maximum(x, low)
+        return x if high is None else np.minimum(x, high)
+
+    def sort(self, x: Array) -> Array:
+        ordered = np.array(x, order="C")
+        ordered.sort()
+        return ordered
+
+    def kth_smallest(self, x: Array, k: int) -> Array:
+        return np.partition(x, k)[..., k]
+
+    def middle_pair(self, x: Array) -> tuple[Array, Array]:
+        # Asking numpy.partition for two ranks leaves its vectorised path.
+        n = x.shape[-1]
+        split = np.partition(x, n // 2)
+        return split[..., : (n + 1) // 2].max(axis=-1), split[..., n // 2]
+
+    def search_rows(self, ordered: Array, keys: Array) -> Array:
+        found = np.empty(keys.shape, dtype=np.int64)
+        for row, row_keys, out in zip(ordered, keys, found, strict=True):
+            out[:] = row.searchsorted(row_keys, "right")
+        return found
+
+    def first_true(self, mask: Array) -> Array:
+        return mask.argmax(axis=-1)

@@ -1,0 +1,168 @@
+"""The primitives that the Array API lacks, written in the Array API alone."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ClassVar, TypeAlias, TypeVar
+
+import numpy as np
+from array_api_compat import array_namespace, to_device
+
+Array: TypeAlias = Any
+DType: TypeAlias = Any
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+MIB = 2**20
+
+
+class Backend:
+    """One array library on one device.
+
+    Every method has a portable body, so a subclass needs only ``xp``, the library's Array API
+    namespace. It may override any primitive with a faster one that gives the same result.
+
+    Parameters
+    ----------
+    device : object, optional
+        The library's own device object. By default, its default device.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import crm_xp
+    >>> class Partitioning(crm_xp.Backend):
+    ...     xp = np
+    ...     def kth_smallest(self, x, k):
+    ...         return np.partition(x, k)[..., k]
+    >>> float(Partitioning().kth_smallest(np.array([3.0, 1.0, 2.0]), 1))
+    2.0
+    """
+
+    xp: ClassVar[Any]
+    #: Whether slices of the library's arrays can be assigned to.
+    mutable: ClassVar[bool] = False
+
+    def __init__(self, device: Any = None) -> None:
+        self.device = self.xp.empty(0).device if device is None else device
+
+    def __repr__(self) -> str:
+        return f"{self.xp.__name__.removeprefix('array_api_compat.')} on {self.device}"
+
+    # Where the arrays live
+
+    @classmethod
+    def owns(cls, array: Array) -> bool:
+        """Whether ``array`` belongs to this library."""
+        return array_namespace(array) is cls.xp
+
+    @classmethod
+    def open(cls, device: Any = None) -> "Backend":
+        """The backend on a device that the user named. Raises if it is not usable."""
+        return cls(cls.xp.empty(0, device=device).device)
+
+    @property
+    def on_host(self) -> bool:
+        """Whether the device is the CPU."""
+        return "cpu" in str(self.device).lower()
+
+    @property
+    def widest_float(self) -> DType:
+        """float64, or float32 on a device that lacks it."""
+        floats = self.xp.__array_namespace_info__().dtypes(device=self.device)
+        return floats.get("float64", self.xp.float32)
+
+    def adopt(self, array: Array) -> Array:
+        """An array of this library, on this device and free of any gradient tracking."""
+        return to_device(array, self.device)
+
+    def asarray(self, values: Any, dtype: DType = None) -> Array:
+        """Numbers, lists or NumPy arrays as an array on the device."""
+        return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        """The array on the host."""
+        return np.from_dlpack(array, device="cpu")
+
+    def arange(self, *limits: int) -> Array:
+        """A range of indices on the device."""
+        return self.xp.arange(*limits, device=self.device)
+
+    # How work is run
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        """The context in which a fit runs.
+
+        Masked lanes of a batch divide by zero freely, and results are checked instead. Many
+        libraries compute through NumPy, so its warnings are silenced for all of them.
+        """
+        with np.errstate(all="ignore"):
+            yield
+
+    def chunk_bytes(self) -> int:
+        """The best size for the largest temporary array of a chunk of work."""
+        return 16 * MIB
+
+    def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        """The results of independent pieces of work, in order."""
+        return (work(item) for item in items)
+
+    # Primitives
+
+    def clip(self, x: Array, low: float | None = None, high: float | None = None) -> Array:
+        """``x`` limited to a range."""
+        return self.xp.clip(x, min=low, max=high)
+
+    def sort(self, x: Array) -> Array:
+        """``x``, which holds no NaN, sorted along its last axis."""
+        return self.xp.sort(x, axis=-1, stable=False)
+
+    def kth_smallest(self, x: Array, k: int) -> Array:
+        """The element of rank ``k``, from 0, along the last axis."""
+        return self.sort(x)[..., k]
+
+    def middle_pair(self, x: Array) -> tuple[Array, Array]:
+        """The lower and the upper middle value along the last axis."""
+        ordered, n = self.sort(x), x.shape[-1]
+        return ordered[..., (n - 1) // 2], ordered[..., n // 2]
+
+    def search_rows(self, ordered: Array, keys: Array) -> Array:
+        """How many of ``ordered[i]`` are at most ``keys[i, j]``. Both have ascending rows."""
+        search = self.xp.searchsorted
+        rows = range(ordered.shape[0])
+        return self.xp.stack([search(ordered[i, :], keys[i, :], side="right") for i in rows])
+
+    def first_true(self, mask: Array) -> Array:
+        """The index of the first true element along the last axis."""
+        return self.xp.argmax(self.xp.astype(mask, self.xp.uint8), axis=-1)
+
+    def put_rows(self, array: Array, rows: Array, values: Array) -> Array:
+        """``array`` with ``values`` in its ascending ``rows``. It may be changed in place."""
+        xp = self.xp
+        if rows.shape[0] == 0:
+            return array
+        if self.mutable:
+            array[rows] = values
+            return array
+        index = self.arange(array.shape[0])
+        slot = self.clip(xp.searchsorted(rows, index), high=rows.shape[0] - 1)
+        hit = xp.reshape(xp.take(rows, slot) == index, (-1,) + (1,) * (array.ndim - 1))
+        return xp.where(hit, xp.take(values, slot, axis=0), array)
+
+    def solve(self, matrices: Array, right: Array) -> Array:
+        """Solve a batch of systems. A singular one may give NaN, and must spoil no other."""
+        xp = self.xp
+        try:
+            return xp.linalg.solve(matrices, right)
+        except np.linalg.LinAlgError:
+            singular = (xp.linalg.slogdet(matrices).sign == 0)[..., None, None]
+            identity = xp.eye(matrices.shape[-1], dtype=matrices.dtype, device=self.device)
+            solved = xp.linalg.solve(xp.where(singular, identity, matrices), right)
+            return xp.where(singular, xp.nan, solved)
+
+    def cholesky_diagonal(self, matrix: Array) -> Array:
+        """The diagonal of the Cholesky factor; NaN if the matrix is not positive definite."""
+        try:
+            return self.xp.linalg.diagonal(self.xp.linalg.cholesky(matrix))
+        except np.linalg.LinAlgError:
+            return self.xp.full_like(matrix[0, :], self.xp.nan)

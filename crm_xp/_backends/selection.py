@@ -1,0 +1,233 @@
+"""Finding the backend of an array, choosing one by name, and moving arrays between them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import fields, is_dataclass, replace
+from functools import cache, partial
+from importlib import import_module
+from importlib.metadata import entry_points
+from typing import Any
+
+import numpy as np
+from array_api_compat import (
+    array_namespace,
+    device,
+    is_array_api_obj,
+    is_cupy_array,
+    is_torch_array,
+)
+
+from .._errors import BackendError, InputError
+from .numpy_backend import NumpyBackend
+from .portable import Array, Backend
+
+HOST = NumpyBackend()
+
+_BUILT_IN: dict[str, Callable[[], Any]] = {
+    "numpy": lambda: NumpyBackend,
+    "torch": lambda: import_module(".torch_backend", __package__).TorchBackend,
+    "cupy": lambda: import_module(".cupy_backend", __package__).CupyBackend,
+}
+_INSTALL = {
+    "torch": "Install it with `pip install torch`, or crm-xp's `torch` extra.",
+    "cupy": "Install it with `pip install cupy-cuda12x` (or cupy-cuda13x, to match your CUDA), "
+    "or crm-xp's `cuda12` or `cuda13` extra.",
+}
+_registered: dict[str, Callable[[], Any]] = {}
+_owners: dict[type, type[Backend]] = {}
+
+
+def register_backend(name: str, backend: Any) -> None:
+    """Make another array library available as ``backend=name``.
+
+    A package can do the same with an entry point in the group ``crm_xp.backends``. Arrays of a
+    conforming library need no registration: they are fitted where they live.
+
+    Parameters
+    ----------
+    name : str
+        The name to select it by.
+    backend : module or subclass of Backend
+        An Array API namespace, or a `Backend` that supplies faster primitives for one.
+
+    Examples
+    --------
+    >>> import array_api_compat.numpy
+    >>> import crm_xp
+    >>> crm_xp.register_backend("compat", array_api_compat.numpy)
+    >>> "compat" in crm_xp.available_backends()
+    True
+    """
+    if not isinstance(name, str) or name == "auto" or name in _BUILT_IN:
+        raise InputError(f"name must be a string other than auto and {list(_BUILT_IN)}: {name!r}.")
+    _registered[name] = partial(_as_class, _as_class(backend))
+    _owners.clear()
+
+
+def available_backends() -> list[str]:
+    """List the backends that can compute on this machine.
+
+    Returns
+    -------
+    list of str
+        Names for ``backend=``. Finding them imports the libraries.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> crm_xp.available_backends()[0]
+    'numpy'
+    """
+    return [name for name in _BUILT_IN | _plugins() if _try_to_open(name)]
+
+
+def is_array(data: Any) -> bool:
+    return bool(is_array_api_obj(data))
+
+
+def is_sparse(data: Any) -> bool:
+    if is_torch_array(data):
+        return "sparse" in str(data.layout)
+    return hasattr(type(data), "todense")
+
+
+def backend_of(array: Array) -> Backend:
+    """The library and device that hold ``array``."""
+    if type(array) not in _owners:
+        _owners[type(array)] = _find_owner(array)
+    owner = _owners[type(array)]
+    return HOST if owner is NumpyBackend else owner(device(array))
+
+
+def select_backend(name: str | None, device: Any, home: Backend) -> Backend:
+    """The backend that ``backend=name, device=device`` asks for, given where the data are."""
+    if name is None:
+        return home if device is None else _open_device(type(home), device)
+    if name == "auto":
+        return _find_gpu(device, home)
+    loaders = _BUILT_IN | _plugins()
+    if not isinstance(name, str) or name not in loaders:
+        raise InputError(f"backend must be None, 'auto' or one of {list(loaders)}, not {name!r}.")
+    try:
+        library = _as_class(loaders[name]())
+    except ImportError as error:
+        remedy = _INSTALL.get(name, "Install the library that it needs.")
+        raise BackendError(f"backend={name!r} cannot be imported ({error}). {remedy}") from error
+    if device is None and library is type(home):
+        return home
+    return _open_device(library, device)
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    """A host copy or view of an array of any backend."""
+    return backend_of(array).to_numpy(array)
+
+
+def move(array: Array, target: Backend) -> Array:
+    """``array`` in the library and on the device of ``target``, narrowed if that has no float64."""
+    source = backend_of(array)
+    if array.dtype == source.xp.float64 and target.widest_float != target.xp.float64:
+        largest = float(np.finfo(np.float32).max)
+        array = source.xp.astype(source.clip(array, -largest, largest), source.xp.float32)
+    if source.xp is target.xp:
+        return target.adopt(array)
+    if not (source.on_host or target.on_host):
+        return target.adopt(target.xp.from_dlpack(source.adopt(array)))
+    return target.asarray(source.to_numpy(array))
+
+
+def map_arrays(change: Callable[[Array], Array], record: Any) -> Any:
+    """A dataclass with ``change`` applied to the arrays in it, and in the dataclasses in it."""
+    if is_array(record):
+        return change(record)
+    if not is_dataclass(record) or isinstance(record, type):
+        return record
+    parts = {part.name: map_arrays(change, getattr(record, part.name)) for part in fields(record)}
+    return replace(record, **parts)
+
+
+def move_like(record: Any, like: Array) -> Any:
+    """An array, or a dataclass of them, on the backend and in the float type of ``like``."""
+    target = backend_of(like)
+
+    def convert(array: Array) -> Array:
+        array = move(array, target)
+        floating = target.xp.isdtype(array.dtype, "real floating")
+        return target.xp.astype(array, like.dtype, copy=False) if floating else array
+
+    return map_arrays(convert, record)
+
+
+def _plugins() -> dict[str, Callable[[], Any]]:
+    return _entry_points() | _registered
+
+
+@cache
+def _entry_points() -> dict[str, Callable[[], Any]]:
+    found = entry_points(group="crm_xp.backends")
+    return {point.name: point.load for point in found if point.name not in _BUILT_IN}
+
+
+def _as_class(backend: Any) -> type[Backend]:
+    if isinstance(backend, type) and issubclass(backend, Backend) and hasattr(backend, "xp"):
+        return backend
+    if not (hasattr(backend, "asarray") and hasattr(backend, "linalg")):
+        raise InputError(
+            "backend must be an Array API namespace with linalg, or a subclass of "
+            f"crm_xp.Backend that sets xp; got {backend!r}."
+        )
+    return _portable_class(backend)
+
+
+@cache
+def _portable_class(namespace: Any) -> type[Backend]:
+    return type("PortableBackend", (Backend,), {"xp": namespace})
+
+
+def _find_owner(array: Array) -> type[Backend]:
+    if NumpyBackend.owns(array):
+        return NumpyBackend
+    if is_torch_array(array) or is_cupy_array(array):
+        return _as_class(_BUILT_IN["torch" if is_torch_array(array) else "cupy"]())
+    for load in reversed(_plugins().values()):
+        with suppress(ImportError):
+            library = _as_class(load())
+            if library.owns(array):
+                return library
+    return _portable_class(array_namespace(array))
+
+
+def _open_device(library: type[Backend], device: Any) -> Backend:
+    try:
+        return library.open(device)
+    except Exception as error:  # Each library has its own ways to refuse a device.
+        name = library.xp.__name__.removeprefix("array_api_compat.")
+        raise BackendError(
+            f"The {name} backend cannot use device={device!r}: {str(error).splitlines()[0]}. "
+            "A GPU needs its driver and a GPU build of torch or CuPy (`pip install torch` or "
+            "`pip install cupy-cuda12x`); backend='numpy' with no device runs on the CPU."
+        ) from error
+
+
+def _try_to_open(name: str, device: Any = None) -> Backend | None:
+    try:
+        return select_backend(name, device, HOST)
+    except BackendError:
+        return None
+
+
+def _find_gpu(device: Any, home: Backend) -> Backend:
+    if str(device) == "cpu":
+        return home if home.on_host else HOST
+    if device is None and not home.on_host:
+        return home
+    for name in ("cupy", "torch"):
+        found = _try_to_open(name, device)
+        if found and not found.on_host:
+            return found
+    if device is not None:
+        raise BackendError(
+            f"Neither CuPy nor torch can use device={device!r}. Install a GPU build of one of "
+            "them, or leave out device to fall back to the CPU."
+        )
+    return home

@@ -1,0 +1,94 @@
+"""Running chunks of NumPy work on threads, within the user's thread limits."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from .portable import Item, Result
+
+_workers: ContextVar[int | None] = ContextVar("workers", default=None)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _allowed_threads() -> int:
+    """BLAS's thread count, which reflects OMP_NUM_THREADS, threadpoolctl and joblib alike."""
+    counts = [library["num_threads"] for library in _blas().info()]
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return min(counts, default=int(limit) if limit.isdigit() else os.cpu_count() or 1)
+
+
+class _BlasLoan:
+    """Holds BLAS to one thread while any fit runs, so that chunks can have the cores.
+
+    The limit is global, so the first fit in sets it and the last one out restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._borrowers = 0
+        self._threads = 1
+        self._limit: Any = None
+
+    def __enter__(self) -> int:
+        with self._lock:
+            if self._borrowers == 0:
+                self._threads = _allowed_threads()
+                self._limit = _blas().limit(limits=1)
+            self._borrowers += 1
+            return self._threads
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._borrowers -= 1
+            if self._borrowers == 0:
+                self._limit.restore_original_limits()
+
+
+_LOAN = _BlasLoan()
+
+
+@contextmanager
+def borrowed_threads() -> Iterator[None]:
+    """Give BLAS's threads to `map_on_threads` for the duration."""
+    with _LOAN as threads:
+        token = _workers.set(_workers.get() or threads)
+        try:
+            yield
+        finally:
+            _workers.reset(token)
+
+
+def map_on_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Results in order. Few items are queued at once, so memory is bounded and Ctrl-C prompt."""
+    workers = min(_workers.get() or 1, len(items))
+    if workers <= 1:
+        yield from map(work, items)
+        return
+
+    def serially(item: Item) -> Result:
+        _workers.set(1)
+        return work(item)
+
+    pending: deque[Future[Result]] = deque()
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for item in items:
+            pending.append(pool.submit(copy_context().run, serially, item))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,90 @@
+"""PyTorch on the CPU, CUDA and Apple's MPS."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import array_api_compat.torch
+import numpy as np
+import torch
+
+from .portable import MIB, Array, Backend, DType
+
+
+class TorchBackend(Backend):
+    xp = array_api_compat.torch
+    mutable = True
+
+    @classmethod
+    def owns(cls, array: Array) -> bool:
+        return isinstance(array, torch.Tensor)
+
+    @classmethod
+    def open(cls, device: Any = None) -> Backend:
+        if device is None and torch.cuda.is_available():
+            device = "cuda"
+        elif device is None:
+            device = "mps" if torch.backends.mps.is_available() else "cpu"
+        return super().open(device)
+
+    @property
+    def on_host(self) -> bool:
+        return bool(self.device.type == "cpu")
+
+    @property
+    def widest_float(self) -> DType:
+        return torch.float32 if self.device.type == "mps" else torch.float64
+
+    def adopt(self, array: Array) -> Array:
+        return array.detach().to(self.device)
+
+    def asarray(self, values: Any, dtype: DType = None) -> Array:
+        if isinstance(values, np.ndarray):
+            # torch refuses negative strides, and warns of read-only memory.
+            values = np.require(values, requirements=["C", "W"])
+            values = values.copy() if min(values.strides, default=0) < 0 else values
+        return torch.as_tensor(values, dtype=dtype, device=self.device)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        array = array.float() if array.dtype == torch.bfloat16 else array
+        return array.numpy(force=True)
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        with super().computing(), torch.autocast(self.device.type, enabled=False):
+            yield
+
+    def chunk_bytes(self) -> int:
+        if self.on_host:
+            return 16 * MIB
+        if self.device.type == "cuda":
+            return int(torch.cuda.get_device_properties(self.device).total_memory) // 64
+        return 256 * MIB
+
+    def clip(self, x: Array, low: float | None = None, high: float | None = None) -> Array:
+        return torch.clamp(x, low, high)
+
+    def kth_smallest(self, x: Array, k: int) -> Array:
+        # On a GPU, kthvalue is far slower than a sort.
+        return torch.kthvalue(x, k + 1).values if self.on_host else super().kth_smallest(x, k)
+
+    def middle_pair(self, x: Array) -> tuple[Array, Array]:
+        if not self.on_host:
+            return super().middle_pair(x)
+        lower = self.kth_smallest(x, (x.shape[-1] - 1) // 2)
+        above = x > lower[..., None]
+        following = torch.where(above, x, torch.inf).amin(dim=-1)
+        return lower, torch.where(2 * above.sum(dim=-1) < x.shape[-1], lower, following)
+
+    def search_rows(self, ordered: Array, keys: Array) -> Array:
+        return torch.searchsorted(ordered.contiguous(), keys.contiguous(), right=True)
+
+    # The _ex functions report failure in a tensor, so they do not wait for the device.
+
+    def solve(self, matrices: Array, right: Array) -> Array:
+        solution, failed = torch.linalg.solve_ex(matrices, right)
+        return torch.where((failed != 0)[..., None, None], torch.nan, solution)
+
+    def cholesky_diagonal(self, matrix: Array) -> Array:
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        return torch.where(failed != 0, torch.nan, factor.diagonal())

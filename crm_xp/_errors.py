@@ -1,0 +1,40 @@
+"""The errors and warnings that the library raises."""
+
+import inspect
+import warnings
+
+
+class CRMError(Exception):
+    """Base class of every error that crm-xp raises on purpose."""
+
+
+class InputError(CRMError, ValueError):
+    """The data or an option cannot be used. The message says where, and what to do."""
+
+
+class InputTypeError(InputError, TypeError):
+    """The input is of a kind that cannot be fitted, such as sparse, complex or text."""
+
+
+class BackendError(CRMError, RuntimeError):
+    """The requested array library or device is not usable on this machine."""
+
+
+class CRMWarning(UserWarning):
+    """Base class of every warning that crm-xp gives."""
+
+
+class DataWarning(CRMWarning):
+    """There is a fit, but the data strain the method's assumptions."""
+
+
+class ConvergenceWarning(CRMWarning):
+    """An iteration stopped before it met its tolerance."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the user's line, however deep in the library the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "crm_xp":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Weighted cross-products and the small systems made of them."""

@@ -1,0 +1,26 @@
+"""Taking some columns out of an array, and spreading results back over all of them."""
+
+from .._backends import Array, backend_of
+
+
+def take_columns(array: Array, columns: Array) -> Array:
+    """The ascending ``columns`` of the last axis, with no copy if that is all of them."""
+    if columns.shape[0] == array.shape[-1]:
+        return array
+    return backend_of(array).xp.take(array, columns, axis=array.ndim - 1)
+
+
+def take_block(matrix: Array, columns: Array) -> Array:
+    return take_columns(take_columns(matrix, columns).T, columns).T
+
+
+def spread_columns(values: Array, columns: Array, width: int) -> Array:
+    """The inverse of `take_columns`, with zeros (or False) in the columns that were left out."""
+    backend = backend_of(values)
+    if columns.shape[0] == width:
+        return values
+    shape = (width, *values.shape[:-1])
+    empty = backend.xp.zeros(shape, dtype=values.dtype, device=backend.device)
+    if values.ndim == 1:
+        return backend.put_rows(empty, columns, values)
+    return backend.put_rows(empty, columns, values.T).T

@@ -1,0 +1,34 @@
+"""Products of a tall matrix, taken in chunks of rows."""
+
+from .._backends import Array, backend_of, map_chunks, sum_chunks
+
+# A chunk of fewer rows than this spends its time adding results, not multiplying.
+_WIDEST = 512
+
+
+def cross_product(X: Array, weights: Array, origin: Array | None = None) -> Array:
+    """``X.T @ diag(weights) @ X``, about ``origin`` if one is given."""
+    xp = backend_of(X).xp
+
+    def chunk(rows: slice) -> Array:
+        block = X[rows, :] if origin is None else X[rows, :] - origin
+        block = block * xp.sqrt(weights[rows, None])
+        return block.T @ block  # NumPy sees the symmetry and does half the work.
+
+    return sum_chunks(chunk, X, width=min(X.shape[1], _WIDEST))
+
+
+def fitted_values(X: Array, coef: Array) -> Array:
+    """``coef @ X.T``: one row of n fitted values for each row of ``coef``."""
+    parts = list(map_chunks(lambda rows: coef @ X[rows, :].T, X, width=_streaming_width(X)))
+    return parts[0] if len(parts) == 1 else backend_of(X).xp.concat(parts, axis=-1)
+
+
+def weighted_sum(X: Array, weights: Array) -> Array:
+    """``weights @ X``: one sum of the rows for each row of ``weights``."""
+    return sum_chunks(lambda rows: weights[..., rows] @ X[rows, :], X, width=_streaming_width(X))
+
+
+def _streaming_width(X: Array) -> int:
+    """These products copy nothing, so their chunks only share the rows between threads."""
+    return X.shape[1] // 4
