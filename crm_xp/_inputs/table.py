@@ -1,0 +1,183 @@
+"""The predictors and the response, read and checked."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from .._backends import Array, backend_of, is_array, move, move_like, select_backend
+from .._errors import InputError
+from . import frames
+from .arrays import as_float_array, first_true
+from .encoding import as_numbers
+from .schema import Schema
+
+
+@dataclass(frozen=True)
+class Table:
+    """The user's X. ``values`` has its features, where X lives, with NaN for a missing cell."""
+
+    values: Array
+    schema: Schema
+    frame: Any = None
+
+    def describe_row(self, row: int) -> str:
+        labels = frames.row_labels(self.frame)
+        label = row if labels is None else labels[row : row + 1].tolist()[0]
+        return f"row {row}" if str(label) == str(row) else f"row {row} (labelled {label!r})"
+
+    def like_values(self, values: Array) -> Any:
+        """Complete features in the form that X came in."""
+        return (
+            values if self.frame is None else frames.values_frame(values, self.frame, self.schema)
+        )
+
+    def like_cells(self, cells: Array) -> Any:
+        """A result for each cell in the form that X came in."""
+        return cells if self.frame is None else frames.cells_frame(cells, self.frame, self.schema)
+
+
+def read_table(X: Any, name: str = "X", *, intercept: bool = True) -> Table:
+    """Read data to learn from. Every column must have a value."""
+    frame, values = _open(X, name)
+    if frame is None:
+        table = Table(backend_of(values).adopt(values), Schema.unnamed(values.shape[1]))
+    else:
+        schema = frames.describe_frame(frame, intercept)
+        table = Table(frames.encode_frame(frame, schema), schema, frame)
+    backend = backend_of(table.values)
+    if _has_missing(table, name):
+        empty = backend.to_numpy(backend.xp.all(backend.xp.isnan(table.values), axis=0))
+        if empty.any():
+            columns = table.schema.describe(np.flatnonzero(empty))
+            raise InputError(f"{name} has only missing values in {columns}: drop what is empty.")
+    return table
+
+
+def read_new_rows(X: Any, schema: Schema, source: str = "the fit") -> tuple[Table, bool]:
+    """Read rows with the columns of an earlier table, and say whether any cell is missing."""
+    frame, values = _open(X, "X")
+    given = Schema.unnamed(values.shape[1]) if frame is None else Schema.of_names(frame.columns)
+    _check_columns(given, schema, source)
+    table = Table(values if frame is None else frames.encode_frame(frame, schema), schema, frame)
+    return table, _has_missing(table, "X")
+
+
+def read_vector(data: Any, name: str, table: Table) -> Array:
+    """One finite number for each row of ``table``, on its device and in its float type."""
+    if data is None:
+        raise InputError(f"The fit requires {name} to be passed, but the target {name} is None.")
+    vector = as_vector(data, name)
+    n_rows = table.values.shape[0]
+    if vector.shape[0] != n_rows:
+        raise InputError(
+            f"X has {n_rows} rows but {name} has {vector.shape[0]}: "
+            f"give {name} the same length, one value for each row."
+        )
+    home, own = backend_of(table.values), backend_of(vector)
+    same_place = (own.on_host and home.on_host) or (own.xp is home.xp and own.device == home.device)
+    if is_array(data) and not same_place:
+        raise InputError(
+            f"X and {name} are on different devices ({home}; {own}): move {name} to X's device."
+        )
+    bad = ~own.xp.isfinite(vector)
+    if bool(own.xp.any(bad)):
+        (row,) = first_true(bad)
+        kind = "missing (NaN)" if bool(own.xp.isnan(vector[row])) else "infinite"
+        raise InputError(
+            f"{name} is {kind} in {table.describe_row(row)}, and is not finite in "
+            f"{int(own.xp.count_nonzero(bad))} of {n_rows} rows. Drop those rows from X and {name}."
+        )
+    largest = float(home.xp.finfo(table.values.dtype).max)
+    if own.xp.finfo(vector.dtype).bits > home.xp.finfo(table.values.dtype).bits:
+        vector = own.clip(vector, -largest, largest)
+    return move_like(vector, table.values)
+
+
+def as_vector(data: Any, name: str) -> Array:
+    """A vector, a series or a single column as a float vector."""
+    frame = frames.as_frame(data, name)
+    if isinstance(frame, nw.DataFrame) and frame.shape[1] == 1:
+        frame = next(frame.iter_columns())
+    if isinstance(frame, nw.Series):
+        return as_numbers(frame.alias(name) if not frame.name else frame)
+    vector = as_float_array(data, name)
+    if vector.ndim == 2 and vector.shape[1] == 1:
+        vector = vector[:, 0]
+    if vector.ndim != 1:
+        raise InputError(
+            f"{name} must be a vector or one column, but has shape {tuple(vector.shape)}. "
+            "Pass one column at a time."
+        )
+    return backend_of(vector).adopt(vector)
+
+
+@contextmanager
+def computing(table: Table, backend: str | None = None, device: Any = None) -> Iterator[Array]:
+    """Yield the table's values on the backend that the user asked for, ready to compute there."""
+    home = backend_of(table.values)
+    chosen = select_backend(backend, device, home)
+    with home.computing(), chosen.computing():
+        yield move(table.values, chosen)
+
+
+def _open(X: Any, name: str) -> tuple[Any, Array]:
+    """A two-dimensional input as a frame and None, or as None and a float array."""
+    frame = frames.as_frame(X, name)
+    if isinstance(frame, nw.DataFrame):
+        _check_shape(frame.shape, name)
+        return frame, None
+    values = as_float_array(X, name)
+    _check_shape(tuple(values.shape), name)
+    return None, values
+
+
+def _check_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) > 0 and shape[0] == 0:
+        raise InputError(f"{name} has no rows (shape={shape}): check the step that selected them.")
+    if len(shape) != 2:
+        raise InputError(
+            f"{name} must be 2-dimensional, rows by columns, but has shape {shape}. Reshape your "
+            f"data: {name}.reshape(-1, 1) makes one column, {name}.reshape(1, -1) one row."
+        )
+    if shape[1] == 0:
+        raise InputError(
+            f"{name} has no columns: 0 feature(s) (shape={shape}) while a minimum of 1 is required."
+        )
+
+
+def _check_columns(given: Schema, known: Schema, source: str) -> None:
+    if given.named and known.named and given.names != known.names:
+        absent = [column for column in known.names if column not in given.names]
+        extra = [column for column in given.names if column not in known.names]
+        difference = f"missing {absent}, unexpected {extra}" if absent or extra else "another order"
+        raise InputError(
+            f"The columns of X differ from those of {source}: {difference}. "
+            f"Select these feature names, in this order: {known.names}."
+        )
+    if len(given.columns) != len(known.columns):
+        raise InputError(
+            f"X has {len(given.columns)} features, but {source} is expecting "
+            f"{len(known.columns)} features as input: pass the same columns."
+        )
+    if not given.named and known.categorical.any():
+        raise InputError(f"Pass X as a data frame: {source} has categorical columns.")
+
+
+def _has_missing(table: Table, name: str) -> bool:
+    """Whether any cell is NaN. An infinite one is an error."""
+    backend = backend_of(table.values)
+    xp = backend.xp
+    if bool(xp.all(xp.isfinite(table.values))):
+        return False
+    infinite = xp.isinf(table.values)
+    if bool(xp.any(infinite)):
+        row, column = first_true(infinite)
+        raise InputError(
+            f"{name} is infinite in {table.describe_row(row)}, {table.schema.describe([column])}. "
+            "Replace infinity by NaN to treat the cell as missing, or drop the row."
+        )
+    return True

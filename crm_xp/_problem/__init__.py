@@ -1,0 +1,1 @@
+"""The regression problem in standardised units, which every fit starts from."""

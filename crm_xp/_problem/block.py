@@ -1,0 +1,115 @@
+"""Rows in standardised units, with their missing and wild cells marked and filled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._backends import Array, backend_of, collect_chunks
+from .._robust.neighbors import fill_from_neighbors, sample_rows
+from .scaling import UNUSABLE, Scaling
+
+
+@dataclass(frozen=True)
+class Block:
+    """All the rows of a fit, or one partition of them. Repairs overwrite its arrays."""
+
+    design: Array  # (n, 1 + p): a column of ones, then the predictors
+    response: Array  # (n,)
+    largest_cell: Array  # (n,) in spreads from the median, over the cells that were kept
+    flagged: Array  # (n, p)
+    gaps: Array | None  # (n, p): the missing and wild cells; None if there is none
+
+    @property
+    def complete(self) -> Array:
+        xp = backend_of(self.design).xp
+        if self.gaps is None:
+            return xp.ones_like(self.response, dtype=xp.bool)
+        return ~xp.any(self.gaps, axis=1)
+
+    @property
+    def usual_limit(self) -> float:
+        """The largest cell of 98% of normal rows is below this, whatever their width."""
+        return float(ndtri(1 - 0.01 / self.flagged.shape[1]))
+
+    @property
+    def unremarkable(self) -> Array:
+        return self.largest_cell < self.usual_limit
+
+    def predictors(self, rows: Array) -> Array:
+        return backend_of(self.design).xp.take(self.design, rows, axis=0)[:, 1:]
+
+    def with_rows(self, rows: Array, predictors: Array, flagged: Array) -> "Block":
+        """The block with new predictors and flags in its ascending ``rows``."""
+        backend = backend_of(self.design)
+        return replace(
+            self,
+            design=backend.put_rows(self.design, rows, with_ones(predictors)),
+            flagged=backend.put_rows(self.flagged, rows, flagged),
+        )
+
+
+def with_ones(Z: Array) -> Array:
+    backend = backend_of(Z)
+    ones = backend.xp.ones((Z.shape[0], 1), dtype=Z.dtype, device=backend.device)
+    return backend.xp.concat([ones, Z], axis=1)
+
+
+def standardize_rows(X: Array, y: Array, scaling: Scaling) -> Block:
+    """Standardise. A missing or wild cell holds its column's median until it is filled."""
+    xp, columns, p = backend_of(X).xp, scaling.x.columns, X.shape[1]
+
+    def largest_cell(part: Array) -> Array:
+        return xp.max(xp.abs(part - columns.median) / columns.spread, axis=1)
+
+    def standardize(part: Array) -> Array:
+        return with_ones(scaling.x.standardize(part))
+
+    limit = UNUSABLE * scaling.y.columns.reach / scaling.y.scale
+    response = xp.minimum(xp.maximum(scaling.y.standardize(y), -limit), limit)
+    largest = collect_chunks(lambda rows: largest_cell(X[rows, :]), X, width=4 * p)
+    flagged, gaps = xp.zeros_like(X, dtype=xp.bool), None
+    if not bool(xp.all(largest <= xp.min(scaling.limits / columns.spread))):
+        limits = scaling.limits
+        gaps = collect_chunks(
+            lambda rows: ~(xp.abs(X[rows, :] - columns.median) <= limits), X, width=4 * p
+        )
+        wild = gaps & ~xp.isnan(X)
+        flagged = wild & scaling.flaggable
+        # A wild cell that may not be flagged costs its row: an absurd response gets it rejected.
+        response = xp.where(xp.any(wild & ~flagged, axis=1), limit, response)
+        X = xp.where(gaps, columns.typical, X)
+        largest = collect_chunks(lambda rows: largest_cell(X[rows, :]), X, width=4 * p)
+    design = collect_chunks(lambda rows: standardize(X[rows, :]), X, width=4 * p)
+    return Block(design, response, largest, flagged, gaps)
+
+
+def choose_donors(
+    block: Block, trusted: Array, limit: int | None, rng: np.random.Generator
+) -> Array:
+    """The predictors of a sample of the ``trusted`` rows, or of any rows if too few are."""
+    rows = sample_rows(trusted, limit, rng)
+    if rows.shape[0] < 2:
+        rows = sample_rows(trusted | ~trusted, limit, rng)
+    return block.predictors(rows)
+
+
+def first_donors(block: Block, limit: int | None, rng: np.random.Generator) -> Array:
+    """Donors for the gaps before there are weights: complete rows, where those are not rare."""
+    xp = backend_of(block.design).xp
+    trusted = block.unremarkable & block.complete
+    if 5 * int(xp.count_nonzero(trusted)) < trusted.shape[0]:
+        trusted = block.unremarkable
+    return choose_donors(block, trusted, limit, rng)
+
+
+def fill_gaps(block: Block, donors: Array, scaling: Scaling) -> Block:
+    """Fill the missing and wild cells by the neighbour rule."""
+    if block.gaps is None:
+        return block
+    xp = backend_of(block.design).xp
+    (rows,) = xp.nonzero(~block.complete)
+    gaps, flagged = (xp.take(mask, rows, axis=0) for mask in (block.gaps, block.flagged))
+    discrete = scaling.x.columns.two_valued
+    filled = fill_from_neighbors(block.predictors(rows), gaps, donors, discrete=discrete)
+    return block.with_rows(rows, filled, flagged)

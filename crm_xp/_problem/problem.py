@@ -1,0 +1,52 @@
+"""From checked arrays to a standardised problem."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backends import Array, backend_of
+from .._inputs.schema import Schema
+from .block import Block, fill_gaps, first_donors, standardize_rows
+from .scaling import Scaling, ScalingOptions, choose_scaling
+from .survey import Survey, check_size, find_active, survey_rows, warn_of_tied_response
+
+
+@dataclass(frozen=True)
+class Problem:
+    block: Block
+    scaling: Scaling
+    survey: Survey
+    #: Which coefficients, intercept first, are estimated. The others are 0. On the host.
+    active: np.ndarray
+
+    @property
+    def examined(self) -> Array:
+        """The indices of the predictors in which outlying cells are sought."""
+        backend = backend_of(self.scaling.flaggable)
+        return backend.xp.nonzero(self.scaling.flaggable & backend.asarray(self.active[1:]))[0]
+
+    def with_gaps_filled(self, max_donors: int | None, rng: np.random.Generator) -> "Problem":
+        if self.block.gaps is None:
+            return self
+        donors = first_donors(self.block, max_donors, rng)
+        return replace(self, block=fill_gaps(self.block, donors, self.scaling))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The outcome of a standardised fit."""
+
+    coef: Array  # (1 + p,) intercept first
+    scale: float
+    weights: Array
+    n_iter: int
+    converged: bool
+
+
+def pose_problem(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Problem:
+    check_size(X.shape[0], X.shape[1] + options.fit_intercept)
+    scaling = choose_scaling(X, y, schema, options)
+    block = standardize_rows(X, y, scaling)
+    survey = survey_rows(block, scaling)
+    warn_of_tied_response(survey)
+    return Problem(block, scaling, survey, find_active(survey, scaling, schema))

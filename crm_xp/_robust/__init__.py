@@ -1,0 +1,1 @@
+"""Location, scale, weight functions, standardising and the neighbour rule."""
