@@ -1,0 +1,1 @@
+"""Regressions that weigh whole rows: MM and LTS, and the search that they share."""

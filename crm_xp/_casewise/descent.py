@@ -1,0 +1,112 @@
+"""Minimising a robust criterion for a batch of candidates at once.
+
+Reweighted least squares solves a new d x d system for every candidate at every step. Here one
+inverse cross-product serves as a preconditioner for all candidates and many steps, so a step
+costs two products with the design. The fixed points are the same, and conjugate directions
+reach them in fewer steps.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Protocol
+
+from .._backends import Array, backend_of
+from .._linalg.products import cross_product, fitted_values, weighted_sum
+from .._linalg.systems import invert_symmetric
+from .regression import Regression
+
+_STEPS_BETWEEN_CHECKS = 3
+_CHECKS_PER_PRECONDITIONER = 16
+_PRECONDITIONERS = 20
+
+
+class Criterion(Protocol):
+    """A loss of residuals (candidates, n), through its scale (candidates, 1) and its weights."""
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the weights are continuous, so that a step can be extrapolated."""
+
+    def scale(self, residuals: Array, near: Array | None = None) -> Array:
+        """The scale; only a cheap improvement on ``near``, if that is given."""
+
+    def weights(self, residuals: Array, scale: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Descent:
+    coef: Array
+    residuals: Array
+    scale: Array
+    #: The last change of the fitted values, root mean square, in units of the scale.
+    moved: Array
+    n_steps: int
+
+
+def descend(
+    regression: Regression, criterion: Criterion, coef: Array, preconditioner: Array
+) -> Iterator[Descent]:
+    """The endless sequence of ever better coefficients."""
+    backend, design = backend_of(coef), regression.design
+    xp = backend.xp
+    residuals = regression.residuals(coef)
+    scale = criterion.scale(residuals)
+    direction, last_gradient, last_size = xp.zeros_like(coef), xp.zeros_like(coef), 0 * scale
+    for step in range(1, 2**31):
+        weights = criterion.weights(residuals, scale)
+        gradient = weighted_sum(design, weights * residuals)
+        steepest = gradient @ preconditioner
+        # Polak and Ribière's rule, which starts afresh when the directions stop being conjugate.
+        memory = _ratio(_dot(gradient - last_gradient, steepest), last_size)
+        direction = steepest + backend.clip(memory, 0.0, 2.0) * direction
+        last_gradient, last_size = gradient, _dot(gradient, steepest)
+
+        along = fitted_values(design, direction)
+        slope, curvature = _dot(gradient, direction), _dot(weights * along, along)
+        length = _ratio(slope, curvature)  # Reweighting's own step, which cannot raise the loss.
+        if criterion.smooth:
+            length = length * _stretch(criterion, residuals - length * along, scale, along, slope)
+        coef, residuals = coef + length * direction, residuals - length * along
+        moved = xp.abs(length) * xp.sqrt(curvature / design.shape[0]) / scale
+        scale = criterion.scale(residuals, near=scale)
+        yield Descent(coef, residuals, scale, moved, step)
+
+
+def converge(
+    regression: Regression, criterion: Criterion, coef: Array, tol: float
+) -> tuple[Descent, bool]:
+    """Descend until no candidate moves by ``tol``. Returns the end, and whether it got there."""
+    xp, steps = backend_of(coef).xp, 0
+    tol = max(tol, 256 * float(xp.finfo(coef.dtype).eps))
+    for _ in range(_PRECONDITIONERS):
+        residuals = regression.residuals(coef)
+        weights = xp.mean(criterion.weights(residuals, criterion.scale(residuals)), axis=0)
+        preconditioner = invert_symmetric(cross_product(regression.design, weights))
+        path = descend(regression, criterion, coef, preconditioner)
+        checks = islice(path, _STEPS_BETWEEN_CHECKS - 1, None, _STEPS_BETWEEN_CHECKS)
+        for state in islice(checks, _CHECKS_PER_PRECONDITIONER):
+            if not bool(xp.any(state.moved > tol)):
+                return replace(state, n_steps=steps + state.n_steps), True
+        coef, steps = state.coef, steps + state.n_steps
+    return replace(state, n_steps=steps), False
+
+
+def _stretch(criterion: Criterion, trial: Array, scale: Array, along: Array, slope: Array) -> Array:
+    """By how much to lengthen a step, from the slope that is left at its end.
+
+    The weights overstate the curvature of a bounded loss, threefold for the S-estimate.
+    """
+    left = _ratio(_dot(criterion.weights(trial, scale) * trial, along), slope)
+    return 1 / (1 - backend_of(left).clip(left, 0.0, 0.8))
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return backend_of(a).xp.sum(a * b, axis=-1, keepdims=True)
+
+
+def _ratio(a: Array, b: Array) -> Array:
+    """``a / b``, or 0 for a candidate that has arrived or overflowed."""
+    xp = backend_of(a).xp
+    ratio = a / b
+    return xp.where(xp.isfinite(ratio), ratio, 0.0)

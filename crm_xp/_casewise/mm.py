@@ -1,0 +1,100 @@
+"""MM regression (Yohai 1987), with the constants of R's lmrob."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backends import Array, backend_of
+from .._problem.problem import Estimate
+from .._robust.scale import S_TUNING, improve_m_scale, m_scale
+from .._robust.weights import bisquare
+from .descent import converge
+from .rare_levels import refit_tied_columns
+from .regression import Regression
+from .search import best_candidate, search_sample
+
+#: The bisquare's tuning for 95% efficiency at the normal.
+M_TUNING = 4.685061
+
+# Tolerances on the change of the fitted values, in units of the residual scale.
+_EXACT = 1e-10
+_ROUGH = 3e-3
+
+
+@dataclass(frozen=True)
+class _SCriterion:
+    n_coef: int
+    floor: float
+    smooth = True
+
+    def scale(self, residuals: Array, near: Array | None = None) -> Array:
+        if near is None:
+            return m_scale(residuals, self.n_coef, self.floor, steps=1)
+        return improve_m_scale(residuals, near, self.n_coef, self.floor)
+
+    def weights(self, residuals: Array, scale: Array) -> Array:
+        return bisquare(residuals, S_TUNING * scale)
+
+
+@dataclass(frozen=True)
+class _MCriterion:
+    fixed_scale: float
+    smooth = True
+
+    def scale(self, residuals: Array, near: Array | None = None) -> Array:
+        return backend_of(residuals).xp.full_like(residuals[:, :1], self.fixed_scale)
+
+    def weights(self, residuals: Array, scale: Array) -> Array:
+        return bisquare(residuals, M_TUNING * self.fixed_scale)
+
+
+def mm_estimate(regression: Regression, rng: np.random.Generator) -> Estimate:
+    """The MM-estimate, converged on all rows."""
+    criterion = _SCriterion(regression.design.shape[1], regression.resolution)
+    if regression.response_is_tied:
+        # The S-estimate is the constant, with scale 0, and would leave the M-step nothing to do.
+        coef = regression.constant[None, :]
+        return m_estimate(regression, coef, regression.untied_scale(), _EXACT)
+    sample = search_sample(regression, rng)
+    rough, _ = converge(sample, criterion, best_candidate(sample, criterion, rng), _ROUGH)
+    end, found = converge(regression, criterion, rough.coef, _EXACT**0.6)
+    estimate = m_estimate(regression, end.coef, _s_scale(regression, end.coef), _EXACT)
+    return replace(estimate, converged=found and estimate.converged)
+
+
+def mm_start(regression: Regression, rng: np.random.Generator) -> Estimate:
+    """An MM-estimate to start a cellwise method from: rough, and wary of extreme cells.
+
+    With many columns, a fit can bend to absorb a row with bad cells at little cost, and the
+    row then escapes repair. So the scale, and the point from which the M-step sees all rows,
+    come from the rows without an extreme cell, provided that those are no worse.
+    """
+    xp, d = backend_of(regression.design).xp, regression.design.shape[1]
+    criterion = _SCriterion(d, regression.resolution)
+    sample = search_sample(regression, rng)
+    coef = best_candidate(sample, criterion, rng)
+    calm = sample.sample(xp.nonzero(sample.unremarkable)[0])
+    enough = calm.design.shape[0] >= max(2 * d, sample.design.shape[0] / 3)
+    if enough and _s_scale(calm, coef) < 1.1 * _s_scale(sample, coef):
+        sample = calm
+    end, _ = converge(sample, criterion, coef, _ROUGH)
+    scale = _s_scale(sample, end.coef)
+    end, _ = converge(sample, _MCriterion(scale), end.coef, _ROUGH)
+    return m_estimate(regression, end.coef, scale, _ROUGH)
+
+
+def m_estimate(regression: Regression, coef: Array, scale: float, tol: float) -> Estimate:
+    """The bisquare M-step from ``coef``, a batch of one, with a fixed scale."""
+    xp, criterion = backend_of(coef).xp, _MCriterion(scale)
+    rescued = refit_tied_columns(regression, coef, scale)
+    starts = coef if rescued is None else xp.concat([coef, rescued])
+    end, converged = converge(regression, criterion, starts, tol)
+    weights = criterion.weights(end.residuals, end.scale)
+    # One minus the bisquare loss is the weight to the power 3/2.
+    best = 0 if rescued is None else int(xp.argmax(weights**1.5 @ regression.leverage_weights))
+    coef = regression.whole(end.coef[best : best + 1, :])
+    return Estimate(coef, scale, weights[best, :], end.n_steps, converged)
+
+
+def _s_scale(regression: Regression, coef: Array) -> float:
+    return float(m_scale(regression.residuals(coef), coef.shape[1], regression.resolution)[0, 0])

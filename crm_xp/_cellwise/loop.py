@@ -1,0 +1,98 @@
+"""The CRM loop: weigh the rows, repair the suspect ones, refit, and repeat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backends import Array, backend_of
+from .._errors import ConvergenceWarning, warn
+from .._linalg.columns import spread_columns, take_block, take_columns
+from .._linalg.systems import solve_symmetric
+from .._problem.problem import Problem
+from .._progress import Announce
+from .._robust.scale import nonzero_scale, residual_scale
+from .rows import Repair, Rows, Settings
+from .spadimo import Scatter
+
+
+@dataclass(frozen=True)
+class Loop:
+    rows: Rows
+    problem: Problem
+    settings: Settings
+    rng: np.random.Generator
+
+    def run(self, coef: Array, announce: Announce) -> tuple[Array, float, int, bool]:
+        """From a robust start, the coefficients, scale, iterations and whether it converged."""
+        xp, slopes = backend_of(coef).xp, max(1, int(self.problem.active[1:].sum()))
+        announce("repairing")
+        scale = self._step(coef)
+        changes: list[float] = []
+        while len(changes) < self.settings.max_iter:
+            announce(f"iteration {len(changes) + 1}")
+            previous, coef = coef, self._least_squares(coef)
+            scale = self._step(coef)
+            changes.append(float(xp.sum(xp.abs(coef - previous)[1:])) / slopes)
+            if changes[-1] <= self.settings.tol:
+                return coef, scale, len(changes), True
+            if _is_cycling(changes):
+                break
+        _warn_unconverged(changes, self.settings)
+        return coef, scale, len(changes), False
+
+    def _step(self, coef: Array) -> float:
+        self._weigh(coef)
+        self._repair()
+        return self._weigh(coef)
+
+    def _weigh(self, coef: Array) -> float:
+        residuals, resolution = self.rows.residual_sample(coef), self.problem.scaling.resolution
+        scale = float(residual_scale(residuals))
+        if scale <= resolution and not self._is_exact_relation(coef):
+            scale = float(nonzero_scale(residuals, resolution))
+        # At the resolution, rows on an exact relation get weight 1 and all others 0.
+        scale = max(scale, resolution)
+        self.rows.weigh(coef, scale)
+        return scale
+
+    def _is_exact_relation(self, coef: Array) -> bool:
+        """Whether zero residuals come from the slopes, and not just from a mostly constant y."""
+        xp, scaling = backend_of(coef).xp, self.problem.scaling
+        sloped = bool(xp.any(xp.abs(coef[1:]) * scaling.x.spread > scaling.resolution))
+        return sloped and self.settings.variant.keeps_exact_fit
+
+    def _repair(self) -> None:
+        columns = self.problem.examined
+        if columns.shape[0] < 2:  # SPADIMO compares the cells of a row.
+            return
+        moments, spread, donors = self.rows.describe(self.rng)
+        mean = take_columns(self.problem.scaling.x.origin + moments.shift, columns)
+        covariance = take_block(moments.covariance, columns)
+        scatter = Scatter.of(mean, covariance, take_columns(spread, columns))
+        self.rows.repair(Repair(columns, scatter, donors))
+
+    def _least_squares(self, coef: Array) -> Array:
+        backend, width = backend_of(coef), coef.shape[0]
+        active = backend.asarray(np.flatnonzero(self.problem.active))
+        coef = spread_columns(take_columns(coef, active), active, width)
+        equations = self.rows.normal_equations(coef)
+        gram, gradient = take_block(equations[:, :-1], active), equations[:, -1]
+        change = solve_symmetric(gram, take_columns(gradient, active)[:, None])
+        return coef + spread_columns(change[:, 0], active, width)
+
+
+def _is_cycling(changes: list[float]) -> bool:
+    return len(changes) >= 5 and max(changes[-5:]) - min(changes[-5:]) < 1.5e-8
+
+
+def _warn_unconverged(changes: list[float], settings: Settings) -> None:
+    cause, remedy = (
+        ("it is cycling between fits", "Raise tol")
+        if _is_cycling(changes)
+        else (f"it reached max_iter={settings.max_iter}", "Raise max_iter or tol")
+    )
+    warn(
+        f"CRM did not converge: {cause}, with the standardised slopes still changing by "
+        f"{changes[-1]:.3g} against tol={settings.tol:g}. {remedy}.",
+        ConvergenceWarning,
+    )

@@ -1,0 +1,121 @@
+"""The few operations through which the CRM loop reaches the rows, for rows held in memory."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._backends import Array, backend_of, collect_chunks
+from .._linalg.columns import spread_columns, take_columns
+from .._linalg.products import cross_product, fitted_values
+from .._problem.block import Block, choose_donors
+from .._problem.scaling import Scaling
+from .._robust.neighbors import fill_from_neighbors
+from .._robust.weights import Levels, hampel
+from .spadimo import Moments, Scatter, outlying_cells
+from .variants import Paper
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of CRM."""
+
+    outlyingness_factor: float
+    etas: tuple[float, ...]
+    hampel: Levels
+    max_donors: int | None
+    tol: float
+    max_iter: int
+    variant: Paper
+
+
+@dataclass(frozen=True)
+class Repair:
+    """All that a partition needs to repair its rows."""
+
+    columns: Array  # the predictors that are examined
+    scatter: Scatter  # of those
+    donors: Array
+
+
+class Rows(Protocol):
+    """Rows with current imputations and weights. No result grows with their number."""
+
+    def residual_sample(self, coef: Array) -> Array:
+        """The residuals from which the scale is taken."""
+
+    def weigh(self, coef: Array, scale: float) -> None: ...
+
+    def describe(self, rng: np.random.Generator) -> tuple[Moments, Array, Array]:
+        """The weighted moments about the medians, the columns' spreads, and donors."""
+
+    def repair(self, repair: Repair) -> None: ...
+
+    def normal_equations(self, coef: Array) -> Array: ...
+
+
+class LocalRows:
+    def __init__(self, block: Block, scaling: Scaling, settings: Settings) -> None:
+        self.block, self.scaling, self.settings = block, scaling, settings
+        self.weights = backend_of(block.response).xp.ones_like(block.response)
+        self._coef: Array = None
+        self._residuals: Array = None
+
+    def residual_sample(self, coef: Array) -> Array:
+        if coef is not self._coef:
+            self._residuals = self.block.response - fitted_values(self.block.design, coef)
+            self._coef = coef
+        return self._residuals
+
+    def weigh(self, coef: Array, scale: float) -> None:
+        self.weights = hampel(self.residual_sample(coef), scale, self.settings.hampel)
+
+    def describe(self, rng: np.random.Generator) -> tuple[Moments, Array, Array]:
+        donors = choose_donors(self.block, self.weights == 1, self.settings.max_donors, rng)
+        return self.moments(), self.settings.variant.spread(self.block, self.scaling), donors
+
+    def moments(self) -> Moments:
+        xp, origin = backend_of(self.weights).xp, self.scaling.x.origin
+        origin = xp.concat([xp.zeros_like(origin[:1]), origin])
+        return Moments(cross_product(self.block.design, self.weights, origin))
+
+    def repair(self, repair: Repair) -> None:
+        self.patch(*self.find_patch(repair))
+
+    def patch(self, rows: Array, predictors: Array, flagged: Array) -> None:
+        self.block, self._coef = self.block.with_rows(rows, predictors, flagged), None
+
+    def find_patch(self, repair: Repair) -> tuple[Array, Array, Array]:
+        """The rows to repair, their new predictors, and all their flags so far."""
+        xp, block, p = backend_of(self.weights).xp, self.block, self.block.flagged.shape[1]
+        rows, cells = self._find_cells(repair)
+        old = block.predictors(rows)
+        # A cell that was missing is filled afresh, now that the bad cells cannot mislead.
+        gaps = xp.zeros_like(cells) if block.gaps is None else xp.take(block.gaps, rows, axis=0)
+        discrete = self.scaling.x.columns.two_valued
+        donors = self.settings.variant.order_donors(repair.donors)
+        new = fill_from_neighbors(old, cells | gaps, donors, discrete=discrete)
+        z = repair.scatter.standardize(take_columns(old, repair.columns))
+        new = self.settings.variant.place(new, cells, spread_columns(z, repair.columns, p))
+        # A cell that its neighbours agree with is no outlier.
+        return rows, new, xp.take(block.flagged, rows, axis=0) | (cells & ~gaps & (new != old))
+
+    def _find_cells(self, repair: Repair) -> tuple[Array, Array]:
+        xp, p = backend_of(self.weights).xp, self.block.flagged.shape[1]
+        etas, factor = self.settings.etas, self.settings.outlyingness_factor
+        (suspects,) = xp.nonzero(self.weights < 1)
+        X = take_columns(self.block.predictors(suspects), repair.columns)
+
+        def search(rows: slice) -> Array:
+            z = repair.scatter.standardize(X[rows, :])
+            return outlying_cells(z, repair.scatter, etas, factor)
+
+        cells = collect_chunks(search, X, width=2 * p)
+        (hit,) = xp.nonzero(xp.any(cells, axis=1))
+        return xp.take(suspects, hit), spread_columns(
+            xp.take(cells, hit, axis=0), repair.columns, p
+        )
+
+    def normal_equations(self, coef: Array) -> Array:
+        design, residuals = self.block.design, self.residual_sample(coef)
+        return self.settings.variant.normal_equations(design, residuals, self.weights, coef[0])

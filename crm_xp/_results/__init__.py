@@ -1,0 +1,1 @@
+"""The fits that users get back, in their own library and units."""

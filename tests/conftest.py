@@ -1,0 +1,98 @@
+import os
+
+# scikit-learn runs its array checks only if this is set before SciPy is imported.
+os.environ["SCIPY_ARRAY_API"] = "1"
+
+from dataclasses import dataclass
+from importlib import import_module
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from .helpers import host
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@dataclass(frozen=True)
+class Library:
+    """Makes arrays of one library on one device."""
+
+    name: str
+    module: object
+    device: object
+    has_float64: bool = True
+
+    def __call__(self, array):
+        array = np.array(array)
+        if array.dtype == np.float64 and not self.has_float64:
+            array = array.astype(np.float32)
+        if self.name == "cupy":
+            return self.module.asarray(array)
+        return self.module.asarray(array, device=self.device)
+
+    def holds(self, array):
+        example = self([0.0])
+        return type(array) is type(example) and array.device == example.device
+
+    def back(self, array):
+        """A result on the host, once it is seen to be in this library and on this device."""
+        assert self.holds(array)
+        return host(array)
+
+
+def _has_gpu(name):
+    try:
+        module = import_module("cupy" if name == "cupy" else "torch")
+    except ImportError:
+        return False
+    return (module if name == "cupy" else getattr(module, name)).is_available()
+
+
+def _open(name):
+    if name in ("numpy", "cupy"):
+        return Library(name, import_module(name), "cpu")
+    if name in ("device1", "no_float64"):
+        strict = pytest.importorskip("array_api_strict")
+        return Library(name, strict, strict.Device(name), name != "no_float64")
+    device = "cpu" if name == "torch" else name
+    return Library(name, pytest.importorskip("torch"), device, name != "mps")
+
+
+GPUS = [name for name in ("cuda", "cupy", "mps") if _has_gpu(name)]
+
+
+@pytest.fixture(scope="session", params=["numpy", "torch", "device1", "no_float64", *GPUS])
+def any_xp(request):
+    """Every backend on this machine. array-api-strict's devices stand in for CUDA and MPS."""
+    return _open(request.param)
+
+
+@pytest.fixture(scope="session")
+def xp(any_xp):
+    """The backends with float64, for tests whose tolerances need it."""
+    return any_xp
+
+
+def pytest_collection_modifyitems(items):
+    """Keep `xp` off the devices without float64."""
+
+    def pointless(item):
+        backend = getattr(item, "callspec", None) and item.callspec.params.get("any_xp")
+        return "xp" in getattr(item, "fixturenames", ()) and backend in ("no_float64", "mps")
+
+    items[:] = [item for item in items if not pointless(item)]
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

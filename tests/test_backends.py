@@ -1,0 +1,118 @@
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import crm_xp
+from crm_xp._backends import Backend, backend_of, selection
+
+from .conftest import GPUS
+from .helpers import ROOT, all_coef, host, ordinary
+
+
+@pytest.fixture
+def registry(monkeypatch):
+    monkeypatch.setattr(selection, "_registered", {})
+    monkeypatch.setattr(selection, "_owners", {})
+
+
+def primitive_calls(rng):
+    x = rng.integers(0, 20, (3, 40)).astype(float)
+    square = rng.normal(size=(3, 4, 4))
+    positive = square @ square.mT + np.eye(4)
+    return [
+        ("clip", x, 3.0, 9.0),
+        ("sort", x),
+        ("kth_smallest", x, 7),
+        ("middle_pair", x),
+        ("middle_pair", x[:, 1:]),
+        ("middle_pair", rng.normal(size=30)),
+        ("search_rows", np.sort(x), np.sort(x[::-1, :25])),
+        ("first_true", x > 15),
+        ("put_rows", x, np.array([0, 2]), -x[:2]),
+        ("solve", positive, square),
+        ("cholesky_diagonal", positive[0]),
+        ("cholesky_diagonal", -positive[0]),
+    ]
+
+
+def test_fast_primitives_agree_with_the_portable_ones(xp, rng):
+    fast, portable = backend_of(xp([0.0])), type("Portable", (Backend,), {"xp": np})()
+    for name, *arguments in primitive_calls(rng):
+        moved = [xp(a) if isinstance(a, np.ndarray) else a for a in arguments]
+        result = getattr(fast, name)(*moved)
+        result = [host(part) for part in result] if isinstance(result, tuple) else host(result)
+        assert_allclose(result, getattr(portable, name)(*arguments), atol=1e-12, err_msg=name)
+
+
+def test_a_singular_system_spoils_no_other(xp):
+    solved = backend_of(xp([0.0])).solve(xp([np.zeros((2, 2)), np.eye(2)]), xp(np.ones((2, 2, 1))))
+    assert not np.isfinite(host(solved)[0]).any()
+    assert_array_equal(host(solved)[1], 1)
+
+
+@pytest.mark.parametrize("backend", ["numpy", "torch", "auto"])
+def test_results_return_to_the_inputs_library(xp, backend, rng):
+    if backend == "torch":
+        pytest.importorskip("torch")
+    data = ordinary(rng)
+    fit = crm_xp.crm(xp(data.X), xp(data.y), backend=backend)
+    assert xp.back(fit.imputed).dtype == np.float64
+    assert xp.holds(fit.cell_outliers)
+    atol = 1e-3 if "mps" in GPUS else 1e-8
+    assert_allclose(xp.back(fit.coef), crm_xp.crm(data.X, data.y).coef, atol=atol)
+
+
+def test_a_device_without_float64_leaves_other_cells_exact(registry, rng):
+    strict = pytest.importorskip("array_api_strict")
+    crm_xp.register_backend("strict", strict)
+    data = ordinary(rng)
+    fit = crm_xp.crm(data.X, data.y, backend="strict", device=strict.Device("no_float64"))
+    assert "strict" in crm_xp.available_backends()
+    assert_array_equal(fit.imputed[~fit.cell_outliers], data.X[~fit.cell_outliers])
+    assert data.error(fit) < 0.3
+
+
+def test_an_entry_points_primitives_are_used(registry, monkeypatch, rng):
+    strict, sorted_shapes = pytest.importorskip("array_api_strict"), []
+
+    class Counting(crm_xp.Backend):
+        xp = strict
+
+        def sort(self, x):
+            sorted_shapes.append(x.shape)
+            return super().sort(x)
+
+    point = SimpleNamespace(name="counting", load=lambda: Counting)
+    monkeypatch.setattr(selection, "entry_points", lambda group: [point])
+    monkeypatch.setattr(selection, "_entry_points", selection._entry_points.__wrapped__)
+    data = ordinary(rng)
+    fit = crm_xp.crm(data.X, data.y, backend="counting")
+    assert (6, 300) in sorted_shapes
+    assert_allclose(all_coef(fit), all_coef(crm_xp.crm(data.X, data.y)))
+
+
+def test_a_missing_library_says_how_to_install_it(monkeypatch, rng):
+    monkeypatch.setitem(sys.modules, "crm_xp._backends.torch_backend", None)
+    data = ordinary(rng)
+    with pytest.raises(crm_xp.BackendError, match="pip install torch"):
+        crm_xp.crm(data.X, data.y, backend="torch")
+    assert "torch" not in crm_xp.available_backends()
+
+
+@pytest.mark.parametrize("backend", [None, "auto", "numpy", "torch", "cupy"])
+def test_a_missing_device_is_never_replaced_by_the_cpu(backend, rng):
+    data = ordinary(rng)
+    with pytest.raises(crm_xp.BackendError, match=r"(?i)install"):
+        crm_xp.crm(data.X, data.y, backend=backend, device="cuda:99")
+
+
+def test_import_loads_no_heavy_library():
+    heavy = {"torch", "cupy", "sklearn", "pandas", "matplotlib", "dask"}
+    fit = "d = crm_xp.datasets.make_cellwise(50, 2, random_state=0); crm_xp.crm(d.X, d.y)"
+    code = f"import sys, crm_xp; {fit}; print({heavy} & set(sys.modules))"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
+    assert run.stdout.strip() == "set()", run.stderr
