@@ -6,15 +6,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import crm_xp
+from crm_xp._backends import is_array, to_numpy
+
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("CRM_XP_SHARED", ROOT.parent / "shared"))
+CELLWISE = [crm_xp.crm]
+FITS = [*CELLWISE, crm_xp.mm_regression]
 SYNTHETIC = ["small", "mild", "heavy", "vertical"]
 REAL = ["hbk", "stackloss", "stars", "wood"]
 
 
 def host(array):
-    from crm_xp._backends import is_array, to_numpy
-
     return to_numpy(array) if is_array(array) else np.asarray(array)
 
 

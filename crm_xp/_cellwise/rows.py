@@ -71,7 +71,8 @@ class LocalRows:
         self.weights = hampel(self.residual_sample(coef), scale, self.settings.hampel)
 
     def describe(self, rng: np.random.Generator) -> tuple[Moments, Array, Array]:
-        donors = choose_donors(self.block, self.weights == 1, self.settings.max_donors, rng)
+        rows = choose_donors(self.weights == 1, self.settings.max_donors, rng)
+        donors = self.block.predictors(rows)
         return self.moments(), self.settings.variant.spread(self.block, self.scaling), donors
 
     def moments(self) -> Moments:

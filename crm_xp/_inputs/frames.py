@@ -72,7 +72,7 @@ def _restore(features: np.ndarray, series: Any, column: Column) -> Any:
     example = np.full(len(column.levels) + 1, -1)
     example[codes] = np.arange(len(codes))
     if (example[wanted] >= 0).all():
-        return nw.maybe_reset_index(series[example[wanted]])
+        return nw.maybe_reset_index(series[example[wanted]]).to_native()
     return [column.levels[code] for code in wanted]
 
 

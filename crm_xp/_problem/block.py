@@ -84,32 +84,34 @@ def standardize_rows(X: Array, y: Array, scaling: Scaling) -> Block:
     return Block(design, response, largest, flagged, gaps)
 
 
-def choose_donors(
-    block: Block, trusted: Array, limit: int | None, rng: np.random.Generator
-) -> Array:
-    """The predictors of a sample of the ``trusted`` rows, or of any rows if too few are."""
+def choose_donors(trusted: Array, limit: int | None, rng: np.random.Generator) -> Array:
+    """The indices of a sample of the ``trusted`` rows, or of any rows if too few are."""
     rows = sample_rows(trusted, limit, rng)
-    if rows.shape[0] < 2:
-        rows = sample_rows(trusted | ~trusted, limit, rng)
-    return block.predictors(rows)
+    return rows if rows.shape[0] >= 2 else sample_rows(trusted | ~trusted, limit, rng)
 
 
-def first_donors(block: Block, limit: int | None, rng: np.random.Generator) -> Array:
-    """Donors for the gaps before there are weights: complete rows, where those are not rare."""
+def first_donors(
+    block: Block, limit: int | None, rng: np.random.Generator
+) -> tuple[Array, Array | None]:
+    """Donors for the gaps before there are weights, and the donors' own gaps if they have any.
+
+    They are complete rows, unless those are rare.
+    """
     xp = backend_of(block.design).xp
     trusted = block.unremarkable & block.complete
-    if 5 * int(xp.count_nonzero(trusted)) < trusted.shape[0]:
-        trusted = block.unremarkable
-    return choose_donors(block, trusted, limit, rng)
+    if block.gaps is None or 2 * int(xp.count_nonzero(trusted)) > trusted.shape[0]:
+        return block.predictors(choose_donors(trusted, limit, rng)), None
+    rows = choose_donors(block.unremarkable, limit, rng)
+    return block.predictors(rows), xp.take(block.gaps, rows, axis=0)
 
 
-def fill_gaps(block: Block, donors: Array, scaling: Scaling) -> Block:
+def fill_gaps(block: Block, scaling: Scaling, donors: Array, lacking: Array | None) -> Block:
     """Fill the missing and wild cells by the neighbour rule."""
     if block.gaps is None:
         return block
     xp = backend_of(block.design).xp
     (rows,) = xp.nonzero(~block.complete)
     gaps, flagged = (xp.take(mask, rows, axis=0) for mask in (block.gaps, block.flagged))
-    discrete = scaling.x.columns.two_valued
-    filled = fill_from_neighbors(block.predictors(rows), gaps, donors, discrete=discrete)
+    X, discrete = block.predictors(rows), scaling.x.columns.two_valued
+    filled = fill_from_neighbors(X, gaps, donors, discrete=discrete, lacking=lacking)
     return block.with_rows(rows, filled, flagged)

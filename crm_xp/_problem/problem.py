@@ -29,7 +29,7 @@ class Problem:
         if self.block.gaps is None:
             return self
         donors = first_donors(self.block, max_donors, rng)
-        return replace(self, block=fill_gaps(self.block, donors, self.scaling))
+        return replace(self, block=fill_gaps(self.block, self.scaling, *donors))
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ def regression_fields(
         )
     residuals = block.response - fitted_values(block.design, estimate.coef)
     # Bisquare weights are never quite 1.
-    donors = choose_donors(block, (weights > 0.9) & block.unremarkable, MAX_DONORS, rng)
+    donors = block.predictors(choose_donors((weights > 0.9) & block.unremarkable, MAX_DONORS, rng))
     return {
         "coef": move_like(slopes, table.values),
         "intercept": intercept,

@@ -9,6 +9,9 @@ from .._backends import Array, backend_of, collect_chunks
 N_NEIGHBORS = 2
 MAX_DONORS = 10_000
 
+# Far beyond any squared distance between ordinary standardised rows.
+_PASSED_OVER = 1e4
+
 
 def sample_rows(eligible: Array, limit: int | None, rng: np.random.Generator) -> Array:
     """The indices of the ``eligible`` rows, or of a uniform sample of ``limit`` of them."""
@@ -26,10 +29,15 @@ def fill_from_neighbors(
     donors: Array,
     n_neighbors: int = N_NEIGHBORS,
     discrete: Array | None = None,
+    lacking: Array | None = None,
 ) -> Array:
-    """``X`` with its ``cells`` filled. ``discrete`` columns copy the nearest donor alone."""
+    """``X`` with its ``cells`` filled.
+
+    ``discrete`` columns copy the nearest donor alone. ``lacking`` marks the donors' cells that
+    only hold a placeholder: a donor is passed over by the rows that need such a cell.
+    """
     xp = backend_of(X).xp
-    search = _DonorSearch(donors, min(n_neighbors, donors.shape[0]))
+    search = _DonorSearch(donors, min(n_neighbors, donors.shape[0]), lacking)
 
     def fill(rows: slice) -> Array:
         nearest = search.nearest(X[rows, :], cells[rows, :])
@@ -53,7 +61,7 @@ class _DonorSearch:
     nearest k donors lie in the best k groups.
     """
 
-    def __init__(self, donors: Array, k: int) -> None:
+    def __init__(self, donors: Array, k: int, lacking: Array | None) -> None:
         backend = backend_of(donors)
         xp, n = backend.xp, donors.shape[0]
         self.n, self.k, self.size = n, k, max(1, min(isqrt(n // 2), n // k))
@@ -64,17 +72,22 @@ class _DonorSearch:
         # Stored member by member, so that a group's minimum is taken between whole vectors.
         order = xp.reshape(backend.arange(self.groups * self.size), (self.groups, self.size))
         order = xp.reshape(order.T, (-1,))
-        centered = xp.take(donors, backend.clip(order, high=n - 1), axis=0) - self.origin
+        order = backend.clip(order, high=n - 1)  # The last group is padded with the last donor.
+        centered = xp.take(donors, order, axis=0) - self.origin
         self.limit = float(xp.finfo(donors.dtype).max) ** 0.5 / (4 * donors.shape[1])
         centered = backend.clip(centered, -self.limit, self.limit)  # Squares must stay finite.
-        self.features = xp.concat([centered, centered * centered], axis=1).T
+        features = [centered, centered * centered]
+        if lacking is not None:
+            features.append(_PASSED_OVER * xp.astype(xp.take(lacking, order, axis=0), donors.dtype))
+        self.features, self.n_parts = xp.concat(features, axis=1).T, len(features)
 
     def nearest(self, X: Array, cells: Array) -> Array:
         """The indices, shape (rows, k), of each row's nearest donors, nearest first."""
         backend = backend_of(X)
         xp, rows = backend.xp, X.shape[0]
         x = backend.clip(xp.where(cells, 0.0, X - self.origin), -self.limit, self.limit)
-        scores = xp.concat([-2 * x, xp.astype(~cells, X.dtype)], axis=1) @ self.features
+        kept = xp.astype(~cells, X.dtype)
+        scores = xp.concat([-2 * x, kept, 1 - kept][: self.n_parts], axis=1) @ self.features
         length = xp.sum(x * x, axis=1, keepdims=True)
 
         minima = xp.min(xp.reshape(scores, (rows, self.size, self.groups)), axis=1)
