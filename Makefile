@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # The PyTorch release that the tests are run against.
 TORCH ?= torch==2.13.0
+# Add cuda12 or cuda13 to test CuPy.
+EXTRAS ?= dev,bench
 
 .PHONY: demo test lint
 
@@ -24,5 +26,5 @@ $(VENV)-demo/ready: pyproject.toml
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet "$(TORCH)" -e ".[dev,bench]"
+	$(@D)/bin/python -m pip install --quiet "$(TORCH)" -e ".[$(EXTRAS)]"
 	touch $@

@@ -50,7 +50,7 @@ def test_results_are_frames_like_the_input(library, fit, data):
         assert (list(table.columns), table.shape) == (list(X.columns), X.shape)
     assert list(result.imputed.dtypes) == list(X.dtypes)
     assert list(result.imputed["site"])[1:] == site[1:]
-    assert list(result.imputed["site"])[0] in EFFECTS
+    assert next(iter(result.imputed["site"])) in EFFECTS
     flagged = result.cell_outliers.to_numpy()
     assert flagged[:, :6][data.cells].all()
     assert not flagged[:, 6:].any()
@@ -211,7 +211,7 @@ def test_nutrients_from_csv_to_flagged_cells():
     foods = np.log(foods.dropna(subset="cholesterol") + 0.01)
     with pytest.warns(DataWarning):
         fit = crm_xp.crm(foods.drop(columns="cholesterol"), foods["cholesterol"])
-    assert 0 < len(fit.flagged_cells())
+    assert len(fit.flagged_cells()) > 0
     assert set(fit.flagged_cells()["row"]) <= set(foods.index)
 
 

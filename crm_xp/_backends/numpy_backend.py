@@ -9,6 +9,8 @@ import numpy as np
 from .portable import MIB, Array, Backend, DType, Item, Result
 from .threads import borrowed_threads, map_on_threads
 
+_MERGE_LENGTH = 2**14
+
 
 class NumpyBackend(Backend):
     xp: ClassVar[Any] = np
@@ -64,7 +66,12 @@ class NumpyBackend(Backend):
     def search_rows(self, ordered: Array, keys: Array) -> Array:
         found = np.empty(keys.shape, dtype=np.int64)
         for row, row_keys, out in zip(ordered, keys, found, strict=True):
-            out[:] = row.searchsorted(row_keys, "right")
+            if len(row_keys) < max(len(row), _MERGE_LENGTH):
+                out[:] = row.searchsorted(row_keys, "right")
+            else:
+                # A stable sort of two ascending runs is one merge, faster than so many searches.
+                from_keys = np.concatenate([row, row_keys]).argsort(kind="stable") >= len(row)
+                np.subtract(np.flatnonzero(from_keys), np.arange(len(row_keys)), out=out)
         return found
 
     def first_true(self, mask: Array) -> Array:

@@ -10,6 +10,15 @@ import torch
 
 from .portable import MIB, Array, Backend, DType
 
+_RADIX_LENGTH = 2**15
+_SAME_SIZE = {torch.float32: torch.int32, torch.float64: torch.int64}
+
+
+def _flip_negatives(bits: Array) -> Array:
+    """Make the bits of floats order as integers do. This is its own inverse."""
+    info = torch.iinfo(bits.dtype)
+    return bits ^ ((bits >> (info.bits - 1)) & info.max)
+
 
 class TorchBackend(Backend):
     xp = array_api_compat.torch
@@ -63,6 +72,14 @@ class TorchBackend(Backend):
 
     def clip(self, x: Array, low: float | None = None, high: float | None = None) -> Array:
         return torch.clamp(x, low, high)
+
+    def sort(self, x: Array) -> Array:
+        if not (self.on_host and x.is_floating_point() and x.shape[-1] >= _RADIX_LENGTH):
+            return super().sort(x)
+        # On the CPU a long vector of integers gets a radix sort, three times faster than floats'.
+        keys = _flip_negatives(x.contiguous().view(_SAME_SIZE[x.dtype]))
+        ordered = torch.stack([torch.sort(row).values for row in keys.view(-1, x.shape[-1])])
+        return _flip_negatives(ordered).view(x.dtype).view(x.shape)
 
     def kth_smallest(self, x: Array, k: int) -> Array:
         # On a GPU, kthvalue is far slower than a sort.

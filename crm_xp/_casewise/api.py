@@ -12,7 +12,7 @@ from .._inputs.table import computing, read_table, read_vector
 from .._problem.problem import Estimate, pose_problem
 from .._problem.scaling import ScalingOptions
 from .._progress import stages
-from .._results.build import regression_fit
+from .._results.build import regression_fields
 from .._results.fits import RegressionFit
 from .._robust.neighbors import MAX_DONORS
 from .mm import mm_estimate
@@ -89,4 +89,4 @@ def _fit(
                 "collinear columns are the usual cause: drop some, or fit in float64.",
                 ConvergenceWarning,
             )
-        return regression_fit(method, table, problem, estimate, rng)
+        return RegressionFit(**regression_fields(method, table, problem, estimate, rng))

@@ -12,7 +12,7 @@ from .._problem.problem import Estimate, pose_problem
 from .._problem.scaling import ScalingOptions
 from .._problem.survey import warn_of_contamination
 from .._progress import stages
-from .._results.build import cellwise_fit
+from .._results.build import cellwise_draft, cellwise_fields
 from .._results.fits import CellwiseFit
 from .._robust.neighbors import MAX_DONORS
 from .._robust.weights import HAMPEL_LEVELS
@@ -146,8 +146,9 @@ def crm(
 
         announce("results")
         estimate = Estimate(coef, sigma, rows.weights, n_iter, converged)
-        problem = replace(problem, block=rows.block)
-        fit = cellwise_fit("CRM", table, problem, estimate, rng, settings.hampel)
+        draft = cellwise_draft("CRM", table, replace(problem, block=rows.block), estimate, rng)
+        del problem, rows
+        fit = CellwiseFit(**cellwise_fields(table, *draft), _hampel=settings.hampel)
         return settings.variant.report(fit, table.values, y, center) if fit_intercept else fit
 
 

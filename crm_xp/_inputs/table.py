@@ -171,8 +171,9 @@ def _has_missing(table: Table, name: str) -> bool:
     """Whether any cell is NaN. An infinite one is an error."""
     backend = backend_of(table.values)
     xp = backend.xp
-    if bool(xp.all(xp.isfinite(table.values))):
-        return False
+    with backend.computing():
+        if bool(xp.isfinite(xp.sum(table.values))):
+            return False
     infinite = xp.isinf(table.values)
     if bool(xp.any(infinite)):
         row, column = first_true(infinite)
@@ -180,4 +181,4 @@ def _has_missing(table: Table, name: str) -> bool:
             f"{name} is infinite in {table.describe_row(row)}, {table.schema.describe([column])}. "
             "Replace infinity by NaN to treat the cell as missing, or drop the row."
         )
-    return True
+    return bool(xp.any(xp.isnan(table.values)))

@@ -3,6 +3,12 @@
 from .._backends import Array, backend_of
 
 
+def contiguous(array: Array) -> Array:
+    """The array stored row after row, which a transposed view is not."""
+    xp = backend_of(array).xp
+    return xp.reshape(xp.reshape(array, (-1,)), array.shape)
+
+
 def take_columns(array: Array, columns: Array) -> Array:
     """The ascending ``columns`` of the last axis, with no copy if that is all of them."""
     if columns.shape[0] == array.shape[-1]:

@@ -1,4 +1,4 @@
-"""From a standardised estimate to the fit that the user gets."""
+"""From a standardised estimate to the fields of the fit that the user gets."""
 
 from math import isfinite
 from typing import Any
@@ -12,39 +12,22 @@ from .._linalg.products import fitted_values
 from .._problem.block import choose_donors
 from .._problem.problem import Estimate, Problem
 from .._robust.neighbors import MAX_DONORS
-from .._robust.weights import Levels
-from .cells import map_cells
+from .cells import Changes, map_cells
 from .filler import NeighborFiller
-from .fits import CellwiseFit, RegressionFit
 
 
-def regression_fit(
+def cellwise_draft(
     method: str, table: Table, problem: Problem, estimate: Estimate, rng: np.random.Generator
-) -> RegressionFit:
-    return RegressionFit(**regression_fields(method, table, problem, estimate, rng))
-
-
-def cellwise_fit(
-    method: str,
-    table: Table,
-    problem: Problem,
-    estimate: Estimate,
-    rng: np.random.Generator,
-    hampel: Levels,
-) -> CellwiseFit:
-    fields = regression_fields(method, table, problem, estimate, rng)
-    block = problem.block
-    cells = map_cells(table, block.design[:, 1:], block.flagged, problem.scaling.x)
-    return CellwiseFit(
-        **fields,
-        imputed=cells.imputed,
-        cell_outliers=cells.cell_outliers,
-        cell_deviations=cells.cell_deviations,
-        repaired_rows=cells.repaired_rows,
-        rejected_rows=fields["weights"] == 0,
-        _replacements=cells.replacements,
-        _hampel=hampel,
+) -> tuple[dict[str, Any], Changes]:
+    """All that `cellwise_fields` needs, so that the standardised data can be freed before it."""
+    changes = Changes.of(
+        table.values, problem.block.design, problem.block.flagged, problem.scaling.x
     )
+    return regression_fields(method, table, problem, estimate, rng), changes
+
+
+def cellwise_fields(table: Table, fields: dict[str, Any], changes: Changes) -> dict[str, Any]:
+    return fields | vars(map_cells(table, changes)) | {"rejected_rows": fields["weights"] == 0}
 
 
 def regression_fields(

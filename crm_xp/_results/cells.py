@@ -53,29 +53,44 @@ class CellMaps:
     cell_outliers: Any
     cell_deviations: Any
     repaired_rows: Array
-    replacements: Replacements
+    _replacements: Replacements
 
 
-def map_cells(table: Table, Z: Array, flagged: Array, units: Units) -> CellMaps:
-    """Lay out standardised imputations. A cell that is not replaced keeps its exact value."""
-    X = table.values
+@dataclass(frozen=True)
+class Changes:
+    """The rows in which a method replaces cells. Far smaller than its working copy, as a rule."""
+
+    flagged: Array  # (n, p)
+    rows: Array
+    restored: Array  # (rows, p), in the user's units
+    scale: Array  # (p,)
+
+    @classmethod
+    def of(cls, X: Array, Z: Array, flagged: Array, units: Units) -> "Changes":
+        """From the standardised imputations in the last columns of ``Z``, on X's backend."""
+        xp, flagged = backend_of(X).xp, move_like(flagged, X)
+        (rows,) = xp.nonzero(xp.any(flagged | xp.isnan(X), axis=1))
+        Z = backend_of(Z).xp.take(Z, move_like(rows, Z), axis=0)
+        return move_like(cls(flagged, rows, units.restore(Z[:, -X.shape[1] :]), units.scale), X)
+
+
+def map_cells(table: Table, changes: Changes) -> CellMaps:
+    """Lay out the changes. A cell that is not replaced keeps its exact value."""
+    X, rows = table.values, changes.rows
     backend = backend_of(X)
-    xp, flagged = backend.xp, move_like(flagged, X)
-    replaced = flagged | xp.isnan(X)
-    (rows,) = xp.nonzero(xp.any(replaced, axis=1))
-    old, replaced = xp.take(X, rows, axis=0), xp.take(replaced, rows, axis=0)
-    restored = units.restore(backend_of(Z).xp.take(Z, move_like(rows, Z), axis=0))
-    new = xp.where(replaced, move_like(restored, X), old)
-    largest = float(xp.finfo(X.dtype).max)
-    deviations = backend.clip((old - new) / move_like(units.scale, X), -largest, largest)
-    deviations = xp.where(xp.isnan(old), 0.0, deviations)
+    xp, largest = backend.xp, float(backend.xp.finfo(X.dtype).max)
+    old, flagged = xp.take(X, rows, axis=0), xp.take(changes.flagged, rows, axis=0)
+    replaced = flagged | xp.isnan(old)
+    new = xp.where(replaced, changes.restored, old)
+    deviations = backend.clip(xp.where(flagged, old - new, 0.0) / changes.scale, -largest, largest)
 
     (cells,) = xp.nonzero(xp.reshape(replaced, (-1,)))
     listed = (xp.take(xp.reshape(part, (-1,)), cells) for part in (old, new, deviations))
+    no_rows = xp.zeros_like(changes.flagged[:, 0])
     return CellMaps(
         imputed=table.like_values(backend.put_rows(xp.asarray(X, copy=True), rows, new)),
-        cell_outliers=table.like_cells(flagged),
+        cell_outliers=table.like_cells(changes.flagged),
         cell_deviations=table.like_cells(backend.put_rows(xp.zeros_like(X), rows, deviations)),
-        repaired_rows=xp.any(flagged, axis=1),
-        replacements=Replacements(xp.take(rows, cells // X.shape[1]), cells % X.shape[1], *listed),
+        repaired_rows=backend.put_rows(no_rows, rows, xp.any(flagged, axis=1)),
+        _replacements=Replacements(xp.take(rows, cells // X.shape[1]), cells % X.shape[1], *listed),
     )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields
 
 from .._backends import Array, backend_of, map_chunks
+from .._linalg.columns import contiguous
 from .location import sort_present, sorted_median, value_at
 from .qn import sorted_qn
 from .scale import nonzero_scale
@@ -28,14 +29,15 @@ class ColumnSummary:
 def summarize_columns(X: Array) -> ColumnSummary:
     """Summarise the columns of ``X``, in which NaN is a missing value."""
     xp, (n, p) = backend_of(X).xp, X.shape
-    parts = list(map_chunks(lambda some: _summarize(X[:, some].T), X, length=p, width=2 * n))
+    parts = list(
+        map_chunks(lambda some: _summarize(contiguous(X[:, some].T)), X, length=p, width=2 * n)
+    )
     names = (field.name for field in fields(ColumnSummary))
     return ColumnSummary(*(xp.concat([getattr(part, name) for part in parts]) for name in names))
 
 
 def _summarize(columns: Array, tamed: bool = False) -> ColumnSummary:
     xp = backend_of(columns).xp
-    columns = xp.reshape(xp.reshape(columns, (-1,)), columns.shape)  # contiguous rows
     ordered, count = sort_present(columns, ~xp.isnan(columns))
     center, qn = sorted_median(ordered, count), sorted_qn(ordered, count)
     lowest, highest = xp.asarray(ordered[:, 0], copy=True), value_at(ordered, count - 1)

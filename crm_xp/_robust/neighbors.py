@@ -5,12 +5,14 @@ from math import isqrt
 import numpy as np
 
 from .._backends import Array, backend_of, collect_chunks
+from .._linalg.columns import contiguous
 
 N_NEIGHBORS = 2
 MAX_DONORS = 10_000
 
 # Far beyond any squared distance between ordinary standardised rows.
 _PASSED_OVER = 1e4
+_LARGEST_GROUP = 24
 
 
 def sample_rows(eligible: Array, limit: int | None, rng: np.random.Generator) -> Array:
@@ -64,7 +66,7 @@ class _DonorSearch:
     def __init__(self, donors: Array, k: int, lacking: Array | None) -> None:
         backend = backend_of(donors)
         xp, n = backend.xp, donors.shape[0]
-        self.n, self.k, self.size = n, k, max(1, min(isqrt(n // 2), n // k))
+        self.n, self.k, self.size = n, k, max(1, min(isqrt(n // 2), n // k, _LARGEST_GROUP))
         self.groups = -(-n // self.size)
         # Centring keeps the product from cancelling when the data are far from 0.
         some = donors[:: max(1, n // 64), :].T
@@ -79,7 +81,7 @@ class _DonorSearch:
         features = [centered, centered * centered]
         if lacking is not None:
             features.append(_PASSED_OVER * xp.astype(xp.take(lacking, order, axis=0), donors.dtype))
-        self.features, self.n_parts = xp.concat(features, axis=1).T, len(features)
+        self.features, self.n_parts = contiguous(xp.concat(features, axis=1).T), len(features)
 
     def nearest(self, X: Array, cells: Array) -> Array:
         """The indices, shape (rows, k), of each row's nearest donors, nearest first."""

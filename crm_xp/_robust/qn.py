@@ -7,6 +7,7 @@ go in step.
 """
 
 from dataclasses import dataclass
+from math import isqrt
 
 from .._backends import Array, backend_of
 from .location import value_at
@@ -79,7 +80,7 @@ def _select_distance(ordered: Array, rank: Array, span: Array) -> Array:
         if attempt > 0 and bool(xp.all(narrow | tied)):
             break
         # Aim a little past the rank, on the side whose end is further off, to pull that end in.
-        margin = few // 8 + 1
+        margin = min(few // 8, 8 * isqrt(few)) + 1
         aim = xp.where(high.pairs - rank > rank - low.pairs, rank + margin, rank - margin)
         secant = trial + xp.astype(aim - cut.pairs, span.dtype) / slope
         inside = (secant > low.distance) & (secant < high.distance) & (attempt < _SECANT_TRIALS)
