@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from . import datasets
 from ._backends import Backend, available_backends, memory_budget, register_backend
 from ._building_blocks import hampel_weights, impute_nearest, l1_median, qn_scale
-from ._casewise.api import mm_regression
+from ._casewise.api import lts_regression, mm_regression
 from ._cellwise.crm import crm
+from ._cellwise.ddc import ddc
+from ._cellwise.explain import SpadimoPath, SpadimoResult, spadimo
 from ._errors import (
     BackendError,
     ConvergenceWarning,
@@ -16,7 +18,8 @@ from ._errors import (
     DataWarning,
     InputError,
 )
-from ._results.fits import CellwiseFit, RegressionFit
+from ._results.cells import CellMap
+from ._results.fits import CellwiseFit, LTSFit, RegressionFit
 
 if _TYPE_CHECKING:
     from ._estimators import CRMRegressor, MMRegressor
@@ -29,29 +32,38 @@ __all__ = [
     "CRMError",
     "CRMRegressor",
     "CRMWarning",
+    "CellMap",
     "CellwiseFit",
     "ConvergenceWarning",
     "DataWarning",
     "InputError",
+    "LTSFit",
     "MMRegressor",
     "RegressionFit",
+    "SpadimoPath",
+    "SpadimoResult",
     "available_backends",
     "crm",
     "datasets",
+    "ddc",
     "hampel_weights",
     "impute_nearest",
     "l1_median",
+    "lts_regression",
     "memory_budget",
     "mm_regression",
     "qn_scale",
     "register_backend",
+    "spadimo",
 ]
 
 
 def __getattr__(name: str) -> object:
-    """Load what needs scikit-learn only when it is first used."""
+    """Load what needs scikit-learn, matplotlib or Dask only when it is first used."""
     if name.endswith("Regressor") and name in __all__:
         return getattr(_import_module("._estimators", __name__), name)
+    if name in ("plot", "distributed"):
+        return _import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

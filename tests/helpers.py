@@ -12,7 +12,7 @@ from crm_xp._backends import is_array, to_numpy
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("CRM_XP_SHARED", ROOT.parent / "shared"))
 CELLWISE = [crm_xp.crm]
-FITS = [*CELLWISE, crm_xp.mm_regression]
+FITS = [*CELLWISE, crm_xp.mm_regression, crm_xp.lts_regression]
 SYNTHETIC = ["small", "mild", "heavy", "vertical"]
 REAL = ["hbk", "stackloss", "stars", "wood"]
 

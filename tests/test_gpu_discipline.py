@@ -105,6 +105,15 @@ def test_the_memory_budget_bounds_the_temporaries(cuda_path):
     assert_allclose(all_coef(fit), all_coef(expected), atol=1e-9)
 
 
+def crm_after_the_detectors(X, y):
+    fit = crm_xp.crm(crm_xp.ddc(X).imputed, y, variant="crmreg", center="l1_median", scale="mad")
+    assert crm_xp.spadimo(X, fit.weights, n_components=2).path.after.ndim == 2
+    return crm_xp.crm(X, y, start=fit)
+
+
+EVERYTHING = [*FITS, crm_after_the_detectors]
+
+
 @pytest.fixture
 def messy(rng):
     """Data that take the rarer paths: a dummy, a redundant column, gaps and a fill value."""
@@ -116,7 +125,7 @@ def messy(rng):
 
 
 @pytest.mark.filterwarnings("ignore:Redundant")
-@pytest.mark.parametrize("fit", FITS)
+@pytest.mark.parametrize("fit", EVERYTHING)
 def test_no_tensor_is_made_on_the_default_device(cuda_path, fit, messy):
     X, y = torch.asarray(messy.X), torch.asarray(messy.y)
     with torch.device("meta"):
@@ -152,7 +161,7 @@ class Checked:
 
 
 @pytest.mark.filterwarnings("ignore:Redundant")
-@pytest.mark.parametrize("fit", FITS)
+@pytest.mark.parametrize("fit", EVERYTHING)
 def test_every_cupy_call_fits_the_real_signature(monkeypatch, fit, messy):
     cupy = pytest.importorskip("cupy")
     from crm_xp._backends import cupy_backend

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import crm_xp
 
-from .helpers import REAL, ROOT, SYNTHETIC, all_coef, load_reference
+from .helpers import REAL, ROOT, SYNTHETIC, all_coef, least_squares, load_reference
 
 CRM_CASES = [(name, v) for name in [*SYNTHETIC, "study", "topgear"] for v in ("crmreg", "paper")]
 
@@ -83,6 +83,40 @@ def test_qn_of_short_vectors(xp):
 def test_l1_median(xp, name):
     X, _, reference = load_reference(name)
     assert_allclose(xp.back(crm_xp.l1_median(xp(X))), reference["l1_median"], rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", SYNTHETIC + REAL)
+def test_lts(xp, name):
+    X, y, reference = load_reference(name)
+    expected, fit = reference["lts"], crm_xp.lts_regression(xp(X), xp(y))
+    assert fit.h == expected["h"]
+    squares = np.sort((y - fit.raw_intercept - X @ xp.back(fit.raw_coef)) ** 2)
+    assert fit.objective == pytest.approx(squares[: fit.h].sum())
+    assert fit.objective <= (1.05 if name in REAL else 1.15) * expected["objective"]
+    kept = xp.back(fit.weights) == 1
+    assert_allclose(all_coef(fit), least_squares(X[kept], y[kept]), rtol=1e-7)
+
+
+@pytest.mark.parametrize("n_components", [1, 2])
+def test_spadimo(xp, n_components):
+    X, _, reference = load_reference("vertical")
+    cases = [row for row in reference["spadimo"]["rows"] if row["n_components"] == n_components]
+    weights, rows = xp(reference["spadimo"]["weights"]), [case["row"] for case in cases]
+    result = crm_xp.spadimo(xp(X), weights, rows, n_components)
+    for name in ("eta", "direction", "before", "after"):
+        expected = [case[name] for case in cases]
+        assert_allclose(xp.back(getattr(result, name)), expected, rtol=0, atol=1e-8)
+    found = [np.flatnonzero(cells).tolist() for cells in xp.back(result.cell_outliers)]
+    assert found == [case["columns"] for case in cases]
+
+
+def test_ddc(any_xp):
+    X, _, reference = load_reference("study")
+    result, where = crm_xp.ddc(any_xp(X)), tuple(np.transpose(reference["ddc"]["cells"]))
+    ours, theirs = any_xp.back(result.cell_outliers), np.zeros(X.shape, dtype=bool)
+    theirs[where] = True
+    assert (ours & theirs).sum() >= 0.9 * (ours | theirs).sum()
+    assert np.median(abs(any_xp.back(result.imputed)[where] - reference["ddc"]["imputed"])) < 0.05
 
 
 @pytest.mark.parametrize("name", SYNTHETIC + REAL)

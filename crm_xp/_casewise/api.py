@@ -1,20 +1,22 @@
 """The casewise regressions as the user calls them."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from .._backends import move_like
 from .._errors import ConvergenceWarning, warn
-from .._inputs.options import Seed, check_flag, make_generator
-from .._inputs.table import computing, read_table, read_vector
-from .._problem.problem import Estimate, pose_problem
+from .._inputs.options import Seed, check_flag, check_number, make_generator
+from .._inputs.table import Table, computing, read_table, read_vector
+from .._problem.problem import Estimate, Problem, pose_problem
 from .._problem.scaling import ScalingOptions
 from .._progress import stages
 from .._results.build import regression_fields
-from .._results.fits import RegressionFit
+from .._results.fits import LTSFit, RegressionFit
 from .._robust.neighbors import MAX_DONORS
+from .lts import lts_estimate
 from .mm import mm_estimate
 from .regression import Regression
 
@@ -56,22 +58,77 @@ def mm_regression(
     >>> bool(abs(fit.coef - data.coef).max() < 0.2)
     True
     """
-    return _fit("MM", mm_estimate, X, y, fit_intercept, backend, device, random_state, progress)
+    rng = make_generator(random_state)
+    with _posed("MM", X, y, fit_intercept, backend, device, rng, progress) as (table, problem):
+        estimate = mm_estimate(Regression.of(problem), rng)
+        return RegressionFit(**_fields("MM", table, problem, estimate, rng))
 
 
-def _fit(
+def lts_regression(
+    X: Any,
+    y: Any,
+    coverage: float = 0.5,
+    *,
+    fit_intercept: bool = True,
+    backend: str | None = None,
+    device: Any = None,
+    random_state: Seed = 0,
+    progress: bool = False,
+) -> LTSFit:
+    """Fit least trimmed squares (Rousseeuw and Van Driessen 2006), then reweight.
+
+    The raw fit minimises the sum of the ``h`` smallest squared residuals. The result is least
+    squares on the rows within 2.2414 scale units of that.
+
+    Parameters
+    ----------
+    X : array or data frame of shape (n, p)
+        The predictors. Missing cells are filled by the neighbour rule.
+    y : array of shape (n,)
+        The response.
+    coverage : float, default 0.5
+        From 0.5, where ``h = (n + d + 1) // 2`` for d coefficients, to 1, where ``h = n``.
+    fit_intercept, backend, device, random_state, progress
+        As in `crm`.
+
+    Returns
+    -------
+    LTSFit
+        A `RegressionFit` whose ``weights`` are 0 or 1.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(200, 4, y_outliers=0.2, random_state=0)
+    >>> fit = crm_xp.lts_regression(data.X, data.y)
+    >>> bool(fit.weights[data.y_outliers].any())
+    False
+    """
+    coverage, rng = check_number("coverage", coverage, 0.5, 1), make_generator(random_state)
+    with _posed("LTS", X, y, fit_intercept, backend, device, rng, progress) as (table, problem):
+        estimate, raw = lts_estimate(Regression.of(problem), rng, coverage)
+        intercept, slopes = problem.scaling.to_user(raw.coef)
+        return LTSFit(
+            **_fields("LTS", table, problem, estimate, rng),
+            h=raw.h,
+            objective=raw.objective * float(problem.scaling.y.scale[0]) ** 2,
+            raw_coef=move_like(slopes, table.values),
+            raw_intercept=intercept,
+        )
+
+
+@contextmanager
+def _posed(
     method: str,
-    estimator: Callable[[Regression, np.random.Generator], Estimate],
     X: Any,
     y: Any,
     fit_intercept: bool,
     backend: str | None,
     device: Any,
-    random_state: Seed,
+    rng: np.random.Generator,
     progress: bool,
-) -> RegressionFit:
+) -> Iterator[tuple[Table, Problem]]:
     options = ScalingOptions(fit_intercept, cellwise=False)
-    rng = make_generator(random_state)
     table = read_table(X, intercept=fit_intercept)
     y = read_vector(y, "y", table)
     with (
@@ -82,11 +139,16 @@ def _fit(
         problem = pose_problem(X, move_like(y, X), table.schema, options)
         problem = problem.with_gaps_filled(MAX_DONORS, rng)
         announce("searching")
-        estimate = estimator(Regression.of(problem), rng)
-        if not estimate.converged:
-            warn(
-                f"The {method} regression had not converged after {estimate.n_iter} steps. Nearly "
-                "collinear columns are the usual cause: drop some, or fit in float64.",
-                ConvergenceWarning,
-            )
-        return RegressionFit(**regression_fields(method, table, problem, estimate, rng))
+        yield table, problem
+
+
+def _fields(
+    method: str, table: Table, problem: Problem, estimate: Estimate, rng: np.random.Generator
+) -> dict[str, Any]:
+    if not estimate.converged:
+        warn(
+            f"The {method} regression had not converged after {estimate.n_iter} steps. Nearly "
+            "collinear columns are the usual cause: drop some, or fit in float64.",
+            ConvergenceWarning,
+        )
+    return regression_fields(method, table, problem, estimate, rng)

@@ -13,6 +13,7 @@ from typing import Protocol
 
 from .._backends import Array, backend_of
 from .._linalg.products import cross_product, fitted_values, weighted_sum
+from .._linalg.rowwise import ratio_or_zero, row_dot
 from .._linalg.systems import invert_symmetric
 from .regression import Regression
 
@@ -58,13 +59,15 @@ def descend(
         gradient = weighted_sum(design, weights * residuals)
         steepest = gradient @ preconditioner
         # Polak and Ribière's rule, which starts afresh when the directions stop being conjugate.
-        memory = _ratio(_dot(gradient - last_gradient, steepest), last_size)
+        memory = ratio_or_zero(row_dot(gradient - last_gradient, steepest), last_size)
         direction = steepest + backend.clip(memory, 0.0, 2.0) * direction
-        last_gradient, last_size = gradient, _dot(gradient, steepest)
+        last_gradient, last_size = gradient, row_dot(gradient, steepest)
 
         along = fitted_values(design, direction)
-        slope, curvature = _dot(gradient, direction), _dot(weights * along, along)
-        length = _ratio(slope, curvature)  # Reweighting's own step, which cannot raise the loss.
+        slope, curvature = row_dot(gradient, direction), row_dot(weights * along, along)
+        length = ratio_or_zero(
+            slope, curvature
+        )  # Reweighting's own step, which cannot raise the loss.
         if criterion.smooth:
             length = length * _stretch(criterion, residuals - length * along, scale, along, slope)
         coef, residuals = coef + length * direction, residuals - length * along
@@ -97,16 +100,5 @@ def _stretch(criterion: Criterion, trial: Array, scale: Array, along: Array, slo
 
     The weights overstate the curvature of a bounded loss, threefold for the S-estimate.
     """
-    left = _ratio(_dot(criterion.weights(trial, scale) * trial, along), slope)
+    left = ratio_or_zero(row_dot(criterion.weights(trial, scale) * trial, along), slope)
     return 1 / (1 - backend_of(left).clip(left, 0.0, 0.8))
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return backend_of(a).xp.sum(a * b, axis=-1, keepdims=True)
-
-
-def _ratio(a: Array, b: Array) -> Array:
-    """``a / b``, or 0 for a candidate that has arrived or overflowed."""
-    xp = backend_of(a).xp
-    ratio = a / b
-    return xp.where(xp.isfinite(ratio), ratio, 0.0)

@@ -15,7 +15,7 @@ from .._progress import stages
 from .._results.build import cellwise_draft, cellwise_fields
 from .._results.fits import CellwiseFit
 from .._robust.neighbors import MAX_DONORS
-from .._robust.weights import HAMPEL_LEVELS
+from .._robust.weights import HAMPEL_LEVELS, hampel_cutoffs
 from .loop import Loop
 from .rows import LocalRows, Settings
 from .start import check_start, starting_coef
@@ -148,7 +148,8 @@ def crm(
         estimate = Estimate(coef, sigma, rows.weights, n_iter, converged)
         draft = cellwise_draft("CRM", table, replace(problem, block=rows.block), estimate, rng)
         del problem, rows
-        fit = CellwiseFit(**cellwise_fields(table, *draft), _hampel=settings.hampel)
+        first, _, last = hampel_cutoffs(settings.hampel)
+        fit = CellwiseFit(**cellwise_fields(table, *draft), _cutoffs=(first, last))
         return settings.variant.report(fit, table.values, y, center) if fit_intercept else fit
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, backend_of, move_like
+from .._casewise.lts import lts_estimate
 from .._casewise.regression import Regression
 from .._errors import InputError
 from .._inputs.table import as_vector
@@ -15,7 +16,7 @@ from .variants import Paper
 
 Start = str | tuple[float, Array]
 
-_METHODS = ("mm",)
+_METHODS = ("mm", "lts")
 
 
 def check_start(start: Any, n_features: int, fit_intercept: bool) -> Start:
@@ -53,4 +54,6 @@ def starting_coef(
     if regression.response_is_tied:
         # The constant fits over half of the rows exactly, so it is the S and the LTS estimate.
         return regression.whole(regression.constant[None, :])
+    if start == "lts":
+        return lts_estimate(regression, rng)[0].coef
     return variant.mm_start(regression, rng).coef

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._backends import is_array, to_numpy
 from .._errors import InputError
 from .._robust.weights import Levels
 
@@ -36,6 +37,17 @@ def check_count(name: str, value: Any, low: int = 1) -> int:
     if not (_is_number(value) and isinstance(value, Integral)) or int(value) < low:
         raise InputError(f"{name} must be an integer of at least {low}; got {value!r}.")
     return int(value)
+
+
+def check_positions(name: str, value: Any, n: int) -> np.ndarray:
+    """One position, several, or a mask, as positions from 0 to ``n - 1``."""
+    given = np.atleast_1d(to_numpy(value) if is_array(value) else np.asarray(value))
+    if given.dtype == bool and given.shape == (n,):
+        given = np.flatnonzero(given)
+    whole = given.dtype.kind in "iu" or given.size == 0
+    if given.ndim != 1 or not whole or ((given < -n) | (given >= n)).any():
+        raise InputError(f"{name} must be positions below {n}, or a mask of {n}; got {value!r}.")
+    return given.astype(np.int64) % n
 
 
 def check_etas(etas: Any) -> tuple[float, ...]:

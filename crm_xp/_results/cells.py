@@ -45,15 +45,66 @@ class Replacements:
         return frames.long_frame(columns, frame)
 
 
-@dataclass(frozen=True)
-class CellMaps:
-    """A method's verdict on every cell, in the form that X came in."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CellMap:
+    """Which cells of ``X`` are bad, and what they should have been.
+
+    If ``X`` was a data frame, the three tables are frames with its columns and index.
+
+    Attributes
+    ----------
+    imputed : array or data frame of shape (n, p)
+        ``X`` with its flagged and missing cells replaced. Other cells keep their exact values.
+    cell_outliers : bool array or data frame of shape (n, p)
+        The flagged cells. False where a cell is missing.
+    cell_deviations : array or data frame of shape (n, p)
+        Original minus imputed, in the column's scale units. 0 where a cell is not flagged.
+    repaired_rows : bool array of shape (n,)
+        The rows with a flagged cell.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(random_state=0)
+    >>> crm_xp.ddc(data.X).cell_outliers.shape
+    (400, 50)
+    """
 
     imputed: Any
     cell_outliers: Any
     cell_deviations: Any
     repaired_rows: Array
     _replacements: Replacements
+    _schema: Schema
+
+    def flagged_cells(self) -> Any:
+        """List the flagged cells, worst first.
+
+        Returns
+        -------
+        data frame or NumPy structured array of shape (cells,)
+            With the fields ``row``, ``column``, ``value``, ``imputed`` and ``deviation``. If
+            ``X`` was a frame, so is this, and it names rows and columns by their labels.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(200, 5, row_fraction=0, random_state=0)
+        >>> X = data.X.copy()
+        >>> X[7, 2] = 99
+        >>> crm_xp.crm(X, data.y).flagged_cells()[["row", "column", "value"]][0].item()
+        (7, 2, 99.0)
+        """
+        return self._replacements.flagged_table(self._schema, self.imputed)
+
+    def __repr__(self) -> str:
+        n, p = self.imputed.shape
+        return f"<CellMap: {n:,} x {p}, {self._describe_flags()}>"
+
+    def _describe_flags(self) -> str:
+        xp = backend_of(self.repaired_rows).xp
+        n_flagged = int(xp.count_nonzero(~xp.isnan(self._replacements.value)))
+        return f"{n_flagged:,} cells flagged in {int(xp.count_nonzero(self.repaired_rows)):,} rows"
 
 
 @dataclass(frozen=True)
@@ -74,7 +125,7 @@ class Changes:
         return move_like(cls(flagged, rows, units.restore(Z[:, -X.shape[1] :]), units.scale), X)
 
 
-def map_cells(table: Table, changes: Changes) -> CellMaps:
+def map_cells(table: Table, changes: Changes) -> CellMap:
     """Lay out the changes. A cell that is not replaced keeps its exact value."""
     X, rows = table.values, changes.rows
     backend = backend_of(X)
@@ -87,10 +138,11 @@ def map_cells(table: Table, changes: Changes) -> CellMaps:
     (cells,) = xp.nonzero(xp.reshape(replaced, (-1,)))
     listed = (xp.take(xp.reshape(part, (-1,)), cells) for part in (old, new, deviations))
     no_rows = xp.zeros_like(changes.flagged[:, 0])
-    return CellMaps(
+    return CellMap(
         imputed=table.like_values(backend.put_rows(xp.asarray(X, copy=True), rows, new)),
         cell_outliers=table.like_cells(changes.flagged),
         cell_deviations=table.like_cells(backend.put_rows(xp.zeros_like(X), rows, deviations)),
         repaired_rows=backend.put_rows(no_rows, rows, xp.any(flagged, axis=1)),
+        _schema=table.schema,
         _replacements=Replacements(xp.take(rows, cells // X.shape[1]), cells % X.shape[1], *listed),
     )

@@ -6,8 +6,7 @@ from typing import Any
 from .._backends import Array, backend_of, move_like
 from .._inputs.schema import Schema
 from .._inputs.table import read_new_rows
-from .._robust.weights import Levels
-from .cells import Replacements
+from .cells import CellMap
 from .filler import NeighborFiller
 
 
@@ -101,21 +100,11 @@ class RegressionFit:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CellwiseFit(RegressionFit):
-    """A `RegressionFit` that also says which cells are bad, and what they should have been.
-
-    If ``X`` was a data frame, the three tables are frames with its columns and index.
+class CellwiseFit(RegressionFit, CellMap):
+    """A `RegressionFit` and a `CellMap`: the model, the bad cells and their imputations.
 
     Attributes
     ----------
-    imputed : array or data frame of shape (n, p)
-        ``X`` with its flagged and missing cells replaced. Other cells keep their exact values.
-    cell_outliers : bool array or data frame of shape (n, p)
-        The flagged cells. False where a cell is missing.
-    cell_deviations : array or data frame of shape (n, p)
-        Original minus imputed, in the column's scale units. 0 where a cell is not flagged.
-    repaired_rows : bool array of shape (n,)
-        The rows with a flagged cell.
     rejected_rows : bool array of shape (n,)
         The rows with weight 0, repaired or not.
 
@@ -128,36 +117,35 @@ class CellwiseFit(RegressionFit):
     True
     """
 
-    imputed: Any
-    cell_outliers: Any
-    cell_deviations: Any
-    repaired_rows: Array
     rejected_rows: Array
-    _replacements: Replacements
-    _hampel: Levels
-
-    def flagged_cells(self) -> Any:
-        """List the flagged cells, worst first.
-
-        Returns
-        -------
-        data frame or NumPy structured array of shape (cells,)
-            With the fields ``row``, ``column``, ``value``, ``imputed`` and ``deviation``. If
-            ``X`` was a frame, so is this, and it names rows and columns by their labels.
-
-        Examples
-        --------
-        >>> import crm_xp
-        >>> data = crm_xp.datasets.make_cellwise(200, 5, row_fraction=0, random_state=0)
-        >>> X = data.X.copy()
-        >>> X[7, 2] = 99
-        >>> crm_xp.crm(X, data.y).flagged_cells()[["row", "column", "value"]][0].item()
-        (7, 2, 99.0)
-        """
-        return self._replacements.flagged_table(self._schema, self.imputed)
+    _cutoffs: tuple[float, float]  # the residuals, in scale units, at which weights leave 1 and end
 
     def _details(self) -> list[str]:
-        xp = backend_of(self.weights).xp
-        n_flagged = int(xp.count_nonzero(~xp.isnan(self._replacements.value)))
-        n_repaired = int(xp.count_nonzero(self.repaired_rows))
-        return [*super()._details(), f"{n_flagged:,} cells flagged in {n_repaired:,} rows"]
+        return [*super()._details(), self._describe_flags()]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LTSFit(RegressionFit):
+    """A reweighted least trimmed squares fit, with the raw fit behind it.
+
+    Attributes
+    ----------
+    h : int
+        The number of rows that the raw fit covers.
+    objective : float
+        The sum of its ``h`` smallest squared residuals.
+    raw_coef : array of shape (p,)
+    raw_intercept : float
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(100, 3, random_state=0)
+    >>> crm_xp.lts_regression(data.X, data.y).h
+    52
+    """
+
+    h: int
+    objective: float
+    raw_coef: Array
+    raw_intercept: float

@@ -1,0 +1,111 @@
+"""DDC (Rousseeuw and Van den Bossche 2018): deviating cells, found without a response.
+
+The data are held transposed here, one variable in each row, so that pairs are gathered whole.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._backends import Array, backend_of, map_chunks, to_numpy
+from .._errors import InputError
+from .._inputs.table import computing, read_table
+from .._linalg.columns import contiguous
+from .._problem.scaling import UNUSABLE, protected_columns
+from .._results.cells import CellMap, Changes, map_cells
+from .._robust import pairwise
+from .._robust.columns import summarize_columns
+from .._robust.pairwise import CUTOFF
+from .._robust.standardize import Units
+
+_LINKED = 0.5
+# Residuals, in scale units, that are only the rounding of a column that others determine.
+_ROUNDING = 1e-4
+
+
+def ddc(
+    X: Any, *, protect: Any = "auto", backend: str | None = None, device: Any = None
+) -> CellMap:
+    """Detect deviating cells: those far from what the correlated columns of their row predict.
+
+    It compares all pairs of columns, so its time grows with n times p squared. About 1% of the
+    cells of clean normal data are flagged.
+
+    Parameters
+    ----------
+    X : array or data frame of shape (n, p)
+        Missing cells are skipped, and imputed.
+    protect, backend, device
+        As in `crm`. A protected column neither predicts nor is predicted: its missing cells
+        take its typical value.
+
+    Returns
+    -------
+    CellMap
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(random_state=0)
+    >>> bool(crm_xp.ddc(data.X).cell_outliers[data.cells].mean() > 0.95)
+    True
+    """
+    table = read_table(X)
+    if table.values.shape[0] < 3:
+        raise InputError(f"X has {table.values.shape[0]} rows, and DDC needs at least 3: add rows.")
+    with computing(table, backend, device) as values:
+        chosen, summary = backend_of(values), summarize_columns(values)
+        xp, variables = chosen.xp, contiguous(values.T)
+        free = chosen.asarray(~protected_columns(protect, table.schema, summary))
+        center = xp.where(free, pairwise.location(variables)[:, 0], summary.typical)
+        scale = pairwise.scale(variables - center[:, None])[:, 0]
+        units = Units(center, xp.where(scale > 0, scale, summary.spread), summary)
+        Z = chosen.clip((variables - center[:, None]) / units.scale[:, None], -UNUSABLE, UNUSABLE)
+        predicted, flagged = _detect(Z, linkable=to_numpy(free & (scale > 0)))
+        flagged = contiguous((flagged & free[:, None]).T)
+        return map_cells(table, Changes.of(table.values, predicted.T, flagged, units))
+
+
+def _detect(Z: Array, linkable: np.ndarray) -> tuple[Array, Array]:
+    """The prediction of every cell, and which cells are far from theirs."""
+    backend = backend_of(Z)
+    xp = backend.xp
+    usable = xp.abs(Z) <= CUTOFF
+    strengths, slopes = _link(xp.where(usable, Z, xp.nan), linkable)
+    # Division by zero leaves NaN where no linked cell is usable.
+    predicted = (strengths * slopes) @ xp.where(usable, Z, 0.0)
+    predicted = predicted / (strengths @ xp.astype(usable, Z.dtype))
+    predicted = predicted * pairwise.slope(Z, predicted)  # Averaging has shrunk it.
+    alone = xp.count_nonzero(strengths, axis=1, keepdims=True) == 1
+    predicted = xp.where(alone | xp.isnan(predicted), 0.0, predicted)
+    residuals = Z - predicted
+    spread = xp.where(alone, 1.0, backend.clip(pairwise.scale(residuals), low=_ROUNDING))
+    return predicted, xp.abs(residuals) > CUTOFF * spread
+
+
+def _link(U: Array, linkable: np.ndarray) -> tuple[Array, Array]:
+    """The absolute correlation and the slope of each variable on those that it is linked to."""
+    backend, p = backend_of(U), U.shape[0]
+    first, second = np.nonzero(np.triu(np.outer(linkable, linkable), 1))
+    strengths, slopes = np.eye(p), np.eye(p)
+    correlations = np.abs(_on_pairs(pairwise.correlation, U, first, second))
+    linked = correlations >= _LINKED
+    for j, h in ((first[linked], second[linked]), (second[linked], first[linked])):
+        strengths[j, h], slopes[j, h] = correlations[linked], _on_pairs(pairwise.slope, U, j, h)
+    return backend.asarray(strengths, U.dtype), backend.asarray(slopes, U.dtype)
+
+
+def _on_pairs(
+    statistic: Callable[[Array, Array], Array], U: Array, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """One number for each pair of variables, in batches that the memory budget bounds."""
+    if len(first) == 0:
+        return np.empty(0)
+    backend = backend_of(U)
+    xp, pairs = backend.xp, backend.asarray(np.stack([first, second]))
+
+    def batch(some: slice) -> Array:
+        return statistic(*(xp.take(U, pairs[side, some], axis=0) for side in (0, 1)))[:, 0]
+
+    return to_numpy(xp.concat(list(map_chunks(batch, U, length=len(first), width=4 * U.shape[1]))))
