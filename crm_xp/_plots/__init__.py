@@ -1,0 +1,1 @@
+"""The figures behind `crm_xp.plot`."""

@@ -1,0 +1,16 @@
+"""Figures of results. Each function takes an ``ax``, or makes one, and returns it.
+
+They need matplotlib, which the ``plot`` extra installs.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("crm_xp.plot needs matplotlib: run `pip install matplotlib`.") from error
+
+from ._plots.cell_map import cell_map
+from ._plots.overview import cell_overview
+from ._plots.path import spadimo_path
+from ._plots.residuals import residuals
+
+__all__ = ["cell_map", "cell_overview", "residuals", "spadimo_path"]
