@@ -22,6 +22,7 @@ from tqdm import tqdm
 from crm_xp.datasets import make_cellwise
 
 from .contenders import ADAPTERS
+from .reporting import make_parser
 
 HERE = Path(__file__).parent
 SIZES = "400x50 10000x50 100000x50 100000x20 1000000x20 20000x200 10000x200 10000x500"
@@ -29,7 +30,7 @@ RIVALS = ("pylmrob", "twoblock")
 
 
 def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m bench.speed", description=__doc__)
+    parser = make_parser("speed", __doc__)
     add, names = parser.add_argument, [*ADAPTERS, "lmrob"]
     add("--sizes", nargs="+", default=SIZES.split(), metavar="NxP")
     add("--only", nargs="+", default=names, choices=names, help="the contenders to run")
@@ -39,7 +40,6 @@ def parse_arguments() -> argparse.Namespace:
     add("--time-cap", type=float, default=60, help="seconds for one contender on one size")
     add("--memory-cap", type=float, default=20, help="GiB of address space, on the CPU")
     add("--rival-python", default=sys.executable, help="a Python that has pylmrob and twoblock")
-    add("--out", type=Path, default=HERE / "results")
     return parser.parse_args()
 
 

@@ -1,0 +1,125 @@
+"""Rerun the simulation study of the CRM paper, and write its tables and figures."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+import crm_xp
+from crm_xp.datasets import Simulation, make_cellwise
+
+from .methods import METHODS, Outcome, ols
+from .reporting import make_parser, publish
+
+MEASURES = [
+    "MSEP",
+    "MSEP on imputed X",
+    "MAE",
+    "MAE over clean OLS",
+    "RMSEI",
+    "precision",
+    "recall",
+]
+SWEEPS = {"k": range(9), "row_fraction": np.arange(11) / 20}
+AXES = {"k": "size of the outliers, k", "row_fraction": "share of rows contaminated"}
+
+
+def score(outcome: Outcome, data: Simulation) -> dict[str, float]:
+    truth, untouched = np.r_[data.intercept, data.coef], ~data.cells.any(axis=1) & ~data.y_outliers
+    errors = (outcome.predict(data.X) - data.y)[untouched]
+    scores = {
+        "MSEP": np.mean(errors**2) if untouched.any() else np.nan,
+        "MAE": np.abs(outcome.coef - truth).mean(),
+        "floor": np.abs(ols(data.X_clean, data.y_clean).coef - truth).mean(),
+    }
+    if outcome.cells is None:
+        return scores
+    flagged = outcome.cells.cell_outliers
+    found = (flagged & data.cells).sum()
+    errors = (outcome.predict(outcome.cells.imputed) - data.y)[untouched]
+    return scores | {
+        "MSEP on imputed X": np.mean(errors**2) if untouched.any() else np.nan,
+        "RMSEI": np.sqrt(np.mean((outcome.cells.imputed - data.X_clean) ** 2)),
+        "precision": found / flagged.sum() if flagged.any() and data.cells.any() else np.nan,
+        "recall": found / data.cells.sum() if data.cells.any() else np.nan,
+    }
+
+
+def simulate(name: str, settings: dict[object, dict], repeats: int) -> pd.DataFrame:
+    """One row of scores for each setting, repeat and method. The seeds are 0, 1, 2, ..."""
+    rows, runs = [], [(label, seed) for label in settings for seed in range(repeats)]
+    for label, seed in tqdm(runs, desc=name):
+        data = make_cellwise(random_state=seed, **settings[label])
+        for method, fit in METHODS.items():
+            rows.append({"setting": label, "method": method} | score(fit(data.X, data.y), data))
+    return pd.DataFrame(rows)
+
+
+def means(scores: pd.DataFrame) -> pd.DataFrame:
+    table = scores.groupby(["setting", "method"], sort=False).mean()
+    return table.assign(**{"MAE over clean OLS": table["MAE"] / table["floor"]})
+
+
+def by_method(scores: pd.DataFrame, measure: str) -> pd.DataFrame:
+    return means(scores)[measure].unstack().loc[scores["setting"].unique(), list(METHODS)]
+
+
+def draw_boxes(scores: pd.DataFrame, path: Path) -> None:
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    measures = ["MSEP", "MAE", "RMSEI", "precision", "recall"]
+    for ax, measure in zip(
+        figure.subplots(1, 5, width_ratios=[2, 2, 1, 1, 1]), measures, strict=True
+    ):
+        groups = scores.dropna(subset=measure).groupby("method", sort=False)[measure]
+        values = dict(list(groups))
+        if measure not in ("MSEP", "MAE"):
+            values["DDC"] = values.pop("DDC-MM")
+            del values["DDC-OLS"]
+        ax.boxplot(values.values(), tick_labels=list(values), flierprops={"markersize": 3})
+        ax.set(title=measure, yscale="log" if measure in ("MSEP", "MAE") else "linear")
+        ax.tick_params(axis="x", rotation=90)
+    figure.savefig(path, dpi=110)
+
+
+def draw_sweeps(sweeps: dict[str, pd.DataFrame], path: Path) -> None:
+    figure = Figure(figsize=(12, 6.5), layout="constrained")
+    for axes, (parameter, scores) in zip(figure.subplots(2, 4), sweeps.items(), strict=True):
+        for ax, measure in zip(axes, ["MSEP", "MAE", "precision", "recall"], strict=True):
+            table = by_method(scores, measure)
+            for method, marker in zip(METHODS, "os^vD*", strict=False):
+                ax.plot(table[method], marker=marker, ms=4, lw=1, label=method)
+            scale = {"yscale": "log"} if measure in ("MSEP", "MAE") else {"ylim": (-0.03, 1.03)}
+            ax.set(xlabel=AXES[parameter], ylabel=measure, **scale)
+            ax.grid(alpha=0.3)
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
+    )
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    parser = make_parser("study", __doc__)
+    parser.add_argument("--repeats", type=int, default=100, help="a tenth as many in the sweeps")
+    options = parser.parse_args()
+    few = max(1, options.repeats // 10)
+    # The sweeps go past the breakdown point on purpose.
+    warnings.simplefilter("ignore", crm_xp.DataWarning)
+    with threadpool_limits(1):
+        paper = simulate("the study", {"paper": {}}, options.repeats)
+        sweeps = {
+            name: simulate(f"sweep of {name}", {value: {name: value} for value in values}, few)
+            for name, values in SWEEPS.items()
+        }
+    tables = {"The paper's study": means(paper).loc["paper", MEASURES].T}
+    tables |= {f"MAE by {AXES[name]}": by_method(scores, "MAE") for name, scores in sweeps.items()}
+    publish(tables, options.out / "study.md")
+    draw_boxes(paper, options.out / "study.png")
+    draw_sweeps(sweeps, options.out / "sweeps.png")
+
+
+if __name__ == "__main__":
+    main()
