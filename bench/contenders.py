@@ -66,6 +66,8 @@ ADAPTERS: dict[str, Callable[[np.ndarray, np.ndarray, str], Fit]] = {
     "crm": partial(ours, "crm", "numpy"),
     "crm-torch": partial(ours, "crm", "torch"),
     "crm-cupy": partial(ours, "crm", "cupy"),
+    "conditional": partial(ours, "conditional_regression", "numpy"),
+    "conditional-torch": partial(ours, "conditional_regression", "torch"),
     "lstsq": lstsq,
     "huber": huber,
     "pylmrob": pylmrob,

@@ -27,11 +27,16 @@ from .reporting import make_parser, publish
 COLUMNS = ["cholesterol", "energy_kcal", "protein", "water", "carbohydrates", "sugars"]
 
 
+def trimmed_error(errors: np.ndarray) -> float:
+    """The root of the squared errors' mean, with 10% trimmed from each end."""
+    return float(np.sqrt(trim_mean(errors**2, 0.1)))
+
+
 def cross_validate(method: Method, X: np.ndarray, y: np.ndarray, shuffles: int = 10) -> float:
-    """The root of the squared errors' mean, 10% trimmed from each end, averaged over folds."""
+    """The trimmed error, averaged over 10 folds and several shuffles."""
     folds = RepeatedKFold(n_splits=10, n_repeats=shuffles, random_state=0).split(X)
     errors = (method(X[train], y[train]).predict(X[test]) - y[test] for train, test in folds)
-    return float(np.mean([np.sqrt(trim_mean(error**2, 0.1)) for error in errors]))
+    return float(np.mean([trimmed_error(error) for error in errors]))
 
 
 def main() -> None:
@@ -60,6 +65,7 @@ def main() -> None:
     )
     crm = partial(METHODS["CRM"], outlyingness_factor=1)
     methods = {"CRM, crmreg variant": partial(crm, variant="crmreg")} | METHODS | {"CRM": crm}
+    del methods["conditional"]  # These data are far from elliptical, as it warns.
     data = X.to_numpy(), y.to_numpy()
     errors = {name: [cross_validate(method, *data)] for name, method in tqdm(methods.items())}
     tables = {"Table 2": table, "Cross-validation": pd.DataFrame(errors, index=["trimmed error"])}

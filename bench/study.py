@@ -1,4 +1,4 @@
-"""Rerun the simulation study of the CRM paper, and write its tables and figures."""
+"""Rerun the simulation study of the CRM paper and harder scenarios; write tables and figures."""
 
 import warnings
 from pathlib import Path
@@ -28,6 +28,20 @@ SWEEPS = {"k": range(9), "row_fraction": np.arange(11) / 20}
 AXES = {"k": "size of the outliers, k", "row_fraction": "share of rows contaminated"}
 
 
+SCATTERED = {"row_fraction": 0, "scattered": 0.05}
+SCENARIOS: dict[object, dict] = {
+    "the paper's": {},
+    "clean": {"row_fraction": 0},
+    "k = 3": {"k": 3},
+    "30% of rows": {"row_fraction": 0.3},
+    "10% of y raised by 30": {"y_outliers": 0.1},
+    "5% of cells scattered": SCATTERED,
+    "the same, p = 15, k = 4": SCATTERED | {"p": 15, "k": 4, "structure": "decaying"},
+    "scattered, both signs": SCATTERED | {"both_signs": True},
+}
+TESTED = ["clean", "the paper's", "5% of cells scattered", "the same, p = 15, k = 4"]
+
+
 def score(outcome: Outcome, data: Simulation) -> dict[str, float]:
     truth, untouched = np.r_[data.intercept, data.coef], ~data.cells.any(axis=1) & ~data.y_outliers
     errors = (outcome.predict(data.X) - data.y)[untouched]
@@ -45,6 +59,7 @@ def score(outcome: Outcome, data: Simulation) -> dict[str, float]:
         "MSEP on imputed X": np.mean(errors**2) if untouched.any() else np.nan,
         "RMSEI": np.sqrt(np.mean((outcome.cells.imputed - data.X_clean) ** 2)),
         "precision": found / flagged.sum() if flagged.any() and data.cells.any() else np.nan,
+        "% of clean cells flagged": 100 * flagged[~data.cells].mean(),
         "recall": found / data.cells.sum() if data.cells.any() else np.nan,
     }
 
@@ -57,6 +72,22 @@ def simulate(name: str, settings: dict[object, dict], repeats: int) -> pd.DataFr
         for method, fit in METHODS.items():
             rows.append({"setting": label, "method": method} | score(fit(data.X, data.y), data))
     return pd.DataFrame(rows)
+
+
+def new_row_errors(scenario: dict, repeats: int) -> pd.Series:
+    """Errors on 400 new rows that are contaminated like the 400 of the fit."""
+    squares = []
+    for seed in range(repeats):
+        data = make_cellwise(800, random_state=seed, **scenario)
+        (X, X_new), (y, y_new) = np.split(data.X, 2), np.split(data.y, 2)
+        fit = crm_xp.conditional_regression(X, y)
+        predictions = {
+            "CRM": crm_xp.crm(X, y).predict(X_new),
+            "conditional, clean=False": fit.predict(X_new, clean=False),
+            "conditional": fit.predict(X_new),
+        }
+        squares.append({name: np.mean((p - y_new) ** 2) for name, p in predictions.items()})
+    return pd.DataFrame(squares).mean() ** 0.5
 
 
 def means(scores: pd.DataFrame) -> pd.DataFrame:
@@ -109,12 +140,20 @@ def main() -> None:
     # The sweeps go past the breakdown point on purpose.
     warnings.simplefilter("ignore", crm_xp.DataWarning)
     with threadpool_limits(1):
-        paper = simulate("the study", {"paper": {}}, options.repeats)
+        scenarios = simulate("scenarios", SCENARIOS, options.repeats)
+        new_rows = {name: new_row_errors(SCENARIOS[name], options.repeats) for name in TESTED}
         sweeps = {
             name: simulate(f"sweep of {name}", {value: {name: value} for value in values}, few)
             for name, values in SWEEPS.items()
         }
-    tables = {"The paper's study": means(paper).loc["paper", MEASURES].T}
+    paper = scenarios[scenarios["setting"] == "the paper's"]
+    conditional = means(scenarios).xs("conditional", level="method")
+    tables = {
+        "The paper's study": means(paper).loc["the paper's", MEASURES].T,
+        "MAE over clean OLS": by_method(scenarios, "MAE over clean OLS"),
+        "The conditional method's cells": conditional[[*MEASURES[-3:], "% of clean cells flagged"]],
+        "Root mean square error on new rows": pd.DataFrame(new_rows).T,
+    }
     tables |= {f"MAE by {AXES[name]}": by_method(scores, "MAE") for name, scores in sweeps.items()}
     publish(tables, options.out / "study.md")
     draw_boxes(paper, options.out / "study.png")

@@ -10,6 +10,8 @@ from ._casewise.api import lts_regression, mm_regression
 from ._cellwise.crm import crm
 from ._cellwise.ddc import ddc
 from ._cellwise.explain import SpadimoPath, SpadimoResult, spadimo
+from ._conditional.api import conditional_regression
+from ._conditional.fit import ConditionalFit
 from ._errors import (
     BackendError,
     ConvergenceWarning,
@@ -22,7 +24,7 @@ from ._results.cells import CellMap
 from ._results.fits import CellwiseFit, LTSFit, RegressionFit
 
 if _TYPE_CHECKING:
-    from ._estimators import CRMRegressor, MMRegressor
+    from ._estimators import ConditionalRegressor, CRMRegressor, MMRegressor
 
 __version__ = "0.1.0"
 
@@ -34,6 +36,8 @@ __all__ = [
     "CRMWarning",
     "CellMap",
     "CellwiseFit",
+    "ConditionalFit",
+    "ConditionalRegressor",
     "ConvergenceWarning",
     "DataWarning",
     "InputError",
@@ -43,6 +47,7 @@ __all__ = [
     "SpadimoPath",
     "SpadimoResult",
     "available_backends",
+    "conditional_regression",
     "crm",
     "datasets",
     "ddc",

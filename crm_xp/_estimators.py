@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._backends import Array, backend_of
 from ._casewise.api import mm_regression
 from ._cellwise.crm import ETAS, crm
+from ._conditional.api import conditional_regression
 from ._errors import warn
 from ._inputs.options import Seed
 from ._inputs.schema import Schema
@@ -177,6 +178,59 @@ class CRMRegressor(_CellwiseRegressor):
         self.device = device
         self.random_state = random_state
         self.progress = progress
+
+
+class ConditionalRegressor(_CellwiseRegressor):
+    """The conditional method as a scikit-learn estimator.
+
+    The parameters are those of `conditional_regression`.
+
+    Attributes
+    ----------
+    result_ : ConditionalFit
+        The fit. Its fields and the input's description are attributes, as in `CRMRegressor`.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(row_fraction=0, scattered=0.05, random_state=0)
+    >>> model = crm_xp.ConditionalRegressor().fit(data.X, data.y)
+    >>> model.score(data.X, data.y) > 0.9
+    True
+    """
+
+    _function = conditional_regression
+
+    def __init__(
+        self,
+        *,
+        false_alarms: float = 0.02,
+        fit_intercept: bool = True,
+        protect: Any = "auto",
+        tol: float = 0.1,
+        max_iter: int = 100,
+        backend: str | None = None,
+        device: Any = None,
+        random_state: Seed = 0,
+        progress: bool = False,
+    ) -> None:
+        self.false_alarms = false_alarms
+        self.fit_intercept = fit_intercept
+        self.protect = protect
+        self.tol = tol
+        self.max_iter = max_iter
+        self.backend = backend
+        self.device = device
+        self.random_state = random_state
+        self.progress = progress
+
+    def predict(self, X: Any, clean: bool = True) -> Array:
+        """Predict the response of rows of shape (m, p), as `ConditionalFit.predict` does."""
+        return self._fitted._predict(X, type(self).__name__, clean)
+
+    def clean(self, X: Any) -> tuple[Any, Any]:
+        """Flag and impute the cells of rows of shape (m, p), as `ConditionalFit.clean` does."""
+        return self._fitted.clean(X)
 
 
 class MMRegressor(_Regressor):

@@ -11,7 +11,7 @@ from crm_xp._backends import is_array, to_numpy
 
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("CRM_XP_SHARED", ROOT.parent / "shared"))
-CELLWISE = [crm_xp.crm]
+CELLWISE = [crm_xp.crm, crm_xp.conditional_regression]
 FITS = [*CELLWISE, crm_xp.mm_regression, crm_xp.lts_regression]
 SYNTHETIC = ["small", "mild", "heavy", "vertical"]
 REAL = ["hbk", "stackloss", "stars", "wood"]

@@ -10,7 +10,7 @@ import crm_xp
 from crm_xp._cellwise.loop import _is_cycling
 from crm_xp.datasets import make_cellwise
 
-from .helpers import all_coef, least_squares, ordinary
+from .helpers import FITS, all_coef, least_squares, ordinary
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -57,6 +57,15 @@ def test_a_cluster_of_bad_leverage_points(fit, columns, rng):
     X[:400, columns] += 8
     y[:400] = 10 + X[:400] @ data.coef + 80
     assert np.abs(fit(X, y).coef - data.coef).max() < 0.08
+
+
+@pytest.mark.parametrize("fit", FITS)
+def test_a_tight_cluster_that_no_single_cell_gives_away(fit, rng):
+    data = make_cellwise(1000, 60, row_fraction=0, structure="decaying", random_state=rng)
+    X, y = data.X.copy(), data.y.copy()
+    X[:200] = 1 + 0.1 * rng.normal(size=(200, 60))
+    y[:200] = 10 + X[:200] @ data.coef + 15
+    assert not fit(X, y).weights[:200].any()
 
 
 @given(seed=seeds)

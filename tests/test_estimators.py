@@ -14,7 +14,11 @@ import crm_xp
 
 from .helpers import ordinary
 
-PAIRS = [(crm_xp.CRMRegressor, crm_xp.crm), (crm_xp.MMRegressor, crm_xp.mm_regression)]
+PAIRS = [
+    (crm_xp.ConditionalRegressor, crm_xp.conditional_regression),
+    (crm_xp.CRMRegressor, crm_xp.crm),
+    (crm_xp.MMRegressor, crm_xp.mm_regression),
+]
 
 
 # The checks fit tiny and degenerate tables, of which the library rightly warns.

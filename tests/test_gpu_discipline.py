@@ -93,6 +93,11 @@ def test_waits_and_operations_are_few_and_do_not_grow(cuda_path):
         assert operations <= 1.3 * fewer_operations
 
 
+def test_the_conditional_method_never_waits_for_a_row(cuda_path):
+    few, many = (traffic(crm_xp.conditional_regression, n, 20)[0] for n in (5000, 50_000))
+    assert many <= 1.5 * few
+
+
 def test_the_memory_budget_bounds_the_temporaries(cuda_path):
     data = make_cellwise(20_000, 10, random_state=0)
     X, y = torch.asarray(data.X), torch.asarray(data.y)

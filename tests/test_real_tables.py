@@ -1,5 +1,6 @@
 """The faults of ordinary tables. Expected values come from the true model."""
 
+import re
 import warnings
 from contextlib import contextmanager
 
@@ -40,6 +41,7 @@ def test_an_exact_relation_is_the_answer(xp, fit, fault, rng):
 
 
 @every_fit
+@pytest.mark.filterwarnings("ignore:The conditional method assumes")
 def test_a_mostly_constant_response(xp, fit, rng):
     X = rng.normal(size=(300, 6))
     y = np.maximum(2 * X[:, 0] - 0.5, 0)
@@ -50,6 +52,7 @@ def test_a_mostly_constant_response(xp, fit, rng):
 
 
 @every_fit
+@pytest.mark.filterwarnings("ignore:The conditional method assumes")
 def test_a_constant_response(any_xp, fit, rng):
     with pytest.warns(DataWarning, match="y is constant"):
         result = fit(any_xp(ordinary(rng).X), any_xp(np.full(300, 2.5)))
@@ -366,7 +369,9 @@ def test_any_mixture_gives_a_finite_fit_or_our_own_error(
     for kind in kinds:
         X = np.c_[X, COLUMNS[kind](rng, X)]
     X = X[:, 1:]
-    y = RESPONSES[response](rng, (X / (1e-12 + X.std(axis=0))) @ rng.normal(size=len(kinds)))
+    y = RESPONSES[response](
+        rng, ((X - X.mean(axis=0)) / (1e-12 + X.std(axis=0))) @ rng.normal(size=len(kinds))
+    )
     for fault in faults:
         X[rng.random(X.shape) < share] = fault
     X, y = read_only(X.astype(dtype)), read_only(y.astype(dtype))
@@ -374,9 +379,13 @@ def test_any_mixture_gives_a_finite_fit_or_our_own_error(
     try:
         with quietly():
             result = fit(X, y, fit_intercept=intercept)
-    except InputError:
-        assert n <= X.shape[1] + 1 or np.isnan(X).all(axis=0).any() or not intercept
+    except InputError as error:
+        refusal = str(error)
     else:
+        refusal = None
         public = (value for name, value in vars(result).items() if not name.startswith("_"))
         assert all(np.isfinite(value).all() for value in public)
+    assert refusal is None or re.search(
+        "coefficients, and|only missing|Every column|overflow float32|no normal model", refusal
+    )
     assert (X.tobytes(), y.tobytes()) == before

@@ -31,7 +31,9 @@ def best_candidate(regression: Regression, criterion: Criterion, rng: np.random.
     xp = backend_of(regression.design).xp
     gram = cross_product(regression.design, regression.leverage_weights)
     preconditioner = invert_symmetric(gram)
-    coef = xp.concat([_deterministic_fits(regression), _subset_fits(regression, rng)])
+    coef = xp.concat(
+        [_deterministic_fits(regression, preconditioner), _subset_fits(regression, rng)]
+    )
     for steps, survivors in _HEATS:
         ranked = _heat(regression, criterion, coef, preconditioner, steps)
         coef = ranked[: min(survivors, ranked.shape[0]), :]
@@ -54,13 +56,23 @@ def _heat(
     return xp.take(results[:, 1:], xp.argsort(results[:, 0]), axis=0)
 
 
-def _deterministic_fits(regression: Regression) -> Array:
-    """Least squares on all rows and on the least outlying halves, and the constant fit."""
-    xp = backend_of(regression.design).xp
-    z = (regression.design - regression.origin) / regression.spread
-    weightings = [xp.ones_like(regression.response)]
-    for outlyingness in (regression.largest_cell, xp.linalg.vector_norm(z, axis=1)):
-        weightings.append(xp.astype(outlyingness <= median(outlyingness), z.dtype))
+def _deterministic_fits(regression: Regression, inverse_gram: Array) -> Array:
+    """Least squares on all rows and on three likely halves, and the constant fit.
+
+    Two halves are the least outlying rows, by largest cell and by norm. The third is the rows of
+    highest leverage, less the extreme ones: in wide data a tight cluster masks itself so well
+    that its leverage is the lowest of all.
+    """
+    xp, design = backend_of(inverse_gram).xp, regression.design
+    norm = xp.linalg.vector_norm((design - regression.origin) / regression.spread, axis=1)
+    leverage = xp.sum((design @ inverse_gram) * design, axis=1)
+    typical = median(regression.largest_cell)
+    halves = [
+        regression.largest_cell <= typical,
+        norm <= median(norm),
+        (leverage >= median(leverage)) & (regression.largest_cell <= 2 * typical),
+    ]
+    weightings = [xp.ones_like(norm), *(xp.astype(half, norm.dtype) for half in halves)]
     fits = [regression.least_squares(weights) for weights in weightings]
     return xp.concat([*fits, regression.constant[None, :]])
 

@@ -36,6 +36,20 @@ class CellLists:
         xp = backend_of(values).xp
         return xp.where(self.real, xp.take_along_axis(values, self.columns, axis=1), 0.0)
 
+    def spread(self, values: Array, cells: Array) -> Array:
+        """The inverse of `pick`: the listed ``values`` at their ``cells``, and 0 elsewhere."""
+        backend = backend_of(values)
+        xp = backend.xp
+        slot = backend.clip(xp.cumulative_sum(xp.astype(cells, xp.int64), axis=1) - 1, low=0)
+        return xp.where(cells, xp.take_along_axis(values, slot, axis=1), 0.0)
+
+    def rows_of(self, matrix: Array) -> Array:
+        """The rows of ``matrix`` at each row's cells, with zeros on the padding."""
+        xp, n = backend_of(matrix).xp, matrix.shape[0]
+        padded = xp.concat([matrix, xp.zeros_like(matrix[:1, :])])
+        rows = xp.take(padded, xp.reshape(xp.where(self.real, self.columns, n), (-1,)), axis=0)
+        return xp.reshape(rows, (*self.columns.shape, matrix.shape[1]))
+
     def blocks(self, matrix: Array) -> Array:
         """Each row's block of ``matrix``, with the identity on the padding."""
         xp = backend_of(matrix).xp

@@ -33,6 +33,11 @@ class Block:
         return float(ndtri(1 - 0.01 / self.flagged.shape[1]))
 
     @property
+    def extreme_limit(self) -> float:
+        """Far enough past the usual that an underestimated spread does not reach it."""
+        return 1.25 * self.usual_limit
+
+    @property
     def unremarkable(self) -> Array:
         return self.largest_cell < self.usual_limit
 
@@ -65,8 +70,8 @@ def standardize_rows(X: Array, y: Array, scaling: Scaling) -> Block:
     def standardize(part: Array) -> Array:
         return with_ones(scaling.x.standardize(part))
 
-    limit = UNUSABLE * scaling.y.columns.reach / scaling.y.scale
-    response = xp.minimum(xp.maximum(scaling.y.standardize(y), -limit), limit)
+    lowest, limit = (scaling.y.origin + side * UNUSABLE * scaling.y.spread for side in (-1, 1))
+    response = xp.minimum(xp.maximum(scaling.y.standardize(y), lowest), limit)
     largest = collect_chunks(lambda rows: largest_cell(X[rows, :]), X, width=4 * p)
     flagged, gaps = xp.zeros_like(X, dtype=xp.bool), None
     if not bool(xp.all(largest <= xp.min(scaling.limits / columns.spread))):

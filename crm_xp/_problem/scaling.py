@@ -44,8 +44,9 @@ class Scaling:
     @property
     def limits(self) -> Array:
         """How far from its median a cell may lie, in the user's units, and still be used."""
-        xp, reach = backend_of(self.flaggable).xp, self.x.columns.reach
-        return xp.where(self.flaggable, WILD * reach, UNUSABLE * reach)
+        xp, columns = backend_of(self.flaggable).xp, self.x.columns
+        usable = UNUSABLE * columns.spread
+        return xp.where(self.flaggable, xp.minimum(WILD * columns.reach, usable), usable)
 
     def to_standard(self, intercept: float, slopes: Array) -> Array:
         """Standardised coefficients, intercept first, from those in the user's units."""

@@ -38,7 +38,7 @@ def survey_rows(block: Block, scaling: Scaling) -> Survey:
     sound = block.unremarkable & block.complete
     (others,) = xp.nonzero(~sound)
     leverage = leverage_weights(xp.take(block.largest_cell, others))
-    extreme = block.largest_cell > 1.25 * block.usual_limit
+    extreme = block.largest_cell > block.extreme_limit
     return Survey(
         n_rows=n,
         n_sound=n - others.shape[0],
@@ -110,5 +110,5 @@ def warn_of_contamination(survey: Survey) -> None:
     if share > 0.4:
         warn(
             f"{share:.0%} of the rows have an extreme or missing cell, and CRM needs half the "
-            "rows clean, so this fit may be poor."
+            "rows clean, so this fit may be poor. conditional_regression needs no clean rows."
         )

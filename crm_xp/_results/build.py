@@ -41,6 +41,8 @@ def regression_fields(
             "much in size. Rescale them, or fit in float64."
         )
     residuals = block.response - fitted_values(block.design, estimate.coef)
+    largest = float(backend_of(residuals).xp.finfo(residuals.dtype).max)
+    in_units_of_y = backend_of(residuals).clip(residuals * scaling.y.scale, -largest, largest)
     # Bisquare weights are never quite 1.
     donors = block.predictors(choose_donors((weights > 0.9) & block.unremarkable, MAX_DONORS, rng))
     return {
@@ -48,7 +50,7 @@ def regression_fields(
         "intercept": intercept,
         "scale": estimate.scale * float(scaling.y.scale[0]),
         "weights": move_like(weights, table.values),
-        "residuals": move_like(residuals * scaling.y.scale, table.values),
+        "residuals": move_like(in_units_of_y, table.values),
         "r_squared": _r_squared(block.response, residuals, weights, scaling.fit_intercept),
         "n_iter": estimate.n_iter,
         "converged": estimate.converged,

@@ -37,7 +37,8 @@ class Units:
         xp = backend_of(Z).xp
         X, lowest, highest = Z * self.scale + self.center, self.columns.lowest, self.columns.highest
         nearer = xp.where(X - lowest > highest - X, highest, lowest)
-        return xp.where(self.columns.two_valued, nearer, X)
+        largest = float(xp.finfo(X.dtype).max)
+        return xp.where(self.columns.two_valued, nearer, backend_of(X).clip(X, -largest, largest))
 
 
 def choose_units(X: Array, columns: ColumnSummary, center: str | None, scale: str | None) -> Units:
