@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import datasets
 from ._backends import Backend, available_backends, memory_budget, register_backend
+from ._bootstrap.api import bootstrap
+from ._bootstrap.result import BootstrapResult
 from ._building_blocks import hampel_weights, impute_nearest, l1_median, qn_scale
 from ._casewise.api import lts_regression, mm_regression
 from ._cellwise.crm import crm
@@ -22,6 +24,8 @@ from ._errors import (
 )
 from ._results.cells import CellMap
 from ._results.fits import CellwiseFit, LTSFit, RegressionFit
+from ._results.summary import Summary
+from ._results.to_torch import to_torch
 
 if _TYPE_CHECKING:
     from ._estimators import ConditionalRegressor, CRMRegressor, MMRegressor
@@ -31,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Backend",
     "BackendError",
+    "BootstrapResult",
     "CRMError",
     "CRMRegressor",
     "CRMWarning",
@@ -46,7 +51,9 @@ __all__ = [
     "RegressionFit",
     "SpadimoPath",
     "SpadimoResult",
+    "Summary",
     "available_backends",
+    "bootstrap",
     "conditional_regression",
     "crm",
     "datasets",
@@ -60,6 +67,7 @@ __all__ = [
     "qn_scale",
     "register_backend",
     "spadimo",
+    "to_torch",
 ]
 
 

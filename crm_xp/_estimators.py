@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
-from ._backends import Array, backend_of
+from ._backends import Array, backend_of, move_to
 from ._casewise.api import mm_regression
 from ._cellwise.crm import ETAS, crm
 from ._conditional.api import conditional_regression
@@ -18,6 +18,7 @@ from ._inputs.options import Seed
 from ._inputs.schema import Schema
 from ._inputs.table import Table, read_vector
 from ._results.fits import RegressionFit
+from ._results.summary import Summary
 from ._robust.neighbors import MAX_DONORS
 from ._robust.weights import HAMPEL_LEVELS
 
@@ -103,6 +104,22 @@ class _Regressor(RegressorMixin, BaseEstimator):
         left = float(xp.sum(weights * (y - rows.values[:, 0]) ** 2))
         total = float(xp.sum(weights * (y - xp.sum(weights * y) / xp.sum(weights)) ** 2))
         return 1 - left / total if total > 0 else float(left == 0)
+
+    def summary(self) -> Summary:
+        """Tabulate the fit, as `RegressionFit.summary` does."""
+        return self._fitted.summary()
+
+    def to(self, backend: str | None = None, device: Any = None) -> Self:
+        """Copy the fitted estimator to another backend or device, as `RegressionFit.to` does.
+
+        If it is fitted again, the copy computes wherever its data are.
+        """
+        options = {
+            name: move_to(value, backend, device) for name, value in self.get_params().items()
+        }
+        moved = type(self)(**options | {"backend": None, "device": None})
+        moved._hold(self._fitted.to(backend, device))
+        return moved
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

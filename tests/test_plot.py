@@ -95,5 +95,5 @@ def test_the_path_names_the_cells(xp, ax, data):
 
 
 def test_a_fit_without_cells_is_refused(ax, data):
-    with pytest.raises(crm_xp.InputError, match="needs the result of crm"):
+    with pytest.raises(crm_xp.InputError, match="the result of crm"):
         plot.cell_map(crm_xp.mm_regression(data.X, data.y), ax)

@@ -11,16 +11,19 @@ from .selection import (
     map_arrays,
     move,
     move_like,
+    move_to,
     register_backend,
     select_backend,
     to_numpy,
 )
+from .threads import allowed_threads
 
 __all__ = [
     "HOST",
     "Array",
     "Backend",
     "DType",
+    "allowed_threads",
     "available_backends",
     "backend_of",
     "collect_chunks",
@@ -31,6 +34,7 @@ __all__ = [
     "memory_budget",
     "move",
     "move_like",
+    "move_to",
     "register_backend",
     "select_backend",
     "sum_chunks",

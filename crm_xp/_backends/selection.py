@@ -140,10 +140,17 @@ def map_arrays(change: Callable[[Array], Array], record: Any) -> Any:
     """A dataclass with ``change`` applied to the arrays in it, and in the dataclasses in it."""
     if is_array(record):
         return change(record)
+    if type(record) in (tuple, list):
+        return type(record)(map_arrays(change, part) for part in record)
     if not is_dataclass(record) or isinstance(record, type):
         return record
     parts = {part.name: map_arrays(change, getattr(record, part.name)) for part in fields(record)}
     return replace(record, **parts)
+
+
+def move_to(record: Any, name: str | None, device: Any) -> Any:
+    """A dataclass with its arrays on the backend that ``backend=name, device=device`` asks for."""
+    return map_arrays(lambda a: move(a, select_backend(name, device, backend_of(a))), record)
 
 
 def move_like(record: Any, like: Array) -> Any:

@@ -22,7 +22,7 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _allowed_threads() -> int:
+def allowed_threads() -> int:
     """BLAS's thread count, which reflects OMP_NUM_THREADS, threadpoolctl and joblib alike."""
     counts = [library["num_threads"] for library in _blas().info()]
     limit = os.environ.get("OMP_NUM_THREADS", "")
@@ -44,7 +44,7 @@ class _BlasLoan:
     def __enter__(self) -> int:
         with self._lock:
             if self._borrowers == 0:
-                self._threads = _allowed_threads()
+                self._threads = allowed_threads()
                 self._limit = _blas().limit(limits=1)
             self._borrowers += 1
             return self._threads

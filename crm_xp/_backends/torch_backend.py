@@ -8,6 +8,7 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
+from .._errors import InputError
 from .portable import MIB, Array, Backend, DType
 
 _RADIX_LENGTH = 2**15
@@ -45,6 +46,10 @@ class TorchBackend(Backend):
         return torch.float32 if self.device.type == "mps" else torch.float64
 
     def adopt(self, array: Array) -> Array:
+        if array.is_meta:
+            raise InputError(
+                "A tensor on the meta device holds no data: move X and y to one real device."
+            )
         return array.detach().to(self.device)
 
     def asarray(self, values: Any, dtype: DType = None) -> Array:
@@ -105,3 +110,14 @@ class TorchBackend(Backend):
     def cholesky_diagonal(self, matrix: Array) -> Array:
         factor, failed = torch.linalg.cholesky_ex(matrix)
         return torch.where(failed != 0, torch.nan, factor.diagonal())
+
+
+def linear_layer(slopes: Array, intercept: float) -> Any:
+    # The usual initialisation would draw from the global generator.
+    layer = torch.nn.utils.skip_init(
+        torch.nn.Linear, len(slopes), 1, device=slopes.device, dtype=slopes.dtype
+    )
+    with torch.no_grad():
+        layer.weight.copy_(slopes)
+        layer.bias.fill_(intercept)
+    return layer

@@ -136,7 +136,7 @@ def _posed(
         stages(method, check_flag("progress", progress)) as announce,
     ):
         announce("standardising")
-        problem = pose_problem(X, move_like(y, X), table.schema, options)
+        problem = pose_problem(X, y, table, options)
         problem = problem.with_gaps_filled(MAX_DONORS, rng)
         announce("searching")
         yield table, problem

@@ -25,6 +25,7 @@ class Regression:
     spread: Array  # (d,)
     tied: Array  # (d,) columns such as dummies, on which only a few rows may bear
     constant: Array  # (d,) the coefficients of the constant fit
+    near: Array | None  # (d,) coefficients that are known to be near the answer
     resolution: float
     response_is_tied: bool
     columns: Array  # (d,) positions in the whole design
@@ -49,6 +50,7 @@ class Regression:
             spread=active(one, x.spread),
             tied=active(one > 0, x.columns.qn == 0),
             constant=active(y.origin, xp.zeros_like(x.origin)),
+            near=None if problem.near is None else take_columns(problem.near, columns),
             resolution=problem.scaling.resolution,
             response_is_tied=problem.survey.response_is_tied,
             columns=columns,

@@ -28,6 +28,8 @@ def search_sample(regression: Regression, rng: np.random.Generator) -> Regressio
 
 def best_candidate(regression: Regression, criterion: Criterion, rng: np.random.Generator) -> Array:
     """The most promising start, as a batch of one, not yet converged."""
+    if regression.near is not None:
+        return regression.near[None, :]
     xp = backend_of(regression.design).xp
     gram = cross_product(regression.design, regression.leverage_weights)
     preconditioner = invert_symmetric(gram)

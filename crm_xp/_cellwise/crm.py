@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from .._backends import move_like
 from .._inputs import options
 from .._inputs.options import Seed
 from .._inputs.table import computing, read_table, read_vector
@@ -135,7 +134,7 @@ def crm(
         stages("CRM", options.check_flag("progress", progress)) as announce,
     ):
         announce("standardising")
-        problem = pose_problem(X, move_like(y, X), table.schema, scaling_options)
+        problem = pose_problem(X, y, table, scaling_options)
         warn_of_contamination(problem.survey)
         problem = problem.with_gaps_filled(settings.max_donors, rng)
 

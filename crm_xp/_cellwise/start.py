@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, backend_of, move_like
+from .._backends import Array, backend_of
 from .._casewise.lts import lts_estimate
 from .._casewise.regression import Regression
 from .._errors import InputError
@@ -49,7 +49,7 @@ def starting_coef(
 ) -> Array:
     """Standardised coefficients, intercept first."""
     if not isinstance(start, str):
-        return problem.scaling.to_standard(start[0], move_like(start[1], problem.block.design))
+        return problem.scaling.to_standard(*start)
     regression = Regression.of(problem)
     if regression.response_is_tied:
         # The constant fits over half of the rows exactly, so it is the S and the LTS estimate.

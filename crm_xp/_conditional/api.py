@@ -80,7 +80,7 @@ def conditional_regression(
         stages("conditional", check_flag("progress", progress)) as announce,
     ):
         announce("standardising")
-        problem = pose_problem(X, move_like(y, X), table.schema, options)
+        problem = pose_problem(X, y, table, options)
         if not problem.active[1:].any():
             raise InputError(
                 "Every column of X is constant, so there is no row to judge a cell by."

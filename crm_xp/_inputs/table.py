@@ -23,6 +23,8 @@ class Table:
     values: Array
     schema: Schema
     frame: Any = None
+    #: For a resample, the intercept and slopes of the whole data, which spare it a global search.
+    near: tuple[float, Array] | None = None
 
     def describe_row(self, row: int) -> str:
         labels = frames.row_labels(self.frame)
@@ -42,12 +44,7 @@ class Table:
 
 def read_table(X: Any, name: str = "X", *, intercept: bool = True) -> Table:
     """Read data to learn from. Every column must have a value."""
-    frame, values = _open(X, name)
-    if frame is None:
-        table = Table(backend_of(values).adopt(values), Schema.unnamed(values.shape[1]))
-    else:
-        schema = frames.describe_frame(frame, intercept)
-        table = Table(frames.encode_frame(frame, schema), schema, frame)
+    table = X if isinstance(X, Table) else _describe(X, name, intercept)
     backend = backend_of(table.values)
     if _has_missing(table, name):
         empty = backend.to_numpy(backend.xp.all(backend.xp.isnan(table.values), axis=0))
@@ -122,6 +119,14 @@ def computing(table: Table, backend: str | None = None, device: Any = None) -> I
     chosen = select_backend(backend, device, home)
     with home.computing(), chosen.computing():
         yield move(table.values, chosen)
+
+
+def _describe(X: Any, name: str, intercept: bool) -> Table:
+    frame, values = _open(X, name)
+    if frame is None:
+        return Table(backend_of(values).adopt(values), Schema.unnamed(values.shape[1]))
+    schema = frames.describe_frame(frame, intercept)
+    return Table(frames.encode_frame(frame, schema), schema, frame)
 
 
 def _open(X: Any, name: str) -> tuple[Any, Array]:

@@ -13,6 +13,7 @@ from .._backends import backend_of, to_numpy
 from .._inputs import frames
 from .._inputs.options import check_choice, check_count, check_positions
 from .._results.cells import CellMap, Replacements
+from .._results.fits import unwrap
 from . import common
 
 _MISSING: dict[str, Any] = {
@@ -63,7 +64,7 @@ def cell_map(
     >>> data = crm_xp.datasets.make_cellwise(200, 8, random_state=0)
     >>> ax = crm_xp.plot.cell_map(crm_xp.crm(data.X, data.y), Figure().subplots())
     """
-    result = common.unwrap(result, CellMap, "crm, conditional_regression or ddc")
+    result = unwrap(result, CellMap, "crm, conditional_regression or ddc")
     check_choice("values", values, ("original", "imputed", None))
     cells, (n, p) = result._replacements.on_host(), result.imputed.shape
     worst = np.zeros(n)

@@ -24,14 +24,6 @@ def axes(ax: Axes | None, width: float, height: float) -> Axes:
     return plt.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def unwrap(result: Any, kind: type, makers: str) -> Any:
-    """The result itself, or that of a fitted estimator."""
-    result = getattr(result, "result_", result)
-    if not isinstance(result, kind):
-        raise InputError(f"This figure needs the result of {makers}; got {type(result).__name__}.")
-    return result
-
-
 def row_names(result: CellMap, rows: np.ndarray, given: Sequence[Any] | None) -> list[str]:
     """The names of some rows: those given for all rows, else the index's, else positions."""
     if given is not None:

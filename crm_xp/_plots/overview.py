@@ -9,6 +9,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, StrMethodFormatter
 
 from .._inputs.options import check_count
 from .._results.cells import CellMap
+from .._results.fits import unwrap
 from . import common
 
 
@@ -45,7 +46,7 @@ def cell_overview(
     >>> data = crm_xp.datasets.make_cellwise(5000, 8, random_state=0)
     >>> ax = crm_xp.plot.cell_overview(crm_xp.crm(data.X, data.y), Figure().subplots())
     """
-    result = common.unwrap(result, CellMap, "crm, conditional_regression or ddc")
+    result = unwrap(result, CellMap, "crm, conditional_regression or ddc")
     cells, (n, p) = result._replacements.on_host(), result.imputed.shape
     blocks = min(n, check_count("max_blocks", max_blocks))
     place = cells.row * blocks // n * p + result._schema.sources[cells.feature]

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from .._backends import backend_of, map_arrays, to_numpy
 from .._cellwise.explain import SpadimoPath, SpadimoResult
 from .._errors import InputError
+from .._results.fits import unwrap
 from . import common
 
 
@@ -45,7 +46,7 @@ def spadimo_path(
     >>> result = crm_xp.spadimo(data.X, crm_xp.mm_regression(data.X, data.y).weights)
     >>> ax = crm_xp.plot.spadimo_path(result, ax=Figure().subplots())
     """
-    result = common.unwrap(result, SpadimoResult, "spadimo")
+    result = unwrap(result, SpadimoResult, "spadimo")
     rows, before = to_numpy(result.rows), to_numpy(result.before)
     if len(rows) == 0 or (row is not None and row not in rows):
         raise InputError(f"row {row} was not examined: pass it to spadimo in rows.")

@@ -9,7 +9,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from .._backends import to_numpy
 from .._inputs.options import check_count
-from .._results.fits import CellwiseFit
+from .._results.fits import CellwiseFit, unwrap
 from . import common
 
 _MOST_POINTS = 3000  # of each kind
@@ -46,7 +46,7 @@ def residuals(
     >>> data = crm_xp.datasets.make_cellwise(200, 8, y_outliers=0.03, random_state=0)
     >>> ax = crm_xp.plot.residuals(crm_xp.crm(data.X, data.y), Figure().subplots())
     """
-    fit = common.unwrap(fit, CellwiseFit, "crm or conditional_regression")
+    fit = unwrap(fit, CellwiseFit, "crm or conditional_regression")
     before, after = _standardized_residuals(fit)
     repaired, rejected = to_numpy(fit.repaired_rows), to_numpy(fit.rejected_rows)
     ax = common.axes(ax, 6.4, 5.4)

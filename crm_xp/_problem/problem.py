@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backends import Array, backend_of
-from .._inputs.schema import Schema
+from .._backends import Array, backend_of, move_like
+from .._inputs.table import Table
 from .block import Block, fill_gaps, first_donors, standardize_rows
 from .scaling import Scaling, ScalingOptions, choose_scaling
 from .survey import Survey, check_size, find_active, survey_rows, warn_of_tied_response
@@ -18,6 +18,8 @@ class Problem:
     survey: Survey
     #: Which coefficients, intercept first, are estimated. The others are 0. On the host.
     active: np.ndarray
+    #: Coefficients that are known to be near the answer.
+    near: Array | None = None
 
     @property
     def examined(self) -> Array:
@@ -43,10 +45,13 @@ class Estimate:
     converged: bool
 
 
-def pose_problem(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Problem:
+def pose_problem(X: Array, y: Array, table: Table, options: ScalingOptions) -> Problem:
+    """``X`` is the table's values, on the backend that computes."""
     check_size(X.shape[0], X.shape[1] + options.fit_intercept)
-    scaling = choose_scaling(X, y, schema, options)
+    y = move_like(y, X)
+    scaling = choose_scaling(X, y, table.schema, options)
     block = standardize_rows(X, y, scaling)
     survey = survey_rows(block, scaling)
     warn_of_tied_response(survey)
-    return Problem(block, scaling, survey, find_active(survey, scaling, schema))
+    near = table.near and scaling.to_standard(*table.near)
+    return Problem(block, scaling, survey, find_active(survey, scaling, table.schema), near)

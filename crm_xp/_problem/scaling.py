@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, backend_of, to_numpy
+from .._backends import Array, backend_of, move_like, to_numpy
 from .._inputs.options import check_choice, check_flag
 from .._inputs.schema import Schema
 from .._robust.columns import WILD, ColumnSummary, summarize_columns
@@ -50,7 +50,7 @@ class Scaling:
 
     def to_standard(self, intercept: float, slopes: Array) -> Array:
         """Standardised coefficients, intercept first, from those in the user's units."""
-        xp = backend_of(slopes).xp
+        xp, slopes = backend_of(self.flaggable).xp, move_like(slopes, self.x.scale)
         level = intercept + xp.sum(slopes * self.x.center) - self.y.center
         return xp.concat([level, slopes * self.x.scale]) / self.y.scale
 

@@ -55,6 +55,7 @@ def regression_fields(
         "n_iter": estimate.n_iter,
         "converged": estimate.converged,
         "_method": method,
+        "_estimated": tuple(problem.active.tolist()),
         "_schema": table.schema,
         "_filler": move_like(NeighborFiller(scaling.x, donors), table.values),
     }

@@ -25,14 +25,18 @@ class Replacements:
     def on_host(self) -> "Replacements":
         return map_arrays(to_numpy, self)
 
-    def flagged_table(self, schema: Schema, like: Any) -> Any:
-        """The flagged cells, worst first: a frame of the library of ``like``, or a record array."""
+    def flagged_table(self, schema: Schema, like: Any, **more: np.ndarray) -> Any:
+        """The flagged cells, worst first: a frame of the library of ``like``, or a record array.
+
+        ``more`` are tables of all features, from which further columns are read.
+        """
         cells = self.on_host()
         (flagged,) = np.nonzero(~np.isnan(cells.value))
         order = flagged[np.argsort(-np.abs(cells.deviation[flagged]), kind="stable")]
         cells = map_arrays(lambda field: field[order], cells)
         columns = {"row": cells.row, "column": cells.feature}
         columns |= {name: getattr(cells, name) for name in ("value", "imputed", "deviation")}
+        columns |= {name: table[cells.row, cells.feature] for name, table in more.items()}
         frame = frames.as_frame(like, "X")
         if frame is None:
             table = np.empty(len(order), dtype=[(name, a.dtype) for name, a in columns.items()])

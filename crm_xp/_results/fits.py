@@ -1,13 +1,17 @@
 """The results of the regressions."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
-from .._backends import Array, backend_of, move_like
+import numpy as np
+
+from .._backends import Array, backend_of, move_like, move_to, to_numpy
+from .._errors import InputError
 from .._inputs.schema import Schema
 from .._inputs.table import read_new_rows
 from .cells import CellMap
 from .filler import NeighborFiller
+from .summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,6 +55,7 @@ class RegressionFit:
     n_iter: int
     converged: bool
     _method: str
+    _estimated: tuple[bool, ...]  # intercept first; False for a coefficient that is fixed at 0
     _schema: Schema
     _filler: NeighborFiller
 
@@ -90,6 +95,68 @@ class RegressionFit:
         # The product makes a new array: one made in torch's inference mode cannot join a graph.
         return X @ (1 * move_like(self.coef, X)) + self.intercept
 
+    def to(self, backend: str | None = None, device: Any = None) -> Self:
+        """Copy the fit to another backend or device. Data frames in it stay as they are.
+
+        Parameters
+        ----------
+        backend, device
+            As in `crm`. After ``to("numpy")`` the fit can be unpickled without torch or CuPy.
+
+        Returns
+        -------
+        A fit of the same class, with the same shapes.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(100, 2, random_state=0)
+        >>> type(crm_xp.crm(data.X, data.y).to("numpy").coef)
+        <class 'numpy.ndarray'>
+        """
+        return move_to(self, backend, device)
+
+    def summary(self) -> Summary:
+        """Tabulate the fit. For standard errors, use `bootstrap` and its own ``summary``.
+
+        Returns
+        -------
+        Summary
+            It shows as text, or as HTML in a notebook.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(100, 2, random_state=0)
+        >>> print(crm_xp.crm(data.X, data.y).summary())  # doctest: +ELLIPSIS
+        CRM regression...
+        """
+        return self._summarize({}, {})
+
+    def _summarize(self, columns: dict[str, list[str]], facts: dict[str, str]) -> Summary:
+        """The summary, with more columns for the coefficients and more facts."""
+        coef = [f"{value:.5g}" for value in (self.intercept, *to_numpy(self.coef))]
+        lines = zip(["(Intercept)", *self.feature_names], coef, *columns.values(), strict=True)
+        redundant = ["(redundant)", *[""] * len(columns)]
+        rows = [
+            list(line) if estimated else [line[0], *redundant]
+            for line, estimated in zip(lines, self._estimated, strict=True)
+        ]
+        rows = rows if self._estimated[0] else rows[1:]
+        title = f"{self._method[0].upper()}{self._method[1:]} regression"
+        return Summary(title, ["", "coef", *columns], rows, self._facts() | facts)
+
+    def _facts(self) -> dict[str, str]:
+        xp, n = backend_of(self.weights).xp, self.weights.shape[0]
+        ending = "yes, after" if self.converged else "NO, stopped after"
+        return {
+            "Rows": f"{n:,}",
+            "Residual scale": f"{self.scale:.4g}",
+            "Robust R²": f"{self.r_squared:.4f}",
+            "Converged": f"{ending} {self.n_iter} iteration{'s' * (self.n_iter != 1)}",
+            "Rejected rows": _share(int(xp.count_nonzero(self.weights == 0)), n),
+        }
+
     def __repr__(self) -> str:
         details = ", ".join(self._details())
         return f"<{type(self).__name__}: {self._method}, {details}>"
@@ -120,6 +187,27 @@ class CellwiseFit(RegressionFit, CellMap):
     rejected_rows: Array
     _cutoffs: tuple[float, float]  # the residuals, in scale units, at which weights leave 1 and end
 
+    def _facts(self) -> dict[str, str]:
+        cells, schema, (n, p) = self._replacements.on_host(), self._schema, self.imputed.shape
+        missing, columns = np.isnan(cells.value), schema.sources[cells.feature]
+        counts = np.bincount(columns[~missing], minlength=p)
+        names = schema.names if schema.named else schema.features
+        worst = [
+            f"{names[j]} ({counts[j]:,})"
+            for j in np.argsort(-counts, kind="stable")[:5]
+            if counts[j]
+        ]
+        facts = super()._facts() | {
+            "Repaired rows": _share(len(np.unique(cells.row[~missing])), n),
+            "Flagged cells": _share(int(counts.sum()), n * p),
+            "Most flagged": ", ".join(worst) or "none",
+        }
+        if missing.any():
+            facts["Missing cells"] = _share(
+                len(np.unique((cells.row * p + columns)[missing])), n * p
+            )
+        return facts
+
     def _details(self) -> list[str]:
         return [*super()._details(), self._describe_flags()]
 
@@ -149,3 +237,17 @@ class LTSFit(RegressionFit):
     objective: float
     raw_coef: Array
     raw_intercept: float
+
+
+def unwrap(result: Any, kind: type, makers: str) -> Any:
+    """The result itself, or that of a fitted estimator."""
+    result = getattr(result, "result_", result)
+    if not isinstance(result, kind):
+        raise InputError(
+            f"Pass the result of {makers}, or a fitted estimator; got {type(result).__name__}."
+        )
+    return result
+
+
+def _share(count: int, total: int) -> str:
+    return f"{count:,} ({count / total:.1%})"

@@ -1,0 +1,1 @@
+"""Standard errors and the stability of flags, by resampling rows."""

@@ -1,0 +1,133 @@
+"""The bootstrap, as the user calls it."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .._backends import allowed_threads, backend_of, move_like, select_backend
+from .._errors import InputError, warn
+from .._inputs.options import Seed, check_count, check_flag, make_generator
+from .._inputs.table import Table, read_table, read_vector
+from .._results.fits import CellwiseFit
+from .resamples import Refit, Resampler
+from .result import BootstrapResult
+
+
+def bootstrap(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    n_resamples: int = 200,
+    *,
+    n_jobs: int | None = None,
+    random_state: Seed = 0,
+    progress: bool | None = None,
+) -> BootstrapResult:
+    """Estimate standard errors, and the stability of the flags, by refitting on resampled rows.
+
+    Each resample repeats the standardising, the robust start, the detection and the imputation.
+    Only the start's global search is skipped: it begins at the fit to the whole data. The rows
+    must be independent.
+
+    Parameters
+    ----------
+    estimator : CRMRegressor, ConditionalRegressor or MMRegressor
+        Its options are used. It is not changed, and need not be fitted.
+    X : array or data frame of shape (n, p)
+    y : array of shape (n,)
+    n_resamples : int, default 200
+    n_jobs : int, optional
+        The number of processes; -1 for one on each core. By default, as many as the thread
+        limit allows if there are seconds of work, and one on a GPU. It does not change the result.
+    random_state : int, numpy.random.Generator or None, default 0
+    progress : bool, optional
+        Show a progress bar. By default, one appears after two seconds.
+
+    Returns
+    -------
+    BootstrapResult
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(200, 3, random_state=0)
+    >>> result = crm_xp.bootstrap(crm_xp.CRMRegressor(), data.X, data.y, n_resamples=50)
+    >>> bool((result.std_error < 0.1).all())
+    True
+    """
+    function, options = _function_and_options(estimator)
+    n_resamples = check_count("n_resamples", n_resamples, 2)
+    seeds = make_generator(random_state).integers(2**62, size=n_resamples).tolist()
+    shown = progress is None or check_flag("progress", progress)
+    table = read_table(X, intercept=options["fit_intercept"])
+    y = read_vector(y, "y", table)
+    processes = _processes(n_jobs, table, options)
+
+    fit = function(table, y, **options)
+    plain = Table(table.values, table.schema, near=(fit.intercept, fit.coef))
+    resampler = Resampler(function, options, plain, y, fit._estimated)
+    refits = resampler.run(seeds, processes, must_pay=n_jobs is None)
+    refits = tqdm(refits, "bootstrap", n_resamples, disable=not shown, delay=0 if progress else 2)
+    samples, stability, failures, n_unconverged = _tally(zip(refits, seeds, strict=True), resampler)
+    _report_failures(failures, n_resamples)
+    stability = move_like(stability, table.values)
+    return BootstrapResult(
+        fit=fit,
+        samples=move_like(samples, table.values),
+        cell_stability=table.like_cells(stability) if isinstance(fit, CellwiseFit) else None,
+        failures=dict(failures.most_common()),
+        n_unconverged=n_unconverged,
+        _stability=stability,
+        _std_error=tuple(samples.std(axis=0, ddof=1).tolist()),
+    )
+
+
+def _function_and_options(estimator: Any) -> tuple[Any, dict[str, Any]]:
+    if not hasattr(type(estimator), "_function"):
+        raise InputError(
+            "estimator must be one of crm-xp's estimators, such as CRMRegressor(); "
+            f"got {estimator!r}."
+        )
+    return type(estimator)._function, estimator.get_params(deep=False)
+
+
+def _processes(n_jobs: int | None, table: Table, options: dict[str, Any]) -> int:
+    if n_jobs is not None:
+        return -1 if n_jobs == -1 else check_count("n_jobs", n_jobs)
+    home = backend_of(table.values)
+    on_host = home.on_host and select_backend(options["backend"], options["device"], home).on_host
+    return allowed_threads() if on_host else 1
+
+
+def _tally(
+    refits: Iterable[tuple[Refit | str, int]], resampler: Resampler
+) -> tuple[np.ndarray, np.ndarray, Counter[str], int]:
+    """The coefficients, each cell's share of flags, the failures and the unconverged count."""
+    n, p = resampler.table.values.shape
+    samples, n_unconverged, drawn, flags = [], 0, np.zeros(n), np.zeros(n * p)
+    failures: Counter[str] = Counter()
+    for refit, seed in refits:
+        if isinstance(refit, str):
+            failures[refit] += 1
+            continue
+        samples.append(refit.coef)
+        n_unconverged += not refit.converged
+        drawn += np.bincount(resampler.draw(seed), minlength=n) > 0
+        flags[refit.cells] += 1
+    stability = flags.reshape(n, p) / np.maximum(drawn, 1)[:, None]
+    return np.array(samples, dtype=float), stability, failures, n_unconverged
+
+
+def _report_failures(failures: Counter[str], n_resamples: int) -> None:
+    if not failures:
+        return
+    message = (
+        f"{failures.total()} of {n_resamples} resamples failed and are left out. Most often: "
+        f"{failures.most_common(1)[0][0].rstrip('.')}. Merge rare levels, or drop such columns."
+    )
+    if n_resamples - failures.total() < 2:
+        raise InputError(message)
+    warn(message)

@@ -1,0 +1,78 @@
+"""Refitting on resamples, in this process or in several."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._backends import Array, backend_of, to_numpy
+from .._errors import InputError, muted
+from .._inputs.table import Table
+from .._results.fits import CellwiseFit, RegressionFit
+
+# Starting processes takes about a second, so less work than this stays where it is.
+_WORTH_PROCESSES = 3.0
+
+
+@dataclass(frozen=True)
+class Refit:
+    coef: np.ndarray  # intercept first
+    converged: bool
+    #: The flagged cells, each once, as positions in the flattened original table.
+    cells: np.ndarray
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """Holds data that are already read and encoded, so that no resample does that again."""
+
+    function: Callable[..., RegressionFit]
+    options: dict[str, Any]
+    table: Table
+    y: Array
+    estimated: tuple[bool, ...]
+
+    def draw(self, seed: int) -> np.ndarray:
+        n = self.y.shape[0]
+        return np.random.default_rng(seed).integers(n, size=n)
+
+    def refit(self, seed: int) -> Refit | str:
+        """The fit to one resample, or the reason that there is none."""
+        backend, rows = backend_of(self.y), self.draw(seed)
+        X, y = (
+            backend.xp.take(a, backend.asarray(rows), axis=0) for a in (self.table.values, self.y)
+        )
+        table = Table(X, self.table.schema, near=self.table.near)
+        try:
+            with muted():  # The fit to the whole data has warned already.
+                fit = self.function(
+                    table, y, **self.options | {"random_state": seed + 1, "progress": False}
+                )
+        except InputError as error:
+            return str(error)
+        lost = np.flatnonzero(np.greater(self.estimated[1:], fit._estimated[1:]))
+        if len(lost):
+            column = table.schema.describe(lost[:1])
+            return f"{column} was constant or redundant, as when a rare level is not drawn"
+        cells = np.empty(0, dtype=np.int64)
+        if isinstance(fit, CellwiseFit):
+            found = fit._replacements.on_host()
+            cells = np.unique(
+                (rows[found.row] * X.shape[1] + found.feature)[~np.isnan(found.value)]
+            )
+        return Refit(np.r_[fit.intercept, to_numpy(fit.coef)], fit.converged, cells)
+
+    def run(self, seeds: Sequence[int], n_jobs: int, must_pay: bool) -> Iterator[Refit | str]:
+        """The refits in order. With ``must_pay``, processes start only if there is enough work."""
+        began = time.perf_counter()
+        yield self.refit(seeds[0])
+        brief = (time.perf_counter() - began) * len(seeds) < _WORTH_PROCESSES
+        if n_jobs == 1 or (must_pay and brief):
+            yield from map(self.refit, seeds[1:])
+            return
+        from joblib import Parallel, delayed
+
+        # Small fits spend their time in Python, so threads would only queue for it.
+        yield from Parallel(n_jobs, return_as="generator")(map(delayed(self.refit), seeds[1:]))

@@ -1,0 +1,176 @@
+"""What a bootstrap gives."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from .._backends import Array, move_like, move_to, to_numpy
+from .._inputs.options import check_choice, check_number
+from .._results.fits import CellwiseFit, RegressionFit, unwrap
+from .._results.summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BootstrapResult:
+    """The spread of a fit over resamples. Coefficients are in the order intercept, slopes.
+
+    Arrays are on the backend of ``X``. A coefficient that is fixed at 0 (no intercept, or a
+    redundant column) has standard error 0 and p-value 1.
+
+    Attributes
+    ----------
+    fit : RegressionFit
+        The fit to the whole data.
+    samples : array of shape (n_resamples - n_failed, 1 + p)
+        The coefficients of the resamples.
+    cell_stability : array or data frame of shape (n, p), or None for a casewise fit
+        How often each cell was flagged, out of the resamples that drew its row.
+    failures : dict
+        For each reason that resamples gave no fit, how many did. They are left out.
+    n_unconverged : int
+        The resamples whose fit stopped unconverged. They are kept.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(100, 2, random_state=0)
+    >>> result = crm_xp.bootstrap(crm_xp.CRMRegressor(), data.X, data.y, 20)
+    >>> result.std_error.shape, result.conf_int().shape, result.n_failed
+    ((3,), (3, 2), 0)
+    """
+
+    fit: RegressionFit
+    samples: Array
+    cell_stability: Any
+    failures: dict[str, int]
+    n_unconverged: int
+    _stability: Array  # by feature
+    _std_error: tuple[float, ...]
+
+    @property
+    def n_failed(self) -> int:
+        """The number of resamples that gave no fit."""
+        return sum(self.failures.values())
+
+    @property
+    def n_resamples(self) -> int:
+        """The number of resamples that were drawn."""
+        return int(self.samples.shape[0]) + self.n_failed
+
+    @property
+    def estimate(self) -> Array:
+        """The coefficients of the fit to the whole data, shape (1 + p,)."""
+        return move_like(self._estimate, self.samples)
+
+    @property
+    def std_error(self) -> Array:
+        """The standard deviation of each coefficient over the resamples, shape (1 + p,)."""
+        return move_like(np.array(self._std_error), self.samples)
+
+    @property
+    def p_values(self) -> Array:
+        """Two-sided, for each coefficient being 0, shape (1 + p,). They agree with `conf_int`."""
+        return move_like(2 * stdtr(self._freedom, -np.abs(self._t_values)), self.samples)
+
+    def conf_int(self, level: float = 0.95, method: str = "t") -> Array:
+        """Compute confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        method : {"t", "percentile"}, default "t"
+            The estimate plus or minus a multiple of its standard error, or quantiles of the
+            resamples, which need a thousand or more of them.
+
+        Returns
+        -------
+        array of shape (1 + p, 2)
+            The lower and upper limits, intercept first.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(100, 2, random_state=0)
+        >>> lower, upper = crm_xp.bootstrap(crm_xp.MMRegressor(), data.X, data.y, 20).conf_int().T
+        >>> bool((lower < upper).all())
+        True
+        """
+        tails = 0.5 + np.array([-0.5, 0.5]) * check_number("level", level, 1e-9, 1 - 1e-9)
+        if check_choice("method", method, ("t", "percentile")) == "percentile":
+            return move_like(np.quantile(to_numpy(self.samples), tails, axis=0).T, self.samples)
+        margins = np.outer(self._std_error, stdtrit(self._freedom, tails))
+        return move_like(self._estimate[:, None] + margins, self.samples)
+
+    def flagged_cells(self) -> Any:
+        """List the fit's flagged cells, as `CellMap.flagged_cells` does, with their ``stability``.
+
+        Returns
+        -------
+        data frame or NumPy structured array of shape (cells,)
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(100, 4, k=12, random_state=0)
+        >>> result = crm_xp.bootstrap(crm_xp.CRMRegressor(), data.X, data.y, 20)
+        >>> bool(result.flagged_cells()["stability"][0] > 0.5)
+        True
+        """
+        fit = unwrap(self.fit, CellwiseFit, "a cellwise estimator")
+        stability = to_numpy(self._stability)
+        return fit._replacements.flagged_table(fit._schema, fit.imputed, stability=stability)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Tabulate the fit with its standard errors, p-values and intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(100, 2, random_state=0)
+        >>> "std err" in str(crm_xp.bootstrap(crm_xp.CRMRegressor(), data.X, data.y, 20).summary())
+        True
+        """
+        lower, upper = to_numpy(self.conf_int(level)).T
+        columns = {
+            "std err": [f"{value:.3g}" for value in self._std_error],
+            "t": [f"{value:.2f}" for value in self._t_values],
+            "P>|t|": [f"{p:.3f}" if p >= 0.001 else "<0.001" for p in to_numpy(self.p_values)],
+            f"[{(1 - level) / 2:.4g}": [f"{value:.5g}" for value in lower],
+            f"{(1 + level) / 2:.4g}]": [f"{value:.5g}" for value in upper],
+        }
+        counts = f"{self.n_resamples}, of which {self.n_failed} failed"
+        unconverged = f" and {self.n_unconverged} did not converge" * (self.n_unconverged > 0)
+        return self.fit._summarize(columns, {"Resamples": counts + unconverged})
+
+    def to(self, backend: str | None = None, device: Any = None) -> Self:
+        """Copy the result to another backend or device, as `RegressionFit.to` does."""
+        return move_to(self, backend, device)
+
+    def __repr__(self) -> str:
+        counts = f"{self.n_resamples} resamples, {self.n_failed} failed"
+        return f"<BootstrapResult: {counts}, of {self.fit}>"
+
+    @property
+    def _estimate(self) -> np.ndarray:
+        return np.r_[self.fit.intercept, to_numpy(self.fit.coef).astype(float)]
+
+    @property
+    def _t_values(self) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self._estimate == 0, 0, self._estimate / np.array(self._std_error))
+
+    @property
+    def _freedom(self) -> int:
+        """A standard error is no surer than the rows, or the resamples, behind it."""
+        rows = self.fit.weights.shape[0] - sum(self.fit._estimated)
+        return int(min(rows, self.samples.shape[0] - 1))
