@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._backends import Array, backend_of, move_to
 from ._casewise.api import mm_regression
-from ._cellwise.crm import ETAS, crm
+from ._cellwise.crm import crm
+from ._cellwise.settings import ETAS
 from ._conditional.api import conditional_regression
 from ._errors import warn
 from ._inputs.options import Seed

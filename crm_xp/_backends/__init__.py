@@ -1,6 +1,6 @@
 """The only code that knows which array library it runs on."""
 
-from .chunks import collect_chunks, map_chunks, memory_budget, sum_chunks
+from .chunks import collect_chunks, current_budget, map_chunks, memory_budget, sum_chunks
 from .portable import Array, Backend, DType
 from .selection import (
     HOST,
@@ -16,7 +16,7 @@ from .selection import (
     select_backend,
     to_numpy,
 )
-from .threads import allowed_threads
+from .threads import allowed_threads, single_thread
 
 __all__ = [
     "HOST",
@@ -27,6 +27,7 @@ __all__ = [
     "available_backends",
     "backend_of",
     "collect_chunks",
+    "current_budget",
     "is_array",
     "is_sparse",
     "map_arrays",
@@ -37,6 +38,7 @@ __all__ = [
     "move_to",
     "register_backend",
     "select_backend",
+    "single_thread",
     "sum_chunks",
     "to_numpy",
 ]

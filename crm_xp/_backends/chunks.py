@@ -46,6 +46,11 @@ def memory_budget(n_bytes: float) -> Iterator[None]:
         _budget.reset(token)
 
 
+def current_budget() -> float | None:
+    """The bytes that an enclosing `memory_budget` allows, for handing to another process."""
+    return _budget.get()
+
+
 def _cut(like: Array, length: int, width: int) -> list[slice]:
     backend, budget = backend_of(like), _budget.get()
     n_bytes = backend.chunk_bytes() if budget is None else int(budget) // _TEMPORARIES

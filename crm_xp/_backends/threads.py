@@ -70,6 +70,16 @@ def borrowed_threads() -> Iterator[None]:
             _workers.reset(token)
 
 
+@contextmanager
+def single_thread() -> Iterator[None]:
+    """Keep `map_on_threads` on this thread, because a scheduler already shares out the cores."""
+    token = _workers.set(1)
+    try:
+        yield
+    finally:
+        _workers.reset(token)
+
+
 def map_on_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """Results in order. Few items are queued at once, so memory is bounded and Ctrl-C prompt."""
     workers = min(_workers.get() or 1, len(items))
@@ -78,8 +88,8 @@ def map_on_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Ite
         return
 
     def serially(item: Item) -> Result:
-        _workers.set(1)
-        return work(item)
+        with single_thread():
+            return work(item)
 
     pending: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(workers)

@@ -10,12 +10,12 @@ from .._backends import move_like
 from .._errors import ConvergenceWarning, warn
 from .._inputs.options import Seed, check_flag, check_number, make_generator
 from .._inputs.table import Table, computing, read_table, read_vector
+from .._problem.donors import DonorPool
 from .._problem.problem import Estimate, Problem, pose_problem
 from .._problem.scaling import ScalingOptions
 from .._progress import stages
 from .._results.build import regression_fields
 from .._results.fits import LTSFit, RegressionFit
-from .._robust.neighbors import MAX_DONORS
 from .lts import lts_estimate
 from .mm import mm_estimate
 from .regression import Regression
@@ -137,7 +137,7 @@ def _posed(
     ):
         announce("standardising")
         problem = pose_problem(X, y, table, options)
-        problem = problem.with_gaps_filled(MAX_DONORS, rng)
+        problem = problem.with_gaps_filled(DonorPool.draw(X.shape[0], rng))
         announce("searching")
         yield table, problem
 

@@ -7,6 +7,7 @@ from typing import Any
 from .._inputs import options
 from .._inputs.options import Seed
 from .._inputs.table import computing, read_table, read_vector
+from .._problem.donors import DonorPool
 from .._problem.problem import Estimate, pose_problem
 from .._problem.scaling import ScalingOptions
 from .._problem.survey import warn_of_contamination
@@ -16,11 +17,9 @@ from .._results.fits import CellwiseFit
 from .._robust.neighbors import MAX_DONORS
 from .._robust.weights import HAMPEL_LEVELS, hampel_cutoffs
 from .loop import Loop
-from .rows import LocalRows, Settings
+from .rows import LocalRows
+from .settings import ETAS, check_settings
 from .start import check_start, starting_coef
-from .variants import VARIANTS
-
-ETAS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1)
 
 
 def crm(
@@ -136,12 +135,13 @@ def crm(
         announce("standardising")
         problem = pose_problem(X, y, table, scaling_options)
         warn_of_contamination(problem.survey)
-        problem = problem.with_gaps_filled(settings.max_donors, rng)
+        pool = DonorPool.draw(X.shape[0], rng, settings.max_donors)
+        problem = problem.with_gaps_filled(pool)
 
         announce("robust start")
         coef = starting_coef(start, problem, settings.variant, rng)
-        rows = LocalRows(problem.block, problem.scaling, settings)
-        coef, sigma, n_iter, converged = Loop(rows, problem, settings, rng).run(coef, announce)
+        rows = LocalRows(problem.block, problem.scaling, settings, pool)
+        coef, sigma, n_iter, converged = Loop(rows, problem, settings).run(coef, announce)
 
         announce("results")
         estimate = Estimate(coef, sigma, rows.weights, n_iter, converged)
@@ -150,23 +150,3 @@ def crm(
         first, _, last = hampel_cutoffs(settings.hampel)
         fit = CellwiseFit(**cellwise_fields(table, *draft), _cutoffs=(first, last))
         return settings.variant.report(fit, table.values, y, center) if fit_intercept else fit
-
-
-def check_settings(
-    outlyingness_factor: Any,
-    etas: Any,
-    hampel: Any,
-    max_donors: Any,
-    tol: Any,
-    max_iter: Any,
-    variant: Any,
-) -> Settings:
-    return Settings(
-        outlyingness_factor=options.check_number("outlyingness_factor", outlyingness_factor, 1),
-        etas=options.check_etas(etas),
-        hampel=options.check_levels(hampel),
-        max_donors=None if max_donors is None else options.check_count("max_donors", max_donors, 2),
-        tol=options.check_number("tol", tol, 0),
-        max_iter=options.check_count("max_iter", max_iter),
-        variant=VARIANTS[options.check_choice("variant", variant, list(VARIANTS))],
-    )

@@ -2,16 +2,14 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from .._backends import Array, backend_of
 from .._errors import ConvergenceWarning, warn
-from .._linalg.columns import spread_columns, take_block, take_columns
-from .._linalg.systems import solve_symmetric
+from .._linalg.columns import take_block, take_columns
 from .._problem.problem import Problem
 from .._progress import Announce
 from .._robust.scale import nonzero_scale, residual_scale
-from .rows import Repair, Rows, Settings
+from .rows import Repair, Rows
+from .settings import Settings
 from .spadimo import Scatter
 
 
@@ -20,7 +18,6 @@ class Loop:
     rows: Rows
     problem: Problem
     settings: Settings
-    rng: np.random.Generator
 
     def run(self, coef: Array, announce: Announce) -> tuple[Array, float, int, bool]:
         """From a robust start, the coefficients, scale, iterations and whether it converged."""
@@ -65,20 +62,16 @@ class Loop:
         columns = self.problem.examined
         if columns.shape[0] < 2:  # SPADIMO compares the cells of a row.
             return
-        moments, spread, donors = self.rows.describe(self.rng)
+        moments, spread, donors = self.rows.describe()
         mean = take_columns(self.problem.scaling.x.origin + moments.shift, columns)
         covariance = take_block(moments.covariance, columns)
         scatter = Scatter.of(mean, covariance, take_columns(spread, columns))
         self.rows.repair(Repair(columns, scatter, donors))
 
     def _least_squares(self, coef: Array) -> Array:
-        backend, width = backend_of(coef), coef.shape[0]
-        active = backend.asarray(np.flatnonzero(self.problem.active))
-        coef = spread_columns(take_columns(coef, active), active, width)
-        equations = self.rows.normal_equations(coef)
-        gram, gradient = take_block(equations[:, :-1], active), equations[:, -1]
-        change = solve_symmetric(gram, take_columns(gradient, active)[:, None])
-        return coef + spread_columns(change[:, 0], active, width)
+        backend = backend_of(coef)
+        coef = backend.xp.where(backend.asarray(self.problem.active), coef, 0.0)
+        return coef + self.problem.solve(self.rows.normal_equations(coef))
 
 
 def _is_cycling(changes: list[float]) -> bool:

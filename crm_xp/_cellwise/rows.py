@@ -3,30 +3,16 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from .._backends import Array, backend_of, collect_chunks
 from .._linalg.columns import spread_columns, take_columns
 from .._linalg.products import cross_product, fitted_values
-from .._problem.block import Block, choose_donors
+from .._problem.block import Block
+from .._problem.donors import DonorPool
 from .._problem.scaling import Scaling
 from .._robust.neighbors import fill_from_neighbors
-from .._robust.weights import Levels, hampel
+from .._robust.weights import hampel
+from .settings import Settings
 from .spadimo import Moments, Scatter, outlying_cells
-from .variants import Paper
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The checked options of CRM."""
-
-    outlyingness_factor: float
-    etas: tuple[float, ...]
-    hampel: Levels
-    max_donors: int | None
-    tol: float
-    max_iter: int
-    variant: Paper
 
 
 @dataclass(frozen=True)
@@ -46,7 +32,7 @@ class Rows(Protocol):
 
     def weigh(self, coef: Array, scale: float) -> None: ...
 
-    def describe(self, rng: np.random.Generator) -> tuple[Moments, Array, Array]:
+    def describe(self) -> tuple[Moments, Array, Array]:
         """The weighted moments about the medians, the columns' spreads, and donors."""
 
     def repair(self, repair: Repair) -> None: ...
@@ -55,8 +41,8 @@ class Rows(Protocol):
 
 
 class LocalRows:
-    def __init__(self, block: Block, scaling: Scaling, settings: Settings) -> None:
-        self.block, self.scaling, self.settings = block, scaling, settings
+    def __init__(self, block: Block, scaling: Scaling, settings: Settings, pool: DonorPool) -> None:
+        self.block, self.scaling, self.settings, self.pool = block, scaling, settings, pool
         self.weights = backend_of(block.response).xp.ones_like(block.response)
         self._coef: Array = None
         self._residuals: Array = None
@@ -70,10 +56,14 @@ class LocalRows:
     def weigh(self, coef: Array, scale: float) -> None:
         self.weights = hampel(self.residual_sample(coef), scale, self.settings.hampel)
 
-    def describe(self, rng: np.random.Generator) -> tuple[Moments, Array, Array]:
-        rows = choose_donors(self.weights == 1, self.settings.max_donors, rng)
-        donors = self.block.predictors(rows)
-        return self.moments(), self.settings.variant.spread(self.block, self.scaling), donors
+    def describe(self) -> tuple[Moments, Array, Array]:
+        return self.moments(), self.spread(), self.donors()
+
+    def spread(self) -> Array:
+        return self.settings.variant.spread(self.block, self.scaling)
+
+    def donors(self) -> Array:
+        return self.block.predictors(self.pool.choose(self.weights == 1))
 
     def moments(self) -> Moments:
         xp, origin = backend_of(self.weights).xp, self.scaling.x.origin
@@ -81,12 +71,9 @@ class LocalRows:
         return Moments(cross_product(self.block.design, self.weights, origin))
 
     def repair(self, repair: Repair) -> None:
-        self.patch(*self.find_patch(repair))
+        self.block, self._coef = self.block.with_rows(*self._repaired(repair)), None
 
-    def patch(self, rows: Array, predictors: Array, flagged: Array) -> None:
-        self.block, self._coef = self.block.with_rows(rows, predictors, flagged), None
-
-    def find_patch(self, repair: Repair) -> tuple[Array, Array, Array]:
+    def _repaired(self, repair: Repair) -> tuple[Array, Array, Array]:
         """The rows to repair, their new predictors, and all their flags so far."""
         xp, block, p = backend_of(self.weights).xp, self.block, self.block.flagged.shape[1]
         rows, cells = self._find_cells(repair)

@@ -20,9 +20,6 @@ class Moments:
 
     products: Array  # (1 + p, 1 + p): the cross-product of [1, X - origin]
 
-    def __add__(self, other: "Moments") -> "Moments":
-        return Moments(self.products + other.products)
-
     @property
     def shift(self) -> Array:
         """The weighted mean's distance from the origin."""

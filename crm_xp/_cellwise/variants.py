@@ -1,15 +1,18 @@
 """The paper's algorithm, and the ways in which R's crmReg departs from it."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 from .._backends import Array, backend_of
 from .._casewise.mm import mm_estimate, mm_start
-from .._linalg.products import cross_product, weighted_sum
+from .._linalg.products import normal_equations
 from .._problem.block import Block, with_ones
 from .._problem.scaling import Scaling
-from .._results.fits import CellwiseFit
+from .._results.fits import RegressionFit
 from .._robust.columns import summarize_columns
 from .._robust.location import median
+
+Fit = TypeVar("Fit", bound=RegressionFit)
 
 
 class Paper:
@@ -32,11 +35,10 @@ class Paper:
     def normal_equations(
         self, design: Array, residuals: Array, weights: Array, level: Array
     ) -> Array:
-        """``[X'WX, X'Wr]``, whose solution takes the coefficients to the least squares fit."""
-        gradient = weighted_sum(design, weights * residuals)[:, None]
-        return backend_of(design).xp.concat([cross_product(design, weights), gradient], axis=1)
+        """The equations of the refit, given the current intercept, ``level``."""
+        return normal_equations(design, residuals, weights)
 
-    def report(self, fit: CellwiseFit, X: Array, y: Array, center: str) -> CellwiseFit:
+    def report(self, fit: Fit, X: Array, y: Array, center: str) -> Fit:
         """The fit as it is reported, given the original data."""
         return fit
 
@@ -71,9 +73,9 @@ class CrmReg(Paper):
         xp = backend_of(design).xp
         root, kept = xp.sqrt(weights), xp.astype(weights >= 1e-6, weights.dtype)
         design = with_ones(design[:, 1:] * root[:, None])
-        return super().normal_equations(design, (residuals + level) * root - level, kept, level)
+        return normal_equations(design, (residuals + level) * root - level, kept)
 
-    def report(self, fit: CellwiseFit, X: Array, y: Array, center: str) -> CellwiseFit:
+    def report(self, fit: Fit, X: Array, y: Array, center: str) -> Fit:
         """The intercept is the centre of the residuals on the original data."""
         xp = backend_of(X).xp
         residuals = y - fit._filler.fill(X) @ fit.coef

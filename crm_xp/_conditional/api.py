@@ -7,11 +7,11 @@ from .._backends import move_like
 from .._errors import ConvergenceWarning, InputError, warn
 from .._inputs.options import Seed, check_count, check_flag, check_number, make_generator
 from .._inputs.table import computing, read_table, read_vector
+from .._problem.donors import DonorPool
 from .._problem.problem import pose_problem
 from .._problem.scaling import ScalingOptions
 from .._progress import stages
 from .._results.build import cellwise_draft, cellwise_fields
-from .._robust.neighbors import MAX_DONORS
 from .cleaner import Cleaner
 from .fit import ConditionalFit
 from .layout import Layout
@@ -86,7 +86,7 @@ def conditional_regression(
                 "Every column of X is constant, so there is no row to judge a cell by."
             )
         if not problem.active[1:].all():  # The model leaves redundant columns out.
-            problem = problem.with_gaps_filled(MAX_DONORS, rng)
+            problem = problem.with_gaps_filled(DonorPool.draw(X.shape[0], rng))
         layout = Layout.of(problem, false_alarms)
         outcome = fit_stages(problem, layout, tol, max_iter, rng, announce)
 

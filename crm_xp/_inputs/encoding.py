@@ -17,8 +17,11 @@ _NUMBER = re.compile(
 _MOST_TEXT_LEVELS = 100
 
 
-def describe_column(series: Any) -> Column:
-    """Decide whether a column is numeric or categorical, and find the levels that it uses."""
+def describe_column(series: Any, n_present: int | None = None) -> Column:
+    """Decide whether a column is numeric or categorical, and find the levels that it uses.
+
+    ``series`` may be just the distinct values of a column that has ``n_present`` in all.
+    """
     if is_numeric(series):
         return Column(series.name)
     declared = series.dtype in (nw.Categorical, nw.Enum)
@@ -33,10 +36,11 @@ def describe_column(series: Any) -> Column:
         return Column(series.name)
     if not declared:
         _refuse_numbers_as_text(series.name, labels)
+    n_present = n_present or len(present)
     too_many = not declared and len(labels) > _MOST_TEXT_LEVELS
-    if too_many or len(labels) > max(2, len(present) // 2):
+    if too_many or len(labels) > max(2, n_present // 2):
         raise InputError(
-            f"Column {series.name!r} has {len(labels)} different labels in {len(series)} rows, "
+            f"Column {series.name!r} has {len(labels)} different labels in {n_present} rows, "
             f"such as {labels[0]!r}, so it looks like an identifier. Drop it or make it the index"
             + (
                 "; if each label does need a coefficient, give it a categorical dtype."

@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._errors import InputError, InputTypeError
-from .encoding import decode, describe_column, encode, level_codes
+from .encoding import decode, encode, level_codes
 from .schema import Column, Schema
 
 
@@ -18,17 +18,11 @@ def as_frame(data: Any, name: str) -> Any:
     except nw.exceptions.DuplicateError as error:
         raise InputError(f"{name} has repeated column names: rename them. {error}") from error
     if isinstance(frame, nw.LazyFrame):
-        raise InputTypeError(f"{name} is a lazy frame: call its collect() or compute() first.")
+        raise InputTypeError(
+            f"{name} is a lazy frame: call its collect() or compute() first, or fit a Dask frame "
+            "with crm_xp.distributed.crm."
+        )
     return frame if isinstance(frame, nw.DataFrame | nw.Series) else None
-
-
-def describe_frame(frame: Any, intercept: bool) -> Schema:
-    columns = [describe_column(series) for series in frame.iter_columns()]
-    first = next((j for j, column in enumerate(columns) if column.levels), None)
-    if not intercept and first is not None:
-        # With no intercept to stand for it, the baseline needs a dummy of its own.
-        columns[first] = Column(columns[first].name, columns[first].levels, baseline=False)
-    return Schema(tuple(columns), named=True)
 
 
 def encode_frame(frame: Any, schema: Schema) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What the user's columns are, and which numeric columns stand for them."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -39,6 +39,15 @@ class Schema:
     @classmethod
     def of_names(cls, names: Iterable[Hashable]) -> "Schema":
         return cls(tuple(Column(name) for name in names), named=True)
+
+    @classmethod
+    def of_columns(cls, described: Iterable[Column], intercept: bool) -> "Schema":
+        columns = list(described)
+        first = next((j for j, column in enumerate(columns) if column.levels), None)
+        if not intercept and first is not None:
+            # With no intercept to stand for it, the baseline needs a dummy of its own.
+            columns[first] = replace(columns[first], baseline=False)
+        return cls(tuple(columns), named=True)
 
     @property
     def names(self) -> list[Any]:

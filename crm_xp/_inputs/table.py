@@ -12,7 +12,7 @@ from .._backends import Array, backend_of, is_array, move, move_like, select_bac
 from .._errors import InputError
 from . import frames
 from .arrays import as_float_array, first_true
-from .encoding import as_numbers
+from .encoding import as_numbers, describe_column
 from .schema import Schema
 
 
@@ -25,11 +25,13 @@ class Table:
     frame: Any = None
     #: For a resample, the intercept and slopes of the whole data, which spare it a global search.
     near: tuple[float, Array] | None = None
+    #: For a partition, the position of its first row in the whole table.
+    first_row: int = 0
 
     def describe_row(self, row: int) -> str:
-        labels = frames.row_labels(self.frame)
-        label = row if labels is None else labels[row : row + 1].tolist()[0]
-        return f"row {row}" if str(label) == str(row) else f"row {row} (labelled {label!r})"
+        labels, position = frames.row_labels(self.frame), self.first_row + row
+        label = position if labels is None else labels[row : row + 1].tolist()[0]
+        return f"row {position}" + f" (labelled {label!r})" * (str(label) != str(position))
 
     def like_values(self, values: Array) -> Any:
         """Complete features in the form that X came in."""
@@ -54,12 +56,15 @@ def read_table(X: Any, name: str = "X", *, intercept: bool = True) -> Table:
     return table
 
 
-def read_new_rows(X: Any, schema: Schema, source: str = "the fit") -> tuple[Table, bool]:
+def read_new_rows(
+    X: Any, schema: Schema, source: str = "the fit", first_row: int = 0
+) -> tuple[Table, bool]:
     """Read rows with the columns of an earlier table, and say whether any cell is missing."""
     frame, values = _open(X, "X")
     given = Schema.unnamed(values.shape[1]) if frame is None else Schema.of_names(frame.columns)
-    _check_columns(given, schema, source)
-    table = Table(values if frame is None else frames.encode_frame(frame, schema), schema, frame)
+    check_columns(given, schema, source)
+    values = values if frame is None else frames.encode_frame(frame, schema)
+    table = Table(values, schema, frame, first_row=first_row)
     return table, _has_missing(table, "X")
 
 
@@ -125,7 +130,7 @@ def _describe(X: Any, name: str, intercept: bool) -> Table:
     frame, values = _open(X, name)
     if frame is None:
         return Table(backend_of(values).adopt(values), Schema.unnamed(values.shape[1]))
-    schema = frames.describe_frame(frame, intercept)
+    schema = Schema.of_columns(map(describe_column, frame.iter_columns()), intercept)
     return Table(frames.encode_frame(frame, schema), schema, frame)
 
 
@@ -133,14 +138,14 @@ def _open(X: Any, name: str) -> tuple[Any, Array]:
     """A two-dimensional input as a frame and None, or as None and a float array."""
     frame = frames.as_frame(X, name)
     if isinstance(frame, nw.DataFrame):
-        _check_shape(frame.shape, name)
+        check_shape(frame.shape, name)
         return frame, None
     values = as_float_array(X, name)
-    _check_shape(tuple(values.shape), name)
+    check_shape(tuple(values.shape), name)
     return None, values
 
 
-def _check_shape(shape: tuple[int, ...], name: str) -> None:
+def check_shape(shape: tuple[int, ...], name: str) -> None:
     if len(shape) > 0 and shape[0] == 0:
         raise InputError(f"{name} has no rows (shape={shape}): check the step that selected them.")
     if len(shape) != 2:
@@ -154,7 +159,7 @@ def _check_shape(shape: tuple[int, ...], name: str) -> None:
         )
 
 
-def _check_columns(given: Schema, known: Schema, source: str) -> None:
+def check_columns(given: Schema, known: Schema, source: str) -> None:
     if given.named and known.named and given.names != known.names:
         absent = [column for column in known.names if column not in given.names]
         extra = [column for column in given.names if column not in known.names]

@@ -1,12 +1,10 @@
-"""Rows in standardised units, with their missing and wild cells marked and filled."""
+"""Rows in standardised units, with their missing and wild cells marked."""
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 from scipy.special import ndtri
 
 from .._backends import Array, backend_of, collect_chunks
-from .._robust.neighbors import fill_from_neighbors, sample_rows
 from .scaling import UNUSABLE, Scaling
 
 
@@ -87,36 +85,3 @@ def standardize_rows(X: Array, y: Array, scaling: Scaling) -> Block:
         largest = collect_chunks(lambda rows: largest_cell(X[rows, :]), X, width=4 * p)
     design = collect_chunks(lambda rows: standardize(X[rows, :]), X, width=4 * p)
     return Block(design, response, largest, flagged, gaps)
-
-
-def choose_donors(trusted: Array, limit: int | None, rng: np.random.Generator) -> Array:
-    """The indices of a sample of the ``trusted`` rows, or of any rows if too few are."""
-    rows = sample_rows(trusted, limit, rng)
-    return rows if rows.shape[0] >= 2 else sample_rows(trusted | ~trusted, limit, rng)
-
-
-def first_donors(
-    block: Block, limit: int | None, rng: np.random.Generator
-) -> tuple[Array, Array | None]:
-    """Donors for the gaps before there are weights, and the donors' own gaps if they have any.
-
-    They are complete rows, unless those are rare.
-    """
-    xp = backend_of(block.design).xp
-    trusted = block.unremarkable & block.complete
-    if block.gaps is None or 2 * int(xp.count_nonzero(trusted)) > trusted.shape[0]:
-        return block.predictors(choose_donors(trusted, limit, rng)), None
-    rows = choose_donors(block.unremarkable, limit, rng)
-    return block.predictors(rows), xp.take(block.gaps, rows, axis=0)
-
-
-def fill_gaps(block: Block, scaling: Scaling, donors: Array, lacking: Array | None) -> Block:
-    """Fill the missing and wild cells by the neighbour rule."""
-    if block.gaps is None:
-        return block
-    xp = backend_of(block.design).xp
-    (rows,) = xp.nonzero(~block.complete)
-    gaps, flagged = (xp.take(mask, rows, axis=0) for mask in (block.gaps, block.flagged))
-    X, discrete = block.predictors(rows), scaling.x.columns.two_valued
-    filled = fill_from_neighbors(X, gaps, donors, discrete=discrete, lacking=lacking)
-    return block.with_rows(rows, filled, flagged)

@@ -6,7 +6,10 @@ import numpy as np
 
 from .._backends import Array, backend_of, move_like
 from .._inputs.table import Table
-from .block import Block, fill_gaps, first_donors, standardize_rows
+from .._linalg.columns import spread_columns, take_block, take_columns
+from .._linalg.systems import solve_symmetric
+from .block import Block, standardize_rows
+from .donors import DonorPool, fill_gaps, first_donors
 from .scaling import Scaling, ScalingOptions, choose_scaling
 from .survey import Survey, check_size, find_active, survey_rows, warn_of_tied_response
 
@@ -21,16 +24,30 @@ class Problem:
     #: Coefficients that are known to be near the answer.
     near: Array | None = None
 
+    @classmethod
+    def of(cls, block: Block, scaling: Scaling, survey: Survey, table: Table) -> "Problem":
+        """Warns of a tied response and of redundant columns, if the survey shows them."""
+        warn_of_tied_response(survey)
+        near = table.near and scaling.to_standard(*table.near)
+        return cls(block, scaling, survey, find_active(survey, scaling, table.schema), near)
+
     @property
     def examined(self) -> Array:
         """The indices of the predictors in which outlying cells are sought."""
         backend = backend_of(self.scaling.flaggable)
         return backend.xp.nonzero(self.scaling.flaggable & backend.asarray(self.active[1:]))[0]
 
-    def with_gaps_filled(self, max_donors: int | None, rng: np.random.Generator) -> "Problem":
+    def solve(self, equations: Array) -> Array:
+        """The solution of ``[X'WX, X'Wr]`` for the active coefficients, with 0 for the others."""
+        active = backend_of(equations).asarray(np.flatnonzero(self.active))
+        gram, gradient = take_block(equations[:, :-1], active), equations[:, -1]
+        change = solve_symmetric(gram, take_columns(gradient, active)[:, None])
+        return spread_columns(change[:, 0], active, len(self.active))
+
+    def with_gaps_filled(self, pool: DonorPool) -> "Problem":
         if self.block.gaps is None:
             return self
-        donors = first_donors(self.block, max_donors, rng)
+        donors = first_donors(self.block, pool)
         return replace(self, block=fill_gaps(self.block, self.scaling, *donors))
 
 
@@ -51,7 +68,4 @@ def pose_problem(X: Array, y: Array, table: Table, options: ScalingOptions) -> P
     y = move_like(y, X)
     scaling = choose_scaling(X, y, table.schema, options)
     block = standardize_rows(X, y, scaling)
-    survey = survey_rows(block, scaling)
-    warn_of_tied_response(survey)
-    near = table.near and scaling.to_standard(*table.near)
-    return Problem(block, scaling, survey, find_active(survey, scaling, table.schema), near)
+    return Problem.of(block, scaling, survey_rows(block, scaling), table)

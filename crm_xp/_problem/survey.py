@@ -20,13 +20,11 @@ class Survey:
 
     n_rows: int
     n_sound: int
+    n_incomplete: int  # rows with a missing or wild cell
     n_damaged: int  # rows with a missing cell, or one well past unusual
     n_at_median: int  # responses equal to their median
     sound_products: Array
     other_products: Array  # with bounded leverage, so that no fill value can pass for the rank
-
-    def __add__(self, other: "Survey") -> "Survey":
-        return Survey(*(mine + vars(other)[name] for name, mine in vars(self).items()))
 
     @property
     def response_is_tied(self) -> bool:
@@ -35,14 +33,16 @@ class Survey:
 
 def survey_rows(block: Block, scaling: Scaling) -> Survey:
     xp, n = backend_of(block.design).xp, block.design.shape[0]
-    sound = block.unremarkable & block.complete
+    complete = block.complete
+    sound = block.unremarkable & complete
     (others,) = xp.nonzero(~sound)
     leverage = leverage_weights(xp.take(block.largest_cell, others))
     extreme = block.largest_cell > block.extreme_limit
     return Survey(
         n_rows=n,
         n_sound=n - others.shape[0],
-        n_damaged=int(xp.count_nonzero(extreme | ~block.complete)),
+        n_incomplete=n - int(xp.count_nonzero(complete)),
+        n_damaged=int(xp.count_nonzero(extreme | ~complete)),
         n_at_median=int(xp.count_nonzero(block.response == scaling.y.origin)),
         sound_products=cross_product(block.design, xp.astype(sound, block.design.dtype)),
         other_products=cross_product(xp.take(block.design, others, axis=0), leverage),

@@ -9,10 +9,11 @@ from .._backends import Array, backend_of, move_like
 from .._errors import InputError
 from .._inputs.table import Table
 from .._linalg.products import fitted_values
-from .._problem.block import choose_donors
+from .._problem.donors import DonorPool
 from .._problem.problem import Estimate, Problem
-from .._robust.neighbors import MAX_DONORS
+from .._problem.scaling import Scaling
 from .cells import Changes, map_cells
+from .counts import Variation
 from .filler import NeighborFiller
 
 
@@ -41,17 +42,17 @@ def regression_fields(
             "much in size. Rescale them, or fit in float64."
         )
     residuals = block.response - fitted_values(block.design, estimate.coef)
-    largest = float(backend_of(residuals).xp.finfo(residuals.dtype).max)
-    in_units_of_y = backend_of(residuals).clip(residuals * scaling.y.scale, -largest, largest)
+    variation = Variation.of(block.response, residuals, weights)
     # Bisquare weights are never quite 1.
-    donors = block.predictors(choose_donors((weights > 0.9) & block.unremarkable, MAX_DONORS, rng))
+    trusted = (weights > 0.9) & block.unremarkable
+    donors = block.predictors(DonorPool.draw(weights.shape[0], rng).choose(trusted))
     return {
         "coef": move_like(slopes, table.values),
         "intercept": intercept,
         "scale": estimate.scale * float(scaling.y.scale[0]),
         "weights": move_like(weights, table.values),
-        "residuals": move_like(in_units_of_y, table.values),
-        "r_squared": _r_squared(block.response, residuals, weights, scaling.fit_intercept),
+        "residuals": move_like(in_units_of_y(residuals, scaling), table.values),
+        "r_squared": variation.r_squared(centered=scaling.fit_intercept),
         "n_iter": estimate.n_iter,
         "converged": estimate.converged,
         "_method": method,
@@ -61,9 +62,7 @@ def regression_fields(
     }
 
 
-def _r_squared(response: Array, residuals: Array, weights: Array, centered: bool) -> float:
-    xp = backend_of(response).xp
-    if centered:
-        response = response - xp.sum(weights * response) / xp.sum(weights)
-    total, left = (xp.sum(weights * part * part) for part in (response, residuals))
-    return float(xp.where(total > 0, 1 - left / total, 1.0))
+def in_units_of_y(residuals: Array, scaling: Scaling) -> Array:
+    backend = backend_of(residuals)
+    largest = float(backend.xp.finfo(residuals.dtype).max)
+    return backend.clip(residuals * scaling.y.scale, -largest, largest)

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-
 from .._backends import Array, backend_of, move_like, move_to, to_numpy
 from .._errors import InputError
 from .._inputs.schema import Schema
 from .._inputs.table import read_new_rows
 from .cells import CellMap
+from .counts import CellCounts, share
 from .filler import NeighborFiller
 from .summary import Summary
 
@@ -146,15 +145,22 @@ class RegressionFit:
         title = f"{self._method[0].upper()}{self._method[1:]} regression"
         return Summary(title, ["", "coef", *columns], rows, self._facts() | facts)
 
+    @property
+    def _n_rows(self) -> int:
+        return int(self.weights.shape[0])
+
+    @property
+    def _n_rejected(self) -> int:
+        return int(backend_of(self.weights).xp.count_nonzero(self.weights == 0))
+
     def _facts(self) -> dict[str, str]:
-        xp, n = backend_of(self.weights).xp, self.weights.shape[0]
         ending = "yes, after" if self.converged else "NO, stopped after"
         return {
-            "Rows": f"{n:,}",
+            "Rows": f"{self._n_rows:,}",
             "Residual scale": f"{self.scale:.4g}",
             "Robust R²": f"{self.r_squared:.4f}",
             "Converged": f"{ending} {self.n_iter} iteration{'s' * (self.n_iter != 1)}",
-            "Rejected rows": _share(int(xp.count_nonzero(self.weights == 0)), n),
+            "Rejected rows": share(self._n_rejected, self._n_rows),
         }
 
     def __repr__(self) -> str:
@@ -162,7 +168,7 @@ class RegressionFit:
         return f"<{type(self).__name__}: {self._method}, {details}>"
 
     def _details(self) -> list[str]:
-        size = f"{self.weights.shape[0]:,} x {self.coef.shape[0]}"
+        size = f"{self._n_rows:,} x {self.coef.shape[0]}"
         return [size, f"scale {self.scale:.4g}", "converged" if self.converged else "NOT converged"]
 
 
@@ -188,25 +194,8 @@ class CellwiseFit(RegressionFit, CellMap):
     _cutoffs: tuple[float, float]  # the residuals, in scale units, at which weights leave 1 and end
 
     def _facts(self) -> dict[str, str]:
-        cells, schema, (n, p) = self._replacements.on_host(), self._schema, self.imputed.shape
-        missing, columns = np.isnan(cells.value), schema.sources[cells.feature]
-        counts = np.bincount(columns[~missing], minlength=p)
-        names = schema.names if schema.named else schema.features
-        worst = [
-            f"{names[j]} ({counts[j]:,})"
-            for j in np.argsort(-counts, kind="stable")[:5]
-            if counts[j]
-        ]
-        facts = super()._facts() | {
-            "Repaired rows": _share(len(np.unique(cells.row[~missing])), n),
-            "Flagged cells": _share(int(counts.sum()), n * p),
-            "Most flagged": ", ".join(worst) or "none",
-        }
-        if missing.any():
-            facts["Missing cells"] = _share(
-                len(np.unique((cells.row * p + columns)[missing])), n * p
-            )
-        return facts
+        counts = CellCounts.of(self._replacements, self._schema)
+        return super()._facts() | counts.facts(self._n_rows, self._schema)
 
     def _details(self) -> list[str]:
         return [*super()._details(), self._describe_flags()]
@@ -247,7 +236,3 @@ def unwrap(result: Any, kind: type, makers: str) -> Any:
             f"Pass the result of {makers}, or a fitted estimator; got {type(result).__name__}."
         )
     return result
-
-
-def _share(count: int, total: int) -> str:
-    return f"{count:,} ({count / total:.1%})"
