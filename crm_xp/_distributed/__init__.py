@@ -1,0 +1,1 @@
+"""CRM on Dask: the loop runs on a sample, and partitions repeat its steps on their rows."""

@@ -1,0 +1,148 @@
+"""Distributed CRM, as the user calls it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._backends import HOST, current_budget
+from .._cellwise.loop import Loop
+from .._cellwise.rows import LocalRows
+from .._cellwise.settings import ETAS, check_settings
+from .._cellwise.start import check_start, starting_coef
+from .._inputs.options import Seed, check_count, check_flag, make_generator
+from .._inputs.table import Table, read_table
+from .._problem.block import standardize_rows
+from .._problem.problem import Estimate, Problem
+from .._problem.scaling import ScalingOptions, choose_scaling
+from .._problem.survey import check_size, warn_of_contamination
+from .._progress import stages
+from .._results.build import regression_fields
+from .._results.fits import RegressionFit
+from .._robust.neighbors import MAX_DONORS
+from .._robust.weights import HAMPEL_LEVELS
+from .fit import DistributedFit
+from .lazy import row_collections
+from .outcome import row_results, totals
+from .rows import DistributedRows
+from .sample import draw_sample
+from .source import Source, open_source
+from .start import polish_start
+from .worker import PartitionRows, Plan
+
+_ROWS_PER_COEFFICIENT = 20
+
+
+def crm(
+    X: Any,
+    y: Any,
+    *,
+    sample_size: int = 100_000,
+    outlyingness_factor: float = 1.5,
+    etas: Sequence[float] = ETAS,
+    hampel: Sequence[float] = HAMPEL_LEVELS,
+    start: Any = "mm",
+    center: str = "median",
+    scale: str | None = "qn",
+    fit_intercept: bool = True,
+    protect: Any = "auto",
+    max_donors: int | None = MAX_DONORS,
+    tol: float = 0.01,
+    max_iter: int = 100,
+    variant: str = "paper",
+    backend: str | None = None,
+    device: Any = None,
+    random_state: Seed = 0,
+    progress: bool = False,
+) -> DistributedFit:
+    """Fit `crm_xp.crm` to row partitions, on the current Dask client or the local scheduler.
+
+    The centre, the scales, the start and the donors come from a uniform sample. The
+    cross-products are summed over all rows, and every row is weighed and repaired. The data are
+    read about eight times, and need not fit in memory.
+
+    Parameters
+    ----------
+    X : Dask array or Dask data frame of shape (n, p)
+        The predictors. They must give the same rows each time that they are computed.
+    y : Dask array, Dask series or array of shape (n,)
+        The response, matched to the rows of ``X`` by position. It may be cut differently.
+    sample_size : int, default 100_000
+        The rows that the driver holds; at least 20 for each coefficient are taken. With no more
+        rows than this in all, the fit is that of `crm_xp.crm`.
+    outlyingness_factor, etas, hampel, start, center, scale, fit_intercept, protect
+        As in `crm_xp.crm`.
+    max_donors : int or None, default 10_000
+        As in `crm_xp.crm`, but at most half of ``sample_size``.
+    tol, max_iter, variant, random_state, progress
+        As in `crm_xp.crm`.
+    backend, device
+        Where each worker computes its partitions. The driver uses NumPy, and needs no GPU.
+
+    Returns
+    -------
+    DistributedFit
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(2000, 10, random_state=0)
+    >>> X, y = da.from_array(data.X, chunks=(500, 10)), da.from_array(data.y, chunks=500)
+    >>> fit = crm_xp.distributed.crm(X, y)
+    >>> bool(abs(fit.coef - data.coef).max() < 0.1)
+    True
+    """
+    settings = check_settings(outlyingness_factor, etas, hampel, max_donors, tol, max_iter, variant)
+    fallback = settings.variant.common_fallback
+    options = ScalingOptions(fit_intercept, center, scale, protect, common_fallback=fallback)
+    sample_size, rng = check_count("sample_size", sample_size), make_generator(random_state)
+    with stages("CRM", check_flag("progress", progress)) as announce, HOST.computing():
+        announce("sampling")
+        source = open_source(X, y, fit_intercept)
+        n_features = len(source.schema.features)
+        start = check_start(start, n_features, fit_intercept)
+        check_size(source.n_rows, n_features + fit_intercept)
+        sample_size = max(sample_size, _ROWS_PER_COEFFICIENT * (n_features + fit_intercept))
+        drawn, pool = draw_sample(source, sample_size, settings.max_donors, rng)
+        table, y = read_table(Table(drawn[:, :-1], source.schema)), drawn[:, -1]
+
+        announce("standardising")
+        scaling = choose_scaling(table.values, y, source.schema, options)
+        sample = LocalRows(standardize_rows(table.values, y, scaling), scaling, settings, pool)
+        plan = Plan(scaling, settings, backend, device, current_budget())
+        rows = DistributedRows(sample, source.partitions, plan)
+        problem = _pose(rows, table)
+
+        announce("robust start")
+        coef = starting_coef(start, problem, settings.variant, rng)
+        if start == "mm" and source.n_rows > sample_size and not problem.survey.response_is_tied:
+            coef = polish_start(rows, problem, coef)
+        coef, sigma, n_iter, converged = Loop(rows, problem, settings).run(coef, announce)
+
+        announce("results")
+        estimate = Estimate(coef, sigma, sample.weights, n_iter, converged)
+        problem = replace(problem, block=sample.block)
+        model = RegressionFit(**regression_fields("CRM", table, problem, estimate, rng))
+        model = settings.variant.report(model, table.values, y, center) if fit_intercept else model
+        return _fit(source, rows, coef, model)
+
+
+def _pose(rows: DistributedRows, sample: Table) -> Problem:
+    """The sample's rows, under the survey of all rows: that decides which columns are fitted."""
+    survey = rows.total(PartitionRows.survey)
+    warn_of_contamination(survey)
+    if survey.n_incomplete:
+        rows.fill_gaps()
+    return Problem.of(rows.sample.block, rows.sample.scaling, survey, sample)
+
+
+def _fit(
+    source: Source, rows: DistributedRows, coef: np.ndarray, model: RegressionFit
+) -> DistributedFit:
+    scaling, found = rows.sample.scaling, rows.total(totals, coef)
+    results = rows.lazily(row_results, coef, model.intercept - scaling.to_user(coef)[0])
+    fields = vars(model) | row_collections(source, results, coef.dtype)
+    fields["r_squared"] = found.variation.r_squared(centered=scaling.fit_intercept)
+    return DistributedFit(**fields, model=model, _totals=found)

@@ -1,0 +1,64 @@
+"""The levels of a Dask frame's text and categorical columns, from all of its partitions."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from dask.dataframe.dispatch import concat
+from dask.delayed import Delayed, delayed
+
+from .._errors import InputError
+from .._inputs.encoding import describe_column
+from .._inputs.frames import as_frame
+from .._inputs.schema import Column
+from .tasks import combine
+
+# The driver gets each column's distinct values, so an identifier's must be cut short.
+_MOST_LEVELS = 10_000
+
+
+@dataclass(frozen=True)
+class Labels:
+    distinct: Any  # a series
+    n_present: int
+
+    @classmethod
+    def of(cls, values: Any, n_present: int) -> "Labels":
+        distinct = values.dropna().drop_duplicates().head(_MOST_LEVELS + 1)
+        return cls(distinct.reset_index(drop=True), n_present)
+
+
+Found = dict[Hashable, Labels]
+
+
+def collect_labels(X: Any, pieces: list[Delayed]) -> Delayed | Found:
+    """The distinct values of each column whose dtype is not a number's."""
+    dtypes = as_frame(X._meta, "X").schema.items()
+    names = [name for name, dtype in dtypes if not (dtype.is_numeric() or dtype.is_boolean())]
+    return combine(_merge, [delayed(_find)(piece, names) for piece in pieces]) if names else {}
+
+
+def describe_columns(X: Any, found: Found) -> Iterator[Column]:
+    for name in X.columns.tolist():
+        if name not in found:
+            yield Column(name)
+            continue
+        column = describe_column(as_frame(found[name].distinct, "X"), found[name].n_present)
+        if len(column.levels or ()) > _MOST_LEVELS:
+            raise InputError(
+                f"Column {name!r} has over {_MOST_LEVELS} levels, too many for a coefficient "
+                "each. Merge its rare levels, or drop it."
+            )
+        yield column
+
+
+def _find(frame: Any, names: list[Hashable]) -> Found:
+    return {name: Labels.of(frame[name], int(frame[name].count())) for name in names}
+
+
+def _merge(first: Found, second: Found) -> Found:
+    pairs = {name: (first[name], second[name]) for name in first}
+    return {
+        name: Labels.of(concat([a.distinct, b.distinct]), a.n_present + b.n_present)
+        for name, (a, b) in pairs.items()
+    }

@@ -1,0 +1,122 @@
+"""The rows that the driver holds: a uniform sample, and a few rows of whatever it missed.
+
+Rows are drawn by their position in the whole table, so the partitioning does not matter.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import dask
+import numpy as np
+
+from .._backends import Array, backend_of, to_numpy
+from .._inputs.schema import Schema
+from .._inputs.table import Table
+from .._problem.donors import DonorPool
+from .source import Source
+from .tasks import combine, shared
+
+#: The rows that give a column a scale and a robust first coefficient, however rare they are.
+_ENOUGH = 50
+
+
+def draw_sample(
+    source: Source, size: int, max_donors: int | None, rng: np.random.Generator
+) -> tuple[np.ndarray, DonorPool]:
+    """The sample on the host, features first and response last, and the donor pool within it."""
+    n = source.n_rows
+    if n <= size:
+        return _fetch(source, np.arange(n)), DonorPool.draw(n, rng, max_donors)
+    pool = DonorPool.draw(n, rng, min(max_donors or size, size // 2))
+    assert pool.rows is not None
+    rows = np.union1d(pool.rows, rng.choice(n, size - len(pool.rows), replace=False))
+    sample = _fetch(source, rows)
+    more = np.setdiff1d(_rare_rows(source, _Rarities.of(sample, source.schema, rng)), rows)
+    if len(more):
+        sample = np.concatenate([sample, _fetch(source, more)])
+    return sample, replace(pool, rows=np.searchsorted(rows, pool.rows))
+
+
+def _fetch(source: Source, rows: np.ndarray) -> np.ndarray:
+    """The ascending ``rows``. Only the partitions that hold some of them are read."""
+    starts = [partition.rows.start for partition in source.partitions]
+    shares = zip(source.partitions, np.split(rows, np.searchsorted(rows, starts[1:])), strict=True)
+    tasks = [partition.apply(_take, some) for partition, some in shares if len(some)]
+    return np.concatenate(dask.compute(*tasks))
+
+
+def _take(table: Table, y: Array, rows: np.ndarray) -> np.ndarray:
+    backend = backend_of(y)
+    rows = backend.asarray(rows - table.first_row)
+    return np.column_stack([to_numpy(backend.xp.take(a, rows, axis=0)) for a in (table.values, y)])
+
+
+@dataclass(frozen=True)
+class _Rarities:
+    """The kinds of row of which the sample has too few.
+
+    Without them a column would look constant, or a level absent. Its rows would then get no
+    coefficient from the start, be rejected for their residuals, and never be fitted.
+    """
+
+    #: For each nearly constant column, its usual value; NaN for one that is nearly all missing.
+    usual: dict[int, float]
+    #: The dummies of each categorical column whose baseline, which has no dummy, is rare.
+    baselines: list[slice]
+    multiplier: np.uint64
+
+    @classmethod
+    def of(cls, sample: np.ndarray, schema: Schema, rng: np.random.Generator) -> "_Rarities":
+        usual = {j: _usual_value(column) for j, column in enumerate(sample.T)}
+        usual = {j: value for j, value in usual.items() if _few(_differs(sample[:, j], value))}
+        baselines = [dummies for dummies in _dummies(schema) if _few(_baseline(sample, dummies))]
+        return cls(usual, baselines, rng.integers(2**64, dtype=np.uint64) | np.uint64(1))
+
+    def kinds(self, X: Array, y: Array) -> Iterator[Array]:
+        """A mask of the rows of each kind."""
+        for j, value in self.usual.items():
+            yield _differs(X[:, j] if j < X.shape[1] else y, value)
+        yield from (_baseline(X, dummies) for dummies in self.baselines)
+
+    def choose(self, rows: np.ndarray) -> np.ndarray:
+        """The rows with the lowest hashes: a random choice, on which all partitions agree."""
+        return rows[np.argsort(rows.astype(np.uint64) * self.multiplier)[:_ENOUGH]]
+
+    def merge(self, first: list[np.ndarray], second: list[np.ndarray]) -> list[np.ndarray]:
+        return [self.choose(np.concatenate(pair)) for pair in zip(first, second, strict=True)]
+
+
+def _rare_rows(source: Source, rarities: _Rarities) -> np.ndarray:
+    if not (rarities.usual or rarities.baselines):
+        return np.empty(0, dtype=np.int64)
+    node = shared(rarities)
+    found = [partition.apply(_find_rare_rows, node) for partition in source.partitions]
+    return np.concatenate(combine(rarities.merge, found).compute())
+
+
+def _find_rare_rows(table: Table, y: Array, rarities: _Rarities) -> list[np.ndarray]:
+    found = (backend_of(y).xp.nonzero(kind)[0] for kind in rarities.kinds(table.values, y))
+    return [rarities.choose(table.first_row + to_numpy(rows)) for rows in found]
+
+
+def _usual_value(column: np.ndarray) -> float:
+    present = ~np.isnan(column)
+    return np.nan if _few(present) else float(np.quantile(column[present], 0.5, method="lower"))
+
+
+def _differs(column: Array, value: float) -> Array:
+    return (column != value) & ~backend_of(column).xp.isnan(column)
+
+
+def _dummies(schema: Schema) -> Iterator[slice]:
+    for j, column in enumerate(schema.columns):
+        if column.levels and column.baseline:
+            yield slice(*np.searchsorted(schema.sources, [j, j + 1]).tolist())
+
+
+def _baseline(X: Array, dummies: slice) -> Array:
+    return backend_of(X).xp.all(X[:, dummies] == 0, axis=1)
+
+
+def _few(rows: np.ndarray) -> bool:
+    return int(np.count_nonzero(rows)) < _ENOUGH

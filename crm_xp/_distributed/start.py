@@ -1,0 +1,49 @@
+"""Carrying the sample's MM start over to all rows."""
+
+import numpy as np
+
+from .._backends import Array, backend_of
+from .._casewise.mm import M_TUNING
+from .._cellwise.rows import LocalRows
+from .._linalg.products import cross_product, normal_equations
+from .._problem.problem import Problem
+from .._robust.scale import m_scale
+from .._robust.weights import bisquare
+from .rows import DistributedRows
+
+# How much further than a reweighting step a Newton step may go. On clean data it goes 1.2 times.
+_LONGEST_STRETCH = 5
+
+
+def polish_start(rows: DistributedRows, problem: Problem, coef: np.ndarray) -> np.ndarray:
+    """One Newton step of the bisquare M-estimate, in one pass.
+
+    CRM stops after a refit or two, and those keep much of the start's error. Without this step,
+    a billion rows would give little more precision than the sample.
+    """
+    equations, root_gram = np.split(
+        rows.total(_sums, coef, M_TUNING * _scale(rows, problem, coef)), [len(coef) + 1], axis=1
+    )
+    gram, gradient = equations[:, :-1], equations[:, -1]
+    # The second derivative of the bisquare loss is 5 w - 4 sqrt(w).
+    newton = problem.solve(np.column_stack([5 * gram - 4 * root_gram, gradient]))
+    reweighting = problem.solve(equations)
+    # The loss is not convex, and only reweighting is sure to go down.
+    sound = newton @ gradient > 0 and (
+        newton @ gram @ newton <= _LONGEST_STRETCH**2 * reweighting @ gradient
+    )
+    return coef + (newton if sound else reweighting)
+
+
+def _scale(rows: DistributedRows, problem: Problem, coef: np.ndarray) -> float:
+    """As in the start itself: from the rows with no extreme cell, unless those are few."""
+    residuals, calm = rows.residual_sample(coef), problem.block.unremarkable
+    residuals = residuals[calm] if calm.mean() > 1 / 3 else residuals
+    return float(m_scale(residuals, len(coef), problem.scaling.resolution)[0])
+
+
+def _sums(rows: LocalRows, coef: Array, cutoff: float) -> Array:
+    xp, design, residuals = backend_of(coef).xp, rows.block.design, rows.residual_sample(coef)
+    weights = bisquare(residuals, cutoff)
+    root_gram = cross_product(design, xp.sqrt(weights))
+    return xp.concat([normal_equations(design, residuals, weights), root_gram], axis=1)

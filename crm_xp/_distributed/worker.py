@@ -1,0 +1,126 @@
+"""What a worker does with a partition: rebuild its rows, and repeat the driver's steps on them.
+
+Between passes a partition leaves only its patch, the few cells that were replaced. So the data
+need not fit in memory, and Dask can redo the work of a worker that is lost.
+"""
+
+import zlib
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._backends import Array, backend_of, map_arrays, memory_budget, move_like, to_numpy
+from .._cellwise.rows import LocalRows
+from .._cellwise.settings import Settings
+from .._errors import InputError
+from .._inputs.table import Table, computing
+from .._problem.block import Block, standardize_rows
+from .._problem.donors import DonorPool, fill_gaps
+from .._problem.scaling import Scaling
+from .._problem.survey import Survey, survey_rows
+from .partition import UNSTABLE
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What stays the same through a fit."""
+
+    scaling: Scaling
+    settings: Settings
+    backend: str | None
+    device: Any
+    budget: float | None
+
+
+@dataclass(frozen=True)
+class Step:
+    """A function of a partition's rows, and its other arguments."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The cells of a partition that hold imputations, on the host."""
+
+    cells: np.ndarray  # positions in the flattened predictors
+    values: np.ndarray  # standardised
+    flagged: np.ndarray
+    checksum: int  # of the rows that it belongs to
+
+    @classmethod
+    def of(cls, block: Block, checksum: int) -> "Patch":
+        xp, p = backend_of(block.design).xp, block.flagged.shape[1]
+        replaced = block.flagged if block.gaps is None else block.flagged | block.gaps
+        (cells,) = xp.nonzero(xp.reshape(replaced, (-1,)))
+        values = xp.take(xp.reshape(block.design, (-1,)), cells + cells // p + 1)
+        flagged = xp.take(xp.reshape(block.flagged, (-1,)), cells)
+        return cls(to_numpy(cells), to_numpy(values), to_numpy(flagged), checksum)
+
+    def apply(self, block: Block) -> Block:
+        backend, p = backend_of(block.design), block.flagged.shape[1]
+        xp, patch = backend.xp, move_like(self, block.design)
+
+        def put(table: Array, cells: Array, values: Array) -> Array:
+            return xp.reshape(
+                backend.put_rows(xp.reshape(table, (-1,)), cells, values), table.shape
+            )
+
+        design = put(block.design, patch.cells + patch.cells // p + 1, patch.values)
+        return replace(block, design=design, flagged=put(block.flagged, patch.cells, patch.flagged))
+
+    def __sizeof__(self) -> int:
+        """Dask spills and places results by their size."""
+        return self.cells.nbytes + self.values.nbytes + self.flagged.nbytes
+
+
+class PartitionRows(LocalRows):
+    def __init__(self, table: Table, block: Block, scaling: Scaling, settings: Settings) -> None:
+        super().__init__(block, scaling, settings, DonorPool(None, 0))  # The driver gives donors.
+        self.table = table
+
+    def survey(self) -> Survey:
+        return survey_rows(self.block, self.scaling)
+
+    def fill_gaps(self, donors: Array, lacking: Array | None) -> None:
+        self.block = fill_gaps(self.block, self.scaling, donors, lacking)
+
+
+def take_steps(
+    table: Table, y: Array, plan: Plan, patch: Patch | None, steps: Sequence[Step]
+) -> tuple[Patch, Any]:
+    """The new patch, and the result of the last step."""
+    checksum = _checksum(table.values, y)
+    if patch and patch.checksum != checksum:
+        raise InputError(UNSTABLE)
+    table = _in_float_type(table, plan.scaling.x.scale.dtype.name)
+    budget = nullcontext() if plan.budget is None else memory_budget(plan.budget)
+    with budget, computing(table, plan.backend, plan.device) as X:
+        scaling = move_like(plan.scaling, X)
+        block = standardize_rows(X, move_like(y, X), scaling)
+        rows = PartitionRows(table, patch.apply(block) if patch else block, scaling, plan.settings)
+        for step in steps:
+            result = step.function(rows, *move_like(step.arguments, X))
+        return Patch.of(rows.block, checksum), result
+
+
+def sum_rows(*arguments: Any) -> tuple[Patch, Any]:
+    """`take_steps`, for a small result that goes to the driver."""
+    patch, sums = take_steps(*arguments)
+    return patch, map_arrays(to_numpy, sums)
+
+
+def _in_float_type(table: Table, name: str) -> Table:
+    """A frame's partitions can differ, as when a column is all null in one."""
+    xp = backend_of(table.values).xp
+    return replace(table, values=xp.astype(table.values, getattr(xp, name), copy=False))
+
+
+def _checksum(X: Array, y: Array) -> int:
+    """Of some hundreds of rows: enough to notice a shuffle, or fresh random numbers."""
+    stride = max(1, y.shape[0] // 256)
+    return zlib.crc32(to_numpy(X[::stride, :]).tobytes() + to_numpy(y[::stride]).tobytes())
