@@ -27,7 +27,7 @@ from .lazy import row_collections
 from .outcome import row_results, totals
 from .rows import DistributedRows
 from .sample import draw_sample
-from .source import Source, open_source
+from .source import open_source
 from .start import polish_start
 from .worker import PartitionRows, Plan
 
@@ -112,7 +112,7 @@ def crm(
         scaling = choose_scaling(table.values, y, source.schema, options)
         sample = LocalRows(standardize_rows(table.values, y, scaling), scaling, settings, pool)
         plan = Plan(scaling, settings, backend, device, current_budget())
-        rows = DistributedRows(sample, source.partitions, plan)
+        rows = DistributedRows(sample, source, plan)
         problem = _pose(rows, table)
 
         announce("robust start")
@@ -126,7 +126,7 @@ def crm(
         problem = replace(problem, block=sample.block)
         model = RegressionFit(**regression_fields("CRM", table, problem, estimate, rng))
         model = settings.variant.report(model, table.values, y, center) if fit_intercept else model
-        return _fit(source, rows, coef, model)
+        return _fit(rows, coef, model)
 
 
 def _pose(rows: DistributedRows, sample: Table) -> Problem:
@@ -138,11 +138,9 @@ def _pose(rows: DistributedRows, sample: Table) -> Problem:
     return Problem.of(rows.sample.block, rows.sample.scaling, survey, sample)
 
 
-def _fit(
-    source: Source, rows: DistributedRows, coef: np.ndarray, model: RegressionFit
-) -> DistributedFit:
+def _fit(rows: DistributedRows, coef: np.ndarray, model: RegressionFit) -> DistributedFit:
     scaling, found = rows.sample.scaling, rows.total(totals, coef)
-    results = rows.lazily(row_results, coef, model.intercept - scaling.to_user(coef)[0])
-    fields = vars(model) | row_collections(source, results, coef.dtype)
+    graph, results = rows.lazily(row_results, coef, model.intercept - scaling.to_user(coef)[0])
+    fields = vars(model) | row_collections(rows.source, graph, results, coef.dtype)
     fields["r_squared"] = found.variation.r_squared(centered=scaling.fit_intercept)
     return DistributedFit(**fields, model=model, _totals=found)

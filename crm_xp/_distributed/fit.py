@@ -7,6 +7,7 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.delayed import delayed
 
 from .._backends import Array, to_numpy
 from .._inputs.arrays import as_float_array
@@ -15,7 +16,6 @@ from .._inputs.table import check_columns
 from .._results.fits import RegressionFit
 from .outcome import Totals
 from .source import check_predictors
-from .tasks import shared
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -96,7 +96,7 @@ class DistributedFit(RegressionFit):
         """
         if not isinstance(X, da.Array | dd.DataFrame):
             return super().predict(X)
-        X, model = check_predictors(X), shared(self.model)
+        X, model = check_predictors(X), delayed(self.model, traverse=False)
         if isinstance(X, dd.DataFrame):
             check_columns(Schema.of_names(X.columns), self._schema, "the fit")
             meta = pd.Series(index=X._meta.index, dtype=to_numpy(self.coef).dtype, name="predicted")

@@ -2,16 +2,17 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 from dask.dataframe.dispatch import concat
-from dask.delayed import Delayed, delayed
+from dask.task_spec import TaskRef
 
 from .._errors import InputError
 from .._inputs.encoding import describe_column
 from .._inputs.frames import as_frame
 from .._inputs.schema import Column
-from .tasks import combine
+from .graph import Graph
 
 # The driver gets each column's distinct values, so an identifier's must be cut short.
 _MOST_LEVELS = 10_000
@@ -31,11 +32,11 @@ class Labels:
 Found = dict[Hashable, Labels]
 
 
-def collect_labels(X: Any, pieces: list[Delayed]) -> Delayed | Found:
+def collect_labels(graph: Graph, X: Any, pieces: list[TaskRef]) -> TaskRef | Found:
     """The distinct values of each column whose dtype is not a number's."""
     dtypes = as_frame(X._meta, "X").schema.items()
     names = [name for name, dtype in dtypes if not (dtype.is_numeric() or dtype.is_boolean())]
-    return combine(_merge, [delayed(_find)(piece, names) for piece in pieces]) if names else {}
+    return graph.combine(_merge, graph.map(_find, zip(pieces, repeat(names)))) if names else {}
 
 
 def describe_columns(X: Any, found: Found) -> Iterator[Column]:

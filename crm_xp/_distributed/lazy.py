@@ -1,49 +1,58 @@
 """The partitions' results as lazy Dask collections, cut as X is."""
 
+from itertools import product, repeat
+from operator import getitem
 from typing import Any
 
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from dask.delayed import Delayed, delayed
+from dask.task_spec import Task, TaskRef
+from dask.tokenize import tokenize
 
 from .._inputs.arrays import as_float_array
 from .._inputs.schema import Column
+from .graph import Graph
 from .source import Source
-from .tasks import shared
 
 _TABLES = ("imputed", "cell_outliers", "cell_deviations")
 _VECTORS = ("weights", "residuals", "repaired_rows", "rejected_rows")
 _MASKS = ("cell_outliers", "repaired_rows", "rejected_rows")
 
 
-def row_collections(source: Source, results: list[Delayed], dtype: np.dtype) -> dict[str, Any]:
+def row_collections(
+    source: Source, graph: Graph, results: list[TaskRef], dtype: np.dtype
+) -> dict[str, Any]:
     """The row-sized fields of a fit, from a task for each partition that has rows."""
     dtypes = {name: np.dtype(bool) if name in _MASKS else dtype for name in _TABLES + _VECTORS}
     collect = _frames if isinstance(source.X, dd.DataFrame) else _arrays
-    return collect(source, results, dtypes) | {"_flagged": _flagged(source, results, dtype)}
+    flagged = _flagged(source, graph.copy(), results, dtype)
+    return collect(source, graph, results, dtypes) | {"_flagged": flagged}
 
 
-def _arrays(source: Source, results: list[Delayed], dtypes: dict[str, np.dtype]) -> dict[str, Any]:
-    like = as_float_array(source.X._meta, "X")
+def _arrays(
+    source: Source, graph: Graph, results: list[TaskRef], dtypes: dict[str, np.dtype]
+) -> dict[str, Any]:
+    like, lengths = as_float_array(source.X._meta, "X"), tuple(filter(None, source.lengths))
 
-    def collection(name: str, dtype: np.dtype) -> Any:
-        width = source.X.shape[1:] if name in _TABLES else ()
-        blocks = [
-            da.from_delayed(result[name], (len(partition.rows), *width), dtype, like.astype(dtype))
-            for result, partition in zip(results, source.partitions, strict=True)
-        ]
-        return da.concatenate(blocks)
+    def collection(field: str, dtype: np.dtype) -> Any:
+        name = f"crm_{field}-{tokenize(graph)}"
+        chunks = (lengths, source.X.shape[1:]) if field in _TABLES else (lengths,)
+        keys = product([name], *(range(len(sizes)) for sizes in chunks))
+        blocks = {key: Task(key, getitem, r, field) for key, r in zip(keys, results, strict=True)}
+        return da.Array(graph.data | blocks, name, chunks, dtype, like)
 
-    return {name: collection(name, dtype) for name, dtype in dtypes.items()}
+    return {field: collection(field, dtype) for field, dtype in dtypes.items()}
 
 
-def _frames(source: Source, results: list[Delayed], dtypes: dict[str, np.dtype]) -> dict[str, Any]:
+def _frames(
+    source: Source, graph: Graph, results: list[TaskRef], dtypes: dict[str, np.dtype]
+) -> dict[str, Any]:
     """All come from one collection, so that Dask joins them with no shuffle."""
-    X, remaining = source.X._meta, iter(results)
-    pieces = [next(remaining) if length else delayed(dict)() for length in source.lengths]
-    root = dd.from_delayed(pieces, X[[]], source.X.divisions, "crm-results", verify_meta=False)
+    X, remaining, nothing = source.X._meta, iter(results), graph.share({})
+    keys = [(next(remaining) if length else nothing).key for length in source.lengths]
+    root = dd.from_graph(graph, X[[]], source.X.divisions, keys, "crm_results")
     metas = {name: pd.Series(index=X.index, dtype=dtypes[name], name=name) for name in _VECTORS}
     metas |= {
         name: pd.DataFrame(False, X.index, X.columns).astype(dtypes[name]) for name in _TABLES
@@ -80,17 +89,16 @@ class _Field:
         return pd.Series(results[self.name], results["imputed"].index, name=self.name)
 
 
-def _flagged(source: Source, results: list[Delayed], dtype: np.dtype) -> Any:
+def _flagged(source: Source, graph: Graph, results: list[TaskRef], dtype: np.dtype) -> Any:
     fields = {"row": np.int64, "column": np.int64, "value": dtype, "imputed": dtype}
     none = np.empty(0, list((fields | {"deviation": dtype}).items()))
     names = pd.Index(source.schema.names)[source.schema.sources]
-    node = shared(names)
-    pieces = [
-        delayed(_cell_list)(result["flagged"], partition.rows.start, node)
-        for result, partition in zip(results, source.partitions, strict=True)
-    ]
-    return dd.from_delayed(pieces, _cell_list(none, 0, names), prefix="crm-flagged-cells")
+    starts = (partition.rows.start for partition in source.partitions)
+    pieces = graph.map(_cell_list, zip(results, starts, repeat(graph.share(names))))
+    meta, keys = _cell_list({"flagged": none}, 0, names), [piece.key for piece in pieces]
+    return dd.from_graph(graph, meta, (None,) * (len(keys) + 1), keys, "crm_flagged_cells")
 
 
-def _cell_list(cells: np.ndarray, first_row: int, names: Any) -> Any:
+def _cell_list(results: dict[str, Any], first_row: int, names: Any) -> Any:
+    cells = results["flagged"]
     return pd.DataFrame(cells).assign(row=first_row + cells["row"], column=names[cells["column"]])

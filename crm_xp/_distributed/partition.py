@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dask.delayed import Delayed, delayed
+from dask.task_spec import List, TaskRef
 
 from .._backends import Array, backend_of, single_thread
 from .._errors import InputError
@@ -19,39 +19,38 @@ UNSTABLE = (
 
 @dataclass(frozen=True)
 class Partition:
-    number: int
     rows: range  # in the whole table
-    X: Delayed
-    #: The partitions of y that overlap it, and the part of each that does.
-    y: Sequence[tuple[Delayed, slice]]
-    schema: Delayed
+    X: TaskRef
+    y: Sequence[TaskRef]  # the partitions of y that overlap it
+    y_rows: Sequence[slice]  # the part of each that does
 
-    def apply(self, work: Callable[..., Any], *arguments: Any) -> Delayed:
-        """The task ``work(table, y, *arguments)``. It reads too, so that no copy is kept."""
-        place = self.number, self.rows.start, len(self.rows)
-        return delayed(_read_and_work)(work, place, self.X, list(self.y), self.schema, *arguments)
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        """What `read_and_apply` needs to read it."""
+        return self.rows, self.X, List(*self.y), self.y_rows
 
 
-def _read_and_work(
-    work: Callable[..., Any],
-    place: tuple[int, int, int],
-    X: Any,
-    y: Sequence[tuple[Any, slice]],
+def read_and_apply(
+    function: Callable[..., Any],
     schema: Schema,
+    rows: range,
+    X: Any,
+    y: Sequence[Any],
+    y_rows: Sequence[slice],
     *arguments: Any,
 ) -> Any:
-    number, first_row, n_rows = place
-    if len(X) != n_rows:
+    """``function(table, y, *arguments)``, in the task that reads them, so that no copy is kept."""
+    if len(X) != len(rows):
         raise InputError(UNSTABLE)
     try:
-        table, _ = read_new_rows(X, schema, "its other partitions", first_row)
-        response = _join(y, table)
+        table, _ = read_new_rows(X, schema, "its other partitions", rows.start)
+        response = _join(y, y_rows, table)
     except InputError as error:
-        raise type(error)(f"Partition {number}: {error}") from None
+        raise type(error)(f"In the partition of rows {rows[0]} to {rows[-1]}: {error}") from None
     with single_thread():
-        return work(table, response, *arguments)
+        return function(table, response, *arguments)
 
 
-def _join(pieces: Sequence[tuple[Any, slice]], table: Table) -> Array:
-    vectors = [as_vector(piece, "y")[rows] for piece, rows in pieces]
+def _join(pieces: Sequence[Any], parts: Sequence[slice], table: Table) -> Array:
+    vectors = [as_vector(piece, "y")[part] for piece, part in zip(pieces, parts, strict=True)]
     return read_vector(backend_of(vectors[0]).xp.concat(vectors), "y", table)

@@ -1,17 +1,19 @@
 """The operations of the CRM loop, for rows that are spread over partitions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import is_dataclass
+from itertools import repeat
+from operator import getitem
 from typing import Any
 
-import dask
-from dask.delayed import Delayed
+from dask.task_spec import TaskRef
 
 from .._backends import Array, move_like
 from .._cellwise.rows import LocalRows, Repair
 from .._cellwise.spadimo import Moments
 from .._problem.donors import fill_gaps, first_donors
-from .partition import Partition
-from .tasks import add, combine, shared
+from .graph import Graph
+from .source import Source
 from .worker import PartitionRows, Plan, Step, sum_rows, take_steps
 
 
@@ -22,9 +24,10 @@ class DistributedRows:
     It gives the residual scale and the donors with no pass; only the exact sums need one.
     """
 
-    def __init__(self, sample: LocalRows, partitions: list[Partition], plan: Plan) -> None:
-        self.sample, self.partitions, self._plan = sample, partitions, shared(plan)
-        self._patches: list[Delayed | None] = [None] * len(partitions)
+    def __init__(self, sample: LocalRows, source: Source, plan: Plan) -> None:
+        self.sample, self.source, self.plan = sample, source, plan
+        self._kept = Graph()  # the patches' values, or the futures that hold them
+        self._patches: Sequence[TaskRef | None] = [None] * len(source.partitions)
         self._pending: list[Step] = []
         self._weighing: list[Step] = []  # Weights are not kept, so each pass makes them again.
 
@@ -53,16 +56,29 @@ class DistributedRows:
 
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """One pass: the sum of ``function(rows, *arguments)`` over the partitions."""
-        visits = dask.persist(*self._tasks(sum_rows, Step(function, arguments)))
-        self._patches, self._pending = [visit[0] for visit in visits], []
-        total = combine(add, [visit[1] for visit in visits]).compute()
-        return move_like(total, self.sample.weights)
+        graph, patches, sums = self._visit(sum_rows, Step(function, arguments))
+        self._kept, (total, *self._patches) = graph.persist([graph.combine(_add, sums), *patches])
+        self._pending = []
+        return move_like(self._kept.copy().compute(total)[0], self.sample.weights)
 
-    def lazily(self, function: Callable[..., Any], *arguments: Any) -> list[Delayed]:
+    def lazily(self, function: Callable[..., Any], *arguments: Any) -> tuple[Graph, list[TaskRef]]:
         """For each partition, the task ``function(rows, *arguments)``."""
-        return [visit[1] for visit in self._tasks(take_steps, Step(function, arguments))]
+        graph, _, results = self._visit(take_steps, Step(function, arguments))
+        return graph, results
 
-    def _tasks(self, work: Callable[..., Any], last: Step) -> list[Delayed]:
-        steps = shared([*self._pending, *self._weighing, last])
-        pairs = zip(self.partitions, self._patches, strict=True)
-        return [partition.apply(work, self._plan, patch, steps) for partition, patch in pairs]
+    def _visit(
+        self, work: Callable[..., Any], last: Step
+    ) -> tuple[Graph, list[TaskRef], list[TaskRef]]:
+        """The tasks of a pass, which give each partition's new patch and its result."""
+        graph = self.source.graph | self._kept
+        plan, steps = graph.share(self.plan), graph.share([*self._pending, *self._weighing, last])
+        visits = self.source.apply(graph, work, ((plan, patch, steps) for patch in self._patches))
+        patches, results = (graph.map(getitem, zip(visits, repeat(side))) for side in (0, 1))
+        return graph, patches, results
+
+
+def _add(a: Any, b: Any) -> Any:
+    """The sum of two numbers or arrays, or of two dataclasses of them."""
+    if is_dataclass(a) and not isinstance(a, type):
+        return type(a)(*map(_add, vars(a).values(), vars(b).values()))
+    return a + b

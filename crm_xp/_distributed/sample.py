@@ -5,8 +5,8 @@ Rows are drawn by their position in the whole table, so the partitioning does no
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import repeat
 
-import dask
 import numpy as np
 
 from .._backends import Array, backend_of, to_numpy
@@ -14,7 +14,6 @@ from .._inputs.schema import Schema
 from .._inputs.table import Table
 from .._problem.donors import DonorPool
 from .source import Source
-from .tasks import combine, shared
 
 #: The rows that give a column a scale and a robust first coefficient, however rare they are.
 _ENOUGH = 50
@@ -39,10 +38,10 @@ def draw_sample(
 
 def _fetch(source: Source, rows: np.ndarray) -> np.ndarray:
     """The ascending ``rows``. Only the partitions that hold some of them are read."""
-    starts = [partition.rows.start for partition in source.partitions]
-    shares = zip(source.partitions, np.split(rows, np.searchsorted(rows, starts[1:])), strict=True)
-    tasks = [partition.apply(_take, some) for partition, some in shares if len(some)]
-    return np.concatenate(dask.compute(*tasks))
+    starts, graph = [partition.rows.start for partition in source.partitions], source.graph.copy()
+    shares = np.split(rows, np.searchsorted(rows, starts[1:]))
+    tasks = zip(source.apply(graph, _take, zip(shares)), shares, strict=True)
+    return np.concatenate(graph.compute(*(task for task, some in tasks if len(some))))
 
 
 def _take(table: Table, y: Array, rows: np.ndarray) -> np.ndarray:
@@ -89,9 +88,9 @@ class _Rarities:
 def _rare_rows(source: Source, rarities: _Rarities) -> np.ndarray:
     if not (rarities.usual or rarities.baselines):
         return np.empty(0, dtype=np.int64)
-    node = shared(rarities)
-    found = [partition.apply(_find_rare_rows, node) for partition in source.partitions]
-    return np.concatenate(combine(rarities.merge, found).compute())
+    graph = source.graph.copy()
+    found = source.apply(graph, _find_rare_rows, repeat([graph.share(rarities)]))
+    return np.concatenate(*graph.compute(graph.combine(rarities.merge, found)))
 
 
 def _find_rare_rows(table: Table, y: Array, rarities: _Rarities) -> list[np.ndarray]:

@@ -1,27 +1,29 @@
 """Dask arrays and data frames in, as a list of partitions with their responses."""
 
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from math import isnan
+from operator import getitem
 from typing import Any
 
-import dask
 import dask.array as da
 import dask.dataframe as dd
-import numpy as np
-from dask.delayed import Delayed, delayed
+from dask.task_spec import TaskRef
 
 from .._errors import InputError, InputTypeError
 from .._inputs.schema import Schema
 from .._inputs.table import as_vector, check_shape
+from .graph import Graph
 from .labels import collect_labels, describe_columns
-from .partition import Partition
-from .tasks import shared
+from .partition import Partition, read_and_apply
 
 
 @dataclass(frozen=True)
 class Source:
     X: Any  # the Dask collection
+    graph: Graph  # the tasks that make X and y
     schema: Schema
     lengths: list[int]  # of all of its partitions
     partitions: list[Partition]  # those that have rows
@@ -30,13 +32,23 @@ class Source:
     def n_rows(self) -> int:
         return sum(self.lengths)
 
+    def apply(
+        self, graph: Graph, function: Callable[..., Any], arguments: Iterable[Sequence[Any]]
+    ) -> list[TaskRef]:
+        """Add the task ``function(table, y, *its_arguments)`` for each partition."""
+        schema, pairs = graph.share(self.schema), zip(self.partitions, arguments, strict=False)
+        calls = ((function, schema, *partition.inputs, *more) for partition, more in pairs)
+        return graph.map(read_and_apply, calls, function.__name__)
+
 
 def open_source(X: Any, y: Any, intercept: bool) -> Source:
     """Learn the lengths of the partitions and the columns' levels, in at most one pass."""
-    X, y = check_predictors(X), _check_response(y)
-    xs, ys = _pieces_together(X, y)
-    labels = collect_labels(X, xs) if isinstance(X, dd.DataFrame) else None
-    lengths, y_lengths, labels = dask.compute(_lengths(X, xs), _lengths(y, ys), labels)
+    X, y, graph = check_predictors(X), _check_response(y), Graph()
+    xs, ys = _include(graph, X, y)
+    census = graph.copy()
+    labels = collect_labels(census, X, xs) if isinstance(X, dd.DataFrame) else None
+    labels, *lengths = census.compute(labels, *_lengths(census, X, xs), *_lengths(census, y, ys))
+    lengths, y_lengths = lengths[: len(xs)], lengths[len(xs) :]
     check_shape((sum(lengths), X.shape[1]), "X")
     if sum(lengths) != sum(y_lengths):
         raise InputError(
@@ -47,13 +59,7 @@ def open_source(X: Any, y: Any, intercept: bool) -> Source:
         schema = Schema.unnamed(X.shape[1])
     else:
         schema = Schema.of_columns(describe_columns(X, labels), intercept)
-    node, y_starts = shared(schema), np.array([0, *accumulate(y_lengths)])
-    partitions = [
-        Partition(number, rows, xs[number], _overlaps(rows, ys, y_starts), node)
-        for number, rows in enumerate(range(*ends) for ends in pairwise([0, *accumulate(lengths)]))
-        if rows
-    ]
-    return Source(X, schema, lengths, partitions)
+    return Source(X, graph, schema, lengths, _partitions(xs, lengths, ys, y_lengths))
 
 
 def check_predictors(X: Any) -> Any:
@@ -82,39 +88,40 @@ def _check_response(y: Any) -> Any:
     return y
 
 
-def _pieces_together(X: Any, y: Any) -> tuple[list[Delayed], list[Delayed]]:
-    """The partitions of both. Columns of one frame are optimised together, and so read once."""
+def _include(graph: Graph, X: Any, y: Any) -> tuple[list[TaskRef], list[TaskRef]]:
+    """The partitions of both. Columns of one frame are simplified together, and so read once."""
     if isinstance(X, da.Array) or isinstance(y, da.Array) or X.npartitions != y.npartitions:
-        return _pieces(X), _pieces(y)
-    options = {"meta": X._meta, "align_dataframes": False, "enforce_metadata": False}
-    pairs = _pieces(dd.map_partitions(_pair, X, y, transform_divisions=False, **options))
-    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        return graph.include(_simplified(X)), graph.include(_simplified(y))
+    options = {"align_dataframes": False, "enforce_metadata": False, "transform_divisions": False}
+    pairs = graph.include(_simplified(dd.map_partitions(_pair, X, y, meta=X._meta, **options)))
+    xs, ys = (graph.map(getitem, ((pair, side) for pair in pairs)) for side in (0, 1))
+    return xs, ys
 
 
 def _pair(X: Any, y: Any) -> tuple[Any, Any]:
     return X, y
 
 
-def _pieces(data: Any) -> list[Delayed]:
-    # Dask's full optimisation merges Parquet files, and the results must be cut as X is.
-    data = data if isinstance(data, da.Array) else data.simplify()
-    pieces = data.to_delayed(optimize_graph=False)
-    return list(pieces.flat) if isinstance(data, da.Array) else pieces
+def _simplified(data: Any) -> Any:
+    """Dask's full optimisation would also merge Parquet files, but results must be cut as X is."""
+    return data if isinstance(data, da.Array) else data.simplify()
 
 
-def _lengths(data: Any, pieces: list[Delayed]) -> list[Any]:
-    if isinstance(data, da.Array) and not isnan(data.shape[0]):
-        return list(data.chunks[0])
-    return [delayed(len)(piece) for piece in pieces]
+def _lengths(graph: Graph, data: Any, pieces: list[TaskRef]) -> Sequence[Any]:
+    known = isinstance(data, da.Array) and not isnan(data.shape[0])
+    return data.chunks[0] if known else graph.map(len, zip(pieces))
 
 
-def _overlaps(
-    rows: range, pieces: list[Delayed], starts: np.ndarray
-) -> list[tuple[Delayed, slice]]:
-    """The ``pieces`` that hold some of ``rows``, and where in each those are."""
-    first, last = np.searchsorted(starts, [rows[0], rows[-1]], side="right") - 1
-    return [
-        (pieces[j], slice(max(rows.start - int(starts[j]), 0), rows.stop - int(starts[j])))
-        for j in range(first, last + 1)
-        if starts[j] < starts[j + 1]
-    ]
+def _partitions(
+    xs: list[TaskRef], lengths: list[int], ys: list[TaskRef], y_lengths: list[int]
+) -> list[Partition]:
+    """Each partition of X that has rows, with the stretch of y that goes with it."""
+    starts, partitions = [0, *accumulate(y_lengths)], []
+    for X, (first, end) in zip(xs, pairwise([0, *accumulate(lengths)]), strict=True):
+        if first == end:
+            continue
+        spanned = range(bisect_right(starts, first) - 1, bisect_left(starts, end))
+        held = [j for j in spanned if y_lengths[j]]
+        y_rows = [slice(max(first - starts[j], 0), end - starts[j]) for j in held]
+        partitions.append(Partition(range(first, end), X, [ys[j] for j in held], y_rows))
+    return partitions
