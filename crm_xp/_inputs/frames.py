@@ -29,7 +29,8 @@ def encode_frame(frame: Any, schema: Schema) -> np.ndarray:
     """The features of a frame: float32 if its float columns all are, else float64."""
     pairs = zip(frame.iter_columns(), schema.columns, strict=True)
     dtype = np.float64 if schema.categorical.all() else None
-    return np.concatenate([encode(series, column) for series, column in pairs], axis=1, dtype=dtype)
+    # Stored column after column, as the frame is, which saves a slow transposing copy.
+    return np.concatenate([encode(series, column).T for series, column in pairs], dtype=dtype).T
 
 
 def row_labels(frame: Any) -> Any:
