@@ -15,10 +15,14 @@ _RADIX_LENGTH = 2**15
 _SAME_SIZE = {torch.float32: torch.int32, torch.float64: torch.int64}
 
 
-def _flip_negatives(bits: Array) -> Array:
-    """Make the bits of floats order as integers do. This is its own inverse."""
-    info = torch.iinfo(bits.dtype)
-    return bits ^ ((bits >> (info.bits - 1)) & info.max)
+def _radix_sort(values: Array, out: Array) -> None:
+    """On the CPU a long vector of integers gets a radix sort, three times faster than floats'.
+
+    Read as integers, floats keep their order, except that the negative ones are reversed.
+    """
+    bits = torch.sort(values.view(_SAME_SIZE[values.dtype])).values
+    n_negative, ordered = int(torch.searchsorted(bits, 0)), bits.view(values.dtype)
+    torch.cat([ordered[:n_negative].flip(0), ordered[n_negative:]], out=out)
 
 
 class TorchBackend(Backend):
@@ -81,10 +85,11 @@ class TorchBackend(Backend):
     def sort(self, x: Array) -> Array:
         if not (self.on_host and x.is_floating_point() and x.shape[-1] >= _RADIX_LENGTH):
             return super().sort(x)
-        # On the CPU a long vector of integers gets a radix sort, three times faster than floats'.
-        keys = _flip_negatives(x.contiguous().view(_SAME_SIZE[x.dtype]))
-        ordered = torch.stack([torch.sort(row).values for row in keys.view(-1, x.shape[-1])])
-        return _flip_negatives(ordered).view(x.dtype).view(x.shape)
+        rows = x.contiguous().view(-1, x.shape[-1])
+        ordered = torch.empty_like(rows)
+        for row, out in zip(rows, ordered, strict=True):
+            _radix_sort(row, out)
+        return ordered.view(x.shape)
 
     def kth_smallest(self, x: Array, k: int) -> Array:
         # On a GPU, kthvalue is far slower than a sort.
