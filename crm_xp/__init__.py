@@ -10,10 +10,12 @@ from ._bootstrap.result import BootstrapResult
 from ._building_blocks import hampel_weights, impute_nearest, l1_median, qn_scale
 from ._casewise.api import lts_regression, mm_regression
 from ._cellwise.crm import crm
-from ._cellwise.ddc import ddc
-from ._cellwise.explain import SpadimoPath, SpadimoResult, spadimo
 from ._conditional.api import conditional_regression
 from ._conditional.fit import ConditionalFit
+from ._detectors.ddc import ddc
+from ._detectors.result import SpadimoResult
+from ._detectors.search import SpadimoPath
+from ._detectors.spadimo import spadimo
 from ._errors import (
     BackendError,
     ConvergenceWarning,

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2, norm
 
 import crm_xp
-from crm_xp._cellwise.crm import ETAS
+from crm_xp._cellwise.settings import ETAS
 from crm_xp._cellwise.spadimo import Scatter, outlying_cells
 
 seeds = st.integers(0, 2**32 - 1)

@@ -252,6 +252,13 @@ def test_bad_input_is_named(make, message, rng):
         distributed.crm(*make(data.X, data.y), sample_size=300)
 
 
+@pytest.mark.parametrize("lazy", [lambda X: cut(X, 100), as_frame])
+def test_the_fit_in_memory_points_here(lazy, rng):
+    data = ordinary(rng)
+    with pytest.raises(crm_xp.InputError, match=r"crm_xp\.distributed\.crm"):
+        crm_xp.crm(lazy(data.X), data.y)
+
+
 def test_stopping_early_warns(rng):
     data = ordinary(rng, 3000)
     with pytest.warns(crm_xp.ConvergenceWarning):

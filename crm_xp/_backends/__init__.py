@@ -1,20 +1,17 @@
 """The only code that knows which array library it runs on."""
 
 from .chunks import collect_chunks, current_budget, map_chunks, memory_budget, sum_chunks
+from .moving import map_arrays, move, move_like, move_to, to_numpy
 from .portable import Array, Backend, DType
 from .selection import (
     HOST,
     available_backends,
     backend_of,
     is_array,
+    is_partitioned,
     is_sparse,
-    map_arrays,
-    move,
-    move_like,
-    move_to,
     register_backend,
     select_backend,
-    to_numpy,
 )
 from .threads import allowed_threads, single_thread
 
@@ -29,6 +26,7 @@ __all__ = [
     "collect_chunks",
     "current_budget",
     "is_array",
+    "is_partitioned",
     "is_sparse",
     "map_arrays",
     "map_chunks",

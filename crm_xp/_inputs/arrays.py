@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from narwhals.dependencies import get_pandas
 
-from .._backends import Array, backend_of, is_array, is_sparse
+from .._backends import Array, backend_of, is_array, is_partitioned, is_sparse
 from .._errors import InputError, InputTypeError
 
 
@@ -15,6 +15,11 @@ def as_float_array(data: Any, name: str) -> Array:
         raise InputTypeError(
             f"{name} is sparse, and centring would fill it in: pass a dense array, such as "
             f"{name}.toarray() or {name}.to_dense()."
+        )
+    if is_partitioned(data):
+        raise InputTypeError(
+            f"{name} is a Dask array: call its compute() first, or fit it with "
+            "crm_xp.distributed.crm."
         )
     if isinstance(data, np.ma.MaskedArray):
         numbers = data.filled(0) if data.dtype == object else data.data

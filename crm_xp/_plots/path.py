@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._backends import backend_of, map_arrays, to_numpy
-from .._cellwise.explain import SpadimoPath, SpadimoResult
+from .._detectors.result import SpadimoResult
+from .._detectors.search import SpadimoPath
 from .._errors import InputError
 from .._results.fits import unwrap
 from . import common

@@ -14,10 +14,10 @@ from .._inputs.table import computing, read_table
 from .._linalg.columns import contiguous
 from .._problem.scaling import UNUSABLE, protected_columns
 from .._results.cells import CellMap, Changes, map_cells
-from .._robust import pairwise
 from .._robust.columns import summarize_columns
-from .._robust.pairwise import CUTOFF
 from .._robust.standardize import Units
+from . import pairwise
+from .pairwise import CUTOFF
 
 _LINKED = 0.5
 # Residuals, in scale units, that are only the rounding of a column that others determine.

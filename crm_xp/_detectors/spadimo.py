@@ -1,143 +1,30 @@
 """SPADIMO on its own: which variables make this row an outlier?"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._backends import Array, backend_of, map_chunks, move_like
+from .._cellwise.spadimo import Moments, Scatter
 from .._errors import InputError, warn
 from .._inputs import frames
 from .._inputs.options import check_count, check_etas, check_positions
-from .._inputs.schema import Schema
 from .._inputs.table import Table, computing, read_table, read_vector
-from .._linalg.columns import spread_columns, take_block, take_columns
+from .._linalg.columns import take_block, take_columns
 from .._linalg.products import cross_product
-from .._linalg.subsets import squared_distance_without
 from .._linalg.systems import dependent_columns
 from .._problem.block import with_ones
 from .._problem.scaling import protected_columns
 from .._robust.columns import summarize_columns
 from .._robust.neighbors import MAX_DONORS, fill_from_neighbors
-from .spadimo import Moments, Scatter, explain_rows, largest_cells
-from .sparse_pls import sparse_direction
+from .result import SpadimoResult
+from .search import Search
 
 ETAS = tuple(round(0.9 - 0.05 * step, 2) for step in range(17))
 
 # Scale units at which a fill value is cut, so that its square stays finite in float32.
 _FARTHEST = 1e12
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SpadimoPath:
-    """What each sparsity level gives, for m rows and e levels.
-
-    Attributes
-    ----------
-    etas : tuple of float
-        The levels, sparsest first.
-    cells : bool array of shape (m, e, p)
-        The cells that are left out.
-    direction : array of shape (m, e, p)
-    after : array of shape (m, e)
-        The outlyingness without those cells.
-    cutoff : array of shape (m, e)
-        What ``after`` must fall below; 0 where no cell remains.
-    """
-
-    etas: tuple[float, ...]
-    cells: Array
-    direction: Array
-    after: Array
-    cutoff: Array
-
-
-@dataclass(frozen=True)
-class _Search:
-    scatter: Scatter
-    etas: tuple[float, ...]
-    n_components: int
-    columns: Array  # those that are examined
-    width: int  # of all columns
-
-    def direction(self, z: Array, eta: Array | float) -> Array:
-        return sparse_direction(z, self.scatter.covariance, eta, self.n_components)
-
-    def propose(self, z: Array, eta: float) -> Array:
-        return largest_cells(z, eta) if self.n_components == 1 else self.direction(z, eta) != 0
-
-    def explain(self, z: Array) -> tuple[Array, ...]:
-        """The cells, direction, eta, and outlyingness before and after, of each row."""
-        backend = backend_of(z)
-        xp = backend.xp
-        cells, after, stage = explain_rows(z, self.scatter, self.etas, self.propose)
-        eta = xp.take(backend.asarray([*self.etas, 0.0], z.dtype), stage)
-        direction = xp.where(eta[:, None] > 0, self.direction(z, eta[:, None]), 0.0)
-        before = xp.sqrt(backend.clip(self.scatter.squared_distance(z), low=0.0))
-        after = xp.where(eta > 0, xp.sqrt(after), before)
-        return self.widen(cells), self.widen(direction), eta, before, after
-
-    def path(self, z: Array) -> SpadimoPath:
-        backend, steps = backend_of(z), []
-        xp = backend.xp
-        for eta in self.etas:
-            cells = self.propose(z, eta)
-            after = squared_distance_without(z, cells, self.scatter.precision)
-            cutoff = backend.clip(self.scatter.cutoff(cells), low=0.0)
-            direction = self.widen(self.direction(z, eta))
-            steps.append((self.widen(cells), direction, xp.sqrt(after), xp.sqrt(cutoff)))
-        return SpadimoPath(
-            self.etas, *(xp.stack(part, axis=1) for part in zip(*steps, strict=True))
-        )
-
-    def widen(self, values: Array) -> Array:
-        return spread_columns(values, self.columns, self.width)
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SpadimoResult:
-    """The explanations of m rows. A row that no level explains has no cells and ``eta`` 0.
-
-    Attributes
-    ----------
-    rows : int array of shape (m,)
-        Their positions in ``X``.
-    outlying : bool array of shape (m,)
-        Whether the row is an outlier at all: ``before`` is past the 0.975 quantile. If it is
-        not, its cells are merely its largest.
-    cell_outliers : bool array or data frame of shape (m, p)
-        The cells without which the row is not outlying.
-    direction : array of shape (m, p)
-        The sparse unit direction of greatest outlyingness, in Qn units.
-    eta : array of shape (m,)
-        The first sparsity level that explained the row.
-    before, after : array of shape (m,)
-        The Mahalanobis distance with and without those cells.
-    """
-
-    rows: Array
-    outlying: Array
-    cell_outliers: Any
-    direction: Array
-    eta: Array
-    before: Array
-    after: Array
-    _z: Array
-    _search: _Search
-    _schema: Schema
-    _labels: Any
-
-    @cached_property
-    def path(self) -> SpadimoPath:
-        """The results at every level. They are computed on first use, as they can be large."""
-        with backend_of(self._z).computing():
-            return self._search.path(self._z)
-
-    def __repr__(self) -> str:
-        outlying = int(backend_of(self.rows).xp.count_nonzero(self.outlying))
-        return f"<SpadimoResult: {self.rows.shape[0]:,} rows, {outlying:,} outlying>"
 
 
 def spadimo(
@@ -225,7 +112,7 @@ def _read_rows(rows: Any, weights: Array) -> Array:
 
 def _prepare(
     X: Array, weights: Array, table: Table, protect: Any, etas: tuple[float, ...], n_components: int
-) -> tuple[Array, _Search]:
+) -> tuple[Array, Search]:
     """The complete data in Qn units, and the search in their weighted cloud."""
     backend, summary = backend_of(X), summarize_columns(X)
     xp = backend.xp
@@ -241,7 +128,7 @@ def _prepare(
     columns = backend.asarray(examined[~redundant])
     mean = take_columns(moments.shift, columns)
     scatter = Scatter.of(mean, take_block(moments.covariance, columns), xp.ones_like(mean))
-    return Z, _Search(scatter, etas, min(n_components, columns.shape[0]), columns, X.shape[1])
+    return Z, Search(scatter, etas, min(n_components, columns.shape[0]), columns, X.shape[1])
 
 
 def _fill_missing(Z: Array, weights: Array) -> Array:
@@ -263,7 +150,7 @@ def _result(
     table: Table,
     rows: Array,
     z: Array,
-    search: _Search,
+    search: Search,
     cells: Array,
     direction: Array,
     eta: Array,

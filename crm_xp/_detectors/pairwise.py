@@ -2,9 +2,9 @@
 
 from .._backends import Array, backend_of
 from .._linalg.rowwise import ratio_or_zero
-from .location import median_where
-from .scale import MAD_CONSISTENCY
-from .weights import bisquare
+from .._robust.location import median_where
+from .._robust.scale import MAD_CONSISTENCY
+from .._robust.weights import bisquare
 
 #: The root of the 0.99 quantile of chi-squared on one degree of freedom.
 CUTOFF = 2.5758

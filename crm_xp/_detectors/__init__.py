@@ -1,0 +1,1 @@
+"""Finding bad cells with no regression: SPADIMO on its own, and DDC."""

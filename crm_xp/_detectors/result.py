@@ -1,0 +1,53 @@
+"""What SPADIMO gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from .._backends import Array, backend_of
+from .._inputs.schema import Schema
+from .search import Search, SpadimoPath
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SpadimoResult:
+    """The explanations of m rows. A row that no level explains has no cells and ``eta`` 0.
+
+    Attributes
+    ----------
+    rows : int array of shape (m,)
+        Their positions in ``X``.
+    outlying : bool array of shape (m,)
+        Whether the row is an outlier at all: ``before`` is past the 0.975 quantile. If it is
+        not, its cells are merely its largest.
+    cell_outliers : bool array or data frame of shape (m, p)
+        The cells without which the row is not outlying.
+    direction : array of shape (m, p)
+        The sparse unit direction of greatest outlyingness, in Qn units.
+    eta : array of shape (m,)
+        The first sparsity level that explained the row.
+    before, after : array of shape (m,)
+        The Mahalanobis distance with and without those cells.
+    """
+
+    rows: Array
+    outlying: Array
+    cell_outliers: Any
+    direction: Array
+    eta: Array
+    before: Array
+    after: Array
+    _z: Array
+    _search: Search
+    _schema: Schema
+    _labels: Any
+
+    @cached_property
+    def path(self) -> SpadimoPath:
+        """The results at every level. They are computed on first use, as they can be large."""
+        with backend_of(self._z).computing():
+            return self._search.path(self._z)
+
+    def __repr__(self) -> str:
+        outlying = int(backend_of(self.rows).xp.count_nonzero(self.outlying))
+        return f"<SpadimoResult: {self.rows.shape[0]:,} rows, {outlying:,} outlying>"
