@@ -259,6 +259,12 @@ def test_the_fit_in_memory_points_here(lazy, rng):
         crm_xp.crm(lazy(data.X), data.y)
 
 
+def test_the_fit_in_memory_does_not_gather_a_dask_response(rng):
+    data = ordinary(rng)
+    with pytest.raises(crm_xp.InputError, match="y is a Dask Series"):
+        crm_xp.crm(data.X, dd.from_pandas(pd.Series(data.y), npartitions=2))
+
+
 def test_stopping_early_warns(rng):
     data = ordinary(rng, 3000)
     with pytest.warns(crm_xp.ConvergenceWarning):

@@ -12,7 +12,6 @@ from array_api_compat import (
     device,
     is_array_api_obj,
     is_cupy_array,
-    is_dask_array,
     is_torch_array,
 )
 
@@ -85,7 +84,8 @@ def is_array(data: Any) -> bool:
 
 
 def is_partitioned(data: Any) -> bool:
-    return bool(is_dask_array(data))
+    """Whether ``data`` is a Dask array, frame or series."""
+    return type(data).__module__.partition(".")[0] == "dask"
 
 
 def is_sparse(data: Any) -> bool:

@@ -16,11 +16,7 @@ def as_float_array(data: Any, name: str) -> Array:
             f"{name} is sparse, and centring would fill it in: pass a dense array, such as "
             f"{name}.toarray() or {name}.to_dense()."
         )
-    if is_partitioned(data):
-        raise InputTypeError(
-            f"{name} is a Dask array: call its compute() first, or fit it with "
-            "crm_xp.distributed.crm."
-        )
+    refuse_partitioned(data, name)
     if isinstance(data, np.ma.MaskedArray):
         numbers = data.filled(0) if data.dtype == object else data.data
         return np.where(data.mask, np.nan, as_float_array(numbers, name))
@@ -37,6 +33,14 @@ def as_float_array(data: Any, name: str) -> Array:
         )
     narrow = xp.isdtype(data.dtype, "real floating") and xp.finfo(data.dtype).bits < 32
     return xp.astype(data, xp.float32 if narrow else backend.widest_float)
+
+
+def refuse_partitioned(data: Any, name: str) -> None:
+    if is_partitioned(data):
+        raise InputTypeError(
+            f"{name} is a Dask {type(data).__name__}: call its compute() first, or fit it with "
+            "crm_xp.distributed.crm."
+        )
 
 
 def _host_numbers(data: Any, name: str) -> np.ndarray:

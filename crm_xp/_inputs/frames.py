@@ -7,21 +7,20 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._errors import InputError, InputTypeError
+from .arrays import refuse_partitioned
 from .encoding import decode, encode, level_codes
 from .schema import Column, Schema
 
 
 def as_frame(data: Any, name: str) -> Any:
     """A narwhals frame or series, or None if ``data`` is neither."""
+    refuse_partitioned(data, name)
     try:
         frame = nw.from_native(data, pass_through=True, allow_series=True)
     except nw.exceptions.DuplicateError as error:
         raise InputError(f"{name} has repeated column names: rename them. {error}") from error
     if isinstance(frame, nw.LazyFrame):
-        raise InputTypeError(
-            f"{name} is a lazy frame: call its collect() or compute() first, or fit a Dask frame "
-            "with crm_xp.distributed.crm."
-        )
+        raise InputTypeError(f"{name} is a lazy frame: call its collect() first.")
     return frame if isinstance(frame, nw.DataFrame | nw.Series) else None
 
 
