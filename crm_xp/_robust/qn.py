@@ -82,7 +82,7 @@ def _select_distance(ordered: Array, rank: Array, span: Array) -> Array:
         # Aim a little past the rank, on the side whose end is further off, to pull that end in.
         margin = min(few // 8, 8 * isqrt(few)) + 1
         aim = xp.where(high.pairs - rank > rank - low.pairs, rank + margin, rank - margin)
-        secant = trial + xp.astype(aim - cut.pairs, span.dtype) / slope
+        secant = _step_from(trial, xp.astype(aim - cut.pairs, span.dtype) / slope)
         inside = (secant > low.distance) & (secant < high.distance) & (attempt < _SECANT_TRIALS)
         halfway = low.distance / 2 + high.distance / 2
         if attempt >= 3:
@@ -104,6 +104,13 @@ def _open_bracket(ordered: Array, span: Array) -> tuple[_Cut, _Cut]:
     none = xp.zeros_like(itself[:, 0])
     everything = xp.broadcast_to(none[:, None] + n, ordered.shape)
     return _Cut(0 * span, itself, none), _Cut(2 * span, everything, none + n * (n - 1) // 2)
+
+
+def _step_from(trial: Array, step: Array) -> Array:
+    """With millions of float32 values a step can round to nothing, and cost a slow bisection."""
+    xp = backend_of(trial).xp
+    shortest = float(xp.finfo(trial.dtype).eps) * trial
+    return trial + xp.sign(step) * xp.maximum(xp.abs(step), shortest)
 
 
 def _secant_slope(low: _Cut, high: _Cut, slope: Array, few: int) -> Array:
