@@ -6,13 +6,20 @@ TORCH ?= torch==2.13.0
 # Add cuda12 or cuda13 to test CuPy.
 EXTRAS ?= dev,bench
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: $(VENV)-demo/ready
 	$(VENV)-demo/bin/python -m crm_xp.demo
 
 test: $(VENV)/ready
 	OMP_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q -n auto
+
+# Newer pyparsing and pytest warn of what the oldest matplotlib and scikit-learn do.
+test-lowest:
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	$(VENV)-lowest/bin/python -m pip install --quiet "$(TORCH)" -e ".[$(EXTRAS)]" "pyparsing<3.3" "pytest<9" \
+		$$(grep -oE '"[][a-z0-9,-]+>=[0-9.]+"' pyproject.toml | grep -vE 'hatchling|torch|cupy' | tr -d '"' | sed 's/>=/==/')
+	OMP_NUM_THREADS=1 $(VENV)-lowest/bin/python -m pytest -q -n auto
 
 lint: $(VENV)/ready
 	$(VENV)/bin/ruff check .

@@ -20,21 +20,23 @@ from .helpers import all_coef
 
 
 @pytest.fixture(scope="module")
-def client():
+def cluster():
     options = {"n_workers": 2, "threads_per_worker": 1, "silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
         yield client
 
 
 @pytest.fixture(scope="module")
 def fit_stored(tmp_path_factory):
-    data, folder = (
-        crm_xp.datasets.make_cellwise(40_000, 8, random_state=0),
-        tmp_path_factory.mktemp("x"),
-    )
+    data = crm_xp.datasets.make_cellwise(40_000, 8, random_state=0)
+    folder = tmp_path_factory.mktemp("stored")
     frame = pd.DataFrame(data.X).add_prefix("x").assign(y=data.y)
     dd.from_pandas(frame, npartitions=10).to_parquet(folder)
 
@@ -66,7 +68,7 @@ def at_stage(stage, action):
 
 
 def test_a_cluster_gives_the_local_result_even_if_a_worker_dies(client, fit_stored):
-    expected, stopped = fit_stored(), []
+    stopped = []
 
     def stop_a_worker():
         held = {worker: keys for worker, keys in client.has_what().items() if keys}
@@ -75,11 +77,12 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_dies(client, fit_stor
         stopped.append(client.run(os.getpid, workers=[worker])[worker])
         os.kill(stopped[0], 9)
 
-    with dask.config.set(scheduler=client):
-        undisturbed = fit_stored()
-        with at_stage("iteration 1", stop_a_worker):
-            disturbed = fit_stored()
-        assert stopped[0] not in client.run(os.getpid).values()
+    with dask.config.set(scheduler="threads"):
+        expected = fit_stored()
+    undisturbed = fit_stored()
+    with at_stage("iteration 1", stop_a_worker):
+        disturbed = fit_stored()
+    assert stopped[0] not in client.run(os.getpid).values()
     for base, first, second in zip(expected, undisturbed, disturbed, strict=True):
         assert_array_equal(first, base)
         assert_array_equal(second, base)
@@ -89,8 +92,7 @@ def test_the_driver_holds_nothing_that_grows_with_the_rows(client):
     def peak(n):
         table = da.random.default_rng(0).normal(size=(n, 5), chunks=(n // 4, 5))
         tracemalloc.start()
-        with dask.config.set(scheduler=client):
-            distributed.crm(table[:, 1:], table.sum(axis=1), sample_size=1000, max_donors=100)
+        distributed.crm(table[:, 1:], table.sum(axis=1), sample_size=1000, max_donors=100)
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         return most
@@ -100,5 +102,5 @@ def test_the_driver_holds_nothing_that_grows_with_the_rows(client):
 
 
 def test_a_workers_error_reaches_the_caller(client, fit_stored):
-    with dask.config.set(scheduler=client), pytest.raises(crm_xp.BackendError, match="cuda:99"):
+    with pytest.raises(crm_xp.BackendError, match="cuda:99"):
         fit_stored(backend="torch", device="cuda:99")

@@ -130,4 +130,4 @@ def test_ddc_on_a_messy_frame(data, rng):
     assert not result.cell_outliers[["site", "flat"]].any(axis=None)
     assert result.cell_outliers.to_numpy().mean() < 0.03
     assert np.isfinite(result.cell_deviations).all(axis=None)
-    assert len(result.flagged_cells()) == result.cell_outliers.sum(axis=None)
+    assert len(result.flagged_cells()) == result.cell_outliers.to_numpy().sum()

@@ -30,7 +30,7 @@ def test_the_summary_reports_the_fit(data):
         "Converged": "yes,",
         "Rejected rows": str(fit.rejected_rows.sum()),
         "Repaired rows": str(fit.repaired_rows.sum()),
-        "Flagged cells": str(fit.cell_outliers.sum(axis=None)),
+        "Flagged cells": str(fit.cell_outliers.to_numpy().sum()),
         "Most flagged": "<script>",
         "Missing cells": "1",
     }

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import repeat
 from typing import Any
 
+import narwhals.stable.v2 as nw
 from dask.dataframe.dispatch import concat
 from dask.task_spec import TaskRef
 
@@ -35,7 +36,7 @@ Found = dict[Hashable, Labels]
 def collect_labels(graph: Graph, X: Any, pieces: list[TaskRef]) -> TaskRef | Found:
     """The distinct values of each column whose dtype is not a number's."""
     dtypes = as_frame(X._meta, "X").schema.items()
-    names = [name for name, dtype in dtypes if not (dtype.is_numeric() or dtype.is_boolean())]
+    names = [name for name, dtype in dtypes if not (dtype.is_numeric() or dtype == nw.Boolean)]
     return graph.combine(_merge, graph.map(_find, zip(pieces, repeat(names)))) if names else {}
 
 
