@@ -1,22 +1,32 @@
 """What ``max_donors`` costs in imputation error, and saves in time, at 200,000 x 20."""
 
-import time
+from functools import partial
+from timeit import repeat
 
 import numpy as np
+import pandas as pd
 
 import crm_xp
 
+from .reporting import make_parser, publish
+
 
 def main() -> None:
+    options = make_parser("donors", __doc__).parse_args()
     data = crm_xp.datasets.make_cellwise(200_000, 20, structure="decaying", random_state=0)
-    print("| `max_donors` | error of an imputed cell | slope error | seconds |\n|---|---|---|---|")
+    rows = {}
     for limit in (100, 1000, 10_000, None):
-        start = time.perf_counter()
-        fit = crm_xp.crm(data.X, data.y, max_donors=limit)
-        seconds = time.perf_counter() - start
+        run = partial(crm_xp.crm, data.X, data.y, max_donors=limit)
+        fit = run()
         errors = (fit.imputed - data.X_clean)[fit.cell_outliers & data.cells]
-        imputation, slopes = np.sqrt(np.mean(errors**2)), np.abs(fit.coef - data.coef).mean()
-        print(f"| {limit} | {imputation:.3f} | {slopes:.5f} | {seconds:.2f} |")
+        rows[str(limit)] = {
+            "error of an imputed cell": np.sqrt(np.mean(errors**2)),
+            "slope error": np.abs(fit.coef - data.coef).mean(),
+            "time over the default's": min(repeat(run, number=1, repeat=3)),
+        }
+    table = pd.DataFrame(rows).T
+    table["time over the default's"] /= rows["10000"]["time over the default's"]
+    publish({"By max_donors": table}, options.out / "donors.md")
 
 
 if __name__ == "__main__":

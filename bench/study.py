@@ -1,12 +1,17 @@
 """Rerun the simulation study of the CRM paper and harder scenarios; write tables and figures."""
 
 import warnings
+from collections.abc import Callable
+from itertools import chain, product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from threadpoolctl import threadpool_limits
+from matplotlib.ticker import LogLocator, NullFormatter
 from tqdm import tqdm
 
 import crm_xp
@@ -64,21 +69,35 @@ def score(outcome: Outcome, data: Simulation) -> dict[str, float]:
     }
 
 
+def on_all_cores(name: str, function: Callable[..., Any], calls: list[tuple]) -> list[Any]:
+    def quietly(*arguments: Any) -> Any:
+        with warnings.catch_warnings():
+            # The sweeps go past the breakdown point on purpose.
+            warnings.simplefilter("ignore", crm_xp.DataWarning)
+            return function(*arguments)
+
+    results = Parallel(-1, return_as="generator")(delayed(quietly)(*call) for call in calls)
+    return list(tqdm(results, name, len(calls)))
+
+
 def simulate(name: str, settings: dict[object, dict], repeats: int) -> pd.DataFrame:
     """One row of scores for each setting, repeat and method. The seeds are 0, 1, 2, ..."""
-    rows, runs = [], [(label, seed) for label in settings for seed in range(repeats)]
-    for label, seed in tqdm(runs, desc=name):
+
+    def run(label: object, seed: int) -> list[dict]:
         data = make_cellwise(random_state=seed, **settings[label])
-        for method, fit in METHODS.items():
-            rows.append({"setting": label, "method": method} | score(fit(data.X, data.y), data))
-    return pd.DataFrame(rows)
+        return [
+            {"setting": label, "method": method} | score(fit(data.X, data.y), data)
+            for method, fit in METHODS.items()
+        ]
+
+    return pd.DataFrame(chain(*on_all_cores(name, run, list(product(settings, range(repeats))))))
 
 
-def new_row_errors(scenario: dict, repeats: int) -> pd.Series:
+def new_row_errors(name: str, repeats: int) -> pd.Series:
     """Errors on 400 new rows that are contaminated like the 400 of the fit."""
-    squares = []
-    for seed in range(repeats):
-        data = make_cellwise(800, random_state=seed, **scenario)
+
+    def squares(seed: int) -> dict[str, float]:
+        data = make_cellwise(800, random_state=seed, **SCENARIOS[name])
         (X, X_new), (y, y_new) = np.split(data.X, 2), np.split(data.y, 2)
         fit = crm_xp.conditional_regression(X, y)
         predictions = {
@@ -86,8 +105,10 @@ def new_row_errors(scenario: dict, repeats: int) -> pd.Series:
             "conditional, clean=False": fit.predict(X_new, clean=False),
             "conditional": fit.predict(X_new),
         }
-        squares.append({name: np.mean((p - y_new) ** 2) for name, p in predictions.items()})
-    return pd.DataFrame(squares).mean() ** 0.5
+        return {method: np.mean((p - y_new) ** 2) for method, p in predictions.items()}
+
+    found = on_all_cores(f"new rows, {name}", squares, list(product(range(repeats))))
+    return pd.DataFrame(found).mean() ** 0.5
 
 
 def means(scores: pd.DataFrame) -> pd.DataFrame:
@@ -97,6 +118,16 @@ def means(scores: pd.DataFrame) -> pd.DataFrame:
 
 def by_method(scores: pd.DataFrame, measure: str) -> pd.DataFrame:
     return means(scores)[measure].unstack().loc[scores["setting"].unique(), list(METHODS)]
+
+
+def scale_axis(ax: Axes, measure: str) -> None:
+    """Errors go on a log scale, labelled in plain numbers."""
+    if measure in ("MSEP", "MAE"):
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    elif measure != "RMSEI":
+        ax.set_ylim(-0.03, 1.03)
 
 
 def draw_boxes(scores: pd.DataFrame, path: Path) -> None:
@@ -111,7 +142,8 @@ def draw_boxes(scores: pd.DataFrame, path: Path) -> None:
             values["DDC"] = values.pop("DDC-MM")
             del values["DDC-OLS"]
         ax.boxplot(values.values(), tick_labels=list(values), flierprops={"markersize": 3})
-        ax.set(title=measure, yscale="log" if measure in ("MSEP", "MAE") else "linear")
+        ax.set_title(measure)
+        scale_axis(ax, measure)
         ax.tick_params(axis="x", rotation=90)
     figure.savefig(path, dpi=110)
 
@@ -123,8 +155,8 @@ def draw_sweeps(sweeps: dict[str, pd.DataFrame], path: Path) -> None:
             table = by_method(scores, measure)
             for method, marker in zip(METHODS, "os^vD*", strict=False):
                 ax.plot(table[method], marker=marker, ms=4, lw=1, label=method)
-            scale = {"yscale": "log"} if measure in ("MSEP", "MAE") else {"ylim": (-0.03, 1.03)}
-            ax.set(xlabel=AXES[parameter], ylabel=measure, **scale)
+            ax.set(xlabel=AXES[parameter], ylabel=measure)
+            scale_axis(ax, measure)
             ax.grid(alpha=0.3)
     figure.legend(
         *ax.get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
@@ -137,15 +169,12 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=100, help="a tenth as many in the sweeps")
     options = parser.parse_args()
     few = max(1, options.repeats // 10)
-    # The sweeps go past the breakdown point on purpose.
-    warnings.simplefilter("ignore", crm_xp.DataWarning)
-    with threadpool_limits(1):
-        scenarios = simulate("scenarios", SCENARIOS, options.repeats)
-        new_rows = {name: new_row_errors(SCENARIOS[name], options.repeats) for name in TESTED}
-        sweeps = {
-            name: simulate(f"sweep of {name}", {value: {name: value} for value in values}, few)
-            for name, values in SWEEPS.items()
-        }
+    scenarios = simulate("scenarios", SCENARIOS, options.repeats)
+    new_rows = {name: new_row_errors(name, options.repeats) for name in TESTED}
+    sweeps = {
+        name: simulate(f"sweep of {name}", {value: {name: value} for value in values}, few)
+        for name, values in SWEEPS.items()
+    }
     paper = scenarios[scenarios["setting"] == "the paper's"]
     conditional = means(scenarios).xs("conditional", level="method")
     tables = {
