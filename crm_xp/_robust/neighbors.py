@@ -4,7 +4,7 @@ from math import isqrt
 
 import numpy as np
 
-from .._backends import Array, backend_of, collect_chunks
+from .._backends import Array, backend_of, collect_chunks, map_chunks
 from .._linalg.columns import contiguous
 
 N_NEIGHBORS = 2
@@ -39,6 +39,7 @@ def fill_from_neighbors(
     only hold a placeholder: a donor is passed over by the rows that need such a cell.
     """
     xp = backend_of(X).xp
+    donors = contiguous(donors)  # NumPy would copy a view afresh for each chunk's take.
     search = _DonorSearch(donors, min(n_neighbors, donors.shape[0]), lacking)
 
     def fill(rows: slice) -> Array:
@@ -75,13 +76,20 @@ class _DonorSearch:
         order = xp.reshape(backend.arange(self.groups * self.size), (self.groups, self.size))
         order = xp.reshape(order.T, (-1,))
         order = backend.clip(order, high=n - 1)  # The last group is padded with the last donor.
-        centered = xp.take(donors, order, axis=0) - self.origin
         self.limit = float(xp.finfo(donors.dtype).max) ** 0.5 / (4 * donors.shape[1])
-        centered = backend.clip(centered, -self.limit, self.limit)  # Squares must stay finite.
-        features = [centered, centered * centered]
-        if lacking is not None:
-            features.append(_PASSED_OVER * xp.astype(xp.take(lacking, order, axis=0), donors.dtype))
-        self.features, self.n_parts = contiguous(xp.concat(features, axis=1).T), len(features)
+
+        def features(rows: slice) -> Array:
+            centered = xp.take(donors, order[rows], axis=0) - self.origin
+            centered = backend.clip(centered, -self.limit, self.limit)  # Squares must stay finite.
+            parts = [centered, centered * centered]
+            if lacking is not None:
+                lacks = xp.take(lacking, order[rows], axis=0)
+                parts.append(_PASSED_OVER * xp.astype(lacks, donors.dtype))
+            return contiguous(xp.concat(parts, axis=1).T)
+
+        # Transposing is quick only in pieces that fit the cache.
+        pieces = map_chunks(features, donors, length=order.shape[0], width=8 * donors.shape[1])
+        self.features, self.n_parts = xp.concat(list(pieces), axis=1), 2 + (lacking is not None)
 
     def nearest(self, X: Array, cells: Array) -> Array:
         """The indices, shape (rows, k), of each row's nearest donors, nearest first."""
