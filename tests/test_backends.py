@@ -33,7 +33,7 @@ def primitive_calls(rng):
         ("middle_pair", x[:, 1:]),
         ("middle_pair", rng.normal(size=30)),
         ("search_rows", np.sort(x), np.sort(x[::-1, :25])),
-        ("search_rows", *np.sort(rng.integers(0, 9000, (2, 1, 20_000)).astype(float))),
+        ("search_rows", *np.sort(rng.integers(0, 9000, (2, 1, 70_000)).astype(float))),
         ("first_true", x > 15),
         ("put_rows", x, np.array([0, 2]), -x[:2]),
         ("solve", positive, square),

@@ -10,6 +10,16 @@ from .portable import MIB, Array, Backend, DType, Item, Result
 from .threads import borrowed_threads, map_on_threads
 
 _MERGE_LENGTH = 2**14
+_KEYS_A_MERGE = 2**15  # So few that a merge stays in the cache.
+
+
+def _merge_search(ordered: Array, keys: Array, out: Array) -> None:
+    """A stable sort of two ascending runs is one merge, faster than a search for every key."""
+    for start in range(0, len(keys), _KEYS_A_MERGE):
+        some = keys[start : start + _KEYS_A_MERGE]
+        first, last = ordered.searchsorted(some[[0, -1]], "right")
+        is_key = np.concatenate([ordered[first:last], some]).argsort(kind="stable") >= last - first
+        out[start : start + len(some)] = np.flatnonzero(is_key) - np.arange(len(some)) + first
 
 
 class NumpyBackend(Backend):
@@ -69,9 +79,7 @@ class NumpyBackend(Backend):
             if len(row_keys) < max(len(row), _MERGE_LENGTH):
                 out[:] = row.searchsorted(row_keys, "right")
             else:
-                # A stable sort of two ascending runs is one merge, faster than so many searches.
-                from_keys = np.concatenate([row, row_keys]).argsort(kind="stable") >= len(row)
-                np.subtract(np.flatnonzero(from_keys), np.arange(len(row_keys)), out=out)
+                _merge_search(row, row_keys, out)
         return found
 
     def first_true(self, mask: Array) -> Array:
