@@ -27,5 +27,5 @@ readings = readings.mask(np.random.default_rng(0).random(readings.shape) < 0.02)
 
 fit = crm_xp.crm(readings, data.y)
 print(fit.flagged_cells().head())
-ax = crm_xp.plot.cell_map(fit)
+ax = crm_xp.plot.cell_map(fit, max_rows=8)
 ax.figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "cell-map.png", dpi=130)
