@@ -1,15 +1,14 @@
 """How often the bootstrap's 95% intervals cover the true slopes, on data sets of 200 x 8."""
 
-import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from tqdm import tqdm
 
 import crm_xp
 
+from .parallel import on_all_cores
 from .reporting import make_parser, publish
 
 SCENARIOS = {"clean": {"row_fraction": 0}, "the paper's contamination": {}}
@@ -17,11 +16,9 @@ SCENARIOS = {"clean": {"row_fraction": 0}, "the paper's contamination": {}}
 
 def covered(estimator: Any, scenario: dict, seed: int, n_resamples: int) -> np.ndarray:
     data = crm_xp.datasets.make_cellwise(200, 8, random_state=seed, **scenario)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", crm_xp.CRMWarning)
-        result = crm_xp.bootstrap(
-            estimator, data.X, data.y, n_resamples, n_jobs=1, random_state=seed, progress=False
-        )
+    result = crm_xp.bootstrap(
+        estimator, data.X, data.y, n_resamples, n_jobs=1, random_state=seed, progress=False
+    )
     lower, upper = result.conf_int()[1:].T
     return (lower <= data.coef) & (data.coef <= upper)
 
@@ -35,10 +32,10 @@ def main() -> None:
     methods = {"CRM": crm_xp.CRMRegressor(), "conditional": crm_xp.ConditionalRegressor()}
     for method, estimator in methods.items():
         for name, scenario in SCENARIOS.items():
+            run = partial(covered, estimator, scenario, n_resamples=options.resamples)
             seeds = range(options.data_sets)
-            jobs = (delayed(covered)(estimator, scenario, s, options.resamples) for s in seeds)
-            hits = tqdm(Parallel(-1, return_as="generator")(jobs), f"{method}, {name}", len(seeds))
-            table[name][method] = 100 * np.mean(list(hits))
+            hits = on_all_cores(f"{method}, {name}", run, seeds, ignore=crm_xp.CRMWarning)
+            table[name][method] = 100 * np.mean(hits)
     publish({"Slopes covered, %": pd.DataFrame(table)}, options.out / "coverage.md")
 
 

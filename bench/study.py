@@ -1,23 +1,19 @@
 """Rerun the simulation study of the CRM paper and harder scenarios; write tables and figures."""
 
-import warnings
-from collections.abc import Callable
-from itertools import chain, product
+from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
-from tqdm import tqdm
 
 import crm_xp
 from crm_xp.datasets import Simulation, make_cellwise
 
 from .methods import METHODS, Outcome, ols
+from .parallel import on_all_cores
 from .reporting import make_parser, publish
 
 MEASURES = [
@@ -69,17 +65,6 @@ def score(outcome: Outcome, data: Simulation) -> dict[str, float]:
     }
 
 
-def on_all_cores(name: str, function: Callable[..., Any], calls: list[tuple]) -> list[Any]:
-    def quietly(*arguments: Any) -> Any:
-        with warnings.catch_warnings():
-            # The sweeps go past the breakdown point on purpose.
-            warnings.simplefilter("ignore", crm_xp.DataWarning)
-            return function(*arguments)
-
-    results = Parallel(-1, return_as="generator")(delayed(quietly)(*call) for call in calls)
-    return list(tqdm(results, name, len(calls)))
-
-
 def simulate(name: str, settings: dict[object, dict], repeats: int) -> pd.DataFrame:
     """One row of scores for each setting, repeat and method. The seeds are 0, 1, 2, ..."""
 
@@ -90,7 +75,9 @@ def simulate(name: str, settings: dict[object, dict], repeats: int) -> pd.DataFr
             for method, fit in METHODS.items()
         ]
 
-    return pd.DataFrame(chain(*on_all_cores(name, run, list(product(settings, range(repeats))))))
+    # The sweeps go past the breakdown point on purpose.
+    scores = on_all_cores(name, run, settings, range(repeats), ignore=crm_xp.DataWarning)
+    return pd.DataFrame(chain(*scores))
 
 
 def new_row_errors(name: str, repeats: int) -> pd.Series:
@@ -107,7 +94,7 @@ def new_row_errors(name: str, repeats: int) -> pd.Series:
         }
         return {method: np.mean((p - y_new) ** 2) for method, p in predictions.items()}
 
-    found = on_all_cores(f"new rows, {name}", squares, list(product(range(repeats))))
+    found = on_all_cores(f"new rows, {name}", squares, range(repeats), ignore=crm_xp.DataWarning)
     return pd.DataFrame(found).mean() ** 0.5
 
 
