@@ -89,7 +89,7 @@ class _DonorSearch:
 
         # Transposing is quick only in pieces that fit the cache.
         pieces = map_chunks(features, donors, length=order.shape[0], width=8 * donors.shape[1])
-        self.features, self.n_parts = xp.concat(list(pieces), axis=1), 2 + (lacking is not None)
+        self.features = xp.concat(list(pieces), axis=1)
 
     def nearest(self, X: Array, cells: Array) -> Array:
         """The indices, shape (rows, k), of each row's nearest donors, nearest first."""
@@ -97,7 +97,8 @@ class _DonorSearch:
         xp, rows = backend.xp, X.shape[0]
         x = backend.clip(xp.where(cells, 0.0, X - self.origin), -self.limit, self.limit)
         kept = xp.astype(~cells, X.dtype)
-        scores = xp.concat([-2 * x, kept, 1 - kept][: self.n_parts], axis=1) @ self.features
+        n_parts = self.features.shape[0] // X.shape[1]  # Three only if some donors lack cells.
+        scores = xp.concat([-2 * x, kept, 1 - kept][:n_parts], axis=1) @ self.features
         length = xp.sum(x * x, axis=1, keepdims=True)
 
         minima = xp.min(xp.reshape(scores, (rows, self.size, self.groups)), axis=1)
