@@ -40,6 +40,7 @@ mm = partial(robust, crm_xp.mm_regression)
 
 METHODS: dict[str, Method] = {
     "CRM": partial(robust, crm_xp.crm),
+    "CRM, paper": partial(robust, crm_xp.crm, variant="paper"),
     "conditional": partial(robust, crm_xp.conditional_regression),
     "MM": mm,
     "DDC-MM": partial(after_ddc, mm),

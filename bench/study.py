@@ -140,13 +140,13 @@ def draw_sweeps(sweeps: dict[str, pd.DataFrame], path: Path) -> None:
     for axes, (parameter, scores) in zip(figure.subplots(2, 4), sweeps.items(), strict=True):
         for ax, measure in zip(axes, ["MSEP", "MAE", "precision", "recall"], strict=True):
             table = by_method(scores, measure)
-            for method, marker in zip(METHODS, "os^vD*", strict=False):
+            for method, marker in zip(METHODS, "oPs^vD*", strict=False):
                 ax.plot(table[method], marker=marker, ms=4, lw=1, label=method)
             ax.set(xlabel=AXES[parameter], ylabel=measure)
             scale_axis(ax, measure)
             ax.grid(alpha=0.3)
     figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False
     )
     figure.savefig(path, dpi=100)
 

@@ -174,7 +174,7 @@ class CRMRegressor(_CellwiseRegressor):
         max_donors: int | None = MAX_DONORS,
         tol: float = 0.01,
         max_iter: int = 100,
-        variant: str = "paper",
+        variant: str = "guarded",
         backend: str | None = None,
         device: Any = None,
         random_state: Seed = 0,

@@ -36,6 +36,7 @@ def primitive_calls(rng):
         ("search_rows", *np.sort(rng.integers(0, 9000, (2, 1, 70_000)).astype(float))),
         ("first_true", x > 15),
         ("put_rows", x, np.array([0, 2]), -x[:2]),
+        ("sum_by_index", np.array([3, 0, 3, 1]), x[0, :4], 5),
         ("solve", positive, square),
         ("cholesky_diagonal", positive[0]),
         ("cholesky_diagonal", -positive[0]),

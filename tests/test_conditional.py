@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 import crm_xp
 from bench.nutrients import trimmed_error
 from crm_xp import conditional_regression
-from crm_xp._conditional.cells import Conditioned
+from crm_xp._linalg.conditioning import Conditioned
 from crm_xp.datasets import make_cellwise
 
 from .helpers import all_coef, host, least_squares, load_reference, ordinary

@@ -217,6 +217,9 @@ def test_nutrients_from_csv_to_flagged_cells():
 
 def test_topgear_from_csv_to_flagged_cells():
     cars = pd.read_csv(shared_file("data/topgear.csv"), index_col="car")
-    table = crm_xp.crm(cars.drop(columns="MPG"), cars["MPG"]).flagged_cells()
+    X, y = cars.drop(columns="MPG"), cars["MPG"]
+    table = crm_xp.crm(X, y, variant="paper").flagged_cells()
     # An electric car, whose only engine is a small range extender.
     assert ("BMW i3", "log(Displacement)") in zip(table["row"], table["column"], strict=True)
+    # That value is true, and a larger engine would fit its 470 MPG even worse.
+    assert "BMW i3" not in list(crm_xp.crm(X, y).flagged_cells()["row"])

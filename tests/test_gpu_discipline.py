@@ -129,7 +129,7 @@ def messy(rng):
     return data
 
 
-@pytest.mark.filterwarnings("ignore:Redundant")
+@pytest.mark.filterwarnings("ignore:Redundant", "ignore:X holds 9.97e")
 @pytest.mark.parametrize("fit", EVERYTHING)
 def test_no_tensor_is_made_on_the_default_device(cuda_path, fit, messy):
     X, y = torch.asarray(messy.X), torch.asarray(messy.y)

@@ -84,3 +84,6 @@ class NumpyBackend(Backend):
 
     def first_true(self, mask: Array) -> Array:
         return mask.argmax(axis=-1)
+
+    def sum_by_index(self, index: Array, values: Array, size: int) -> Array:
+        return np.bincount(index, values, size).astype(values.dtype, copy=False)

@@ -149,6 +149,14 @@ class Backend:
         hit = xp.reshape(xp.take(rows, slot) == index, (-1,) + (1,) * (array.ndim - 1))
         return xp.where(hit, xp.take(values, slot, axis=0), array)
 
+    def sum_by_index(self, index: Array, values: Array, size: int) -> Array:
+        """For each ``i`` below ``size``, the sum of the ``values`` whose ``index`` is ``i``."""
+        xp = self.xp
+        order = xp.argsort(index)
+        running = xp.cumulative_sum(xp.take(values, order), include_initial=True)
+        totals = xp.take(running, xp.searchsorted(xp.take(index, order), self.arange(size + 1)))
+        return totals[1:] - totals[:-1]
+
     def solve(self, matrices: Array, right: Array) -> Array:
         """Solve a batch of systems. A singular one may give NaN, and must spoil no other."""
         xp = self.xp

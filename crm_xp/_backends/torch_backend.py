@@ -106,6 +106,10 @@ class TorchBackend(Backend):
     def search_rows(self, ordered: Array, keys: Array) -> Array:
         return torch.searchsorted(ordered.contiguous(), keys.contiguous(), right=True)
 
+    def sum_by_index(self, index: Array, values: Array, size: int) -> Array:
+        # Unlike index_add_, this sums in a fixed order on CUDA.
+        return values.new_zeros(size).index_put_((index,), values, accumulate=True)
+
     # The _ex functions report failure in a tensor, so they do not wait for the device.
 
     def solve(self, matrices: Array, right: Array) -> Array:

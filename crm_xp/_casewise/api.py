@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import move_like
+from .._backends import Array, backend_of, move_like
 from .._errors import ConvergenceWarning, warn
 from .._inputs.options import Seed, check_flag, check_number, make_generator
 from .._inputs.table import Table, computing, read_table, read_vector
-from .._problem.donors import DonorPool
 from .._problem.problem import Estimate, Problem, pose_problem
 from .._problem.scaling import ScalingOptions
 from .._progress import stages
@@ -39,7 +38,7 @@ def mm_regression(
     Parameters
     ----------
     X : array or data frame of shape (n, p)
-        The predictors. Missing cells are filled by the neighbour rule.
+        The predictors. Missing cells are predicted from the rest of their row.
     y : array of shape (n,)
         The response.
     fit_intercept, backend, device, random_state, progress
@@ -59,9 +58,9 @@ def mm_regression(
     True
     """
     rng = make_generator(random_state)
-    with _posed("MM", X, y, fit_intercept, backend, device, rng, progress) as (table, problem):
+    with _posed("MM", X, y, fit_intercept, backend, device, rng, progress) as (table, y, problem):
         estimate = mm_estimate(Regression.of(problem), rng)
-        return RegressionFit(**_fields("MM", table, problem, estimate, rng))
+        return RegressionFit(**_fields("MM", table, y, problem, estimate))
 
 
 def lts_regression(
@@ -83,7 +82,7 @@ def lts_regression(
     Parameters
     ----------
     X : array or data frame of shape (n, p)
-        The predictors. Missing cells are filled by the neighbour rule.
+        The predictors. Missing cells are predicted from the rest of their row.
     y : array of shape (n,)
         The response.
     coverage : float, default 0.5
@@ -105,11 +104,11 @@ def lts_regression(
     False
     """
     coverage, rng = check_number("coverage", coverage, 0.5, 1), make_generator(random_state)
-    with _posed("LTS", X, y, fit_intercept, backend, device, rng, progress) as (table, problem):
+    with _posed("LTS", X, y, fit_intercept, backend, device, rng, progress) as (table, y, problem):
         estimate, raw = lts_estimate(Regression.of(problem), rng, coverage)
         intercept, slopes = problem.scaling.to_user(raw.coef)
         return LTSFit(
-            **_fields("LTS", table, problem, estimate, rng),
+            **_fields("LTS", table, y, problem, estimate),
             h=raw.h,
             objective=raw.objective * float(problem.scaling.y.scale[0]) ** 2,
             raw_coef=move_like(slopes, table.values),
@@ -127,7 +126,7 @@ def _posed(
     device: Any,
     rng: np.random.Generator,
     progress: bool,
-) -> Iterator[tuple[Table, Problem]]:
+) -> Iterator[tuple[Table, Array, Problem]]:
     options = ScalingOptions(fit_intercept, cellwise=False)
     table = read_table(X, intercept=fit_intercept)
     y = read_vector(y, "y", table)
@@ -136,14 +135,13 @@ def _posed(
         stages(method, check_flag("progress", progress)) as announce,
     ):
         announce("standardising")
-        problem = pose_problem(X, y, table, options)
-        problem = problem.with_gaps_filled(DonorPool.draw(X.shape[0], rng))
+        problem = pose_problem(X, y, table, options).with_gaps_filled()
         announce("searching")
-        yield table, problem
+        yield table, y, problem
 
 
 def _fields(
-    method: str, table: Table, problem: Problem, estimate: Estimate, rng: np.random.Generator
+    method: str, table: Table, y: Array, problem: Problem, estimate: Estimate
 ) -> dict[str, Any]:
     if not estimate.converged:
         warn(
@@ -151,4 +149,11 @@ def _fields(
             "collinear columns are the usual cause: drop some, or fit in float64.",
             ConvergenceWarning,
         )
-    return regression_fields(method, table, problem, estimate, rng)
+    fields = regression_fields(method, table, problem, estimate)
+    if problem.block.gaps is not None:
+        # A row with a wild cell was given an absurd response to keep it out of the fit.
+        backend = backend_of(y)
+        fitted = fields["intercept"] + fields["_filler"].fill(table.values) @ fields["coef"]
+        raw = backend.xp.where(backend.xp.isfinite(y - fitted), y - fitted, fields["residuals"])
+        fields["residuals"] = backend.xp.where(fields["weights"] == 0, raw, fields["residuals"])
+    return fields

@@ -76,8 +76,9 @@ def lts_estimate(
         (objective / criterion.h) ** 0.5 * _consistency(criterion.h / n) * _overfit(n, d, coverage)
     )
     scale = regression.untied_scale() if regression.response_is_tied else scale
-    refit, scale, weights = _reweight(regression, coef, max(scale, regression.resolution))
-    estimate = Estimate(regression.whole(refit), scale, weights, n_steps, converged)
+    rounding = 0.0 if regression.response_is_tied else regression.rounding_scale(coef)
+    refit, scale, weights = _reweight(regression, coef, max(scale, regression.resolution, rounding))
+    estimate = Estimate(regression.whole(refit), scale, weights, n_steps, converged, rounding)
     return estimate, RawFit(regression.whole(coef), criterion.h, objective)
 
 
@@ -103,6 +104,6 @@ def _consistency(share: float) -> float:
 def _overfit(n: int, d: int, coverage: float) -> float:
     """Undoes the shrinking of the raw scale when there are few rows to a coefficient.
 
-    The form is fitted to simulations of clean normal data, from 20 x 2 to 2,000 x 20.
+    The form is fitted to simulations of clean normal data, from 20 x 2 and 30 x 14 to 2,000 x 20.
     """
-    return 1 + 0.5 * 9 ** (2 - 2 * coverage) * d / (n - d)
+    return 1 + 0.5 * 9 ** (2 - 2 * coverage) * d / (n - d) * (1 + 4 * (d / n) ** 2)

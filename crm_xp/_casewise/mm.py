@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from .._backends import Array, backend_of
+from .._linalg.columns import take_columns
 from .._problem.problem import Estimate
 from .._robust.scale import S_TUNING, improve_m_scale, m_scale
 from .._robust.weights import bisquare
@@ -19,6 +21,8 @@ M_TUNING = 4.685061
 # Tolerances on the change of the fitted values, in units of the residual scale.
 _EXACT = 1e-10
 _ROUGH = 3e-3
+#: Up to this many coefficients a row, the S-scale is reported as lmrob reports it.
+_CROWDED = 0.3
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,8 @@ class _MCriterion:
         return bisquare(residuals, M_TUNING * self.fixed_scale)
 
 
-def mm_estimate(regression: Regression, rng: np.random.Generator) -> Estimate:
-    """The MM-estimate, converged on all rows."""
+def mm_estimate(regression: Regression, rng: np.random.Generator, plain: bool = False) -> Estimate:
+    """The MM-estimate, converged on all rows. A ``plain`` one takes the S-scale as it comes."""
     criterion = _SCriterion(regression.design.shape[1], regression.resolution)
     if regression.response_is_tied:
         # The S-estimate is the constant, with scale 0, and would leave the M-step nothing to do.
@@ -58,8 +62,14 @@ def mm_estimate(regression: Regression, rng: np.random.Generator) -> Estimate:
     sample = search_sample(regression, rng)
     rough, _ = converge(sample, criterion, best_candidate(sample, criterion, rng), _ROUGH)
     end, found = converge(regression, criterion, rough.coef, _EXACT**0.6)
-    estimate = m_estimate(regression, end.coef, _s_scale(regression, end.coef), _EXACT)
-    return replace(estimate, converged=found and estimate.converged)
+    scale, rounding = _s_scale(regression, end.coef), 0.0
+    if not plain:
+        rounding = regression.rounding_scale(end.coef)
+        scale = max(scale / _shrinkage(*regression.design.shape), rounding)
+    estimate = m_estimate(regression, end.coef, scale, _EXACT)
+    if rounding:
+        estimate = replace(estimate, scale=_root_mean_square(regression, estimate))
+    return replace(estimate, converged=found and estimate.converged, least_scale=rounding)
 
 
 def mm_start(regression: Regression, rng: np.random.Generator) -> Estimate:
@@ -75,12 +85,35 @@ def mm_start(regression: Regression, rng: np.random.Generator) -> Estimate:
     coef = best_candidate(sample, criterion, rng)
     calm = sample.sample(xp.nonzero(sample.unremarkable)[0])
     enough = calm.design.shape[0] >= max(2 * d, sample.design.shape[0] / 3)
-    if enough and _s_scale(calm, coef) < 1.1 * _s_scale(sample, coef):
-        sample = calm
-    end, _ = converge(sample, criterion, coef, _ROUGH)
-    scale = _s_scale(sample, end.coef)
-    end, _ = converge(sample, _MCriterion(scale), end.coef, _ROUGH)
-    return m_estimate(regression, end.coef, scale, _ROUGH)
+    judges = calm if enough and _s_scale(calm, coef) < 1.1 * _s_scale(sample, coef) else sample
+    end, _ = converge(judges, criterion, coef, _ROUGH)
+    scale = _s_scale(judges, end.coef) / _shrinkage(*judges.design.shape)
+    wary = converge(judges, _MCriterion(scale), end.coef, _ROUGH)[0].coef
+    coef = wary if judges is sample else _hear_extreme_rows(sample, wary, coef, scale)
+    return m_estimate(regression, coef, scale, _ROUGH)
+
+
+def _hear_extreme_rows(sample: Regression, wary: Array, bold: Array, scale: float) -> Array:
+    """The fit to all rows instead of the wary one, if it suits the calm rows as well.
+
+    A sensor that is idle in most rows shows its slope only in the extreme ones. Any fit can
+    absorb one bad row for each coefficient, so it must win back more rows than that.
+    """
+    xp, d, criterion = backend_of(wary).xp, wary.shape[1], _MCriterion(scale)
+
+    def gain(coef: Array) -> tuple[float, float]:
+        """By how much the bisquare loss, 1 - weight**1.5, falls in the calm and the other rows."""
+        weights = bisquare(sample.residuals(xp.concat([coef, wary])), M_TUNING * scale) ** 1.5
+        change = weights[0, :] - weights[1, :]
+        calm = float(xp.sum(xp.where(sample.unremarkable, change, 0.0)))
+        return calm, float(xp.sum(change)) - calm
+
+    if gain(bold)[1] <= d:
+        return wary
+    bold = converge(sample, criterion, bold, _ROUGH)[0].coef
+    calm, others = gain(bold)
+    # Near 0 the loss is 3 (r / (c s))**2, so this is a likelihood ratio test at the level 1e-4.
+    return bold if others > d and -calm * M_TUNING**2 / 3 < chdtri(d, 1e-4) else wary
 
 
 def m_estimate(regression: Regression, coef: Array, scale: float, tol: float) -> Estimate:
@@ -98,3 +131,19 @@ def m_estimate(regression: Regression, coef: Array, scale: float, tol: float) ->
 
 def _s_scale(regression: Regression, coef: Array) -> float:
     return float(m_scale(regression.residuals(coef), coef.shape[1], regression.resolution)[0, 0])
+
+
+def _shrinkage(n: int, d: int) -> float:
+    """The S-scale over the true one when few rows share many coefficients.
+
+    The form is fitted to simulations of clean normal data, from 20 x 8 to 400 x 50.
+    """
+    return 1 - 0.7 * d / n if d > _CROWDED * n else 1.0
+
+
+def _root_mean_square(regression: Regression, estimate: Estimate) -> float:
+    """Of the residuals that kept a weight."""
+    xp = backend_of(estimate.coef).xp
+    residuals = regression.residuals(take_columns(estimate.coef, regression.columns)[None, :])
+    kept = xp.astype(estimate.weights > 0, residuals.dtype)
+    return float(xp.sum((kept * residuals) ** 2) / xp.sum(kept)) ** 0.5

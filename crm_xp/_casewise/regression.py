@@ -9,6 +9,7 @@ from .._linalg.columns import spread_columns, take_columns
 from .._linalg.products import cross_product, fitted_values, weighted_sum
 from .._linalg.systems import solve_symmetric
 from .._problem.problem import Problem
+from .._problem.ties import rounding_scale
 from .._robust.scale import nonzero_scale
 from .._robust.weights import leverage_weights
 
@@ -78,6 +79,9 @@ class Regression:
         """The scale of the responses that differ from their median."""
         residuals = self.residuals(self.constant[None, :])[0, :]
         return max(float(nonzero_scale(residuals, self.resolution)), self.resolution)
+
+    def rounding_scale(self, coef: Array) -> float:
+        return rounding_scale(self.response, self.residuals(coef)[0, :], self.resolution)
 
     def least_squares(self, weights: Array, near: Array | None = None) -> Array:
         """The weighted fit, as a batch of one. Solving for a change from ``near`` is more exact."""

@@ -37,7 +37,7 @@ def crm(
     max_donors: int | None = MAX_DONORS,
     tol: float = 0.01,
     max_iter: int = 100,
-    variant: str = "paper",
+    variant: str = "guarded",
     backend: str | None = None,
     device: Any = None,
     random_state: Seed = 0,
@@ -83,8 +83,10 @@ def crm(
         Stop when the standardised slopes change by at most this, on average.
     max_iter : int, default 100
         Stop, with a `ConvergenceWarning`, after this many refits.
-    variant : {"paper", "crmreg"}, default "paper"
-        "crmreg" reproduces the numbers of the R package, where it departs from the paper.
+    variant : {"guarded", "paper", "crmreg"}, default "guarded"
+        "guarded" repairs a row only if it is outlying in ``X`` and the repair shrinks its
+        residual. "paper" has neither condition. "crmreg" reproduces the numbers of the R
+        package, where it departs from the paper.
     backend : {None, "auto", "numpy", "torch", "cupy"} or a registered name, default None
         Where to compute. None stays where ``X`` is, and "auto" takes a GPU if there is one.
         Results always come back in the library, device and float type of ``X``.
@@ -133,19 +135,20 @@ def crm(
         stages("CRM", options.check_flag("progress", progress)) as announce,
     ):
         announce("standardising")
-        problem = pose_problem(X, y, table, scaling_options)
-        warn_of_contamination(problem.survey)
         pool = DonorPool.draw(X.shape[0], rng, settings.max_donors)
-        problem = problem.with_gaps_filled(pool)
+        problem = pose_problem(X, y, table, scaling_options).with_gaps_filled()
+        warn_of_contamination(problem.survey)
 
         announce("robust start")
-        coef = starting_coef(start, problem, settings.variant, rng)
+        coef, least_scale = starting_coef(start, problem, settings.variant, rng)
         rows = LocalRows(problem.block, problem.scaling, settings, pool)
-        coef, sigma, n_iter, converged = Loop(rows, problem, settings).run(coef, announce)
+        coef, sigma, n_iter, converged = Loop(rows, problem, settings, least_scale).run(
+            coef, announce
+        )
 
         announce("results")
         estimate = Estimate(coef, sigma, rows.weights, n_iter, converged)
-        draft = cellwise_draft("CRM", table, replace(problem, block=rows.block), estimate, rng)
+        draft = cellwise_draft("CRM", table, replace(problem, block=rows.block), estimate)
         del problem, rows
         first, _, last = hampel_cutoffs(settings.hampel)
         fit = CellwiseFit(**cellwise_fields(table, *draft), _cutoffs=(first, last))

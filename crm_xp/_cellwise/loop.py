@@ -6,18 +6,23 @@ from .._backends import Array, backend_of
 from .._errors import ConvergenceWarning, warn
 from .._linalg.columns import take_block, take_columns
 from .._problem.problem import Problem
+from .._problem.ties import rounding_scale
 from .._progress import Announce
 from .._robust.scale import nonzero_scale, residual_scale
+from .._robust.weights import hampel_cutoffs
 from .rows import Repair, Rows
 from .settings import Settings
 from .spadimo import Scatter
 
 
-@dataclass(frozen=True)
+@dataclass
 class Loop:
     rows: Rows
     problem: Problem
     settings: Settings
+    #: A floor for the residual scale, once y has turned out to be coarsely rounded.
+    least_scale: float = 0.0
+    _rounding_checked: bool = False
 
     def run(self, coef: Array, announce: Announce) -> tuple[Array, float, int, bool]:
         """From a robust start, the coefficients, scale, iterations and whether it converged."""
@@ -39,7 +44,7 @@ class Loop:
 
     def _step(self, coef: Array) -> float:
         self._weigh(coef)
-        self._repair()
+        self._repair(coef)
         return self._weigh(coef)
 
     def _weigh(self, coef: Array) -> float:
@@ -47,8 +52,16 @@ class Loop:
         scale = float(residual_scale(residuals))
         if scale <= resolution and not self._is_exact_relation(coef):
             scale = float(nonzero_scale(residuals, resolution))
+        elif scale <= resolution and not (self.least_scale or self._rounding_checked):
+            self.least_scale = rounding_scale(self.rows.response_sample(), residuals, resolution)
+            self._rounding_checked = True
+        scale /= self.settings.variant.shrinkage(
+            self.problem.survey.n_rows, self.problem.active.sum()
+        )
+        # A row that is one step of a rounded y off, and a quarter for the effect, keeps weight 1.
+        rounding = 1.25 * self.least_scale / hampel_cutoffs(self.settings.hampel)[0]
         # At the resolution, rows on an exact relation get weight 1 and all others 0.
-        scale = max(scale, resolution)
+        scale = max(scale, resolution, rounding)
         self.rows.weigh(coef, scale)
         return scale
 
@@ -58,15 +71,16 @@ class Loop:
         sloped = bool(xp.any(xp.abs(coef[1:]) * scaling.x.spread > scaling.resolution))
         return sloped and self.settings.variant.keeps_exact_fit
 
-    def _repair(self) -> None:
-        columns = self.problem.examined
-        if columns.shape[0] < 2:  # SPADIMO compares the cells of a row.
+    def _repair(self, coef: Array) -> None:
+        columns, variant = self.problem.examined, self.settings.variant
+        if columns.shape[0] < variant.fewest_columns:
             return
         moments, spread, donors = self.rows.describe()
         mean = take_columns(self.problem.scaling.x.origin + moments.shift, columns)
         covariance = take_block(moments.covariance, columns)
-        scatter = Scatter.of(mean, covariance, take_columns(spread, columns))
-        self.rows.repair(Repair(columns, scatter, donors))
+        spread = variant.widen(take_columns(spread, columns), covariance)
+        scatter = Scatter.of(mean, covariance, spread)
+        self.rows.repair(Repair(columns, scatter, donors, coef, self.problem.filler))
 
     def _least_squares(self, coef: Array) -> Array:
         backend = backend_of(coef)

@@ -8,6 +8,7 @@ from .._linalg.columns import spread_columns, take_columns
 from .._linalg.products import cross_product, fitted_values
 from .._problem.block import Block
 from .._problem.donors import DonorPool
+from .._problem.gaps import GapFiller
 from .._problem.scaling import Scaling
 from .._robust.neighbors import fill_from_neighbors
 from .._robust.weights import hampel
@@ -22,6 +23,8 @@ class Repair:
     columns: Array  # the predictors that are examined
     scatter: Scatter  # of those
     donors: Array
+    coef: Array
+    filler: GapFiller
 
 
 class Rows(Protocol):
@@ -29,6 +32,9 @@ class Rows(Protocol):
 
     def residual_sample(self, coef: Array) -> Array:
         """The residuals from which the scale is taken."""
+
+    def response_sample(self) -> Array:
+        """The responses of those same rows."""
 
     def weigh(self, coef: Array, scale: float) -> None: ...
 
@@ -53,6 +59,9 @@ class LocalRows:
             self._coef = coef
         return self._residuals
 
+    def response_sample(self) -> Array:
+        return self.block.response
+
     def weigh(self, coef: Array, scale: float) -> None:
         self.weights = hampel(self.residual_sample(coef), scale, self.settings.hampel)
 
@@ -75,30 +84,41 @@ class LocalRows:
 
     def _repaired(self, repair: Repair) -> tuple[Array, Array, Array]:
         """The rows to repair, their new predictors, and all their flags so far."""
-        xp, block, p = backend_of(self.weights).xp, self.block, self.block.flagged.shape[1]
+        xp, block = backend_of(self.weights).xp, self.block
         rows, cells = self._find_cells(repair)
         old = block.predictors(rows)
         # A cell that was missing is filled afresh, now that the bad cells cannot mislead.
         gaps = xp.zeros_like(cells) if block.gaps is None else xp.take(block.gaps, rows, axis=0)
-        discrete = self.scaling.x.columns.two_valued
-        donors = self.settings.variant.order_donors(repair.donors)
-        new = fill_from_neighbors(old, cells | gaps, donors, discrete=discrete)
-        z = repair.scatter.standardize(take_columns(old, repair.columns))
-        new = self.settings.variant.place(new, cells, spread_columns(z, repair.columns, p))
+        new = self._impute(old, cells, gaps, repair)
+        residuals = xp.take(self.residual_sample(repair.coef), rows)
+        changed = residuals - (new - old) @ repair.coef[1:]
+        accepted = self.settings.variant.accepts(residuals, changed)[:, None]
+        new = xp.where(accepted, new, old)
         # A cell that its neighbours agree with is no outlier.
         return rows, new, xp.take(block.flagged, rows, axis=0) | (cells & ~gaps & (new != old))
+
+    def _impute(self, old: Array, cells: Array, gaps: Array, repair: Repair) -> Array:
+        if repair.columns.shape[0] == 1:  # No other measurement says which rows are near.
+            return repair.filler.impute(old, cells | gaps)
+        variant, discrete = self.settings.variant, self.scaling.x.columns.two_valued
+        donors = variant.order_donors(repair.donors)
+        new = fill_from_neighbors(old, cells | gaps, donors, discrete=discrete)
+        z = repair.scatter.standardize(take_columns(old, repair.columns))
+        return variant.place(new, cells, spread_columns(z, repair.columns, old.shape[1]))
 
     def _find_cells(self, repair: Repair) -> tuple[Array, Array]:
         xp, p = backend_of(self.weights).xp, self.block.flagged.shape[1]
         etas, factor = self.settings.etas, self.settings.outlyingness_factor
         (suspects,) = xp.nonzero(self.weights < 1)
-        X = take_columns(self.block.predictors(suspects), repair.columns)
-
-        def search(rows: slice) -> Array:
-            z = repair.scatter.standardize(X[rows, :])
-            return outlying_cells(z, repair.scatter, etas, factor)
-
-        cells = collect_chunks(search, X, width=2 * p)
+        z = repair.scatter.standardize(
+            take_columns(self.block.predictors(suspects), repair.columns)
+        )
+        imputed = take_columns(self.block.imputed_cells(suspects), repair.columns)
+        (eligible,) = xp.nonzero(self.settings.variant.may_repair(z, imputed, repair.scatter))
+        suspects, z = xp.take(suspects, eligible), xp.take(z, eligible, axis=0)
+        cells = collect_chunks(
+            lambda rows: outlying_cells(z[rows, :], repair.scatter, etas, factor), z, width=2 * p
+        )
         (hit,) = xp.nonzero(xp.any(cells, axis=1))
         return xp.take(suspects, hit), spread_columns(
             xp.take(cells, hit, axis=0), repair.columns, p

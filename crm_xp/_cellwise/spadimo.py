@@ -13,6 +13,9 @@ from .._linalg.systems import invert_symmetric
 #: Proposes the cells to leave out of rows ``z`` at a sparsity ``eta``.
 Proposal = Callable[[Array, float], Array]
 
+#: Standard deviations at which a cell is blamed when there is no other cell to compare it with.
+_GROSS = 3.5
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -97,5 +100,7 @@ def explain_rows(
 
 def outlying_cells(z: Array, scatter: Scatter, etas: Sequence[float], factor: float) -> Array:
     """The cells to repair: those whose removal cuts a row's outlyingness by ``factor``."""
+    if z.shape[1] == 1:
+        return scatter.squared_distance(z)[:, None] > _GROSS**2
     cells, after, _ = explain_rows(z, scatter, etas)
     return cells & (scatter.squared_distance(z) > factor**2 * after)[:, None]

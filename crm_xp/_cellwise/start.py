@@ -46,14 +46,15 @@ def check_start(start: Any, n_features: int, fit_intercept: bool) -> Start:
 
 def starting_coef(
     start: Start, problem: Problem, variant: Paper, rng: np.random.Generator
-) -> Array:
-    """Standardised coefficients, intercept first."""
+) -> tuple[Array, float]:
+    """Standardised coefficients, intercept first, and a floor for the scale if y is rounded."""
     if not isinstance(start, str):
-        return problem.scaling.to_standard(*start)
+        return problem.scaling.to_standard(*start), 0.0
     regression = Regression.of(problem)
     if regression.response_is_tied:
         # The constant fits over half of the rows exactly, so it is the S and the LTS estimate.
-        return regression.whole(regression.constant[None, :])
-    if start == "lts":
-        return lts_estimate(regression, rng)[0].coef
-    return variant.mm_start(regression, rng).coef
+        return regression.whole(regression.constant[None, :]), 0.0
+    found = (
+        lts_estimate(regression, rng)[0] if start == "lts" else variant.mm_start(regression, rng)
+    )
+    return found.coef, found.least_scale

@@ -1,18 +1,26 @@
-"""The paper's algorithm, and the ways in which R's crmReg departs from it."""
+"""The paper's algorithm, our guards on it, and the ways in which R's crmReg departs from it."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from .._backends import Array, backend_of
 from .._casewise.mm import mm_estimate, mm_start
 from .._linalg.products import normal_equations
+from .._linalg.subsets import squared_distance_without
 from .._problem.block import Block, with_ones
 from .._problem.scaling import Scaling
 from .._results.fits import RegressionFit
 from .._robust.columns import summarize_columns
 from .._robust.location import median
+from .spadimo import Scatter
 
 Fit = TypeVar("Fit", bound=RegressionFit)
+
+#: With more coefficients a row than this, the median residual understates the scale by over 15%.
+_CROWDED = 1 / 6
+#: A column whose trusted rows vary this many times more than Qn says has a second mode.
+_SECOND_MODE = 10
 
 
 class Paper:
@@ -22,7 +30,32 @@ class Paper:
     common_fallback: str | None = None
     #: Whether an exact linear relation among half of the rows is the answer.
     keeps_exact_fit = True
+    #: The examined columns that a repair needs. SPADIMO itself needs two.
+    fewest_columns = 1
     mm_start = staticmethod(mm_start)
+
+    def may_repair(self, z: Array, imputed: Array, scatter: Scatter) -> Array:
+        """Which of the downweighted rows are examined, given the cells that are already imputed."""
+        xp = backend_of(z).xp
+        return xp.ones_like(z[:, 0], dtype=xp.bool)
+
+    def accepts(self, before: Array, after: Array) -> Array:
+        """Which repairs stand, given the rows' residuals before and after them."""
+        xp = backend_of(before).xp
+        return xp.ones_like(before, dtype=xp.bool)
+
+    def shrinkage(self, n: int, d: int) -> float:
+        """The scale of the residuals over that of the errors, for d coefficients on n rows.
+
+        Least squares gives sqrt(1 - d/n), and the power is raised for what reweighting adds.
+        """
+        return float(1 - d / n) ** 0.7 if d > _CROWDED * n else 1.0
+
+    def widen(self, spread: Array, covariance: Array) -> Array:
+        """In Qn units, a column with a far second mode would be every row's largest cell."""
+        xp = backend_of(spread).xp
+        deviation = xp.sqrt(xp.linalg.diagonal(covariance))
+        return xp.where(deviation > _SECOND_MODE * spread, deviation, spread)
 
     def order_donors(self, donors: Array) -> Array:
         """Of donors that are equally near, the first in this order is taken."""
@@ -47,12 +80,36 @@ class Paper:
         return scaling.x.spread
 
 
+class Guarded(Paper):
+    """The paper's method, with two conditions that keep it from rewriting good cells."""
+
+    def may_repair(self, z: Array, imputed: Array, scatter: Scatter) -> Array:
+        """A row that is not outlying in X has its fault in y, if it has one.
+
+        Only measured cells count, or a noisy imputation would get its row repaired again.
+        """
+        xp, distance = backend_of(z).xp, squared_distance_without(z, imputed, scatter.precision)
+        return (distance > scatter.cutoff(imputed)) & ~xp.all(imputed, axis=1)
+
+    def accepts(self, before: Array, after: Array) -> Array:
+        """The cells were blamed for the residual, so replacing them must shrink it."""
+        xp = backend_of(before).xp
+        return xp.abs(after) < xp.abs(before)
+
+
 class CrmReg(Paper):
     """The numbers of crmReg 1.0.4, for reproducing published results."""
 
     common_fallback = "std"
     keeps_exact_fit = False
-    mm_start = staticmethod(mm_estimate)
+    fewest_columns = 2
+    mm_start = staticmethod(partial(mm_estimate, plain=True))
+
+    def shrinkage(self, n: int, d: int) -> float:
+        return 1.0
+
+    def widen(self, spread: Array, covariance: Array) -> Array:
+        return spread
 
     def order_donors(self, donors: Array) -> Array:
         """The later donor wins, as in the one tie that crmReg's results on the nutrients show."""
@@ -89,4 +146,4 @@ class CrmReg(Paper):
         return summarize_columns(block.design[:, 1:]).spread
 
 
-VARIANTS = {"paper": Paper(), "crmreg": CrmReg()}
+VARIANTS = {"guarded": Guarded(), "paper": Paper(), "crmreg": CrmReg()}

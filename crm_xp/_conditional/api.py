@@ -7,7 +7,6 @@ from .._backends import move_like
 from .._errors import ConvergenceWarning, InputError, warn
 from .._inputs.options import Seed, check_count, check_flag, check_number, make_generator
 from .._inputs.table import computing, read_table, read_vector
-from .._problem.donors import DonorPool
 from .._problem.problem import pose_problem
 from .._problem.scaling import ScalingOptions
 from .._progress import stages
@@ -86,7 +85,7 @@ def conditional_regression(
                 "Every column of X is constant, so there is no row to judge a cell by."
             )
         if not problem.active[1:].all():  # The model leaves redundant columns out.
-            problem = problem.with_gaps_filled(DonorPool.draw(X.shape[0], rng))
+            problem = problem.with_gaps_filled()
         layout = Layout.of(problem, false_alarms)
         outcome = fit_stages(problem, layout, tol, max_iter, rng, announce)
 
@@ -100,7 +99,7 @@ def conditional_regression(
             )
         cleaner = move_like(Cleaner.tuned(problem, layout, outcome, rng), table.values)
         problem = replace(problem, block=layout.write(problem.block, outcome.joint))
-        draft = cellwise_draft("conditional", table, problem, outcome.estimate, rng)
+        draft = cellwise_draft("conditional", table, problem, outcome.estimate)
         del problem, outcome
         cutoff = layout.joint_rules.threshold**0.5
         fields = cellwise_fields(table, *draft)

@@ -1,59 +1,14 @@
 """Judging the cells of rows under a normal model with precision matrix ``P``."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from .._backends import Array, backend_of, collect_chunks
-from .._linalg.subsets import CellLists, squared_distance_without
-from .._linalg.systems import identity_like
+from .._linalg.conditioning import Conditioned, conditioning_width
+from .._linalg.subsets import squared_distance_without
 from .normal import Normal
 
 #: Standard deviations beyond which a cell is a suspect before its row is consulted.
 _SUSPECT = 2.5
-
-
-class Conditioned:
-    """Centred rows whose ``cells`` are unknown, given the rest of each row."""
-
-    def __init__(self, z: Array, cells: Array, precision: Array) -> None:
-        backend = backend_of(z)
-        xp = backend.xp
-        self.z, self.cells, self.precision = z, cells, precision
-        self.lists = CellLists.of(cells)
-        blocks = self.lists.blocks(precision)
-        #: inv(P_CC), the conditional covariance of each row's cells
-        self.covariance = backend.solve(
-            blocks, xp.broadcast_to(identity_like(blocks), blocks.shape)
-        )
-        known = xp.where(cells, 0.0, z)
-        self.means = -(self.covariance @ self.lists.pick(known @ precision)[..., None])[..., 0]
-        self.filled = known + self.lists.spread(self.means, cells)
-
-    @cached_property
-    def pull(self) -> Array:
-        """``P z`` of the filled rows, which is 0 at the unknown cells."""
-        return self.filled @ self.precision
-
-    def known_precision(self, columns: slice = slice(None)) -> Array:
-        """The inverse variance of each known cell, given the other known cells."""
-        xp = backend_of(self.z).xp
-        links = self.lists.rows_of(self.precision[:, columns])
-        lost = xp.sum((self.covariance @ links) * links, axis=1)
-        return xp.linalg.diagonal(self.precision)[columns] - lost
-
-    def surprise(self) -> Array:
-        """Each cell's squared residual over its variance, given the other known cells."""
-        xp = backend_of(self.z).xp
-        residuals = self.lists.pick(self.z) - self.means
-        unknown = self.lists.spread(residuals**2 / xp.linalg.diagonal(self.covariance), self.cells)
-        return xp.where(self.cells, unknown, self.pull**2 / self.known_precision())
-
-    def uncertainty(self, weights: Array) -> Array:
-        """The weighted sum of the conditional covariances, each placed at its row's cells."""
-        xp, d = backend_of(self.z).xp, self.z.shape[1]
-        places = self.lists.rows_of(identity_like(self.precision))
-        placed = (weights[:, None, None] * self.covariance) @ places
-        return xp.reshape(places, (-1, d)).T @ xp.reshape(placed, (-1, d))
 
 
 @dataclass(frozen=True)
@@ -128,10 +83,3 @@ class Detector:
         worst = xp.argmax(xp.where(accused, surprise, 0.0), axis=1)[:, None]
         drop = cleared if drop_all else cleared & (columns == mildest)
         return xp.where(xp.any(cleared, axis=1, keepdims=True), drop, accused & (columns == worst))
-
-
-def conditioning_width(cells: Array) -> int:
-    """The numbers of temporary space that `Conditioned` takes for a row."""
-    xp = backend_of(cells).xp
-    most = int(xp.max(xp.count_nonzero(cells, axis=1))) if cells.shape[0] else 0
-    return int((1 + most) * cells.shape[1])

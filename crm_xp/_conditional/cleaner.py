@@ -65,4 +65,4 @@ class Cleaner:
         block = standardize_rows(X, backend_of(X).xp.zeros_like(X[:, 0]), self.scaling)
         found = sweep(*self.layout.read(block), self.model, self.layout.rules)
         block = self.layout.write(block, found)
-        return Changes.of(X, block.design, block.flagged, self.scaling.x)
+        return Changes.of(X, block.design, block.flagged, self.scaling.x, None)

@@ -66,7 +66,7 @@ class ConditionalFit(CellwiseFit):
         X : array or data frame of shape (m, p)
             Rows with the columns of the fit, on any backend.
         clean : bool, default True
-            False trusts every cell, and fills missing ones by the neighbour rule.
+            False trusts every cell, and only fills the missing ones.
 
         Returns
         -------

@@ -8,10 +8,11 @@ from scipy.special import chdtri
 
 from .._backends import Array, backend_of, collect_chunks, map_chunks, sum_chunks
 from .._linalg.columns import take_block, take_columns
+from .._linalg.conditioning import Conditioned, conditioning_width
 from .._linalg.products import cross_product
 from .._linalg.systems import invert_symmetric
 from .._problem.block import with_ones
-from .cells import Conditioned, Detector, conditioning_width
+from .cells import Detector
 from .normal import Normal
 
 _OutlierTest = Callable[[Array, Array, Array], Array]

@@ -12,9 +12,9 @@ from .._backends import Array, backend_of, map_chunks, to_numpy
 from .._errors import InputError
 from .._inputs.table import computing, read_table
 from .._linalg.columns import contiguous
-from .._problem.scaling import UNUSABLE, protected_columns
+from .._problem.scaling import protected_columns
 from .._results.cells import CellMap, Changes, map_cells
-from .._robust.columns import summarize_columns
+from .._robust.columns import UNUSABLE, summarize_columns
 from .._robust.standardize import Units
 from . import pairwise
 from .pairwise import CUTOFF
@@ -64,7 +64,7 @@ def ddc(
         Z = chosen.clip((variables - center[:, None]) / units.scale[:, None], -UNUSABLE, UNUSABLE)
         predicted, flagged = _detect(Z, linkable=to_numpy(free & (scale > 0)))
         flagged = contiguous((flagged & free[:, None]).T)
-        return map_cells(table, Changes.of(table.values, predicted.T, flagged, units))
+        return map_cells(table, Changes.of(table.values, predicted.T, flagged, units, table.schema))
 
 
 def _detect(Z: Array, linkable: np.ndarray) -> tuple[Array, Array]:

@@ -50,7 +50,7 @@ def crm(
     max_donors: int | None = MAX_DONORS,
     tol: float = 0.01,
     max_iter: int = 100,
-    variant: str = "paper",
+    variant: str = "guarded",
     backend: str | None = None,
     device: Any = None,
     random_state: Seed = 0,
@@ -116,15 +116,17 @@ def crm(
         problem = _pose(rows, table)
 
         announce("robust start")
-        coef = starting_coef(start, problem, settings.variant, rng)
+        coef, least_scale = starting_coef(start, problem, settings.variant, rng)
         if start == "mm" and source.n_rows > sample_size and not problem.survey.response_is_tied:
             coef = polish_start(rows, problem, coef)
-        coef, sigma, n_iter, converged = Loop(rows, problem, settings).run(coef, announce)
+        coef, sigma, n_iter, converged = Loop(rows, problem, settings, least_scale).run(
+            coef, announce
+        )
 
         announce("results")
         estimate = Estimate(coef, sigma, sample.weights, n_iter, converged)
         problem = replace(problem, block=sample.block)
-        model = RegressionFit(**regression_fields("CRM", table, problem, estimate, rng))
+        model = RegressionFit(**regression_fields("CRM", table, problem, estimate))
         model = settings.variant.report(model, table.values, y, center) if fit_intercept else model
         return _fit(rows, coef, model)
 
@@ -133,9 +135,10 @@ def _pose(rows: DistributedRows, sample: Table) -> Problem:
     """The sample's rows, under the survey of all rows: that decides which columns are fitted."""
     survey = rows.total(PartitionRows.survey)
     warn_of_contamination(survey)
+    problem = Problem.of(rows.sample.block, rows.sample.scaling, survey, sample)
     if survey.n_incomplete:
-        rows.fill_gaps()
-    return Problem.of(rows.sample.block, rows.sample.scaling, survey, sample)
+        rows.fill_gaps(problem.filler)
+    return replace(problem, block=rows.sample.block)
 
 
 def _fit(rows: DistributedRows, coef: np.ndarray, model: RegressionFit) -> DistributedFit:

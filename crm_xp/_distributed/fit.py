@@ -108,7 +108,8 @@ class DistributedFit(RegressionFit):
     def to(self, backend: str | None = None, device: Any = None) -> Self:
         """Copy the coefficients and `model` to another backend. The lazy fields stay."""
         model = self.model.to(backend, device)
-        return replace(self, model=model, coef=model.coef, _filler=model._filler)
+        moved = {name: getattr(model, name) for name in ("coef", "_filler", "_credible_distance")}
+        return replace(self, model=model, **moved)
 
     @property
     def _n_rows(self) -> int:

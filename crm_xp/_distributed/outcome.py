@@ -7,7 +7,7 @@ from .._backends import Array, backend_of, move_like
 from .._inputs.table import Table
 from .._results.build import in_units_of_y
 from .._results.cells import CellMap, Changes, map_cells
-from .._results.counts import CellCounts, Variation
+from .._results.counts import CellCounts, Variation, count_extreme_cells
 from .worker import PartitionRows
 
 
@@ -21,10 +21,11 @@ class Totals:
 
 def totals(rows: PartitionRows, coef: Array) -> Totals:
     table, weights = replace(rows.table, frame=None), rows.weights
+    extreme = count_extreme_cells(rows.block, rows.scaling.x, table.schema)
     return Totals(
         n_rows=weights.shape[0],
         n_rejected=int(backend_of(weights).xp.count_nonzero(weights == 0)),
-        cells=CellCounts.of(_cell_map(rows, table)._replacements, table.schema),
+        cells=CellCounts.of(_cell_map(rows, table)._replacements, table.schema, extreme),
         variation=Variation.of(rows.block.response, rows.residual_sample(coef), weights),
     )
 
@@ -48,4 +49,6 @@ def row_results(rows: PartitionRows, coef: Array, shift: float) -> dict[str, Any
 
 def _cell_map(rows: PartitionRows, table: Table) -> CellMap:
     block = rows.block
-    return map_cells(table, Changes.of(table.values, block.design, block.flagged, rows.scaling.x))
+    return map_cells(
+        table, Changes.of(table.values, block.design, block.flagged, rows.scaling.x, table.schema)
+    )

@@ -11,7 +11,7 @@ from dask.task_spec import TaskRef
 from .._backends import Array, move_like
 from .._cellwise.rows import LocalRows, Repair
 from .._cellwise.spadimo import Moments
-from .._problem.donors import fill_gaps, first_donors
+from .._problem.gaps import GapFiller
 from .graph import Graph
 from .source import Source
 from .worker import PartitionRows, Plan, Step, sum_rows, take_steps
@@ -31,14 +31,15 @@ class DistributedRows:
         self._pending: list[Step] = []
         self._weighing: list[Step] = []  # Weights are not kept, so each pass makes them again.
 
-    def fill_gaps(self) -> None:
-        sample = self.sample
-        donors = first_donors(sample.block, sample.pool)
-        sample.block = fill_gaps(sample.block, sample.scaling, *donors)
-        self._pending.append(Step(PartitionRows.fill_gaps, donors))
+    def fill_gaps(self, filler: GapFiller) -> None:
+        self.sample.block = filler.fill_block(self.sample.block)
+        self._pending.append(Step(PartitionRows.fill_gaps, (filler,)))
 
     def residual_sample(self, coef: Array) -> Array:
         return self.sample.residual_sample(coef)
+
+    def response_sample(self) -> Array:
+        return self.sample.response_sample()
 
     def weigh(self, coef: Array, scale: float) -> None:
         self.sample.weigh(coef, scale)

@@ -68,7 +68,11 @@ class _Rarities:
     def of(cls, sample: np.ndarray, schema: Schema, rng: np.random.Generator) -> "_Rarities":
         usual = {j: _usual_value(column) for j, column in enumerate(sample.T)}
         usual = {j: value for j, value in usual.items() if _few(_differs(sample[:, j], value))}
-        baselines = [dummies for dummies in _dummies(schema) if _few(_baseline(sample, dummies))]
+        baselines = [
+            dummies
+            for column, dummies in schema.dummies()
+            if column.baseline and _few(_baseline(sample, dummies))
+        ]
         return cls(usual, baselines, rng.integers(2**64, dtype=np.uint64) | np.uint64(1))
 
     def kinds(self, X: Array, y: Array) -> Iterator[Array]:
@@ -105,12 +109,6 @@ def _usual_value(column: np.ndarray) -> float:
 
 def _differs(column: Array, value: float) -> Array:
     return (column != value) & ~backend_of(column).xp.isnan(column)
-
-
-def _dummies(schema: Schema) -> Iterator[slice]:
-    for j, column in enumerate(schema.columns):
-        if column.levels and column.baseline:
-            yield slice(*np.searchsorted(schema.sources, [j, j + 1]).tolist())
 
 
 def _baseline(X: Array, dummies: slice) -> Array:

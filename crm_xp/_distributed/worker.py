@@ -18,7 +18,8 @@ from .._cellwise.settings import Settings
 from .._errors import InputError
 from .._inputs.table import Table, computing
 from .._problem.block import Block, standardize_rows
-from .._problem.donors import DonorPool, fill_gaps
+from .._problem.donors import DonorPool
+from .._problem.gaps import GapFiller
 from .._problem.scaling import Scaling
 from .._problem.survey import Survey, survey_rows
 from .partition import UNSTABLE
@@ -86,8 +87,8 @@ class PartitionRows(LocalRows):
     def survey(self) -> Survey:
         return survey_rows(self.block, self.scaling)
 
-    def fill_gaps(self, donors: Array, lacking: Array | None) -> None:
-        self.block = fill_gaps(self.block, self.scaling, donors, lacking)
+    def fill_gaps(self, filler: GapFiller) -> None:
+        self.block = filler.fill_block(self.block)
 
 
 def take_steps(

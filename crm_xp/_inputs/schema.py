@@ -1,6 +1,6 @@
 """What the user's columns are, and which numeric columns stand for them."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -67,6 +67,13 @@ class Schema:
     def categorical(self) -> np.ndarray:
         """Which features are dummies."""
         return np.array([column.levels is not None for column in self.columns])[self.sources]
+
+    def dummies(self) -> Iterator[tuple[Column, slice]]:
+        """Each categorical column, and the positions of its features."""
+        sources = self.sources
+        for j, column in enumerate(self.columns):
+            if column.levels:
+                yield column, slice(*np.searchsorted(sources, [j, j + 1]).tolist())
 
     def describe(self, features: Iterable[int]) -> str:
         """Features as a message names them: "column 3", "columns 'a', 'b'"."""

@@ -59,6 +59,15 @@ class CellLists:
         both = self.real[:, :, None] & self.real[:, None, :]
         return xp.where(both, blocks, identity_like(blocks))
 
+    def sum_blocks(self, blocks: Array, d: int) -> Array:
+        """The inverse of `blocks`: their sum as a d x d matrix, each placed at its row's cells."""
+        backend = backend_of(blocks)
+        xp = backend.xp
+        flat = self.columns[:, :, None] * d + self.columns[:, None, :]
+        values = xp.where(self.real[:, :, None] & self.real[:, None, :], blocks, 0.0)
+        total = backend.sum_by_index(xp.reshape(flat, (-1,)), xp.reshape(values, (-1,)), d * d)
+        return xp.reshape(total, (d, d))
+
 
 def squared_distance_without(z: Array, cells: Array, precision: Array) -> Array:
     """Each row's squared Mahalanobis distance over the columns outside its ``cells``.

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from scipy.special import ndtri
 
 from .._backends import Array, backend_of, collect_chunks
-from .scaling import UNUSABLE, Scaling
+from .._robust.columns import UNUSABLE
+from .scaling import Scaling
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ class Block:
     def predictors(self, rows: Array) -> Array:
         return backend_of(self.design).xp.take(self.design, rows, axis=0)[:, 1:]
 
+    def imputed_cells(self, rows: Array) -> Array:
+        xp = backend_of(self.design).xp
+        flagged = xp.take(self.flagged, rows, axis=0)
+        return flagged if self.gaps is None else flagged | xp.take(self.gaps, rows, axis=0)
+
     def with_rows(self, rows: Array, predictors: Array, flagged: Array) -> "Block":
         """The block with new predictors and flags in its ascending ``rows``."""
         backend = backend_of(self.design)
@@ -72,16 +78,21 @@ def standardize_rows(X: Array, y: Array, scaling: Scaling) -> Block:
     response = xp.minimum(xp.maximum(scaling.y.standardize(y), lowest), limit)
     largest = collect_chunks(lambda rows: largest_cell(X[rows, :]), X, width=4 * p)
     flagged, gaps = xp.zeros_like(X, dtype=xp.bool), None
-    if not bool(xp.all(largest <= xp.min(scaling.limits / columns.spread))):
+    has_fill = columns.fill_values is not None and bool(xp.any(~xp.isnan(columns.fill_values)))
+    if has_fill or not bool(xp.all(largest <= xp.min(scaling.limits / columns.spread))):
         limits = scaling.limits
-        gaps = collect_chunks(
-            lambda rows: ~(xp.abs(X[rows, :] - columns.median) <= limits), X, width=4 * p
-        )
+
+        def unusable(part: Array) -> Array:
+            beyond = ~(xp.abs(part - columns.median) <= limits)
+            return beyond | columns.is_fill_value(part) if has_fill else beyond
+
+        gaps = collect_chunks(lambda rows: unusable(X[rows, :]), X, width=4 * p)
         wild = gaps & ~xp.isnan(X)
         flagged = wild & scaling.flaggable
-        # A wild cell that may not be flagged costs its row: an absurd response gets it rejected.
-        response = xp.where(xp.any(wild & ~flagged, axis=1), limit, response)
         X = xp.where(gaps, columns.typical, X)
         largest = collect_chunks(lambda rows: largest_cell(X[rows, :]), X, width=4 * p)
+        # A wild cell that may not be flagged costs its row: an absurd response gets it rejected.
+        lost = xp.any(wild & ~flagged, axis=1)
+        response, largest = xp.where(lost, limit, response), xp.where(lost, UNUSABLE, largest)
     design = collect_chunks(lambda rows: standardize(X[rows, :]), X, width=4 * p)
     return Block(design, response, largest, flagged, gaps)

@@ -9,9 +9,10 @@ from .._inputs.table import Table
 from .._linalg.columns import spread_columns, take_block, take_columns
 from .._linalg.systems import solve_symmetric
 from .block import Block, standardize_rows
-from .donors import DonorPool, fill_gaps, first_donors
+from .gaps import GapFiller
 from .scaling import Scaling, ScalingOptions, choose_scaling
 from .survey import Survey, check_size, find_active, survey_rows, warn_of_tied_response
+from .ties import warn_of_copies
 
 
 @dataclass(frozen=True)
@@ -21,15 +22,19 @@ class Problem:
     survey: Survey
     #: Which coefficients, intercept first, are estimated. The others are 0. On the host.
     active: np.ndarray
+    filler: GapFiller
     #: Coefficients that are known to be near the answer.
     near: Array | None = None
 
     @classmethod
     def of(cls, block: Block, scaling: Scaling, survey: Survey, table: Table) -> "Problem":
-        """Warns of a tied response and of redundant columns, if the survey shows them."""
+        """Warns of a tied response, copied rows and redundant columns."""
         warn_of_tied_response(survey)
+        if not survey.response_is_tied:
+            warn_of_copies(block, table)
+        active = find_active(survey, scaling, table.schema)
         near = table.near and scaling.to_standard(*table.near)
-        return cls(block, scaling, survey, find_active(survey, scaling, table.schema), near)
+        return cls(block, scaling, survey, active, GapFiller.learn(block, scaling.x), near)
 
     @property
     def examined(self) -> Array:
@@ -44,11 +49,8 @@ class Problem:
         change = solve_symmetric(gram, take_columns(gradient, active)[:, None])
         return spread_columns(change[:, 0], active, len(self.active))
 
-    def with_gaps_filled(self, pool: DonorPool) -> "Problem":
-        if self.block.gaps is None:
-            return self
-        donors = first_donors(self.block, pool)
-        return replace(self, block=fill_gaps(self.block, self.scaling, *donors))
+    def with_gaps_filled(self) -> "Problem":
+        return replace(self, block=self.filler.fill_block(self.block))
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class Estimate:
     weights: Array
     n_iter: int
     converged: bool
+    #: Above 0 if y is rounded so coarsely that no smaller scale may judge the residuals.
+    least_scale: float = 0.0
 
 
 def pose_problem(X: Array, y: Array, table: Table, options: ScalingOptions) -> Problem:

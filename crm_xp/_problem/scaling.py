@@ -8,11 +8,8 @@ import numpy as np
 from .._backends import Array, backend_of, move_like, to_numpy
 from .._inputs.options import check_choice, check_flag
 from .._inputs.schema import Schema
-from .._robust.columns import WILD, ColumnSummary, summarize_columns
+from .._robust.columns import UNUSABLE, WILD, ColumnSummary, summarize_columns
 from .._robust.standardize import CENTERS, SCALES, Units, choose_units, has_zero_scale
-
-#: Scale units beyond which a cross-product could not carry a value, even in a protected column.
-UNUSABLE = 1e8
 
 
 @dataclass(frozen=True)
@@ -64,8 +61,8 @@ class Scaling:
 
 def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Scaling:
     backend = backend_of(X)
-    tables = (X, y[:, None])
-    pairs = [(table, summarize_columns(table)) for table in tables]
+    suspect = backend.asarray(~_trusted_columns(options.protect, schema))
+    pairs = [(X, summarize_columns(X, y, suspect)), (y[:, None], summarize_columns(y[:, None]))]
     center, scale = options.center if options.fit_intercept else None, options.scale
     if options.common_fallback and any(has_zero_scale(*pair, scale) for pair in pairs):
         scale = options.common_fallback
@@ -77,11 +74,21 @@ def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) 
 
 def protected_columns(protect: Any, schema: Schema, columns: ColumnSummary) -> np.ndarray:
     """The features that are never flagged. The dummies of a categorical column always are."""
-    if protect is None:
+    trusted = _trusted_columns(protect, schema)
+    if not _is_auto(protect):
+        return trusted
+    return trusted | (to_numpy(columns.two_valued) & np.isnan(to_numpy(columns.fill_values[:, 0])))
+
+
+def _trusted_columns(protect: Any, schema: Schema) -> np.ndarray:
+    """The features that are protected whatever they hold."""
+    if protect is None or _is_auto(protect):
         return schema.categorical
-    if isinstance(protect, str) and protect == "auto":
-        return schema.categorical | to_numpy(columns.two_valued)
     return schema.categorical | schema.select(protect, "protect")
+
+
+def _is_auto(protect: Any) -> bool:
+    return isinstance(protect, str) and protect == "auto"
 
 
 def _resolution(x: ColumnSummary, y: Units) -> float:

@@ -3,28 +3,27 @@
 from math import isfinite
 from typing import Any
 
-import numpy as np
-
 from .._backends import Array, backend_of, move_like
 from .._errors import InputError
 from .._inputs.table import Table
 from .._linalg.products import fitted_values
-from .._problem.donors import DonorPool
 from .._problem.problem import Estimate, Problem
 from .._problem.scaling import Scaling
 from .cells import Changes, map_cells
-from .counts import Variation
-from .filler import NeighborFiller
+from .counts import Variation, count_extreme_cells
+from .new_rows import credible_distance
 
 
 def cellwise_draft(
-    method: str, table: Table, problem: Problem, estimate: Estimate, rng: np.random.Generator
+    method: str, table: Table, problem: Problem, estimate: Estimate
 ) -> tuple[dict[str, Any], Changes]:
     """All that `cellwise_fields` needs, so that the standardised data can be freed before it."""
     changes = Changes.of(
-        table.values, problem.block.design, problem.block.flagged, problem.scaling.x
+        table.values, problem.block.design, problem.block.flagged, problem.scaling.x, table.schema
     )
-    return regression_fields(method, table, problem, estimate, rng), changes
+    extreme = count_extreme_cells(problem.block, problem.scaling.x, table.schema)
+    fields = regression_fields(method, table, problem, estimate)
+    return fields | {"_extreme_cells": tuple(extreme.tolist())}, changes
 
 
 def cellwise_fields(table: Table, fields: dict[str, Any], changes: Changes) -> dict[str, Any]:
@@ -32,7 +31,7 @@ def cellwise_fields(table: Table, fields: dict[str, Any], changes: Changes) -> d
 
 
 def regression_fields(
-    method: str, table: Table, problem: Problem, estimate: Estimate, rng: np.random.Generator
+    method: str, table: Table, problem: Problem, estimate: Estimate
 ) -> dict[str, Any]:
     block, scaling, weights = problem.block, problem.scaling, estimate.weights
     intercept, slopes = scaling.to_user(estimate.coef)
@@ -43,9 +42,6 @@ def regression_fields(
         )
     residuals = block.response - fitted_values(block.design, estimate.coef)
     variation = Variation.of(block.response, residuals, weights)
-    # Bisquare weights are never quite 1.
-    trusted = (weights > 0.9) & block.unremarkable
-    donors = block.predictors(DonorPool.draw(weights.shape[0], rng).choose(trusted))
     return {
         "coef": move_like(slopes, table.values),
         "intercept": intercept,
@@ -58,7 +54,8 @@ def regression_fields(
         "_method": method,
         "_estimated": tuple(problem.active.tolist()),
         "_schema": table.schema,
-        "_filler": move_like(NeighborFiller(scaling.x, donors), table.values),
+        "_filler": move_like(problem.filler, table.values),
+        "_credible_distance": move_like(credible_distance(block, weights, scaling.x), table.values),
     }
 
 

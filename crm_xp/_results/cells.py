@@ -121,12 +121,30 @@ class Changes:
     scale: Array  # (p,)
 
     @classmethod
-    def of(cls, X: Array, Z: Array, flagged: Array, units: Units) -> "Changes":
+    def of(
+        cls, X: Array, Z: Array, flagged: Array, units: Units, schema: Schema | None
+    ) -> "Changes":
         """From the standardised imputations in the last columns of ``Z``, on X's backend."""
         xp, flagged = backend_of(X).xp, move_like(flagged, X)
         (rows,) = xp.nonzero(xp.any(flagged | xp.isnan(X), axis=1))
         Z = backend_of(Z).xp.take(Z, move_like(rows, Z), axis=0)
-        return move_like(cls(flagged, rows, units.restore(Z[:, -X.shape[1] :]), units.scale), X)
+        restored = units.restore(Z[:, -X.shape[1] :])
+        restored = restored if schema is None else _likeliest_levels(restored, schema)
+        return move_like(cls(flagged, rows, units.snap(restored), units.scale), X)
+
+
+def _likeliest_levels(X: Array, schema: Schema) -> Array:
+    """``X`` with each label's dummies, which may hold probabilities, set to its likeliest level."""
+    backend = backend_of(X)
+    xp, parts, done = backend.xp, [], 0
+    for column, dummies in schema.dummies():
+        shares = X[:, dummies]
+        baseline = (1 - xp.sum(shares, axis=1, keepdims=True))[:, : int(column.baseline)]
+        level = xp.argmax(xp.concat([baseline, shares], axis=1), axis=1, keepdims=True)
+        chosen = level == backend.arange(shares.shape[1]) + int(column.baseline)
+        parts += [X[:, done : dummies.start], xp.astype(chosen, X.dtype)]
+        done = dummies.stop
+    return xp.concat([*parts, X[:, done:]], axis=1) if parts else X
 
 
 def map_cells(table: Table, changes: Changes) -> CellMap:

@@ -1,12 +1,18 @@
 """The totals that a summary reports. Those of separate rows add up."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._backends import Array, backend_of
 from .._inputs.schema import Schema
+from .._problem.block import Block
+from .._robust.standardize import Units
 from .cells import Replacements
+
+#: Spreads from the median that fewer than one normal cell in a million exceeds.
+EXTREME = 5.0
 
 
 @dataclass(frozen=True)
@@ -14,9 +20,10 @@ class CellCounts:
     flagged: np.ndarray  # for each of the user's columns
     n_repaired: int  # rows
     n_missing: int
+    extreme: Any = 0  # for each column, the extreme cells that were left in place
 
     @classmethod
-    def of(cls, cells: Replacements, schema: Schema) -> "CellCounts":
+    def of(cls, cells: Replacements, schema: Schema, extreme: Any = 0) -> "CellCounts":
         cells, p = cells.on_host(), len(schema.columns)
         missing, columns = np.isnan(cells.value), schema.sources[cells.feature]
         return cls(
@@ -24,6 +31,7 @@ class CellCounts:
             n_repaired=len(np.unique(cells.row[~missing])),
             # The dummies of one missing label are one cell.
             n_missing=len(np.unique((cells.row * p + columns)[missing])),
+            extreme=np.asarray(extreme),
         )
 
     def __str__(self) -> str:
@@ -32,13 +40,34 @@ class CellCounts:
     def facts(self, n_rows: int, schema: Schema) -> dict[str, str]:
         counts, n_cells = self.flagged, n_rows * len(self.flagged)
         names = schema.names if schema.named else schema.features
-        worst = [j for j in np.argsort(-counts, kind="stable")[:5] if counts[j]]
         facts = {
             "Repaired rows": share(self.n_repaired, n_rows),
             "Flagged cells": share(int(counts.sum()), n_cells),
-            "Most flagged": ", ".join(f"{names[j]} ({counts[j]:,})" for j in worst) or "none",
+            "Most flagged": _by_column(counts, names, 5) or "none",
         }
+        if np.any(self.extreme):
+            facts["Extreme cells kept"] = _by_column(self.extreme, names, 10)
         return facts | ({"Missing cells": share(self.n_missing, n_cells)} if self.n_missing else {})
+
+
+def _by_column(counts: np.ndarray, names: list[Any], most: int) -> str:
+    worst = [j for j in np.argsort(-counts, kind="stable") if counts[j]]
+    return ", ".join(f"{names[j]} ({counts[j]:,})" for j in worst[:most])
+
+
+def extreme_rows(block: Block, units: Units) -> tuple[Array, Array]:
+    """The rows that had an extreme cell, and the size of each of their cells now, in spreads."""
+    xp = backend_of(block.design).xp
+    (rows,) = xp.nonzero(block.largest_cell > EXTREME)
+    return rows, xp.abs(block.predictors(rows) - units.origin) / units.spread
+
+
+def count_extreme_cells(block: Block, units: Units, schema: Schema) -> np.ndarray:
+    """For each of the user's columns, the extreme cells that are not flagged."""
+    backend, (rows, sizes) = backend_of(block.design), extreme_rows(block, units)
+    kept = (sizes > EXTREME) & ~backend.xp.take(block.flagged, rows, axis=0)
+    counts = backend.to_numpy(backend.xp.count_nonzero(kept, axis=0))
+    return np.bincount(schema.sources, counts).astype(int)
 
 
 @dataclass(frozen=True)

@@ -22,4 +22,6 @@ class NeighborFiller:
         units, donors = move_like(self.units, X), move_like(self.donors, X)
         Z = units.standardize(xp.take(backend.adopt(X), rows, axis=0))
         Z = fill_from_neighbors(Z, xp.isnan(Z), donors, discrete=units.columns.two_valued)
-        return xp.where(missing, backend.put_rows(xp.zeros_like(X), rows, units.restore(Z)), X)
+        return xp.where(
+            missing, backend.put_rows(xp.zeros_like(X), rows, units.snap(units.restore(Z))), X
+        )

@@ -7,9 +7,11 @@ from .._backends import Array, backend_of, move_like, move_to, to_numpy
 from .._errors import InputError
 from .._inputs.schema import Schema
 from .._inputs.table import read_new_rows
+from .._problem.gaps import GapFiller
+from .._robust.columns import WILD
 from .cells import CellMap
 from .counts import CellCounts, share
-from .filler import NeighborFiller
+from .new_rows import warn_of_wild_cells
 from .summary import Summary
 
 
@@ -56,7 +58,8 @@ class RegressionFit:
     _method: str
     _estimated: tuple[bool, ...]  # intercept first; False for a coefficient that is fixed at 0
     _schema: Schema
-    _filler: NeighborFiller
+    _filler: GapFiller
+    _credible_distance: Array = None
 
     @property
     def feature_names(self) -> list[str]:
@@ -64,7 +67,9 @@ class RegressionFit:
         return self._schema.features
 
     def predict(self, X: Any) -> Array:
-        """Predict the response. Missing cells are filled from the nearest trusted rows.
+        """Predict the response. Missing cells are predicted from the rest of their row.
+
+        Other cells are taken as true, with a warning if one is far outside the fitted values.
 
         Parameters
         ----------
@@ -88,6 +93,9 @@ class RegressionFit:
     def _predict(self, X: Any, caller: str) -> Array:
         table, has_missing = read_new_rows(X, self._schema, caller)
         with backend_of(table.values).computing():
+            columns, distance = self._filler.units.columns, self._credible_distance
+            distance = WILD * columns.reach if distance is None else distance
+            warn_of_wild_cells(table, columns.median, distance)
             return self._linear(self._filler.fill(table.values) if has_missing else table.values)
 
     def _linear(self, X: Array) -> Array:
@@ -192,9 +200,10 @@ class CellwiseFit(RegressionFit, CellMap):
 
     rejected_rows: Array
     _cutoffs: tuple[float, float]  # the residuals, in scale units, at which weights leave 1 and end
+    _extreme_cells: tuple[int, ...] = ()  # by column
 
     def _facts(self) -> dict[str, str]:
-        counts = CellCounts.of(self._replacements, self._schema)
+        counts = CellCounts.of(self._replacements, self._schema, self._extreme_cells)
         return super()._facts() | counts.facts(self._n_rows, self._schema)
 
     def _details(self) -> list[str]:

@@ -1,42 +1,78 @@
-"""What one sort of each column tells about it."""
+"""What sorting each column tells about it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 from .._backends import Array, backend_of, map_chunks
 from .._linalg.columns import contiguous
+from .fill_values import FAR, MOST_FILL_VALUES, find_fill_value, moves_the_response
 from .location import sort_present, sorted_median, value_at
 from .qn import sorted_qn
 from .scale import nonzero_scale
 
-#: Scale units beyond which a cell is a fill value or a fault, whatever the rest of its row says.
+#: Reaches beyond which a cell is a fault, whatever the rest of its row says.
 WILD = 1e3
+#: Spreads beyond which a cross-product could not carry a value, even in a protected column.
+UNUSABLE = 1e8
+
+#: The share of a column, and the number of cells, that make a mode or a tail rather than faults.
+_TAIL_SHARE, _TAIL_CELLS = 0.02, 5
+_TAIL_QUANTILE = 2.326  # 2% of normal values are further out than this.
 
 
 @dataclass(frozen=True)
 class ColumnSummary:
-    """Statistics of each column without its missing and wild cells. Every field has shape (p,)."""
+    """Statistics of each column without its missing and wild cells. Fields have shape (p,)."""
 
     median: Array
     typical: Array  # the lower middle value, which unlike the median occurs in the column
     qn: Array
     spread: Array  # Qn; where ties make that zero, the scale of the values off the median; or 1
-    reach: Array  # a spread that near-ties cannot shrink, for judging wild cells
+    reach: Array  # a spread that also covers a second mode or a long tail, for judging wild cells
     lowest: Array
     highest: Array
     two_valued: Array
+    fill_values: Array = None  # (p, MOST_FILL_VALUES), padded with NaN
+
+    def is_fill_value(self, X: Array) -> Array:
+        xp = backend_of(X).xp
+        return xp.any(X[..., None] == self.fill_values, axis=-1)
 
 
-def summarize_columns(X: Array) -> ColumnSummary:
-    """Summarise the columns of ``X``, in which NaN is a missing value."""
+def summarize_columns(X: Array, y: Array = None, suspect: Array = None) -> ColumnSummary:
+    """Summarise the columns of ``X``, in which NaN is a missing value.
+
+    Fill values are sought in the ``suspect`` columns, by default all. If ``y`` is given, a value
+    that moves it is kept.
+    """
     xp, (n, p) = backend_of(X).xp, X.shape
-    parts = list(
-        map_chunks(lambda some: _summarize(contiguous(X[:, some].T)), X, length=p, width=2 * n)
-    )
+    suspect = xp.ones_like(X[0, :], dtype=xp.bool) if suspect is None else suspect
+
+    def summarize(some: slice) -> ColumnSummary:
+        return _summarize(contiguous(X[:, some].T), y, suspect[some])
+
+    parts = list(map_chunks(summarize, X, length=p, width=2 * n))
     names = (field.name for field in fields(ColumnSummary))
     return ColumnSummary(*(xp.concat([getattr(part, name) for part in parts]) for name in names))
 
 
-def _summarize(columns: Array, tamed: bool = False) -> ColumnSummary:
+def _summarize(columns: Array, y: Array, suspect: Array) -> ColumnSummary:
+    """Each row of ``columns`` is one column of the table."""
+    xp, (summary, ordered) = backend_of(columns).xp, _describe(columns)
+    if bool(xp.all(summary.highest - summary.lowest < FAR * summary.qn)):
+        return summary
+    fill_values = _find_fill_values(columns, ordered, summary, y, suspect)
+    filled = xp.any(columns[:, :, None] == fill_values[:, None, :], axis=2)
+    if bool(xp.any(filled)):
+        columns = xp.where(filled, xp.nan, columns)
+        summary, _ = _describe(columns)
+    wild = xp.abs(columns - summary.median[:, None]) > WILD * summary.reach[:, None]
+    if bool(xp.any(wild)):
+        summary, _ = _describe(xp.where(wild, xp.nan, columns))
+    return replace(summary, fill_values=fill_values)
+
+
+def _describe(columns: Array) -> tuple[ColumnSummary, Array]:
+    """The summary of all cells that are present, and those cells in order."""
     xp = backend_of(columns).xp
     ordered, count = sort_present(columns, ~xp.isnan(columns))
     center, qn = sorted_median(ordered, count), sorted_qn(ordered, count)
@@ -46,10 +82,50 @@ def _summarize(columns: Array, tamed: bool = False) -> ColumnSummary:
     if bool(xp.any(~(highest - lowest < WILD * qn) | (count < 4))):
         off_median = nonzero_scale(columns - center[:, None])
         spread = xp.where(qn > 0, qn, xp.where(off_median > 0, off_median, 1.0))
-        reach = xp.maximum(spread, off_median)
-        wild = xp.abs(columns - center[:, None]) > WILD * reach[:, None]
-        if not tamed and bool(xp.any(wild)):
-            return _summarize(xp.where(wild, xp.nan, columns), tamed=True)
+        spread, reach = _cover_tails(ordered, count, center, spread)
+        reach = xp.maximum(reach, off_median)
         two_valued = ~xp.any((columns > lowest[:, None]) & (columns < highest[:, None]), axis=1)
     typical = value_at(ordered, (count - 1) // 2)
-    return ColumnSummary(center, typical, qn, spread, reach, lowest, highest, two_valued)
+    none = xp.stack([xp.full_like(qn, xp.nan)] * MOST_FILL_VALUES, axis=1)
+    summary = ColumnSummary(center, typical, qn, spread, reach, lowest, highest, two_valued, none)
+    return summary, ordered
+
+
+def _cover_tails(ordered: Array, count: Array, center: Array, spread: Array) -> tuple[Array, Array]:
+    """The spread and the reach of columns that may be far wider than their middle halves."""
+    backend = backend_of(ordered)
+    xp = backend.xp
+
+    def extent(share: float, limit: float) -> Array:
+        """How far out a ``share`` of the cells lie on one side, unless that is absurd."""
+        rank = xp.minimum(backend.clip(count // round(1 / share), low=_TAIL_CELLS), count // 2)
+        sides = xp.stack(
+            [center - value_at(ordered, rank), value_at(ordered, count - 1 - rank) - center]
+        )
+        return xp.max(xp.where(sides < limit * spread, sides, 0.0), axis=0)
+
+    # Where "zero" is rounding dust, a tenth of the column must not be unusable by its size.
+    spread = xp.maximum(spread, extent(0.1, UNUSABLE**2) * (WILD / UNUSABLE))
+    return spread, xp.maximum(spread, extent(_TAIL_SHARE, UNUSABLE) / _TAIL_QUANTILE)
+
+
+def _find_fill_values(
+    columns: Array, ordered: Array, summary: ColumnSummary, y: Array, suspect: Array
+) -> Array:
+    backend = backend_of(columns)
+    xp = backend.xp
+    found: list[Array] = []
+    # Unlike the spread, this is not widened by the fill values themselves.
+    spread = xp.where(summary.qn > 0, summary.qn, summary.spread)
+    while len(found) < MOST_FILL_VALUES:
+        value = xp.where(suspect, find_fill_value(ordered, summary.median, spread), xp.nan)
+        if bool(xp.all(xp.isnan(value))):
+            break
+        ordered = backend.sort(xp.where(ordered == value[:, None], xp.inf, ordered))
+        if y is not None:
+            usable = xp.abs(value - summary.median) < UNUSABLE * spread
+            true = usable & moves_the_response(columns == value[:, None], y)
+            value = xp.where(true, xp.nan, value)
+        found.append(value)
+    padding = [xp.full_like(spread, xp.nan)] * (MOST_FILL_VALUES - len(found))
+    return xp.stack(found + padding, axis=1)

@@ -33,12 +33,15 @@ class Units:
         return (X - self.center) / self.scale
 
     def restore(self, Z: Array) -> Array:
-        """Back in the user's units, where a two-valued column takes exactly its two values."""
-        xp = backend_of(Z).xp
-        X, lowest, highest = Z * self.scale + self.center, self.columns.lowest, self.columns.highest
+        backend = backend_of(Z)
+        largest = float(backend.xp.finfo(Z.dtype).max)
+        return backend.clip(Z * self.scale + self.center, -largest, largest)
+
+    def snap(self, X: Array) -> Array:
+        """``X`` with each two-valued column at the nearer of its two values."""
+        xp, lowest, highest = backend_of(X).xp, self.columns.lowest, self.columns.highest
         nearer = xp.where(X - lowest > highest - X, highest, lowest)
-        largest = float(xp.finfo(X.dtype).max)
-        return xp.where(self.columns.two_valued, nearer, backend_of(X).clip(X, -largest, largest))
+        return xp.where(self.columns.two_valued, nearer, X)
 
 
 def choose_units(X: Array, columns: ColumnSummary, center: str | None, scale: str | None) -> Units:

@@ -1,0 +1,70 @@
+"""Ties that shrink a robust scale: a coarsely rounded response, and copies of rows."""
+
+import numpy as np
+
+from .._backends import Array, backend_of
+from .._errors import warn
+from .._inputs.table import Table
+from .._robust.location import median_where
+from .._robust.scale import residual_scale
+from .block import Block
+
+#: With this share of the rows one step off an exact relation, those rows are noise, not slips.
+_NOISY_SHARE = 0.15
+#: Copies of one row in this share of the table shrink a median-based scale by a fifth.
+_COPIED_SHARE = 0.15
+_ROWS_CHECKED = 2000
+
+
+def rounding_scale(response: Array, residuals: Array, resolution: float) -> float:
+    """The step of a rounded ``y``, if rounding alone makes half of the residuals zero; else 0.
+
+    A score that equals a predictor in most rows and is one step off in the others is a noisy
+    relation. A robust scale is zero there, and would reject every row that shows an effect.
+    """
+    xp, size = backend_of(residuals).xp, backend_of(residuals).xp.abs(residuals)
+    if float(residual_scale(residuals)) > resolution:
+        return 0.0
+    step = float(median_where(size, size > 10 * resolution))
+    if step == 0:
+        return 0.0
+
+    def share(rows: Array) -> float:
+        return int(xp.count_nonzero(rows)) / rows.shape[0]
+
+    steps = (response - xp.take(response, xp.argmin(size, keepdims=True))) / step
+    above, below = (share(xp.abs(side * residuals / step - 1) < 0.01) for side in (1, -1))
+    if above + below == 0 or share(xp.abs(steps - xp.round(steps)) < 0.01) < 0.8:
+        return 0.0
+    noisy = above + below >= _NOISY_SHARE
+    # Noise falls on both sides. Faults, and an effect smaller than a step, may not.
+    if not noisy or min(above, below) < 0.05 * (above + below):
+        warn(
+            f"y is rounded, and is exactly linear in X on most rows, while {above + below:.0%} "
+            "of the rows are one step off. Those may be errors, or noise that rounding hides in "
+            f"the other rows; they were {'fitted as noise' if noisy else 'rejected as errors'}. "
+            "Use a less rounded y if there is one, or compare with least squares."
+        )
+    return step if noisy else 0.0
+
+
+def warn_of_copies(block: Block, table: Table) -> None:
+    """A stuck logger repeats one row. The fit passes through it, and its zeros shrink the scale."""
+    backend, (n, d) = backend_of(block.design), block.design.shape
+    xp, stride = backend.xp, -(-n // _ROWS_CHECKED)
+    # Equal rows have equal keys, and others almost never do.
+    mixture = backend.asarray(np.random.default_rng(0).uniform(1, 2, d), block.design.dtype)
+    keys = xp.sum(block.design[::stride, :] * mixture, axis=1) + block.response[::stride]
+    ordered = backend.sort(keys)
+    copies = xp.searchsorted(ordered, keys, side="right") - xp.searchsorted(ordered, keys)
+    # In a table of scores and dummies all rows have many copies, and that is no fault.
+    usual = keys.shape[0] / (1 + int(xp.count_nonzero(ordered[1:] > ordered[:-1])))
+    copied = (copies > int(max(4 * usual, 0.05 * keys.shape[0]))) & block.complete[::stride]
+    share = int(xp.count_nonzero(copied)) / keys.shape[0]
+    if share >= _COPIED_SHARE:
+        row = table.describe_row(stride * int(backend.first_true(copied)))
+        warn(
+            f"{share:.0%} of the rows are copies of a few, such as {row}, as from a stuck logger. "
+            "They make the residual scale too small, so good rows may be rejected. Drop the "
+            "repeated rows."
+        )

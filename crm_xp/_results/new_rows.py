@@ -1,0 +1,37 @@
+"""Noticing a wild cell in a row that is to be predicted."""
+
+from .._backends import Array, backend_of, move_like
+from .._errors import warn
+from .._inputs.arrays import first_true
+from .._inputs.table import Table
+from .._problem.block import Block
+from .._robust.fill_values import FAR
+from .._robust.standardize import Units
+from .counts import extreme_rows
+
+
+def credible_distance(block: Block, weights: Array, units: Units) -> Array:
+    """How far from its median a new cell may lie: `FAR`, or thrice as far as a fitted one did."""
+    backend, (rows, sizes) = backend_of(weights), extreme_rows(block, units)
+    xp = backend.xp
+    fitted = xp.where(xp.take(weights, rows)[:, None] > 0, sizes, 0.0)
+    farthest = xp.max(xp.concat([3 * fitted, xp.full_like(units.scale, FAR)[None, :]]), axis=0)
+    return farthest * units.columns.spread
+
+
+def warn_of_wild_cells(table: Table, median: Array, distance: Array) -> None:
+    backend = backend_of(table.values)
+    xp, X = backend.xp, backend.adopt(table.values)
+    median, distance = move_like((median, distance), X)
+    wild = (median - distance > X) | (median + distance < X)
+    if not bool(xp.any(wild)):
+        return
+    (row, column), count = first_true(wild), int(xp.count_nonzero(wild))
+    warn(
+        f"X holds {float(X[row, column]):g} in {table.describe_row(row)}, "
+        f"{table.schema.describe([column])}, far outside the values that were fitted"
+        + f" ({count:,} such cells in all)"
+        * (count > 1)
+        + ". The prediction takes it as true. If it is not, set it to NaN to have it imputed, or "
+        "let a conditional_regression fit clean the rows."
+    )
