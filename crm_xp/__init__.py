@@ -29,6 +29,9 @@ from ._results.fits import CellwiseFit, LTSFit, RegressionFit
 from ._results.summary import Summary
 from ._results.to_torch import to_torch
 
+# Last, as it adds to the modules above.
+_import_module("._released", __name__)
+
 if _TYPE_CHECKING:
     from ._estimators import ConditionalRegressor, CRMRegressor, MMRegressor
 

@@ -10,24 +10,30 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils.validation import check_is_fitted
 
 from ._backends import Array, backend_of, move_to
-from ._casewise.api import mm_regression
-from ._cellwise.crm import crm
-from ._cellwise.settings import ETAS
-from ._conditional.api import conditional_regression
-from ._errors import warn
+from ._casewise.api import MM
+from ._cellwise.crm import CRM
+from ._cellwise.options import ETAS
+from ._conditional.api import Conditional
+from ._errors import InputError, warn
+from ._format import Stored
 from ._inputs.options import Seed
 from ._inputs.schema import Schema
-from ._inputs.table import Table, read_vector
-from ._results.fits import RegressionFit
+from ._inputs.table import Table, read_new_rows, read_vector
+from ._method import Method, Regression, fit_regression
+from ._results.cells import schema_of
 from ._results.summary import Summary
 from ._robust.neighbors import MAX_DONORS
 from ._robust.weights import HAMPEL_LEVELS
 
 
-class _Regressor(RegressorMixin, BaseEstimator):
-    """Passes its parameters to a fit function, and shows that fit's fields as attributes."""
+class _Regressor(Stored, RegressorMixin, BaseEstimator):
+    """Passes its parameters to a method, and shows the fit's fields as attributes."""
 
-    _function: ClassVar[Callable[..., RegressionFit]]
+    _method: ClassVar[Callable[..., Method]]
+
+    def _remember(self, arguments: dict[str, Any]) -> None:
+        """scikit-learn asks that each argument of ``__init__`` be kept as it came."""
+        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model.
@@ -41,7 +47,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        self._hold(type(self)._function(X, y, **self.get_params(deep=False)))
+        self._hold(fit_regression(type(self)._method, X, y, **self.get_params(deep=False)))
         if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
             # The wording is scikit-learn's contract.
             warn(
@@ -55,7 +61,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         for field in fields(fit):
             if not field.name.startswith("_"):
                 setattr(self, f"{field.name}_", getattr(fit, field.name))
-        names = fit._schema.names
+        names = schema_of(fit).names
         self.n_features_in_ = len(names)
         if all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, dtype=object)
@@ -66,6 +72,10 @@ class _Regressor(RegressorMixin, BaseEstimator):
     def _fitted(self) -> Any:
         check_is_fitted(self)
         return self.result_
+
+    def _read(self, X: Any) -> Table:
+        """New rows, with an error that names the estimator, as scikit-learn asks."""
+        return read_new_rows(X, schema_of(self._fitted), type(self).__name__)[0]
 
     def predict(self, X: Any) -> Array:
         """Predict the response, as the fit's own ``predict`` does.
@@ -78,7 +88,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         -------
         array of shape (m,)
         """
-        return self._fitted._predict(X, type(self).__name__)
+        return self._fitted.predict(self._read(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Compute the ordinary R² of the predictions, on the backend of ``X``.
@@ -158,7 +168,7 @@ class CRMRegressor(_CellwiseRegressor):
     True
     """
 
-    _function = crm
+    _method = CRM
 
     def __init__(
         self,
@@ -180,22 +190,7 @@ class CRMRegressor(_CellwiseRegressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        self.outlyingness_factor = outlyingness_factor
-        self.etas = etas
-        self.hampel = hampel
-        self.start = start
-        self.center = center
-        self.scale = scale
-        self.fit_intercept = fit_intercept
-        self.protect = protect
-        self.max_donors = max_donors
-        self.tol = tol
-        self.max_iter = max_iter
-        self.variant = variant
-        self.backend = backend
-        self.device = device
-        self.random_state = random_state
-        self.progress = progress
+        self._remember(locals())
 
 
 class ConditionalRegressor(_CellwiseRegressor):
@@ -217,7 +212,7 @@ class ConditionalRegressor(_CellwiseRegressor):
     True
     """
 
-    _function = conditional_regression
+    _method = Conditional
 
     def __init__(
         self,
@@ -232,19 +227,11 @@ class ConditionalRegressor(_CellwiseRegressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        self.false_alarms = false_alarms
-        self.fit_intercept = fit_intercept
-        self.protect = protect
-        self.tol = tol
-        self.max_iter = max_iter
-        self.backend = backend
-        self.device = device
-        self.random_state = random_state
-        self.progress = progress
+        self._remember(locals())
 
     def predict(self, X: Any, clean: bool = True) -> Array:
         """Predict the response of rows of shape (m, p), as `ConditionalFit.predict` does."""
-        return self._fitted._predict(X, type(self).__name__, clean)
+        return self._fitted.predict(self._read(X), clean)
 
     def clean(self, X: Any) -> tuple[Any, Any]:
         """Flag and impute the cells of rows of shape (m, p), as `ConditionalFit.clean` does."""
@@ -269,7 +256,7 @@ class MMRegressor(_Regressor):
     (4,)
     """
 
-    _function = mm_regression
+    _method = MM
 
     def __init__(
         self,
@@ -280,8 +267,13 @@ class MMRegressor(_Regressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        self.fit_intercept = fit_intercept
-        self.backend = backend
-        self.device = device
-        self.random_state = random_state
-        self.progress = progress
+        self._remember(locals())
+
+
+def regression_of(estimator: Any) -> Regression:
+    if not isinstance(estimator, _Regressor):
+        raise InputError(
+            "estimator must be one of crm-xp's estimators, such as CRMRegressor(); "
+            f"got {estimator!r}."
+        )
+    return Regression.of(type(estimator)._method, **estimator.get_params(deep=False))

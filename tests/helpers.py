@@ -22,8 +22,9 @@ def host(array):
 
 
 def shared_file(name):
-    if not (SHARED / name).exists():
-        pytest.skip(f"{name} is third-party data, and is not in {SHARED}")
+    if not SHARED.exists():
+        pytest.skip(f"{name} is third-party data, and there is no {SHARED}")
+    assert (SHARED / name).exists(), f"{SHARED} has no {name}"
     return SHARED / name
 
 

@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import crm_xp
 from crm_xp._backends import Backend, backend_of, selection
+from crm_xp._inputs.table import computing, read_table
+from crm_xp._problem.problem import pose_problem
+from crm_xp._problem.scaling import ScalingOptions
 
 from .conftest import GPUS
 from .helpers import ROOT, all_coef, host, ordinary
@@ -36,6 +39,7 @@ def primitive_calls(rng):
         ("search_rows", *np.sort(rng.integers(0, 9000, (2, 1, 70_000)).astype(float))),
         ("first_true", x > 15),
         ("put_rows", x, np.array([0, 2]), -x[:2]),
+        ("put_cells", x, np.array([0, 0, 2]), np.array([1, 5, 0]), -x[0, :3]),
         ("sum_by_index", np.array([3, 0, 3, 1]), x[0, :4], 5),
         ("solve", positive, square),
         ("cholesky_diagonal", positive[0]),
@@ -120,3 +124,13 @@ def test_import_loads_no_heavy_library():
     code = f"import sys, crm_xp; {fit}; print({heavy} & set(sys.modules))"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
     assert run.stdout.strip() == "set()", run.stderr
+
+
+def test_a_repair_changes_the_working_rows_alike_on_every_backend(xp, rng):
+    data = ordinary(rng)
+    table = read_table(xp(data.X))
+    with computing(table) as X:
+        problem = pose_problem(X, xp(data.y), table, ScalingOptions())
+        problem.rows.overwrite(xp([2]), xp(np.full((1, 6), 7.0)))
+    assert_array_equal(host(problem.rows.design)[2], [1, *[7] * 6])
+    assert_array_equal(host(table.values), data.X)

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from crm_xp._cellwise.settings import ETAS
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2, norm
 
 import crm_xp
-from crm_xp._cellwise.settings import ETAS
 from crm_xp._cellwise.spadimo import Scatter, outlying_cells
 
 seeds = st.integers(0, 2**32 - 1)

@@ -33,3 +33,18 @@ def test_a_package_imports_only_from_those_above_it(package):
 @pytest.mark.parametrize("package", LAYERS[1:])
 def test_only_the_backends_know_the_array_libraries(package):
     assert not set(imports(package)) & {"torch", "cupy", "array_api_compat"}
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_a_package_reads_no_private_field_of_another(package):
+    nodes = [
+        node
+        for path in (PACKAGE / package).glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+    ]
+    fields = [node for node in nodes if isinstance(node, ast.Attribute)]
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    own |= {node.id for node in nodes if isinstance(node, ast.Name)}
+    read = {node.attr for node in fields if getattr(node.value, "id", "") not in ("self", "cls")}
+    # _meta is Dask's own name for a collection's empty example.
+    assert {name for name in read - own if re.match("_[a-z]", name)} <= {"_meta"}

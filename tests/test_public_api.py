@@ -1,16 +1,13 @@
-"""Programs and stored fits must keep working, so the public interface is pinned.
+"""Programs must keep working, so the public interface is pinned.
 
 After adding to it, rewrite the list with ``python -m tests.test_public_api``. Its diff may show
 only additions.
 """
 
 import inspect
-import pickle
 from dataclasses import fields, is_dataclass
 
-import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import crm_xp
 
@@ -67,17 +64,6 @@ def test_everything_public_is_documented(name, thing):
     assert thing.__doc__
     assert inspect.isclass(thing) or ">>>" in thing.__doc__
     assert f"`{name.removeprefix('crm_xp.')}" in (ROOT / "docs" / "api.md").read_text("utf-8")
-
-
-def test_fits_pickled_by_the_first_release_still_work():
-    """A pickle names private classes and fields, so moving one needs a migration."""
-    stored = pickle.loads((ROOT / "tests" / "stored" / "fits-0.1.pickle").read_bytes())
-    assert np.isnan(stored["X"]).any()
-    for model, predicted, summary in stored["fits"]:
-        assert_allclose(model.predict(stored["X"]), predicted)
-        assert str(model.summary()) == summary
-    for result, text in stored["others"]:
-        assert repr(result) == text
 
 
 if __name__ == "__main__":

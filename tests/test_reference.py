@@ -10,14 +10,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 import crm_xp
 
 from .helpers import REAL, ROOT, SYNTHETIC, all_coef, least_squares, load_reference
+from .plain_crm import expected_values
 
 CRM_CASES = [(name, v) for name in [*SYNTHETIC, "study", "topgear"] for v in ("crmreg", "paper")]
 
 
-@pytest.mark.parametrize(("name", "variant"), [*CRM_CASES, ("nutrients", "crmreg")])
+@pytest.mark.parametrize(
+    ("name", "variant"),
+    [*CRM_CASES, ("nutrients", "crmreg"), *((name, "guarded") for name in [*SYNTHETIC, "study"])],
+)
 def test_crm(xp, name, variant):
     X, y, reference = load_reference(name)
-    expected, start = reference[variant], reference["start"]
+    expected, start = reference.get(variant) or expected_values(name, variant), reference["start"]
     tied = pytest.warns(crm_xp.DataWarning, match="Over half of y")
     with tied if name == "nutrients" else nullcontext():
         fit = crm_xp.crm(
@@ -36,6 +40,13 @@ def test_crm(xp, name, variant):
     assert_array_equal(xp.back(fit.cell_outliers), cells)
     assert_allclose(xp.back(fit.imputed)[where], expected["imputed"], rtol=0, atol=1e-8)
     assert_array_equal(xp.back(fit.imputed)[~cells], X[~cells])
+
+
+@pytest.mark.parametrize("name", [*SYNTHETIC, "study"])
+def test_the_plain_version_regenerates_the_papers_values(name):
+    ours, stored = expected_values(name, "paper"), load_reference(name)[2]["paper"]
+    for key, values in ours.items():
+        assert_allclose(values, stored[key], rtol=0, atol=1e-8, err_msg=key)
 
 
 def test_table_2_of_the_paper_from_our_own_start(xp):

@@ -14,29 +14,3 @@ from .selection import (
     select_backend,
 )
 from .threads import allowed_threads, single_thread
-
-__all__ = [
-    "HOST",
-    "Array",
-    "Backend",
-    "DType",
-    "allowed_threads",
-    "available_backends",
-    "backend_of",
-    "collect_chunks",
-    "current_budget",
-    "is_array",
-    "is_partitioned",
-    "is_sparse",
-    "map_arrays",
-    "map_chunks",
-    "memory_budget",
-    "move",
-    "move_like",
-    "move_to",
-    "register_backend",
-    "select_backend",
-    "single_thread",
-    "sum_chunks",
-    "to_numpy",
-]

@@ -9,7 +9,7 @@ import numpy as np
 from .portable import MIB, Array, Backend, DType, Item, Result
 from .threads import borrowed_threads, map_on_threads
 
-_MERGE_LENGTH = 2**14
+_MERGE_LENGTH = 2**14  # Below this many keys, a binary search for each is faster.
 _KEYS_A_MERGE = 2**15  # So few that a merge stays in the cache.
 
 

@@ -149,6 +149,14 @@ class Backend:
         hit = xp.reshape(xp.take(rows, slot) == index, (-1,) + (1,) * (array.ndim - 1))
         return xp.where(hit, xp.take(values, slot, axis=0), array)
 
+    def put_cells(self, array: Array, rows: Array, columns: Array, values: Array) -> Array:
+        """`put_rows` for single cells of a matrix, which are given in reading order."""
+        if self.mutable:
+            array[rows, columns] = values
+            return array
+        flat = self.put_rows(self.xp.reshape(array, (-1,)), rows * array.shape[1] + columns, values)
+        return self.xp.reshape(flat, array.shape)
+
     def sum_by_index(self, index: Array, values: Array, size: int) -> Array:
         """For each ``i`` below ``size``, the sum of the ``values`` whose ``index`` is ``i``."""
         xp = self.xp

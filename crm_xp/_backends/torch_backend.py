@@ -11,7 +11,7 @@ import torch
 from .._errors import InputError
 from .portable import MIB, Array, Backend, DType
 
-_RADIX_LENGTH = 2**15
+_RADIX_LENGTH = 2**15  # From here, torch sorts integers by radix.
 _SAME_SIZE = {torch.float32: torch.int32, torch.float64: torch.int64}
 
 

@@ -10,8 +10,9 @@ from tqdm import tqdm
 from .._backends import allowed_threads, backend_of, move_like, select_backend
 from .._errors import InputError, warn
 from .._inputs.options import Seed, check_count, check_flag, make_generator
-from .._inputs.table import Table, read_table, read_vector
-from .._results.fits import CellwiseFit
+from .._inputs.table import Table
+from .._method import Regression
+from .._results.fits import CellwiseFit, estimated_coefficients
 from .resamples import Refit, Resampler
 from .result import BootstrapResult
 
@@ -58,17 +59,18 @@ def bootstrap(
     >>> bool((result.std_error < 0.1).all())
     True
     """
-    function, options = _function_and_options(estimator)
+    from .._estimators import regression_of  # It loads scikit-learn.
+
+    regression = regression_of(estimator)
     n_resamples = check_count("n_resamples", n_resamples, 2)
     seeds = make_generator(random_state).integers(2**62, size=n_resamples).tolist()
     shown = progress is None or check_flag("progress", progress)
-    table = read_table(X, intercept=options["fit_intercept"])
-    y = read_vector(y, "y", table)
-    processes = _processes(n_jobs, table, options)
+    table, y = regression.read(X, y)
+    processes = _processes(n_jobs, table, regression)
 
-    fit = function(table, y, **options)
-    plain = Table(table.values, table.schema, near=(fit.intercept, fit.coef))
-    resampler = Resampler(function, options, plain, y, fit._estimated)
+    fit, plain = regression.fit(table, y), Table(table.values, table.schema)
+    near, estimated = (fit.intercept, fit.coef), estimated_coefficients(fit)
+    resampler = Resampler(regression, plain, y, near, estimated)
     refits = resampler.run(seeds, processes, must_pay=n_jobs is None)
     refits = tqdm(refits, "bootstrap", n_resamples, disable=not shown, delay=0 if progress else 2)
     samples, stability, failures, n_unconverged = _tally(zip(refits, seeds, strict=True), resampler)
@@ -85,20 +87,11 @@ def bootstrap(
     )
 
 
-def _function_and_options(estimator: Any) -> tuple[Any, dict[str, Any]]:
-    if not hasattr(type(estimator), "_function"):
-        raise InputError(
-            "estimator must be one of crm-xp's estimators, such as CRMRegressor(); "
-            f"got {estimator!r}."
-        )
-    return type(estimator)._function, estimator.get_params(deep=False)
-
-
-def _processes(n_jobs: int | None, table: Table, options: dict[str, Any]) -> int:
+def _processes(n_jobs: int | None, table: Table, regression: Regression) -> int:
     if n_jobs is not None:
         return -1 if n_jobs == -1 else check_count("n_jobs", n_jobs)
     home = backend_of(table.values)
-    on_host = home.on_host and select_backend(options["backend"], options["device"], home).on_host
+    on_host = home.on_host and select_backend(regression.backend, regression.device, home).on_host
     return allowed_threads() if on_host else 1
 
 

@@ -1,16 +1,17 @@
 """Refitting on resamples, in this process or in several."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._backends import Array, backend_of, to_numpy
 from .._errors import InputError, muted
 from .._inputs.table import Table
-from .._results.fits import CellwiseFit, RegressionFit
+from .._method import Regression
+from .._results.cells import replacements_of
+from .._results.fits import CellwiseFit, estimated_coefficients
 
 # Starting processes takes about a second, so less work than this stays where it is.
 _WORTH_PROCESSES = 3.0
@@ -28,10 +29,10 @@ class Refit:
 class Resampler:
     """Holds data that are already read and encoded, so that no resample does that again."""
 
-    function: Callable[..., RegressionFit]
-    options: dict[str, Any]
+    regression: Regression
     table: Table
     y: Array
+    near: tuple[float, Array]  # the intercept and slopes of the fit to all rows
     estimated: tuple[bool, ...]
 
     def draw(self, seed: int) -> np.ndarray:
@@ -44,21 +45,20 @@ class Resampler:
         X, y = (
             backend.xp.take(a, backend.asarray(rows), axis=0) for a in (self.table.values, self.y)
         )
-        table = Table(X, self.table.schema, near=self.table.near)
+        table = Table(X, self.table.schema)
+        regression = replace(self.regression, random_state=seed + 1, progress=False)
         try:
             with muted():  # The fit to the whole data has warned already.
-                fit = self.function(
-                    table, y, **self.options | {"random_state": seed + 1, "progress": False}
-                )
+                fit = regression.fit(table, y, self.near)
         except InputError as error:
             return str(error)
-        lost = np.flatnonzero(np.greater(self.estimated[1:], fit._estimated[1:]))
+        lost = np.flatnonzero(np.greater(self.estimated[1:], estimated_coefficients(fit)[1:]))
         if len(lost):
             column = table.schema.describe(lost[:1])
             return f"{column} was constant or redundant, as when a rare level is not drawn"
         cells = np.empty(0, dtype=np.int64)
         if isinstance(fit, CellwiseFit):
-            found = fit._replacements.on_host()
+            found = replacements_of(fit).on_host()
             cells = np.unique(
                 (rows[found.row] * X.shape[1] + found.feature)[~np.isnan(found.value)]
             )

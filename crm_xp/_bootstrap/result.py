@@ -7,13 +7,15 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from .._backends import Array, move_like, move_to, to_numpy
+from .._format import Stored
 from .._inputs.options import check_choice, check_number
-from .._results.fits import CellwiseFit, RegressionFit, unwrap
+from .._results.cells import replacements_of, schema_of
+from .._results.fits import CellwiseFit, RegressionFit, estimated_coefficients, summarize, unwrap
 from .._results.summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BootstrapResult:
+class BootstrapResult(Stored):
     """The spread of a fit over resamples. Coefficients are in the order intercept, slopes.
 
     Arrays are on the backend of ``X``. A coefficient that is fixed at 0 (no intercept, or a
@@ -120,7 +122,7 @@ class BootstrapResult:
         """
         fit = unwrap(self.fit, CellwiseFit, "a cellwise estimator")
         stability = to_numpy(self._stability)
-        return fit._replacements.flagged_table(fit._schema, fit.imputed, stability=stability)
+        return replacements_of(fit).flagged_table(schema_of(fit), fit.imputed, stability=stability)
 
     def summary(self, level: float = 0.95) -> Summary:
         """Tabulate the fit with its standard errors, p-values and intervals.
@@ -150,7 +152,7 @@ class BootstrapResult:
         }
         counts = f"{self.n_resamples}, of which {self.n_failed} failed"
         unconverged = f" and {self.n_unconverged} did not converge" * (self.n_unconverged > 0)
-        return self.fit._summarize(columns, {"Resamples": counts + unconverged})
+        return summarize(self.fit, columns, {"Resamples": counts + unconverged})
 
     def to(self, backend: str | None = None, device: Any = None) -> Self:
         """Copy the result to another backend or device, as `RegressionFit.to` does."""
@@ -172,5 +174,5 @@ class BootstrapResult:
     @property
     def _freedom(self) -> int:
         """A standard error is no surer than the rows, or the resamples, behind it."""
-        rows = self.fit.weights.shape[0] - sum(self.fit._estimated)
+        rows = self.fit.weights.shape[0] - sum(estimated_coefficients(self.fit))
         return int(min(rows, self.samples.shape[0] - 1))

@@ -1,23 +1,21 @@
 """The casewise regressions as the user calls them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from .._backends import Array, backend_of, move_like
 from .._errors import ConvergenceWarning, warn
-from .._inputs.options import Seed, check_flag, check_number, make_generator
-from .._inputs.table import Table, computing, read_table, read_vector
-from .._problem.problem import Estimate, Problem, pose_problem
+from .._inputs.options import Seed, check_number
+from .._inputs.table import Table
+from .._method import Fields, fit_regression
+from .._problem.problem import Problem, StandardizedFit
 from .._problem.scaling import ScalingOptions
-from .._progress import stages
-from .._results.build import regression_fields
+from .._progress import Announce
 from .._results.fits import LTSFit, RegressionFit
 from .lts import lts_estimate
 from .mm import mm_estimate
-from .regression import Regression
+from .problem import CasewiseProblem
 
 
 def mm_regression(
@@ -57,10 +55,7 @@ def mm_regression(
     >>> bool(abs(fit.coef - data.coef).max() < 0.2)
     True
     """
-    rng = make_generator(random_state)
-    with _posed("MM", X, y, fit_intercept, backend, device, rng, progress) as (table, y, problem):
-        estimate = mm_estimate(Regression.of(problem), rng)
-        return RegressionFit(**_fields("MM", table, y, problem, estimate))
+    return fit_regression(MM, **locals())
 
 
 def lts_regression(
@@ -103,57 +98,58 @@ def lts_regression(
     >>> bool(fit.weights[data.y_outliers].any())
     False
     """
-    coverage, rng = check_number("coverage", coverage, 0.5, 1), make_generator(random_state)
-    with _posed("LTS", X, y, fit_intercept, backend, device, rng, progress) as (table, y, problem):
-        estimate, raw = lts_estimate(Regression.of(problem), rng, coverage)
-        intercept, slopes = problem.scaling.to_user(raw.coef)
-        return LTSFit(
-            **_fields("LTS", table, y, problem, estimate),
-            h=raw.h,
-            objective=raw.objective * float(problem.scaling.y.scale[0]) ** 2,
-            raw_coef=move_like(slopes, table.values),
-            raw_intercept=intercept,
-        )
+    return fit_regression(LTS, **locals())
 
 
-@contextmanager
-def _posed(
-    method: str,
-    X: Any,
-    y: Any,
-    fit_intercept: bool,
-    backend: str | None,
-    device: Any,
-    rng: np.random.Generator,
-    progress: bool,
-) -> Iterator[tuple[Table, Array, Problem]]:
-    options = ScalingOptions(fit_intercept, cellwise=False)
-    table = read_table(X, intercept=fit_intercept)
-    y = read_vector(y, "y", table)
-    with (
-        computing(table, backend, device) as X,
-        stages(method, check_flag("progress", progress)) as announce,
-    ):
-        announce("standardising")
-        problem = pose_problem(X, y, table, options).with_gaps_filled()
+class MM:
+    name = "MM"
+    result: type[RegressionFit] = RegressionFit
+
+    def __init__(self, fit_intercept: bool) -> None:
+        self.scaling = ScalingOptions(fit_intercept, cellwise=False)
+
+    def estimate(
+        self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
+    ) -> tuple[StandardizedFit, Fields]:
+        problem.filler.fill_gaps(problem.rows)
         announce("searching")
-        yield table, y, problem
+        estimate, fields = self._search(problem, table, rng)
+        if not estimate.converged:
+            warn(
+                f"The {self.name} regression had not converged after {estimate.n_iter} steps. "
+                "Nearly collinear columns are the usual cause: drop some, or fit in float64.",
+                ConvergenceWarning,
+            )
+        return estimate, fields | {"lost": move_like(problem.rows.lost, table.values)}
+
+    def _search(
+        self, problem: Problem, table: Table, rng: np.random.Generator
+    ) -> tuple[StandardizedFit, Fields]:
+        return mm_estimate(CasewiseProblem.of(problem), rng), {}
+
+    def report(self, fields: Fields, table: Table, y: Array) -> RegressionFit:
+        xp, lost = backend_of(y).xp, fields.pop("lost")
+        if bool(xp.any(lost)):  # These rows were fitted with a stand-in for their response.
+            raw = y - fields["intercept"] - fields["_filler"].fill(table.values) @ fields["coef"]
+            fields["residuals"] = xp.where(lost & xp.isfinite(raw), raw, fields["residuals"])
+        return self.result(**fields)
 
 
-def _fields(
-    method: str, table: Table, y: Array, problem: Problem, estimate: Estimate
-) -> dict[str, Any]:
-    if not estimate.converged:
-        warn(
-            f"The {method} regression had not converged after {estimate.n_iter} steps. Nearly "
-            "collinear columns are the usual cause: drop some, or fit in float64.",
-            ConvergenceWarning,
-        )
-    fields = regression_fields(method, table, problem, estimate)
-    if problem.block.gaps is not None:
-        # A row with a wild cell was given an absurd response to keep it out of the fit.
-        backend = backend_of(y)
-        fitted = fields["intercept"] + fields["_filler"].fill(table.values) @ fields["coef"]
-        raw = backend.xp.where(backend.xp.isfinite(y - fitted), y - fitted, fields["residuals"])
-        fields["residuals"] = backend.xp.where(fields["weights"] == 0, raw, fields["residuals"])
-    return fields
+class LTS(MM):
+    name, result = "LTS", LTSFit
+
+    def __init__(self, coverage: float, fit_intercept: bool) -> None:
+        super().__init__(fit_intercept)
+        self.coverage = check_number("coverage", coverage, 0.5, 1)
+
+    def _search(
+        self, problem: Problem, table: Table, rng: np.random.Generator
+    ) -> tuple[StandardizedFit, Fields]:
+        estimate, raw = lts_estimate(CasewiseProblem.of(problem), rng, self.coverage)
+        intercept, slopes = problem.scaling.to_user(raw.coef)
+        return estimate, {
+            "h": raw.h,
+            "objective": raw.objective * problem.scaling.y_unit**2,
+            "raw_coef": move_like(slopes, table.values),
+            "raw_intercept": intercept,
+        }

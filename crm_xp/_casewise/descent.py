@@ -15,11 +15,13 @@ from .._backends import Array, backend_of
 from .._linalg.products import cross_product, fitted_values, weighted_sum
 from .._linalg.rowwise import ratio_or_zero, row_dot
 from .._linalg.systems import invert_symmetric
-from .regression import Regression
+from .problem import CasewiseProblem
 
-_STEPS_BETWEEN_CHECKS = 3
-_CHECKS_PER_PRECONDITIONER = 16
-_PRECONDITIONERS = 20
+_STEPS_BETWEEN_CHECKS = 3  # A check waits for the device.
+_CHECKS_PER_PRECONDITIONER = 16  # By then the weights have moved enough to pay for a new one.
+_PRECONDITIONERS = 20  # About 1,000 steps in all, which only a singular problem needs.
+_MOST_MEMORY = 2.0  # More of the last direction than this is a jump in the weights, not a trend.
+_MOST_SLOPE_LEFT = 0.8  # So no step is stretched more than fivefold.
 
 
 class Criterion(Protocol):
@@ -46,12 +48,12 @@ class Descent:
 
 
 def descend(
-    regression: Regression, criterion: Criterion, coef: Array, preconditioner: Array
+    problem: CasewiseProblem, criterion: Criterion, coef: Array, preconditioner: Array
 ) -> Iterator[Descent]:
     """The endless sequence of ever better coefficients."""
-    backend, design = backend_of(coef), regression.design
+    backend, design = backend_of(coef), problem.design
     xp = backend.xp
-    residuals = regression.residuals(coef)
+    residuals = problem.residuals(coef)
     scale = criterion.scale(residuals)
     direction, last_gradient, last_size = xp.zeros_like(coef), xp.zeros_like(coef), 0 * scale
     for step in range(1, 2**31):
@@ -60,14 +62,12 @@ def descend(
         steepest = gradient @ preconditioner
         # Polak and Ribière's rule, which starts afresh when the directions stop being conjugate.
         memory = ratio_or_zero(row_dot(gradient - last_gradient, steepest), last_size)
-        direction = steepest + backend.clip(memory, 0.0, 2.0) * direction
+        direction = steepest + backend.clip(memory, 0.0, _MOST_MEMORY) * direction
         last_gradient, last_size = gradient, row_dot(gradient, steepest)
 
         along = fitted_values(design, direction)
         slope, curvature = row_dot(gradient, direction), row_dot(weights * along, along)
-        length = ratio_or_zero(
-            slope, curvature
-        )  # Reweighting's own step, which cannot raise the loss.
+        length = ratio_or_zero(slope, curvature)  # Reweighting's step cannot raise the loss.
         if criterion.smooth:
             length = length * _stretch(criterion, residuals - length * along, scale, along, slope)
         coef, residuals = coef + length * direction, residuals - length * along
@@ -77,16 +77,16 @@ def descend(
 
 
 def converge(
-    regression: Regression, criterion: Criterion, coef: Array, tol: float
+    problem: CasewiseProblem, criterion: Criterion, coef: Array, tol: float
 ) -> tuple[Descent, bool]:
     """Descend until no candidate moves by ``tol``. Returns the end, and whether it got there."""
     xp, steps = backend_of(coef).xp, 0
     tol = max(tol, 256 * float(xp.finfo(coef.dtype).eps))
     for _ in range(_PRECONDITIONERS):
-        residuals = regression.residuals(coef)
+        residuals = problem.residuals(coef)
         weights = xp.mean(criterion.weights(residuals, criterion.scale(residuals)), axis=0)
-        preconditioner = invert_symmetric(cross_product(regression.design, weights))
-        path = descend(regression, criterion, coef, preconditioner)
+        preconditioner = invert_symmetric(cross_product(problem.design, weights))
+        path = descend(problem, criterion, coef, preconditioner)
         checks = islice(path, _STEPS_BETWEEN_CHECKS - 1, None, _STEPS_BETWEEN_CHECKS)
         for state in islice(checks, _CHECKS_PER_PRECONDITIONER):
             if not bool(xp.any(state.moved > tol)):
@@ -101,4 +101,4 @@ def _stretch(criterion: Criterion, trial: Array, scale: Array, along: Array, slo
     The weights overstate the curvature of a bounded loss, threefold for the S-estimate.
     """
     left = ratio_or_zero(row_dot(criterion.weights(trial, scale) * trial, along), slope)
-    return 1 / (1 - backend_of(left).clip(left, 0.0, 0.8))
+    return 1 / (1 - backend_of(left).clip(left, 0.0, _MOST_SLOPE_LEFT))

@@ -6,14 +6,18 @@ import numpy as np
 from scipy.special import chdtr, chdtri
 
 from .._backends import Array, backend_of
-from .._problem.problem import Estimate
+from .._problem.problem import StandardizedFit
 from .descent import converge
+from .problem import CasewiseProblem
 from .rare_levels import refit_tied_columns
-from .regression import Regression
 from .search import best_candidate, search_sample
 
 #: The root of the 0.975 quantile of chi-squared on one degree of freedom.
 _CUTOFF = 2.2414
+
+# Tolerances on the change of the fitted values, in units of the residual scale.
+_EXACT = 1e-9
+_FLAT = 1e-3  # On many rows the objective is flat to within its noise long before it stands still.
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,10 @@ class _Trimming:
     smooth = False
 
     @classmethod
-    def of(cls, regression: Regression, coverage: float) -> "_Trimming":
-        n, d = regression.design.shape
+    def of(cls, problem: CasewiseProblem, coverage: float) -> "_Trimming":
+        n, d = problem.design.shape
         least = (n + d + 1) // 2
-        return cls(least + int((n - least) * (2 * coverage - 1) + 1e-9), regression.resolution)
+        return cls(least + int((n - least) * (2 * coverage - 1) + 1e-9), problem.resolution)
 
     def objective(self, residuals: Array) -> Array:
         xp = backend_of(residuals).xp
@@ -58,42 +62,45 @@ class _Trimming:
 
 
 def lts_estimate(
-    regression: Regression, rng: np.random.Generator, coverage: float = 0.5
-) -> tuple[Estimate, RawFit]:
-    (n, d), criterion = regression.design.shape, _Trimming.of(regression, coverage)
-    if regression.response_is_tied:
-        coef, n_steps, converged = regression.constant[None, :], 1, True
-    else:
-        sample = search_sample(regression, rng)
-        coef = best_candidate(sample, _Trimming.of(sample, coverage), rng)
-        # The objective is flat to within its own noise long before a large sample stands still.
-        end, converged = converge(
-            regression, criterion, coef, 1e-9 if sample is regression else 1e-3
-        )
-        coef, n_steps = end.coef, end.n_steps
-    objective = float(criterion.objective(regression.residuals(coef))[0, 0])
-    scale = (
-        (objective / criterion.h) ** 0.5 * _consistency(criterion.h / n) * _overfit(n, d, coverage)
-    )
-    scale = regression.untied_scale() if regression.response_is_tied else scale
-    rounding = 0.0 if regression.response_is_tied else regression.rounding_scale(coef)
-    refit, scale, weights = _reweight(regression, coef, max(scale, regression.resolution, rounding))
-    estimate = Estimate(regression.whole(refit), scale, weights, n_steps, converged, rounding)
-    return estimate, RawFit(regression.whole(coef), criterion.h, objective)
+    problem: CasewiseProblem, rng: np.random.Generator, coverage: float = 0.5
+) -> tuple[StandardizedFit, RawFit]:
+    criterion = _Trimming.of(problem, coverage)
+    raw = problem.majority_fit(lambda: _concentrate(problem, rng, coverage))
+    objective = float(criterion.objective(problem.residuals(problem.batch(raw.coef)))[0, 0])
+    return _reweight(problem, raw), RawFit(raw.coef, criterion.h, objective)
 
 
-def _reweight(regression: Regression, coef: Array, scale: float) -> tuple[Array, float, Array]:
-    """Least squares on the rows near the raw fit, its scale, and the 0/1 weights."""
-    xp = backend_of(coef).xp
-    rescued = refit_tied_columns(regression, coef, scale)
+def _concentrate(
+    problem: CasewiseProblem, rng: np.random.Generator, coverage: float
+) -> StandardizedFit:
+    (n, d), criterion = problem.design.shape, _Trimming.of(problem, coverage)
+    sample = search_sample(problem, rng)
+    coef = best_candidate(sample, _Trimming.of(sample, coverage), rng)
+    end, found = converge(problem, criterion, coef, _EXACT if sample is problem else _FLAT)
+    variance = float(criterion.objective(problem.residuals(end.coef))[0, 0]) / criterion.h
+    scale = variance**0.5 * _consistency(criterion.h / n) * _overfit(n, d, coverage)
+    step = problem.rounding_step(end.coef)
+    scale = max(scale, problem.resolution, step)
+    return StandardizedFit(problem.whole(end.coef), scale, None, end.n_steps, found, rounding=step)
+
+
+def _reweight(problem: CasewiseProblem, raw: StandardizedFit) -> StandardizedFit:
+    """Least squares on the rows near the raw fit, with its scale and the 0/1 weights."""
+    xp, coef = backend_of(raw.coef).xp, problem.batch(raw.coef)
+    rescued = refit_tied_columns(problem, coef, raw.scale)
     starts = coef if rescued is None else xp.concat([coef, rescued])
-    kept = xp.astype(xp.abs(regression.residuals(starts)) <= _CUTOFF * scale, coef.dtype)
-    best = 0 if rescued is None else int(xp.argmax(kept @ regression.leverage_weights))
-    weights = kept[best, :]
-    coef = regression.least_squares(weights, near=starts[best : best + 1, :])
-    residuals = weights * regression.residuals(coef)
+    kept = xp.astype(xp.abs(problem.residuals(starts)) <= _CUTOFF * raw.scale, coef.dtype)
+    best = 0 if rescued is None else int(xp.argmax(kept @ problem.leverage_weights))
+    weights, coef = kept[best, :], starts[best : best + 1, :]
+    equations = problem.equations(weights, near=coef)
+    coef = coef + equations.solve()
+    residuals = weights * problem.residuals(coef)
     variance = float(xp.sum(residuals * residuals)) / max(1, float(xp.sum(weights)) - coef.shape[1])
-    return coef, max(variance**0.5 * _consistency(0.975), regression.resolution), weights
+    scale = max(variance**0.5 * _consistency(0.975), problem.resolution)
+    n_iter = max(raw.n_iter, 1)
+    return StandardizedFit(
+        problem.whole(coef), scale, weights, n_iter, raw.converged, equations, raw.rounding
+    )
 
 
 def _consistency(share: float) -> float:

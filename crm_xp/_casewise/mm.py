@@ -6,13 +6,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._backends import Array, backend_of
-from .._linalg.columns import take_columns
-from .._problem.problem import Estimate
+from .._problem.problem import StandardizedFit
 from .._robust.scale import S_TUNING, improve_m_scale, m_scale
 from .._robust.weights import bisquare
 from .descent import converge
+from .problem import CasewiseProblem
 from .rare_levels import refit_tied_columns
-from .regression import Regression
 from .search import best_candidate, search_sample
 
 #: The bisquare's tuning for 95% efficiency at the normal.
@@ -20,7 +19,10 @@ M_TUNING = 4.685061
 
 # Tolerances on the change of the fitted values, in units of the residual scale.
 _EXACT = 1e-10
+_CLOSE = 1e-6  # The S-scale is at a minimum, so its error is the square of this.
 _ROUGH = 3e-3
+#: The calm rows judge a start only if its scale on them is within this factor of that on all.
+_NO_WORSE = 1.1
 #: Up to this many coefficients a row, the S-scale is reported as lmrob reports it.
 _CROWDED = 0.3
 
@@ -52,48 +54,54 @@ class _MCriterion:
         return bisquare(residuals, M_TUNING * self.fixed_scale)
 
 
-def mm_estimate(regression: Regression, rng: np.random.Generator, plain: bool = False) -> Estimate:
+def mm_estimate(
+    problem: CasewiseProblem, rng: np.random.Generator, plain: bool = False
+) -> StandardizedFit:
     """The MM-estimate, converged on all rows. A ``plain`` one takes the S-scale as it comes."""
-    criterion = _SCriterion(regression.design.shape[1], regression.resolution)
-    if regression.response_is_tied:
-        # The S-estimate is the constant, with scale 0, and would leave the M-step nothing to do.
-        coef = regression.constant[None, :]
-        return m_estimate(regression, coef, regression.untied_scale(), _EXACT)
-    sample = search_sample(regression, rng)
+    start = problem.majority_fit(lambda: _s_estimate(problem, rng, plain))
+    fit = m_estimate(problem, problem.batch(start.coef), start.scale, _EXACT)
+    scale = _root_mean_square(problem, fit) if start.rounding else fit.scale
+    return replace(
+        fit, scale=scale, converged=start.converged and fit.converged, rounding=start.rounding
+    )
+
+
+def _s_estimate(problem: CasewiseProblem, rng: np.random.Generator, plain: bool) -> StandardizedFit:
+    criterion = _SCriterion(problem.design.shape[1], problem.resolution)
+    sample = search_sample(problem, rng)
     rough, _ = converge(sample, criterion, best_candidate(sample, criterion, rng), _ROUGH)
-    end, found = converge(regression, criterion, rough.coef, _EXACT**0.6)
-    scale, rounding = _s_scale(regression, end.coef), 0.0
+    end, found = converge(problem, criterion, rough.coef, _CLOSE)
+    scale, step = _s_scale(problem, end.coef), 0.0
     if not plain:
-        rounding = regression.rounding_scale(end.coef)
-        scale = max(scale / _shrinkage(*regression.design.shape), rounding)
-    estimate = m_estimate(regression, end.coef, scale, _EXACT)
-    if rounding:
-        estimate = replace(estimate, scale=_root_mean_square(regression, estimate))
-    return replace(estimate, converged=found and estimate.converged, least_scale=rounding)
+        step = problem.rounding_step(end.coef)
+        scale = max(scale / _shrinkage(*problem.design.shape), step)
+    return StandardizedFit(problem.whole(end.coef), scale, None, end.n_steps, found, rounding=step)
 
 
-def mm_start(regression: Regression, rng: np.random.Generator) -> Estimate:
+def mm_start(problem: CasewiseProblem, rng: np.random.Generator) -> StandardizedFit:
     """An MM-estimate to start a cellwise method from: rough, and wary of extreme cells.
 
     With many columns, a fit can bend to absorb a row with bad cells at little cost, and the
     row then escapes repair. So the scale, and the point from which the M-step sees all rows,
     come from the rows without an extreme cell, provided that those are no worse.
     """
-    xp, d = backend_of(regression.design).xp, regression.design.shape[1]
-    criterion = _SCriterion(d, regression.resolution)
-    sample = search_sample(regression, rng)
+    xp, d = backend_of(problem.design).xp, problem.design.shape[1]
+    criterion = _SCriterion(d, problem.resolution)
+    sample = search_sample(problem, rng)
     coef = best_candidate(sample, criterion, rng)
     calm = sample.sample(xp.nonzero(sample.unremarkable)[0])
     enough = calm.design.shape[0] >= max(2 * d, sample.design.shape[0] / 3)
-    judges = calm if enough and _s_scale(calm, coef) < 1.1 * _s_scale(sample, coef) else sample
+    judges = (
+        calm if enough and _s_scale(calm, coef) < _NO_WORSE * _s_scale(sample, coef) else sample
+    )
     end, _ = converge(judges, criterion, coef, _ROUGH)
     scale = _s_scale(judges, end.coef) / _shrinkage(*judges.design.shape)
     wary = converge(judges, _MCriterion(scale), end.coef, _ROUGH)[0].coef
     coef = wary if judges is sample else _hear_extreme_rows(sample, wary, coef, scale)
-    return m_estimate(regression, coef, scale, _ROUGH)
+    return m_estimate(problem, coef, scale, _ROUGH)
 
 
-def _hear_extreme_rows(sample: Regression, wary: Array, bold: Array, scale: float) -> Array:
+def _hear_extreme_rows(sample: CasewiseProblem, wary: Array, bold: Array, scale: float) -> Array:
     """The fit to all rows instead of the wary one, if it suits the calm rows as well.
 
     A sensor that is idle in most rows shows its slope only in the extreme ones. Any fit can
@@ -116,21 +124,21 @@ def _hear_extreme_rows(sample: Regression, wary: Array, bold: Array, scale: floa
     return bold if others > d and -calm * M_TUNING**2 / 3 < chdtri(d, 1e-4) else wary
 
 
-def m_estimate(regression: Regression, coef: Array, scale: float, tol: float) -> Estimate:
+def m_estimate(problem: CasewiseProblem, coef: Array, scale: float, tol: float) -> StandardizedFit:
     """The bisquare M-step from ``coef``, a batch of one, with a fixed scale."""
     xp, criterion = backend_of(coef).xp, _MCriterion(scale)
-    rescued = refit_tied_columns(regression, coef, scale)
+    rescued = refit_tied_columns(problem, coef, scale)
     starts = coef if rescued is None else xp.concat([coef, rescued])
-    end, converged = converge(regression, criterion, starts, tol)
+    end, converged = converge(problem, criterion, starts, tol)
     weights = criterion.weights(end.residuals, end.scale)
     # One minus the bisquare loss is the weight to the power 3/2.
-    best = 0 if rescued is None else int(xp.argmax(weights**1.5 @ regression.leverage_weights))
-    coef = regression.whole(end.coef[best : best + 1, :])
-    return Estimate(coef, scale, weights[best, :], end.n_steps, converged)
+    best = 0 if rescued is None else int(xp.argmax(weights**1.5 @ problem.leverage_weights))
+    coef = problem.whole(end.coef[best : best + 1, :])
+    return StandardizedFit(coef, scale, weights[best, :], end.n_steps, converged)
 
 
-def _s_scale(regression: Regression, coef: Array) -> float:
-    return float(m_scale(regression.residuals(coef), coef.shape[1], regression.resolution)[0, 0])
+def _s_scale(problem: CasewiseProblem, coef: Array) -> float:
+    return float(m_scale(problem.residuals(coef), coef.shape[1], problem.resolution)[0, 0])
 
 
 def _shrinkage(n: int, d: int) -> float:
@@ -141,9 +149,9 @@ def _shrinkage(n: int, d: int) -> float:
     return 1 - 0.7 * d / n if d > _CROWDED * n else 1.0
 
 
-def _root_mean_square(regression: Regression, estimate: Estimate) -> float:
+def _root_mean_square(problem: CasewiseProblem, estimate: StandardizedFit) -> float:
     """Of the residuals that kept a weight."""
     xp = backend_of(estimate.coef).xp
-    residuals = regression.residuals(take_columns(estimate.coef, regression.columns)[None, :])
+    residuals = problem.residuals(problem.batch(estimate.coef))
     kept = xp.astype(estimate.weights > 0, residuals.dtype)
     return float(xp.sum((kept * residuals) ** 2) / xp.sum(kept)) ** 0.5

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from .._backends import Array, backend_of
 from .._linalg.columns import spread_columns, take_columns
-from .regression import Regression
+from .problem import CasewiseProblem
 
-_STEPS = 12
+_STEPS = 12  # Enough to bring a level within reach of the loss that takes over.
 
 
-def refit_tied_columns(regression: Regression, coef: Array, scale: float) -> Array | None:
+def refit_tied_columns(problem: CasewiseProblem, coef: Array, scale: float) -> Array | None:
     """``coef`` with the part for dummies and other tied columns refitted; None if there is none.
 
     Once a redescending loss has rejected all three rows of a level, nothing pulls that level's
@@ -18,13 +18,13 @@ def refit_tied_columns(regression: Regression, coef: Array, scale: float) -> Arr
     """
     backend = backend_of(coef)
     xp = backend.xp
-    (tied,) = xp.nonzero(regression.tied)
-    if not bool(xp.any(regression.tied & (regression.columns > 0))):
+    (tied,) = xp.nonzero(problem.tied)
+    if not bool(xp.any(problem.tied & (problem.columns > 0))):
         return None
-    rest = regression.residuals(coef)[0, :]
-    part = replace(regression, design=take_columns(regression.design, tied), response=rest)
-    change, leverage = xp.zeros_like(part.design[:1, :]), regression.leverage_weights
+    rest = problem.residuals(coef)[0, :]
+    part = replace(problem, design=take_columns(problem.design, tied), response=rest)
+    change, leverage = xp.zeros_like(part.design[:1, :]), problem.leverage_weights
     for _ in range(_STEPS):
         huber = scale / backend.clip(xp.abs(part.residuals(change)[0, :]), low=scale)
-        change = part.least_squares(leverage * huber, near=change)
+        change = change + part.equations(leverage * huber, near=change).solve()
     return coef + spread_columns(change, tied, coef.shape[1])

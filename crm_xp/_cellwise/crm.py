@@ -1,25 +1,27 @@
 """Cellwise robust M regression, as the user calls it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-from .._inputs import options
+import numpy as np
+
+from .._backends import Array
 from .._inputs.options import Seed
-from .._inputs.table import computing, read_table, read_vector
+from .._inputs.table import Table
+from .._method import Fields, fit_regression
+from .._problem.census import warn_of_contamination
 from .._problem.donors import DonorPool
-from .._problem.problem import Estimate, pose_problem
+from .._problem.problem import Problem, StandardizedFit
 from .._problem.scaling import ScalingOptions
-from .._problem.survey import warn_of_contamination
-from .._progress import stages
-from .._results.build import cellwise_draft, cellwise_fields
+from .._progress import Announce
+from .._results.build import cell_fields, lay_out_cells
 from .._results.fits import CellwiseFit
 from .._robust.neighbors import MAX_DONORS
 from .._robust.weights import HAMPEL_LEVELS, hampel_cutoffs
 from .loop import Loop
-from .rows import LocalRows
-from .settings import ETAS, check_settings
-from .start import check_start, starting_coef
+from .operations import LocalRows
+from .options import ETAS, Settings
+from .start import find_start
 
 
 def crm(
@@ -121,35 +123,40 @@ def crm(
     >>> bool(abs(fit.coef - data.coef).max() < 0.2)
     True
     """
-    settings = check_settings(outlyingness_factor, etas, hampel, max_donors, tol, max_iter, variant)
-    fallback = settings.variant.common_fallback
-    scaling_options = ScalingOptions(
-        fit_intercept, center, scale, protect, common_fallback=fallback
-    )
-    rng = options.make_generator(random_state)
-    table = read_table(X, intercept=fit_intercept)
-    y = read_vector(y, "y", table)
-    start = check_start(start, table.values.shape[1], fit_intercept)
-    with (
-        computing(table, backend, device) as X,
-        stages("CRM", options.check_flag("progress", progress)) as announce,
-    ):
-        announce("standardising")
-        pool = DonorPool.draw(X.shape[0], rng, settings.max_donors)
-        problem = pose_problem(X, y, table, scaling_options).with_gaps_filled()
-        warn_of_contamination(problem.survey)
+    return fit_regression(CRM, **locals())
 
-        announce("robust start")
-        coef, least_scale = starting_coef(start, problem, settings.variant, rng)
-        rows = LocalRows(problem.block, problem.scaling, settings, pool)
-        coef, sigma, n_iter, converged = Loop(rows, problem, settings, least_scale).run(
-            coef, announce
+
+class CRM:
+    name = "CRM"
+
+    def __init__(
+        self,
+        start: Any,
+        center: str,
+        scale: str | None,
+        fit_intercept: bool,
+        protect: Any,
+        **loop: Any,
+    ) -> None:
+        self.start, self.settings = start, Settings.checked(**loop)
+        fallback = self.settings.variant.common_fallback
+        self.scaling = ScalingOptions(
+            fit_intercept, center, scale, protect, common_fallback=fallback
         )
 
-        announce("results")
-        estimate = Estimate(coef, sigma, rows.weights, n_iter, converged)
-        draft = cellwise_draft("CRM", table, replace(problem, block=rows.block), estimate)
-        del problem, rows
+    def estimate(
+        self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
+    ) -> tuple[StandardizedFit, Fields]:
+        rows, scaling, settings = problem.rows, problem.scaling, self.settings
+        warn_of_contamination(problem.census)
+        pool = DonorPool.draw(rows.design.shape[0], rng, settings.max_donors)
+        problem.filler.fill_gaps(rows)
+        announce("robust start")
+        start = find_start(self.start, problem, settings.variant, rng)
+        fit = Loop(LocalRows(rows, scaling, settings, pool), problem, settings).run(start, announce)
         first, _, last = hampel_cutoffs(settings.hampel)
-        fit = CellwiseFit(**cellwise_fields(table, *draft), _cutoffs=(first, last))
-        return settings.variant.report(fit, table.values, y, center) if fit_intercept else fit
+        return fit, cell_fields(table, rows, scaling.x) | {"_cutoffs": (first, last)}
+
+    def report(self, fields: Fields, table: Table, y: Array) -> CellwiseFit:
+        fields = self.settings.variant.report(fields, table.values, y, self.scaling)
+        return CellwiseFit(**lay_out_cells(table, fields))

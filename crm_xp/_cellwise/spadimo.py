@@ -1,14 +1,15 @@
 """SPADIMO (Debruyne, Höppner, Serneels and Verdonck 2019): the cells that make a row outlying."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import chdtri
 
 from .._backends import Array, backend_of
+from .._linalg.columns import keep_rows
 from .._linalg.subsets import squared_distance_without
-from .._linalg.systems import invert_symmetric
+from .._linalg.sums import Scatter
 
 #: Proposes the cells to leave out of rows ``z`` at a sparsity ``eta``.
 Proposal = Callable[[Array, float], Array]
@@ -17,50 +18,17 @@ Proposal = Callable[[Array, float], Array]
 _GROSS = 3.5
 
 
-@dataclass(frozen=True)
-class Moments:
-    """Weighted sums of rows about a fixed origin. Those of partitions add up."""
-
-    products: Array  # (1 + p, 1 + p): the cross-product of [1, X - origin]
-
-    @property
-    def shift(self) -> Array:
-        """The weighted mean's distance from the origin."""
-        return self.products[0, 1:] / self.products[0, 0]
-
-    @property
-    def covariance(self) -> Array:
-        total, shift = self.products[0, 0], self.shift
-        return (self.products[1:, 1:] - total * shift[:, None] * shift) / (total - 1)
+def outlying_cutoff(left_out: Array, like: Array) -> Array:
+    """The 0.975 chi-squared quantile for the cells of each row that are not ``left_out``."""
+    backend = backend_of(like)
+    cutoffs = backend.asarray(_cutoffs(left_out.shape[1]), like.dtype)
+    return backend.xp.take(cutoffs, backend.xp.count_nonzero(left_out, axis=1))
 
 
-@dataclass(frozen=True)
-class Scatter:
-    """The weighted cloud against which a row's outlyingness is measured."""
-
-    mean: Array
-    spread: Array
-    covariance: Array  # of (X - mean) / spread
-    precision: Array
-    cutoffs: Array  # (p + 1,): the 0.975 chi-squared quantile, by the number of cells left out
-
-    @classmethod
-    def of(cls, mean: Array, covariance: Array, spread: Array) -> "Scatter":
-        covariance = covariance / spread / spread[:, None]
-        # Leaving out every cell explains nothing, so no distance passes that cut-off.
-        cutoffs = np.append(chdtri(np.arange(mean.shape[0], 0, -1), 0.025), -1.0)
-        cutoffs = backend_of(mean).asarray(cutoffs, mean.dtype)
-        return cls(mean, spread, covariance, invert_symmetric(covariance), cutoffs)
-
-    def standardize(self, X: Array) -> Array:
-        return (X - self.mean) / self.spread
-
-    def squared_distance(self, z: Array) -> Array:
-        return backend_of(z).xp.sum(z * (z @ self.precision), axis=1)
-
-    def cutoff(self, cells: Array) -> Array:
-        xp = backend_of(cells).xp
-        return xp.take(self.cutoffs, xp.count_nonzero(cells, axis=1))
+@lru_cache(maxsize=8)
+def _cutoffs(p: int) -> np.ndarray:
+    """By the number of cells left out. Leaving out all explains nothing, so that never passes."""
+    return np.append(chdtri(np.arange(p, 0, -1), 0.025), -1.0)
 
 
 def largest_cells(z: Array, eta: float) -> Array:
@@ -89,12 +57,11 @@ def explain_rows(
             break
         proposed = propose(z, eta)
         distance = squared_distance_without(z, proposed, scatter.precision)
-        passed = distance < scatter.cutoff(proposed)
+        passed = distance < outlying_cutoff(proposed, z)
         cells = backend.put_rows(cells, rows, proposed & passed[:, None])
         after = backend.put_rows(after, rows, xp.where(passed, distance, xp.inf))
         stage = backend.put_rows(stage, rows, xp.where(passed, position, 0 * rows + len(etas)))
-        (left,) = xp.nonzero(~passed & ~xp.all(proposed, axis=1))
-        rows, z = xp.take(rows, left), xp.take(z, left, axis=0)
+        rows, z = keep_rows(~passed & ~xp.all(proposed, axis=1), rows, z)
     return cells, after, stage
 
 

@@ -7,22 +7,29 @@ import numpy as np
 
 from .._backends import Array, backend_of
 from .._casewise.lts import lts_estimate
-from .._casewise.regression import Regression
+from .._casewise.problem import CasewiseProblem
 from .._errors import InputError
 from .._inputs.table import as_vector
-from .._problem.problem import Problem
+from .._problem.problem import Problem, StandardizedFit
 from .._results.fits import RegressionFit
 from .variants import Paper
-
-Start = str | tuple[float, Array]
 
 _METHODS = ("mm", "lts")
 
 
-def check_start(start: Any, n_features: int, fit_intercept: bool) -> Start:
-    """The name of a method, or an intercept and slopes."""
-    if isinstance(start, str) and start in _METHODS:
-        return start
+def find_start(
+    start: Any, problem: Problem, variant: Paper, rng: np.random.Generator
+) -> StandardizedFit:
+    if not (isinstance(start, str) and start in _METHODS):
+        given = _check_start(start, len(problem.estimated) - 1, problem.scaling.fit_intercept)
+        return StandardizedFit(problem.scaling.to_standard(*given), 0.0, None, 0, True)
+    casewise = CasewiseProblem.of(problem)
+    if start == "lts":
+        return casewise.majority_fit(lambda: lts_estimate(casewise, rng)[0])
+    return casewise.majority_fit(lambda: variant.mm_start(casewise, rng))
+
+
+def _check_start(start: Any, n_features: int, fit_intercept: bool) -> tuple[float, Array]:
     pair = (start.intercept, start.coef) if isinstance(start, RegressionFit) else start
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(
@@ -42,19 +49,3 @@ def check_start(start: Any, n_features: int, fit_intercept: bool) -> Start:
     if intercept != 0 and not fit_intercept:
         raise InputError("start has an intercept, but fit_intercept=False: make it 0.")
     return intercept, slopes
-
-
-def starting_coef(
-    start: Start, problem: Problem, variant: Paper, rng: np.random.Generator
-) -> tuple[Array, float]:
-    """Standardised coefficients, intercept first, and a floor for the scale if y is rounded."""
-    if not isinstance(start, str):
-        return problem.scaling.to_standard(*start), 0.0
-    regression = Regression.of(problem)
-    if regression.response_is_tied:
-        # The constant fits over half of the rows exactly, so it is the S and the LTS estimate.
-        return regression.whole(regression.constant[None, :]), 0.0
-    found = (
-        lts_estimate(regression, rng)[0] if start == "lts" else variant.mm_start(regression, rng)
-    )
-    return found.coef, found.least_scale

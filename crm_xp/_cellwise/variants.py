@@ -1,21 +1,19 @@
 """The paper's algorithm, our guards on it, and the ways in which R's crmReg departs from it."""
 
-from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 from .._backends import Array, backend_of
 from .._casewise.mm import mm_estimate, mm_start
-from .._linalg.products import normal_equations
+from .._linalg.columns import with_ones
 from .._linalg.subsets import squared_distance_without
-from .._problem.block import Block, with_ones
-from .._problem.scaling import Scaling
-from .._results.fits import RegressionFit
+from .._linalg.sums import NormalEquations, Scatter
+from .._method import Fields
+from .._problem.rows import StandardizedRows
+from .._problem.scaling import ScalingOptions
 from .._robust.columns import summarize_columns
 from .._robust.location import median
-from .spadimo import Scatter
-
-Fit = TypeVar("Fit", bound=RegressionFit)
+from .._robust.standardize import Units
+from .spadimo import outlying_cutoff
 
 #: With more coefficients a row than this, the median residual understates the scale by over 15%.
 _CROWDED = 1 / 6
@@ -67,17 +65,17 @@ class Paper:
 
     def normal_equations(
         self, design: Array, residuals: Array, weights: Array, level: Array
-    ) -> Array:
+    ) -> NormalEquations:
         """The equations of the refit, given the current intercept, ``level``."""
-        return normal_equations(design, residuals, weights)
+        return NormalEquations.of(design, residuals, weights)
 
-    def report(self, fit: Fit, X: Array, y: Array, center: str) -> Fit:
+    def report(self, fields: Fields, X: Array, y: Array, options: ScalingOptions) -> Fields:
         """The fit as it is reported, given the original data."""
-        return fit
+        return fields
 
-    def spread(self, block: Block, scaling: Scaling) -> Array:
+    def spread(self, rows: StandardizedRows, units: Units) -> Array:
         """The scales by which SPADIMO compares the cells of a row."""
-        return scaling.x.spread
+        return units.spread
 
 
 class Guarded(Paper):
@@ -89,7 +87,7 @@ class Guarded(Paper):
         Only measured cells count, or a noisy imputation would get its row repaired again.
         """
         xp, distance = backend_of(z).xp, squared_distance_without(z, imputed, scatter.precision)
-        return (distance > scatter.cutoff(imputed)) & ~xp.all(imputed, axis=1)
+        return (distance > outlying_cutoff(imputed, z)) & ~xp.all(imputed, axis=1)
 
     def accepts(self, before: Array, after: Array) -> Array:
         """The cells were blamed for the residual, so replacing them must shrink it."""
@@ -125,25 +123,26 @@ class CrmReg(Paper):
 
     def normal_equations(
         self, design: Array, residuals: Array, weights: Array, level: Array
-    ) -> Array:
+    ) -> NormalEquations:
         """X and y are multiplied by the root of the weights, but the column of ones is not."""
         xp = backend_of(design).xp
         root, kept = xp.sqrt(weights), xp.astype(weights >= 1e-6, weights.dtype)
         design = with_ones(design[:, 1:] * root[:, None])
-        return normal_equations(design, (residuals + level) * root - level, kept)
+        return NormalEquations.of(design, (residuals + level) * root - level, kept)
 
-    def report(self, fit: Fit, X: Array, y: Array, center: str) -> Fit:
+    def report(self, fields: Fields, X: Array, y: Array, options: ScalingOptions) -> Fields:
         """The intercept is the centre of the residuals on the original data."""
-        xp = backend_of(X).xp
-        residuals = y - fit._filler.fill(X) @ fit.coef
-        intercept = float(xp.mean(residuals) if center == "mean" else median(residuals))
-        return replace(
-            fit, intercept=intercept, residuals=fit.residuals + fit.intercept - intercept
-        )
+        if not options.fit_intercept:
+            return fields
+        residuals = y - fields["_filler"].fill(X) @ fields["coef"]
+        center = backend_of(X).xp.mean if options.center == "mean" else median
+        intercept = float(center(residuals))
+        residuals = fields["residuals"] + fields["intercept"] - intercept
+        return fields | {"intercept": intercept, "residuals": residuals}
 
-    def spread(self, block: Block, scaling: Scaling) -> Array:
+    def spread(self, rows: StandardizedRows, units: Units) -> Array:
         """Qn of the columns as they are now, imputations included."""
-        return summarize_columns(block.design[:, 1:]).spread
+        return summarize_columns(rows.design[:, 1:]).spread
 
 
 VARIANTS = {"guarded": Guarded(), "paper": Paper(), "crmreg": CrmReg()}

@@ -1,16 +1,18 @@
 """The conditional method, as the user calls it."""
 
-from dataclasses import replace
 from typing import Any
 
-from .._backends import move_like
+import numpy as np
+
+from .._backends import Array, move_like
 from .._errors import ConvergenceWarning, InputError, warn
-from .._inputs.options import Seed, check_count, check_flag, check_number, make_generator
-from .._inputs.table import computing, read_table, read_vector
-from .._problem.problem import pose_problem
+from .._inputs.options import Seed, check_count, check_number
+from .._inputs.table import Table
+from .._method import Fields, fit_regression
+from .._problem.problem import Problem, StandardizedFit
 from .._problem.scaling import ScalingOptions
-from .._progress import stages
-from .._results.build import cellwise_draft, cellwise_fields
+from .._progress import Announce
+from .._results.build import cell_fields, lay_out_cells
 from .cleaner import Cleaner
 from .fit import ConditionalFit
 from .layout import Layout
@@ -69,38 +71,42 @@ def conditional_regression(
     >>> bool(fit.cell_outliers[data.cells].mean() > 0.98)
     True
     """
-    false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
-    tol, max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
-    options, rng = ScalingOptions(fit_intercept, protect=protect), make_generator(random_state)
-    table = read_table(X, intercept=fit_intercept)
-    y = read_vector(y, "y", table)
-    with (
-        computing(table, backend, device) as X,
-        stages("conditional", check_flag("progress", progress)) as announce,
-    ):
-        announce("standardising")
-        problem = pose_problem(X, y, table, options)
-        if not problem.active[1:].any():
+    return fit_regression(Conditional, **locals())
+
+
+class Conditional:
+    name = "conditional"
+
+    def __init__(
+        self, false_alarms: float, fit_intercept: bool, protect: Any, tol: float, max_iter: int
+    ) -> None:
+        self.false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
+        self.tol, self.max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
+        self.scaling = ScalingOptions(fit_intercept, protect=protect)
+
+    def estimate(
+        self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
+    ) -> tuple[StandardizedFit, Fields]:
+        if not problem.estimated[1:].any():
             raise InputError(
                 "Every column of X is constant, so there is no row to judge a cell by."
             )
-        if not problem.active[1:].all():  # The model leaves redundant columns out.
-            problem = problem.with_gaps_filled()
-        layout = Layout.of(problem, false_alarms)
-        outcome = fit_stages(problem, layout, tol, max_iter, rng, announce)
-
-        announce("results")
+        if not problem.estimated[1:].all():  # The model leaves redundant columns out.
+            problem.filler.fill_gaps(problem.rows)
+        layout = Layout.of(problem, self.false_alarms)
+        outcome = fit_stages(problem, layout, self.tol, self.max_iter, rng, announce)
         warn_if_unsuited(problem, layout, outcome)
         if not outcome.estimate.converged:
             warn(
-                f"The conditional method did not converge in max_iter={max_iter} passes. Raise "
-                "max_iter or tol, or use crm (CRM).",
+                f"The conditional method did not converge in max_iter={self.max_iter} passes. "
+                "Raise max_iter or tol, or use crm (CRM).",
                 ConvergenceWarning,
             )
         cleaner = move_like(Cleaner.tuned(problem, layout, outcome, rng), table.values)
-        problem = replace(problem, block=layout.write(problem.block, outcome.joint))
-        draft = cellwise_draft("conditional", table, problem, outcome.estimate)
-        del problem, outcome
+        vars(problem.rows).update(vars(layout.write(problem.rows, outcome.joint)))
         cutoff = layout.joint_rules.threshold**0.5
-        fields = cellwise_fields(table, *draft)
-        return ConditionalFit(**fields, _cutoffs=(cutoff, cutoff), _cleaner=cleaner)
+        fields = cell_fields(table, problem.rows, problem.scaling.x)
+        return outcome.estimate, fields | {"_cutoffs": (cutoff, cutoff), "_cleaner": cleaner}
+
+    def report(self, fields: Fields, table: Table, y: Array) -> ConditionalFit:
+        return ConditionalFit(**lay_out_cells(table, fields))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .._backends import Array, backend_of, collect_chunks
 from .._linalg.conditioning import Conditioned, conditioning_width
 from .._linalg.subsets import squared_distance_without
-from .normal import Normal
+from .._linalg.sums import Scatter
 
 #: Standard deviations beyond which a cell is a suspect before its row is consulted.
 _SUSPECT = 2.5
@@ -13,7 +13,7 @@ _SUSPECT = 2.5
 
 @dataclass(frozen=True)
 class Detector:
-    model: Normal
+    model: Scatter
     free: Array  # (d,) the columns that may be flagged
     threshold: float  # on the surprise
 

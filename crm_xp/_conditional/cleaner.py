@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._backends import Array, backend_of
+from .._format import stored_as
+from .._inputs.schema import Schema
+from .._inputs.table import Table
 from .._linalg.columns import take_columns
-from .._problem.block import standardize_rows
+from .._linalg.sums import Scatter
 from .._problem.problem import Problem
-from .._problem.scaling import Scaling
-from .._results.cells import Changes
+from .._problem.rows import StandardizedRows
+from .._results.cells import Replacements
 from .._robust.neighbors import sample_rows
+from .._robust.standardize import Units
 from .layout import Layout
-from .normal import Normal
 from .stages import Outcome
 from .sweep import sweep
 
@@ -21,11 +24,12 @@ _CAUTION = (1e-3, 1e-2, 1e-1, 1.0)
 _TUNING_ROWS = 4000
 
 
+@stored_as("normal cleaner")
 @dataclass(frozen=True)
 class Cleaner:
-    scaling: Scaling
+    units: Units
     layout: Layout
-    model: Normal
+    model: Scatter
 
     @classmethod
     def tuned(
@@ -39,7 +43,7 @@ class Cleaner:
         xp, coef = backend_of(layout.origin).xp, outcome.estimate.coef
         rows = sample_rows(outcome.estimate.weights > 0, _TUNING_ROWS, rng)
         Z, gaps, y = (
-            xp.take(a, rows, axis=0) for a in (*layout.read(problem.block), problem.block.response)
+            xp.take(a, rows, axis=0) for a in (*layout.read(problem.rows), problem.rows.response)
         )
         slopes, guess = (
             take_columns(coef[1:], layout.columns),
@@ -59,10 +63,12 @@ class Cleaner:
         )
         # The model has not seen a new row, which inflates its surprise once more.
         best = replace(best, inflation=best.inflation**2)
-        return cls(problem.scaling, replace(layout, rules=best), outcome.model)
+        return cls(problem.scaling.x, replace(layout, rules=best), outcome.model)
 
-    def changes(self, X: Array) -> Changes:
-        block = standardize_rows(X, backend_of(X).xp.zeros_like(X[:, 0]), self.scaling)
+    def replacements(self, X: Array) -> Replacements:
+        block = StandardizedRows.of_predictors(X, self.units)
         found = sweep(*self.layout.read(block), self.model, self.layout.rules)
         block = self.layout.write(block, found)
-        return Changes.of(X, block.design, block.flagged, self.scaling.x, None)
+        return Replacements.of(
+            Table(X, Schema.unnamed(X.shape[1])), block.design, block.flagged, self.units
+        )

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._backends import Array, backend_of, move_like
 from .._inputs.table import Table, read_new_rows
-from .._results.cells import Changes, map_cells
+from .._results.cells import Replacements, lay_out
 from .._results.fits import CellwiseFit
 from .cleaner import Cleaner
 
@@ -55,8 +55,8 @@ class ConditionalFit(CellwiseFit):
         backend = backend_of(table.values)
         with backend.computing():
             table = Table(backend.adopt(table.values), table.schema, table.frame)
-            cells = map_cells(table, self._changes(table.values))
-        return cells.imputed, cells.cell_outliers
+            cells = lay_out(table, self._find(table.values))
+        return cells["imputed"], cells["cell_outliers"]
 
     def predict(self, X: Any, clean: bool = True) -> Array:
         """Predict the response, after imputing the cells that are missing or look bad.
@@ -81,18 +81,15 @@ class ConditionalFit(CellwiseFit):
         >>> bool(abs(fit.predict([[0.0, 0.0, 999.0, 0.0]])[0] - 10) < 2)
         True
         """
-        return self._predict(X, "the fit", clean)
-
-    def _predict(self, X: Any, caller: str, clean: bool = True) -> Array:
         if not clean:
-            return super()._predict(X, caller)
-        values = read_new_rows(X, self._schema, caller)[0].values
+            return super().predict(X)
+        values = read_new_rows(X, self._schema)[0].values
         backend = backend_of(values)
         xp = backend.xp
         with backend.computing():
-            changes = self._changes(backend.adopt(values))
-            imputed = backend.put_rows(xp.zeros_like(values), changes.rows, changes.restored)
-            return self._linear(xp.where(changes.flagged | xp.isnan(values), imputed, values))
+            cells = self._find(backend.adopt(values))
+            imputed = cells.put(xp.full_like(values, xp.nan), cells.imputed)
+            return self._linear(xp.where(xp.isnan(imputed), values, imputed))
 
-    def _changes(self, X: Array) -> Changes:
-        return move_like(self._cleaner, X).changes(X)
+    def _find(self, X: Array) -> Replacements:
+        return move_like(self._cleaner, X).replacements(X)

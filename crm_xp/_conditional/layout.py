@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._backends import Array, backend_of, to_numpy
-from .._linalg.columns import spread_columns, take_columns
-from .._problem.block import Block, with_ones
+from .._format import stored_as
+from .._linalg.columns import spread_columns, take_columns, with_ones
 from .._problem.problem import Problem
+from .._problem.rows import StandardizedRows
 from .sweep import Rules, Sweep
 
 
+@stored_as("normal layout")
 @dataclass(frozen=True)
 class Layout:
     """The active predictors, about their medians.
@@ -27,14 +29,14 @@ class Layout:
     @classmethod
     def of(cls, problem: Problem, false_alarms: float) -> "Layout":
         scaling = problem.scaling
-        backend = backend_of(scaling.flaggable)
-        columns = backend.asarray(np.flatnonzero(problem.active[1:]))
+        backend = backend_of(scaling.x.flaggable)
+        columns = backend.asarray(np.flatnonzero(problem.estimated[1:]))
         origin, tied, flaggable = (
             take_columns(part, columns)
-            for part in (scaling.x.origin, scaling.x.columns.qn == 0, scaling.flaggable)
+            for part in (scaling.x.origin, scaling.x.columns.qn == 0, scaling.x.flaggable)
         )
         discrete = backend.asarray(np.flatnonzero(to_numpy(tied)))
-        n = problem.survey.n_rows
+        n = problem.census.n_rows
         inflation = n / max(n - columns.shape[0], n / 2)
         rules = Rules(flaggable & ~tied, discrete, false_alarms, inflation)
         return cls(columns, origin, tied & flaggable, rules)
@@ -46,7 +48,7 @@ class Layout:
         free = backend.xp.concat([self.rules.free, backend.asarray([True])])
         return replace(self.rules, free=free)
 
-    def read(self, block: Block) -> tuple[Array, Array]:
+    def read(self, block: StandardizedRows) -> tuple[Array, Array]:
         """The rows, and the cells that are unknown from the outset."""
         xp = backend_of(self.origin).xp
         Z = take_columns(block.design[:, 1:], self.columns) - self.origin
@@ -55,7 +57,7 @@ class Layout:
             gaps, take_columns(block.gaps, self.columns)
         )
 
-    def write(self, block: Block, found: Sweep) -> Block:
+    def write(self, block: StandardizedRows, found: Sweep) -> StandardizedRows:
         """A new block with the imputations and flags of a sweep."""
         backend, p, q = backend_of(self.origin), block.flagged.shape[1], self.columns.shape[0]
         xp, old = backend.xp, block.design[:, 1:]
@@ -73,5 +75,5 @@ class Layout:
             flagged=block.flagged | spread_columns(flagged, self.columns, p),
         )
 
-    def _oversized(self, Z: Array, block: Block) -> Array:
+    def _oversized(self, Z: Array, block: StandardizedRows) -> Array:
         return self.by_size & (backend_of(Z).xp.abs(Z) > block.extreme_limit)

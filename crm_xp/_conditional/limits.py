@@ -5,6 +5,7 @@ from .._errors import warn
 from .._linalg.columns import take_columns
 from .._linalg.products import fitted_values
 from .._problem.problem import Problem
+from .._problem.ties import response_is_tied
 from .layout import Layout
 from .stages import Outcome
 
@@ -16,7 +17,7 @@ def warn_if_unsuited(problem: Problem, layout: Layout, outcome: Outcome) -> None
     rejected = _count(outcome.estimate.weights == 0)
     flagged = _count(outcome.joint.flagged[:, :-1]) / (n * max(n_free, 1))
     signs = {
-        "over half of y is one value": problem.survey.response_is_tied,
+        "over half of y is one value": response_is_tied(problem.census),
         f"{n_tied} of the columns are mostly ties": 2 * n_tied > n_free,
         f"in {vindicated / n:.0%} of the rows, cells that look wrong predict y better than their "
         "imputations": vindicated > 0.04 * n + n**0.5 / 2,
@@ -38,7 +39,7 @@ def _vindicated_rows(problem: Problem, layout: Layout, outcome: Outcome) -> Arra
     """
     # Such data can inflate the final fit's noise until it hides them.
     line = min(outcome.estimate, outcome.start, key=lambda estimate: estimate.scale)
-    block, coef, scale = problem.block, line.coef, line.scale
+    block, coef, scale = problem.rows, line.coef, line.scale
     xp = backend_of(coef).xp
     raw = block.response - fitted_values(block.design, coef)
     slopes = take_columns(coef[1:], layout.columns)

@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 from math import inf
 
 from .._backends import Array, backend_of
-from .._linalg.columns import spread_columns, take_columns
+from .._linalg.columns import spread_columns, take_columns, with_ones
 from .._linalg.products import cross_product, fitted_values, weighted_sum
 from .._linalg.rowwise import ratio_or_zero
-from .._linalg.systems import identity_like, solve_symmetric
-from .._problem.block import with_ones
+from .._linalg.sums import NormalEquations, Scatter
+from .._linalg.systems import identity_like
 from .._problem.problem import Problem
 from .layout import Layout
-from .normal import Normal
 from .sweep import Sweep
 
 
@@ -46,11 +45,11 @@ class Line:
     def variance(self) -> float:
         return self.inflation * max(self.scale, self.least_scale) ** 2
 
-    def extend(self, model: Normal) -> Normal:
+    def extend(self, model: Scatter) -> Scatter:
         """The joint model of the predictors and the response."""
         xp = backend_of(self.coef).xp
         level = self.coef[:1] + xp.sum(self.slopes * self.layout.origin)
-        return model.with_response(xp.concat([level, self.slopes]), self.variance)
+        return _with_response(model, xp.concat([level, self.slopes]), self.variance)
 
     def improved(self, found: Sweep) -> "Line":
         backend = backend_of(self.coef)
@@ -94,7 +93,7 @@ class Line:
             curvature = xp.concat([0 * curvature[:, :1], curvature], axis=1)
             curvature = xp.concat([0 * curvature[:1, :], curvature])
         curvature = curvature + cross_product(X, shares + self.damping * (used - shares))
-        step = solve_symmetric(curvature, gradient[:, None])[:, 0]
+        step = NormalEquations(curvature, gradient).solve()
         moved = abs(float(xp.sum(step * gradient)) / (step.shape[0] * self.variance)) ** 0.5
         # No step moves an imputed row's fit by more than the spread of y.
         reach = float(xp.max(xp.linalg.diagonal(unseen) * step[-slopes.shape[0] :] ** 2))
@@ -111,3 +110,23 @@ class Line:
         return free * ratio_or_zero(
             lost * self.variance * xp.sum(free), xp.sum(free * self.slopes**2)
         )
+
+
+def _with_response(model: Scatter, coef: Array, variance: float) -> Scatter:
+    """The joint model of these columns and ``y = coef[0] + z @ coef[1:] + noise``.
+
+    The precision is built directly, because a small noise makes the covariance singular.
+    """
+    xp = backend_of(coef).xp
+    slopes, zero = coef[1:], xp.zeros_like(coef[:1])
+
+    def bordered(matrix: Array, side: Array, corner: Array) -> Array:
+        top = xp.concat([matrix, side[:, None]], axis=1)
+        return xp.concat([top, xp.concat([side, corner])[None, :]])
+
+    shared, contrast = model.covariance @ slopes, xp.concat([-slopes, zero + 1])
+    return Scatter(
+        xp.concat([model.mean, coef[:1] + xp.sum(model.mean * slopes)]),
+        bordered(model.covariance, shared, zero + xp.sum(shared * slopes) + variance),
+        bordered(model.precision, 0 * slopes, zero) + contrast[:, None] * contrast / variance,
+    )

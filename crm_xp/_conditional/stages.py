@@ -6,17 +6,18 @@ import numpy as np
 
 from .._backends import Array, backend_of, map_chunks
 from .._casewise.mm import mm_estimate, mm_start
-from .._casewise.regression import Regression
+from .._casewise.problem import CasewiseProblem
 from .._errors import InputError
 from .._linalg.products import cross_product, fitted_values
-from .._problem.block import Block
-from .._problem.problem import Estimate, Problem
+from .._linalg.sums import Scatter
+from .._problem.problem import Problem, StandardizedFit
+from .._problem.rows import StandardizedRows
+from .._problem.ties import response_is_tied
 from .._progress import Announce
 from .._robust.neighbors import sample_rows
 from .cells import Detector
 from .layout import Layout
 from .line import Line
-from .normal import Normal
 from .sweep import Rules, Sweep, sweep
 
 #: Ridges on the covariance, pass by pass. They keep an early, poor estimate from accusing cells.
@@ -27,9 +28,9 @@ _ZEROED = 2.8
 
 @dataclass(frozen=True)
 class Outcome:
-    estimate: Estimate
-    start: Estimate
-    model: Normal  # of the predictors
+    estimate: StandardizedFit
+    start: StandardizedFit
+    model: Scatter  # of the predictors
     alone: Sweep  # the verdict of the predictors alone
     joint: Sweep
 
@@ -42,14 +43,14 @@ def fit_stages(
     rng: np.random.Generator,
     announce: Announce,
 ) -> Outcome:
-    Z, gaps = layout.read(problem.block)
+    Z, gaps = layout.read(problem.rows)
     xp, q = backend_of(Z).xp, Z.shape[1]
     announce("cleaning X")
     alone = sweep(Z, gaps, _first_model(Z, gaps, layout, rng), layout.rules)
     model = _updated(alone, q, _RIDGES[-1]) or _zeroed_model(Z, gaps)
 
     announce("robust start")
-    cleaned = layout.write(problem.block, alone)
+    cleaned = layout.write(problem.rows, alone)
     start = _robust_start(problem, cleaned, rng)
     line = Line(problem, layout, start.coef, start.scale)
 
@@ -71,20 +72,22 @@ def fit_stages(
             "singular. Use crm (CRM), which assumes less."
         )
     weights = xp.astype(found.kept & ~found.flagged[:, -1], Z.dtype)
-    estimate = Estimate(line.coef, line.scale, weights, n_iter, line.moved <= tol)
+    estimate = StandardizedFit(line.coef, line.scale, weights, n_iter, line.moved <= tol)
     return Outcome(estimate, start, model, alone, found)
 
 
-def _robust_start(problem: Problem, cleaned: Block, rng: np.random.Generator) -> Estimate:
+def _robust_start(
+    problem: Problem, cleaned: StandardizedRows, rng: np.random.Generator
+) -> StandardizedFit:
     """MM on the cleaned predictors; on the raw ones, if cleaning has clearly done harm."""
-    estimator = mm_estimate if problem.survey.response_is_tied else mm_start
-    start = estimator(Regression.of(replace(problem, block=cleaned)), rng)
-    raw = estimator(Regression.of(problem), rng)
+    estimator = mm_estimate if response_is_tied(problem.census) else mm_start
+    start = estimator(CasewiseProblem.of(replace(problem, rows=cleaned)), rng)
+    raw = estimator(CasewiseProblem.of(problem), rng)
     return raw if raw.scale < 0.8 * start.scale else start
 
 
 def _weigh_the_response(
-    joint: Array, gaps: Array, guess: Array, rows: Array, model: Normal, rules: Rules
+    joint: Array, gaps: Array, guess: Array, rows: Array, model: Scatter, rules: Rules
 ) -> Array:
     """The guess, with ``rows`` searched both trusting and doubting their response.
 
@@ -104,7 +107,7 @@ def _weigh_the_response(
     return backend.put_rows(guess, rows, xp.concat(list(chosen)))
 
 
-def _first_model(Z: Array, gaps: Array, layout: Layout, rng: np.random.Generator) -> Normal:
+def _first_model(Z: Array, gaps: Array, layout: Layout, rng: np.random.Generator) -> Scatter:
     """The predictors' model from all passes but the last, which need only a sample of rows."""
     xp, q = backend_of(Z).xp, Z.shape[1]
     rows = sample_rows(xp.ones_like(gaps[:, 0]), max(4000, 20 * q), rng)
@@ -115,14 +118,14 @@ def _first_model(Z: Array, gaps: Array, layout: Layout, rng: np.random.Generator
     return model
 
 
-def _zeroed_model(Z: Array, gaps: Array) -> Normal:
+def _zeroed_model(Z: Array, gaps: Array) -> Scatter:
     xp = backend_of(Z).xp
     Z = xp.where(gaps | (xp.abs(Z) > _ZEROED), 0.0, Z)
     mean = xp.mean(Z, axis=0)
     covariance = cross_product(Z, xp.ones_like(Z[:, 0]), mean) / Z.shape[0]
-    return Normal.of(mean, covariance, _RIDGES[0])
+    return Scatter.of(mean, covariance, _RIDGES[0])
 
 
-def _updated(found: Sweep, q: int, ridge: float) -> Normal | None:
+def _updated(found: Sweep, q: int, ridge: float) -> Scatter | None:
     """The next model of the predictors, unless too few rows were kept to estimate one."""
     return found.normal(q, ridge) if float(found.products[0, 0]) > q else None

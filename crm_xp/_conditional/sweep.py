@@ -7,17 +7,18 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._backends import Array, backend_of, collect_chunks, map_chunks, sum_chunks
-from .._linalg.columns import take_block, take_columns
+from .._format import stored_as
+from .._linalg.columns import take_block, take_columns, with_ones
 from .._linalg.conditioning import Conditioned, conditioning_width
 from .._linalg.products import cross_product
+from .._linalg.sums import Moments, Scatter
 from .._linalg.systems import invert_symmetric
-from .._problem.block import with_ones
 from .cells import Detector
-from .normal import Normal
 
 _OutlierTest = Callable[[Array, Array, Array], Array]
 
 
+@stored_as("normal rules")
 @dataclass(frozen=True)
 class Rules:
     """How the d columns are judged."""
@@ -46,14 +47,14 @@ class Sweep:
     products: Array
     uncertainty: Array
 
-    def normal(self, columns: int, ridge: float) -> Normal:
+    def normal(self, columns: int, ridge: float) -> Scatter:
         """The estimate for the first ``columns`` columns."""
-        moments = self.products[: columns + 1, : columns + 1] / self.products[0, 0]
-        mean, unseen = moments[0, 1:], self.uncertainty[:columns, :columns] / self.products[0, 0]
-        return Normal.of(mean, moments[1:, 1:] - mean[:, None] * mean + unseen, ridge)
+        moments = Moments(self.products[: columns + 1, : columns + 1])
+        covariance = moments.covariance(unseen=self.uncertainty[:columns, :columns])
+        return Scatter.of(moments.mean, covariance, ridge)
 
 
-def sweep(Z: Array, gaps: Array, model: Normal, rules: Rules, guess: Array | None = None) -> Sweep:
+def sweep(Z: Array, gaps: Array, model: Scatter, rules: Rules, guess: Array | None = None) -> Sweep:
     """Judge all rows, starting from a ``guess`` at their flags, or from their largest cells."""
     backend, d = backend_of(Z), Z.shape[1]
     xp, is_kept = backend.xp, _outlier_test(model, rules)
@@ -76,7 +77,7 @@ def sweep(Z: Array, gaps: Array, model: Normal, rules: Rules, guess: Array | Non
     return Sweep(filled, flagged, weights > 0, precision, surprise, products, uncertainty)
 
 
-def _flag(Z: Array, gaps: Array, model: Normal, rules: Rules, guess: Array | None) -> Array:
+def _flag(Z: Array, gaps: Array, model: Scatter, rules: Rules, guess: Array | None) -> Array:
     backend, d = backend_of(Z), Z.shape[1]
     xp = backend.xp
     detector = Detector(model, rules.free, rules.threshold)
@@ -93,7 +94,7 @@ def _flag(Z: Array, gaps: Array, model: Normal, rules: Rules, guess: Array | Non
 
 
 def _fill(
-    Z: Array, cells: Array, counts: Array, model: Normal, is_kept: _OutlierTest
+    Z: Array, cells: Array, counts: Array, model: Scatter, is_kept: _OutlierTest
 ) -> tuple[Array, Array, Array]:
     """The filled rows, each row's precision of the last column, and the summed uncertainty."""
     backend, d = backend_of(Z), Z.shape[1]
@@ -126,7 +127,7 @@ def _by_count(counts: Array, wanted: Array) -> tuple[Array, Array]:
     return rows, xp.argsort(xp.take(counts, rows), stable=True)
 
 
-def _outlier_test(model: Normal, rules: Rules) -> _OutlierTest:
+def _outlier_test(model: Scatter, rules: Rules) -> _OutlierTest:
     """Whether filled rows are within the 0.9999 quantile, given their discrete columns."""
     backend, d, n_discrete = backend_of(model.mean), model.mean.shape[0], rules.discrete.shape[0]
     xp = backend.xp

@@ -12,14 +12,14 @@ from .._backends import Array, backend_of, map_chunks, to_numpy
 from .._errors import InputError
 from .._inputs.table import computing, read_table
 from .._linalg.columns import contiguous
-from .._problem.scaling import protected_columns
-from .._results.cells import CellMap, Changes, map_cells
-from .._robust.columns import UNUSABLE, summarize_columns
+from .._problem.scaling import describe_predictors
+from .._results.cells import CellMap, Replacements, lay_out
+from .._robust.columns import UNUSABLE
 from .._robust.standardize import Units
 from . import pairwise
 from .pairwise import CUTOFF
 
-_LINKED = 0.5
+_LINKED = 0.5  # The correlation from which one column predicts another, as in the paper.
 # Residuals, in scale units, that are only the rounding of a column that others determine.
 _ROUNDING = 1e-4
 
@@ -55,16 +55,18 @@ def ddc(
     if table.values.shape[0] < 3:
         raise InputError(f"X has {table.values.shape[0]} rows, and DDC needs at least 3: add rows.")
     with computing(table, backend, device) as values:
-        chosen, summary = backend_of(values), summarize_columns(values)
+        chosen, (summary, free) = (
+            backend_of(values),
+            describe_predictors(values, table.schema, protect),
+        )
         xp, variables = chosen.xp, contiguous(values.T)
-        free = chosen.asarray(~protected_columns(protect, table.schema, summary))
         center = xp.where(free, pairwise.location(variables)[:, 0], summary.typical)
         scale = pairwise.scale(variables - center[:, None])[:, 0]
-        units = Units(center, xp.where(scale > 0, scale, summary.spread), summary)
+        units = Units(center, xp.where(scale > 0, scale, summary.spread), summary, free)
         Z = chosen.clip((variables - center[:, None]) / units.scale[:, None], -UNUSABLE, UNUSABLE)
         predicted, flagged = _detect(Z, linkable=to_numpy(free & (scale > 0)))
         flagged = contiguous((flagged & free[:, None]).T)
-        return map_cells(table, Changes.of(table.values, predicted.T, flagged, units, table.schema))
+        return CellMap(**lay_out(table, Replacements.of(table, predicted.T, flagged, units)))
 
 
 def _detect(Z: Array, linkable: np.ndarray) -> tuple[Array, Array]:

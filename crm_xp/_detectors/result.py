@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from .._backends import Array, backend_of
+from .._backends import Array, backend_of, map_arrays, to_numpy
+from .._format import Stored
 from .._inputs.schema import Schema
 from .search import Search, SpadimoPath
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SpadimoResult:
+class SpadimoResult(Stored):
     """The explanations of m rows. A row that no level explains has no cells and ``eta`` 0.
 
     Attributes
@@ -51,3 +52,11 @@ class SpadimoResult:
     def __repr__(self) -> str:
         outlying = int(backend_of(self.rows).xp.count_nonzero(self.outlying))
         return f"<SpadimoResult: {self.rows.shape[0]:,} rows, {outlying:,} outlying>"
+
+
+def one_path(result: SpadimoResult, index: int) -> tuple[SpadimoPath, Any]:
+    """The path of one explained row, on the host, and that row's label if it has one."""
+    with backend_of(result._z).computing():
+        path = result._search.path(result._z[index : index + 1, :])
+    label = None if result._labels is None else result._labels[index]
+    return map_arrays(lambda a: to_numpy(a)[0], path), label

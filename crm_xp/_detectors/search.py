@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 from .._backends import Array, backend_of
-from .._cellwise.spadimo import Scatter, explain_rows, largest_cells
+from .._cellwise.spadimo import explain_rows, largest_cells, outlying_cutoff
+from .._format import Stored, stored_as
 from .._linalg.columns import spread_columns
 from .._linalg.subsets import squared_distance_without
+from .._linalg.sums import Scatter
 from .sparse_pls import sparse_direction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SpadimoPath:
+class SpadimoPath(Stored):
     """What each sparsity level gives, for m rows and e levels.
 
     Attributes
@@ -33,6 +35,7 @@ class SpadimoPath:
     cutoff: Array
 
 
+@stored_as("spadimo search")
 @dataclass(frozen=True)
 class Search:
     scatter: Scatter
@@ -64,7 +67,7 @@ class Search:
         for eta in self.etas:
             cells = self.propose(z, eta)
             after = squared_distance_without(z, cells, self.scatter.precision)
-            cutoff = backend.clip(self.scatter.cutoff(cells), low=0.0)
+            cutoff = backend.clip(outlying_cutoff(cells, z), low=0.0)
             direction = self.widen(self.direction(z, eta))
             steps.append((self.widen(cells), direction, xp.sqrt(after), xp.sqrt(cutoff)))
         return SpadimoPath(

@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, backend_of, map_chunks, move_like
-from .._cellwise.spadimo import Moments, Scatter
+from .._cellwise.spadimo import outlying_cutoff
 from .._errors import InputError, warn
 from .._inputs import frames
 from .._inputs.options import check_count, check_etas, check_positions
 from .._inputs.table import Table, computing, read_table, read_vector
 from .._linalg.columns import take_block, take_columns
-from .._linalg.products import cross_product
+from .._linalg.sums import Moments, Scatter
 from .._linalg.systems import dependent_columns
-from .._problem.block import with_ones
-from .._problem.scaling import protected_columns
-from .._robust.columns import summarize_columns
+from .._problem.scaling import describe_predictors
 from .._robust.neighbors import MAX_DONORS, fill_from_neighbors
 from .result import SpadimoResult
 from .search import Search
@@ -81,7 +79,7 @@ def spadimo(
         xp = backend_of(values).xp
         Z, search = _prepare(values, move_like(weights, values), table, protect, etas, n_components)
         chosen = xp.take(Z, move_like(rows, Z), axis=0)
-        z = search.scatter.standardize(take_columns(chosen, search.columns))
+        z = take_columns(chosen, search.columns) - search.scatter.mean
         parts = map_chunks(lambda some: search.explain(z[some, :]), z, width=8 * z.shape[1])
         found = [move_like(xp.concat(part), table.values) for part in zip(*parts, strict=True)]
         return _result(
@@ -114,20 +112,19 @@ def _prepare(
     X: Array, weights: Array, table: Table, protect: Any, etas: tuple[float, ...], n_components: int
 ) -> tuple[Array, Search]:
     """The complete data in Qn units, and the search in their weighted cloud."""
-    backend, summary = backend_of(X), summarize_columns(X)
-    xp = backend.xp
+    backend, (summary, flaggable) = backend_of(X), describe_predictors(X, table.schema, protect)
     Z = backend.clip((X - summary.median) / summary.spread, -_FARTHEST, _FARTHEST)
     Z = _fill_missing(Z, weights)
-    moments = Moments(cross_product(with_ones(Z), weights))
-    examined = np.flatnonzero(~protected_columns(protect, table.schema, summary))
+    moments = Moments.of(Z, weights)
+    examined = np.flatnonzero(backend.to_numpy(flaggable))
+    covariance = moments.covariance(lost=1)
     if len(examined) < 2:
         raise InputError("SPADIMO compares cells, so X needs two columns that protect leaves free.")
-    redundant = dependent_columns(take_block(moments.covariance, backend.asarray(examined)))
+    redundant = dependent_columns(take_block(covariance, backend.asarray(examined)))
     if redundant.any():
         warn(f"Redundant, so not examined: {table.schema.describe(examined[redundant])}.")
     columns = backend.asarray(examined[~redundant])
-    mean = take_columns(moments.shift, columns)
-    scatter = Scatter.of(mean, take_block(moments.covariance, columns), xp.ones_like(mean))
+    scatter = Scatter.of(take_columns(moments.mean, columns), take_block(covariance, columns))
     return Z, Search(scatter, etas, min(n_components, columns.shape[0]), columns, X.shape[1])
 
 
@@ -162,7 +159,7 @@ def _result(
     part = Table(values, table.schema, None if table.frame is None else table.frame[rows])
     return SpadimoResult(
         rows=rows,
-        outlying=before**2 >= search.scatter.cutoffs[0],
+        outlying=before**2 >= outlying_cutoff(xp.zeros_like(z, dtype=xp.bool), z),
         cell_outliers=part.like_cells(cells & ~xp.isnan(values)),
         direction=direction,
         eta=eta,

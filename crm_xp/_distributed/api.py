@@ -2,21 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._backends import HOST, current_budget
+from .._cellwise.crm import CRM
 from .._cellwise.loop import Loop
-from .._cellwise.rows import LocalRows
-from .._cellwise.settings import ETAS, check_settings
-from .._cellwise.start import check_start, starting_coef
+from .._cellwise.operations import LocalRows
+from .._cellwise.options import ETAS
+from .._cellwise.start import find_start
 from .._inputs.options import Seed, check_count, check_flag, make_generator
 from .._inputs.table import Table, read_table
-from .._problem.block import standardize_rows
-from .._problem.problem import Estimate, Problem
-from .._problem.scaling import ScalingOptions, choose_scaling
-from .._problem.survey import check_size, warn_of_contamination
+from .._method import Regression
+from .._problem.census import check_size, warn_of_contamination
+from .._problem.problem import Problem
+from .._problem.rows import StandardizedRows
+from .._problem.scaling import choose_scaling
 from .._progress import stages
 from .._results.build import regression_fields
 from .._results.fits import RegressionFit
@@ -24,14 +26,14 @@ from .._robust.neighbors import MAX_DONORS
 from .._robust.weights import HAMPEL_LEVELS
 from .fit import DistributedFit
 from .lazy import row_collections
+from .operations import DistributedRows
 from .outcome import row_results, totals
-from .rows import DistributedRows
 from .sample import draw_sample
 from .source import open_source
 from .start import polish_start
-from .worker import PartitionRows, Plan
+from .visit import PartitionRows, Plan
 
-_ROWS_PER_COEFFICIENT = 20
+_ROWS_PER_COEFFICIENT = 20  # in the sample: twice what the robust search looks at
 
 
 def crm(
@@ -94,55 +96,54 @@ def crm(
     >>> bool(abs(fit.coef - data.coef).max() < 0.1)
     True
     """
-    settings = check_settings(outlyingness_factor, etas, hampel, max_donors, tol, max_iter, variant)
-    fallback = settings.variant.common_fallback
-    options = ScalingOptions(fit_intercept, center, scale, protect, common_fallback=fallback)
-    sample_size, rng = check_count("sample_size", sample_size), make_generator(random_state)
-    with stages("CRM", check_flag("progress", progress)) as announce, HOST.computing():
+    return _fit(**locals())
+
+
+def _fit(X: Any, y: Any, sample_size: int, **options: Any) -> DistributedFit:
+    run = Regression.of(CRM, **options)
+    method, rng = cast(CRM, run.method), make_generator(run.random_state)
+    settings, intercept = method.settings, method.scaling.fit_intercept
+    sample_size = check_count("sample_size", sample_size)
+    with stages("CRM", check_flag("progress", run.progress)) as announce, HOST.computing():
         announce("sampling")
-        source = open_source(X, y, fit_intercept)
-        n_features = len(source.schema.features)
-        start = check_start(start, n_features, fit_intercept)
-        check_size(source.n_rows, n_features + fit_intercept)
-        sample_size = max(sample_size, _ROWS_PER_COEFFICIENT * (n_features + fit_intercept))
+        source = open_source(X, y, intercept)
+        n_coef = len(source.schema.features) + intercept
+        check_size(source.n_rows, n_coef)
+        sample_size = max(sample_size, _ROWS_PER_COEFFICIENT * n_coef)
         drawn, pool = draw_sample(source, sample_size, settings.max_donors, rng)
         table, y = read_table(Table(drawn[:, :-1], source.schema)), drawn[:, -1]
 
         announce("standardising")
-        scaling = choose_scaling(table.values, y, source.schema, options)
-        sample = LocalRows(standardize_rows(table.values, y, scaling), scaling, settings, pool)
-        plan = Plan(scaling, settings, backend, device, current_budget())
+        scaling = choose_scaling(table.values, y, source.schema, method.scaling)
+        sample = LocalRows(StandardizedRows.of(table.values, y, scaling), scaling, settings, pool)
+        plan = Plan(scaling, settings, run.backend, run.device, current_budget())
         rows = DistributedRows(sample, source, plan)
         problem = _pose(rows, table)
 
         announce("robust start")
-        coef, least_scale = starting_coef(start, problem, settings.variant, rng)
-        if start == "mm" and source.n_rows > sample_size and not problem.survey.response_is_tied:
-            coef = polish_start(rows, problem, coef)
-        coef, sigma, n_iter, converged = Loop(rows, problem, settings, least_scale).run(
-            coef, announce
-        )
+        start = find_start(method.start, problem, settings.variant, rng)
+        if start.n_iter and method.start == "mm" and source.n_rows > sample_size:
+            start = replace(start, coef=polish_start(rows, problem, start.coef))
+        estimate = Loop(rows, problem, settings).run(start, announce)
 
         announce("results")
-        estimate = Estimate(coef, sigma, sample.weights, n_iter, converged)
-        problem = replace(problem, block=sample.block)
-        model = RegressionFit(**regression_fields("CRM", table, problem, estimate))
-        model = settings.variant.report(model, table.values, y, center) if fit_intercept else model
-        return _fit(rows, coef, model)
+        fields = regression_fields("CRM", table, problem, estimate)
+        fields = settings.variant.report(fields, table.values, y, method.scaling)
+        return _result(rows, estimate.coef, RegressionFit(**fields))
 
 
 def _pose(rows: DistributedRows, sample: Table) -> Problem:
-    """The sample's rows, under the survey of all rows: that decides which columns are fitted."""
-    survey = rows.total(PartitionRows.survey)
-    warn_of_contamination(survey)
-    problem = Problem.of(rows.sample.block, rows.sample.scaling, survey, sample)
-    if survey.n_incomplete:
+    """The sample's rows, under the census of all rows: that decides which columns are fitted."""
+    census = rows.total(PartitionRows.census)
+    problem = Problem.of(rows.sample.rows, rows.plan.scaling, census, sample)
+    warn_of_contamination(census)
+    if census.n_incomplete:
         rows.fill_gaps(problem.filler)
-    return replace(problem, block=rows.sample.block)
+    return problem
 
 
-def _fit(rows: DistributedRows, coef: np.ndarray, model: RegressionFit) -> DistributedFit:
-    scaling, found = rows.sample.scaling, rows.total(totals, coef)
+def _result(rows: DistributedRows, coef: np.ndarray, model: RegressionFit) -> DistributedFit:
+    scaling, found = rows.plan.scaling, rows.total(totals, coef)
     graph, results = rows.lazily(row_results, coef, model.intercept - scaling.to_user(coef)[0])
     fields = vars(model) | row_collections(rows.source, graph, results, coef.dtype)
     fields["r_squared"] = found.variation.r_squared(centered=scaling.fit_intercept)

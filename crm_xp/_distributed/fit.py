@@ -44,6 +44,8 @@ class DistributedFit(RegressionFit):
     ((500, 500, 500, 500), (10,))
     """
 
+    _exported_from = "distributed."
+
     imputed: Any
     cell_outliers: Any
     cell_deviations: Any

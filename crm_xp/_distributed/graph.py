@@ -15,7 +15,7 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.task_spec import DataNode, Task, TaskRef
 
-_FAN_IN = 8
+_FAN_IN = 8  # Partial sums that one task adds: a shallow tree, with few in memory at once.
 
 
 class Graph(UserDict):

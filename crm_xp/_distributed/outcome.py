@@ -1,16 +1,17 @@
 """What a partition's rows come to under the final fit: its row-sized results, and their totals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from .._backends import Array, backend_of, move_like
-from .._inputs.table import Table
+from .._format import stored_as
 from .._results.build import in_units_of_y
-from .._results.cells import CellMap, Changes, map_cells
+from .._results.cells import Replacements, lay_out
 from .._results.counts import CellCounts, Variation, count_extreme_cells
-from .worker import PartitionRows
+from .visit import PartitionRows
 
 
+@stored_as("totals")
 @dataclass(frozen=True)
 class Totals:
     n_rows: int
@@ -19,36 +20,30 @@ class Totals:
     variation: Variation
 
 
-def totals(rows: PartitionRows, coef: Array) -> Totals:
-    table, weights = replace(rows.table, frame=None), rows.weights
-    extreme = count_extreme_cells(rows.block, rows.scaling.x, table.schema)
+def totals(partition: PartitionRows, coef: Array) -> Totals:
+    rows, weights, schema = partition.rows, partition.weights, partition.table.schema
+    extreme = count_extreme_cells(rows, partition.units, schema)
     return Totals(
         n_rows=weights.shape[0],
         n_rejected=int(backend_of(weights).xp.count_nonzero(weights == 0)),
-        cells=CellCounts.of(_cell_map(rows, table)._replacements, table.schema, extreme),
-        variation=Variation.of(rows.block.response, rows.residual_sample(coef), weights),
+        cells=CellCounts.of(_replacements(partition), schema, extreme),
+        variation=Variation.of(rows.response, partition.residuals(coef), weights),
     )
 
 
-def row_results(rows: PartitionRows, coef: Array, shift: float) -> dict[str, Any]:
+def row_results(partition: PartitionRows, coef: Array, shift: float) -> dict[str, Any]:
     """In the partition's own library. ``shift`` is what a variant added to the intercept."""
-    table, cells = rows.table, _cell_map(rows, rows.table)
-    residuals = in_units_of_y(rows.residual_sample(coef), rows.scaling) - shift
-    weights, residuals = move_like((rows.weights, residuals), table.values)
-    return {
-        "imputed": cells.imputed,
-        "cell_outliers": cells.cell_outliers,
-        "cell_deviations": cells.cell_deviations,
+    table, cells = partition.table, _replacements(partition)
+    residuals = in_units_of_y(partition.residuals(coef), partition.scaling) - shift
+    weights, residuals = move_like((partition.weights, residuals), table.values)
+    return lay_out(table, cells) | {
         "weights": weights,
         "residuals": residuals,
-        "repaired_rows": cells.repaired_rows,
         "rejected_rows": weights == 0,
-        "flagged": cells._replacements.flagged_table(table.schema, None),
+        "flagged": cells.flagged_table(table.schema, None),
     }
 
 
-def _cell_map(rows: PartitionRows, table: Table) -> CellMap:
-    block = rows.block
-    return map_cells(
-        table, Changes.of(table.values, block.design, block.flagged, rows.scaling.x, table.schema)
-    )
+def _replacements(partition: PartitionRows) -> Replacements:
+    rows = partition.rows
+    return Replacements.of(partition.table, rows.design, rows.flagged, partition.units)

@@ -4,12 +4,13 @@ import numpy as np
 
 from .._backends import Array, backend_of
 from .._casewise.mm import M_TUNING
-from .._cellwise.rows import LocalRows
-from .._linalg.products import cross_product, normal_equations
+from .._cellwise.operations import LocalRows
+from .._linalg.products import cross_product
+from .._linalg.sums import NormalEquations
 from .._problem.problem import Problem
 from .._robust.scale import m_scale
 from .._robust.weights import bisquare
-from .rows import DistributedRows
+from .operations import DistributedRows
 
 # How much further than a reweighting step a Newton step may go. On clean data it goes 1.2 times.
 _LONGEST_STRETCH = 5
@@ -21,13 +22,11 @@ def polish_start(rows: DistributedRows, problem: Problem, coef: np.ndarray) -> n
     CRM stops after a refit or two, and those keep much of the start's error. Without this step,
     a billion rows would give little more precision than the sample.
     """
-    equations, root_gram = np.split(
-        rows.total(_sums, coef, M_TUNING * _scale(rows, problem, coef)), [len(coef) + 1], axis=1
-    )
-    gram, gradient = equations[:, :-1], equations[:, -1]
+    equations, root_gram = rows.total(_sums, coef, M_TUNING * _scale(rows, problem, coef))
+    gram, gradient = equations.gram, equations.gradient
     # The second derivative of the bisquare loss is 5 w - 4 sqrt(w).
-    newton = problem.solve(np.column_stack([5 * gram - 4 * root_gram, gradient]))
-    reweighting = problem.solve(equations)
+    newton = NormalEquations(5 * gram - 4 * root_gram, gradient).solve(problem.active)
+    reweighting = equations.solve(problem.active)
     # The loss is not convex, and only reweighting is sure to go down.
     sound = newton @ gradient > 0 and (
         newton @ gram @ newton <= _LONGEST_STRETCH**2 * reweighting @ gradient
@@ -37,13 +36,13 @@ def polish_start(rows: DistributedRows, problem: Problem, coef: np.ndarray) -> n
 
 def _scale(rows: DistributedRows, problem: Problem, coef: np.ndarray) -> float:
     """As in the start itself: from the rows with no extreme cell, unless those are few."""
-    residuals, calm = rows.residual_sample(coef), problem.block.unremarkable
+    residuals, calm = rows.residuals(coef), problem.rows.unremarkable
     residuals = residuals[calm] if calm.mean() > 1 / 3 else residuals
     return float(m_scale(residuals, len(coef), problem.scaling.resolution)[0])
 
 
-def _sums(rows: LocalRows, coef: Array, cutoff: float) -> Array:
-    xp, design, residuals = backend_of(coef).xp, rows.block.design, rows.residual_sample(coef)
+def _sums(partition: LocalRows, coef: Array, cutoff: float) -> tuple[NormalEquations, Array]:
+    xp, design, residuals = backend_of(coef).xp, partition.rows.design, partition.residuals(coef)
     weights = bisquare(residuals, cutoff)
     root_gram = cross_product(design, xp.sqrt(weights))
-    return xp.concat([normal_equations(design, residuals, weights), root_gram], axis=1)
+    return NormalEquations.of(design, residuals, weights), root_gram

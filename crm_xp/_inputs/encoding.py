@@ -14,7 +14,7 @@ from .schema import Column
 _NUMBER = re.compile(
     r"\s*[<>~]?\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*"
 )
-_MOST_TEXT_LEVELS = 100
+_MOST_TEXT_LEVELS = 100  # A text column with more is seldom meant as a factor.
 
 
 def describe_column(series: Any, n_present: int | None = None) -> Column:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._format import stored_as
 
 
+@stored_as("column")
 @dataclass(frozen=True)
 class Column:
     name: Hashable
@@ -25,6 +27,7 @@ class Column:
         return [f"{self.name}[{level}]" for level in self.levels[self.baseline :]]
 
 
+@stored_as("schema")
 @dataclass(frozen=True)
 class Schema:
     """The user's columns. A feature is a numeric column or one dummy of a categorical one."""

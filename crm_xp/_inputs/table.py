@@ -23,8 +23,6 @@ class Table:
     values: Array
     schema: Schema
     frame: Any = None
-    #: For a resample, the intercept and slopes of the whole data, which spare it a global search.
-    near: tuple[float, Array] | None = None
     #: For a partition, the position of its first row in the whole table.
     first_row: int = 0
 
@@ -60,6 +58,8 @@ def read_new_rows(
     X: Any, schema: Schema, source: str = "the fit", first_row: int = 0
 ) -> tuple[Table, bool]:
     """Read rows with the columns of an earlier table, and say whether any cell is missing."""
+    if isinstance(X, Table):
+        return X, _has_missing(X, "X")
     frame, values = _open(X, "X")
     given = Schema.unnamed(values.shape[1]) if frame is None else Schema.of_names(frame.columns)
     check_columns(given, schema, source)

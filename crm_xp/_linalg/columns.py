@@ -1,4 +1,4 @@
-"""Taking some columns out of an array, and spreading results back over all of them."""
+"""Taking some columns or rows out of an array, and spreading results back over all of them."""
 
 from .._backends import Array, backend_of
 
@@ -30,3 +30,17 @@ def spread_columns(values: Array, columns: Array, width: int) -> Array:
     if values.ndim == 1:
         return backend.put_rows(empty, columns, values)
     return backend.put_rows(empty, columns, values.T).T
+
+
+def with_ones(X: Array) -> Array:
+    """The design matrix: a column of ones, then ``X``."""
+    backend = backend_of(X)
+    ones = backend.xp.ones((X.shape[0], 1), dtype=X.dtype, device=backend.device)
+    return backend.xp.concat([ones, X], axis=1)
+
+
+def keep_rows(mask: Array, *arrays: Array) -> tuple[Array, ...]:
+    """The rows of each array where ``mask`` holds, for one wait on the device."""
+    xp = backend_of(mask).xp
+    (rows,) = xp.nonzero(mask)
+    return tuple(xp.take(array, rows, axis=0) for array in arrays)

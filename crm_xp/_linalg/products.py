@@ -29,12 +29,6 @@ def weighted_sum(X: Array, weights: Array) -> Array:
     return sum_chunks(lambda rows: weights[..., rows] @ X[rows, :], X, width=_streaming_width(X))
 
 
-def normal_equations(X: Array, residuals: Array, weights: Array) -> Array:
-    """``[X'WX, X'Wr]``, whose solution takes the coefficients to the least squares fit."""
-    gradient = weighted_sum(X, weights * residuals)[:, None]
-    return backend_of(X).xp.concat([cross_product(X, weights), gradient], axis=1)
-
-
 def _streaming_width(X: Array) -> int:
-    """These products copy nothing, so their chunks only share the rows between threads."""
+    """These products copy nothing, so chunks can be four times as long as usual."""
     return X.shape[1] // 4

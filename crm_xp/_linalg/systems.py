@@ -8,6 +8,7 @@ from .._backends import Array, backend_of, to_numpy
 def rounding_ridge(matrix: Array) -> float:
     """A ridge just above the rounding error of a cross-product with unit diagonal."""
     eps = float(backend_of(matrix).xp.finfo(matrix.dtype).eps)
+    # Summing the rows costs some eps in each entry, and d such errors move an eigenvalue by √d.
     return eps * (16 + 2 * matrix.shape[-1] ** 0.5)
 
 

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch, Rectangle
 from .._backends import backend_of, to_numpy
 from .._inputs import frames
 from .._inputs.options import check_choice, check_count, check_positions
-from .._results.cells import CellMap, Replacements
+from .._results.cells import CellMap, Replacements, replacements_of, schema_of
 from .._results.fits import unwrap
 from . import common
 
@@ -66,7 +66,7 @@ def cell_map(
     """
     result = unwrap(result, CellMap, "crm, conditional_regression or ddc")
     check_choice("values", values, ("original", "imputed", None))
-    cells, (n, p) = result._replacements.on_host(), result.imputed.shape
+    cells, (n, p) = replacements_of(result).on_host(), result.imputed.shape
     worst = np.zeros(n)
     np.maximum.at(worst, cells.row, np.abs(cells.deviation))
     n_repaired = int(np.count_nonzero(worst))
@@ -116,7 +116,7 @@ def _read_rows(
     deviations, missing = np.zeros(contents.shape), np.zeros(contents.shape, dtype=bool)
     near = np.flatnonzero(np.isin(cells.row, rows))
     line, entry = np.nonzero(rows[:, None] == cells.row[near])
-    where, entry = (line, result._schema.sources[cells.feature[near[entry]]]), near[entry]
+    where, entry = (line, schema_of(result).sources[cells.feature[near[entry]]]), near[entry]
     deviations[where], missing[where] = cells.deviation[entry], np.isnan(cells.value[entry])
     if values == "original":
         contents[where] = cells.value[entry]

@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 
 from .._errors import InputError
 from .._inputs import frames
-from .._results.cells import CellMap
+from .._results.cells import CellMap, schema_of
 
 # From ColorBrewer's red-blue scheme, which the colour-blind can tell apart.
 RED, BLUE, GREY = "#b2182b", "#2166ac", "#8c8c8c"
@@ -33,7 +33,7 @@ def row_names(result: CellMap, rows: np.ndarray, given: Sequence[Any] | None) ->
 
 
 def column_names(result: CellMap, given: Sequence[Any] | None) -> np.ndarray:
-    schema = result._schema
+    schema = schema_of(result)
     names = given if given is not None else schema.names if schema.named else schema.features
     return checked_names(names, len(schema.columns), "column_names")
 

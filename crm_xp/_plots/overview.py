@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, StrMethodFormatter
 
 from .._inputs.options import check_count
-from .._results.cells import CellMap
+from .._results.cells import CellMap, replacements_of, schema_of
 from .._results.fits import unwrap
 from . import common
 
@@ -47,9 +47,9 @@ def cell_overview(
     >>> ax = crm_xp.plot.cell_overview(crm_xp.crm(data.X, data.y), Figure().subplots())
     """
     result = unwrap(result, CellMap, "crm, conditional_regression or ddc")
-    cells, (n, p) = result._replacements.on_host(), result.imputed.shape
+    cells, (n, p) = replacements_of(result).on_host(), result.imputed.shape
     blocks = min(n, check_count("max_blocks", max_blocks))
-    place = cells.row * blocks // n * p + result._schema.sources[cells.feature]
+    place = cells.row * blocks // n * p + schema_of(result).sources[cells.feature]
     flagged, balance = (
         np.bincount(place, weights, blocks * p).reshape(blocks, p)
         for weights in (cells.deviation != 0, cells.deviation)

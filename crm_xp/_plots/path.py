@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._backends import backend_of, map_arrays, to_numpy
-from .._detectors.result import SpadimoResult
+from .._backends import to_numpy
+from .._detectors.result import SpadimoResult, one_path
 from .._detectors.search import SpadimoPath
 from .._errors import InputError
+from .._results.cells import schema_of
 from .._results.fits import unwrap
 from . import common
 
@@ -52,12 +53,9 @@ def spadimo_path(
     if len(rows) == 0 or (row is not None and row not in rows):
         raise InputError(f"row {row} was not examined: pass it to spadimo in rows.")
     index = int(before.argmax() if row is None else (rows == row).argmax())
-    with backend_of(result._z).computing():
-        path = map_arrays(
-            lambda a: to_numpy(a)[0], result._search.path(result._z[index : index + 1, :])
-        )
-    names = result._schema.features if column_names is None else column_names
-    names = common.checked_names(names, len(result._schema.features), "column_names")
+    (path, label), features = one_path(result, index), schema_of(result).features
+    given = features if column_names is None else column_names
+    names = common.checked_names(given, len(features), "column_names")
 
     ax, chosen = common.axes(ax, 6.4, 4.2), float(result.eta[index])
     ax.axhline(before[index], color=common.GREY, ls=":", label="with all cells")
@@ -68,7 +66,7 @@ def spadimo_path(
         style: dict[str, Any] = {"ms": 11, "mfc": "none", "color": common.RED}
         ax.plot(chosen, path.after[last], "o", label=f"chosen: η = {chosen:.2f}", **style)
     _name_steps(ax, path, names, last)
-    name = f"Row {rows[index]}" if result._labels is None else str(result._labels[index])
+    name = f"Row {rows[index]}" if label is None else str(label)
     ax.set_title(name, parse_math=False, loc="left", fontsize=10)
     ax.set(
         xlabel="sparsity η",

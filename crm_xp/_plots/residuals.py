@@ -9,7 +9,8 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from .._backends import to_numpy
 from .._inputs.options import check_count
-from .._results.fits import CellwiseFit, unwrap
+from .._results.cells import replacements_of
+from .._results.fits import CellwiseFit, unwrap, weight_cutoffs
 from . import common
 
 _MOST_POINTS = 3000  # of each kind
@@ -63,14 +64,14 @@ def residuals(
         ax.scatter(
             before[rows], after[rows], size, color, marker=marker, alpha=0.75, lw=0.9, label=label
         )
-    _draw_frame(ax, fit._cutoffs[0], fit._cutoffs[1], before, after)
+    _draw_frame(ax, *weight_cutoffs(fit), before, after)
     worst = np.argsort(-np.maximum(abs(before), abs(after)))[: check_count("n_labels", n_labels, 0)]
     _name_points(ax, common.row_names(fit, worst, row_names), before[worst], after[worst])
     return ax
 
 
 def _standardized_residuals(fit: CellwiseFit) -> tuple[np.ndarray, np.ndarray]:
-    cells, after = fit._replacements.on_host(), to_numpy(fit.residuals).astype(float)
+    cells, after = replacements_of(fit).on_host(), to_numpy(fit.residuals).astype(float)
     repairs = np.nan_to_num(cells.value.astype(float) - cells.imputed)
     effects = to_numpy(fit.coef)[cells.feature] * repairs
     before = after - np.bincount(cells.row, effects, len(after))

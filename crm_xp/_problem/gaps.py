@@ -9,12 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends import Array, backend_of, collect_chunks, map_chunks, move_like
+from .._format import stored_as
+from .._linalg.columns import keep_rows
 from .._linalg.conditioning import Conditioned, conditioning_width
-from .._linalg.products import cross_product
+from .._linalg.sums import Moments
 from .._linalg.systems import identity_like, invert_symmetric
 from .._robust.neighbors import sample_rows
 from .._robust.standardize import Units
-from .block import Block
+from .rows import StandardizedRows
 
 #: Spreads beyond which a cell may be bad, so that it neither shapes the model nor counts in full.
 _CREDIBLE = 4.0
@@ -23,6 +25,7 @@ _ROWS = 20_000
 _EM_STEPS, _EM_TOLERANCE = 30, 2e-3
 
 
+@stored_as("gap filler")
 @dataclass(frozen=True)
 class GapFiller:
     """A linear model of each column on the others, in spreads from the medians."""
@@ -32,28 +35,22 @@ class GapFiller:
     covariance: Array
 
     @classmethod
-    def learn(cls, block: Block, units: Units) -> "GapFiller":
+    def learn(cls, rows: StandardizedRows, units: Units) -> "GapFiller":
         """The mean and covariance of the rows with no extreme cell, by EM if they have gaps."""
-        xp, (n, p) = backend_of(block.design).xp, block.flagged.shape
-        credible = block.largest_cell < _CREDIBLE
+        xp, (n, p) = backend_of(rows.design).xp, rows.flagged.shape
+        credible = rows.largest_cell < _CREDIBLE
         if int(xp.count_nonzero(credible)) < max(n // 4, 2 * p):
             credible = xp.ones_like(credible)
         # With no gap here, the model serves only `predict`, for which fewer rows will do.
-        limit = 5 * p + (_ROWS // 10 if block.gaps is None else _ROWS)
-        rows = sample_rows(credible, limit, np.random.default_rng(0))  # Any even sample will do.
-        z = _in_spreads(block.predictors(rows), units)
-        mean, covariance = _moments(z, 0.0)
-        if block.gaps is None:
-            return cls(units, mean, covariance)
-        return cls(units, *_em(z, xp.take(block.gaps, rows, axis=0), mean, covariance))
+        limit = 5 * p + (_ROWS // 10 if rows.gaps is None else _ROWS)
+        some = sample_rows(credible, limit, np.random.default_rng(0))  # Any even sample will do.
+        z = _in_spreads(rows.predictors(some), units)
+        return cls(units, *(_moments(z) if rows.gaps is None else _em(z, rows.gaps_in(some))))
 
-    def fill_block(self, block: Block) -> Block:
-        if block.gaps is None:
-            return block
-        xp = backend_of(block.design).xp
-        (rows,) = xp.nonzero(~block.complete)
-        gaps, flagged = (xp.take(mask, rows, axis=0) for mask in (block.gaps, block.flagged))
-        return block.with_rows(rows, self.impute(block.predictors(rows), gaps), flagged)
+    def fill_gaps(self, rows: StandardizedRows) -> None:
+        if rows.gaps is not None:
+            (some,) = backend_of(rows.design).xp.nonzero(~rows.complete)
+            rows.overwrite(some, self.impute(rows.predictors(some), rows.gaps_in(some)))
 
     def fill(self, X: Array) -> Array:
         """``X``, in the user's units, with its NaN filled. Gradients flow through the rest."""
@@ -84,21 +81,19 @@ def _in_spreads(Z: Array, units: Units) -> Array:
     return backend_of(Z).clip((Z - units.origin) / units.spread, -_CREDIBLE, _CREDIBLE)
 
 
-def _moments(z: Array, unseen: Array | float) -> tuple[Array, Array]:
-    """The mean and the covariance, to which EM adds the ``unseen`` variation of filled cells."""
+def _moments(z: Array, unseen: Array | float = 0.0) -> tuple[Array, Array]:
     xp, (n, p) = backend_of(z).xp, z.shape
-    mean = xp.mean(z, axis=0)
-    covariance = (cross_product(z, xp.ones_like(z[:, 0]), mean) + unseen) / n
+    moments = Moments.of(z, xp.ones_like(z[:, 0]))
+    mean, covariance = moments.mean, moments.covariance(unseen=unseen)
     # The ridge steadies a wide table, and vanishes faster than the sampling error as n grows.
     ridge = (p / n) ** 2 + float(xp.finfo(z.dtype).eps) ** 0.6
     return mean, covariance + ridge * identity_like(covariance)
 
 
-def _em(z: Array, gaps: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:
-    backend = backend_of(z)
+def _em(z: Array, gaps: Array) -> tuple[Array, Array]:
+    backend, (mean, covariance) = backend_of(z), _moments(z)
     xp = backend.xp
-    (rows,) = xp.nonzero(xp.any(gaps, axis=1))
-    incomplete, gaps = xp.take(z, rows, axis=0), xp.take(gaps, rows, axis=0)
+    rows, incomplete, gaps = keep_rows(xp.any(gaps, axis=1), backend.arange(z.shape[0]), z, gaps)
     for _ in range(_EM_STEPS):
         filled, unseen = _expect(incomplete - mean, gaps, invert_symmetric(covariance))
         z, previous = backend.put_rows(z, rows, filled + mean), covariance

@@ -1,69 +1,64 @@
-"""From checked arrays to a standardised problem."""
+"""From checked arrays to a standardised problem, and its answer in the same units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._backends import Array, backend_of, move_like
 from .._inputs.table import Table
-from .._linalg.columns import spread_columns, take_block, take_columns
-from .._linalg.systems import solve_symmetric
-from .block import Block, standardize_rows
+from .._linalg.sums import NormalEquations
+from .census import RowCensus, check_size, find_active, take_census
 from .gaps import GapFiller
+from .rows import StandardizedRows
 from .scaling import Scaling, ScalingOptions, choose_scaling
-from .survey import Survey, check_size, find_active, survey_rows, warn_of_tied_response
-from .ties import warn_of_copies
+from .ties import warn_of_ties
 
 
 @dataclass(frozen=True)
 class Problem:
-    block: Block
+    """It owns its rows. A method fills their gaps, and repairs them, in place."""
+
+    rows: StandardizedRows
     scaling: Scaling
-    survey: Survey
+    census: RowCensus
     #: Which coefficients, intercept first, are estimated. The others are 0. On the host.
-    active: np.ndarray
+    estimated: np.ndarray
     filler: GapFiller
-    #: Coefficients that are known to be near the answer.
+    #: For a resample, the coefficients of the whole data, which spare it a global search.
     near: Array | None = None
 
     @classmethod
-    def of(cls, block: Block, scaling: Scaling, survey: Survey, table: Table) -> "Problem":
+    def of(
+        cls, rows: StandardizedRows, scaling: Scaling, census: RowCensus, table: Table
+    ) -> "Problem":
         """Warns of a tied response, copied rows and redundant columns."""
-        warn_of_tied_response(survey)
-        if not survey.response_is_tied:
-            warn_of_copies(block, table)
-        active = find_active(survey, scaling, table.schema)
-        near = table.near and scaling.to_standard(*table.near)
-        return cls(block, scaling, survey, active, GapFiller.learn(block, scaling.x), near)
+        warn_of_ties(rows, census, table)
+        estimated = find_active(census, scaling.x, scaling.fit_intercept, table.schema)
+        return cls(rows, scaling, census, estimated, GapFiller.learn(rows, scaling.x))
+
+    @property
+    def active(self) -> Array:
+        """The indices of the estimated coefficients, on the device."""
+        return backend_of(self.rows.design).asarray(np.flatnonzero(self.estimated))
 
     @property
     def examined(self) -> Array:
         """The indices of the predictors in which outlying cells are sought."""
-        backend = backend_of(self.scaling.flaggable)
-        return backend.xp.nonzero(self.scaling.flaggable & backend.asarray(self.active[1:]))[0]
-
-    def solve(self, equations: Array) -> Array:
-        """The solution of ``[X'WX, X'Wr]`` for the active coefficients, with 0 for the others."""
-        active = backend_of(equations).asarray(np.flatnonzero(self.active))
-        gram, gradient = take_block(equations[:, :-1], active), equations[:, -1]
-        change = solve_symmetric(gram, take_columns(gradient, active)[:, None])
-        return spread_columns(change[:, 0], active, len(self.active))
-
-    def with_gaps_filled(self) -> "Problem":
-        return replace(self, block=self.filler.fill_block(self.block))
+        backend, flaggable = backend_of(self.rows.design), self.scaling.x.flaggable
+        return backend.xp.nonzero(flaggable & backend.asarray(self.estimated[1:]))[0]
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """The outcome of a standardised fit."""
-
+class StandardizedFit:
     coef: Array  # (1 + p,) intercept first
     scale: float
     weights: Array
-    n_iter: int
+    n_iter: int  # 0 if the answer took no search
     converged: bool
-    #: Above 0 if y is rounded so coarsely that no smaller scale may judge the residuals.
-    least_scale: float = 0.0
+    #: The sums of the last weighted least squares step, if there was one.
+    equations: NormalEquations | None = None
+    #: The step of a response so coarsely rounded that it decided the scale; else 0.
+    rounding: float = 0.0
 
 
 def pose_problem(X: Array, y: Array, table: Table, options: ScalingOptions) -> Problem:
@@ -71,5 +66,5 @@ def pose_problem(X: Array, y: Array, table: Table, options: ScalingOptions) -> P
     check_size(X.shape[0], X.shape[1] + options.fit_intercept)
     y = move_like(y, X)
     scaling = choose_scaling(X, y, table.schema, options)
-    block = standardize_rows(X, y, scaling)
-    return Problem.of(block, scaling, survey_rows(block, scaling), table)
+    rows = StandardizedRows.of(X, y, scaling)
+    return Problem.of(rows, scaling, take_census(rows, scaling), table)

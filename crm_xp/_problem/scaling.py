@@ -1,15 +1,19 @@
-"""The frame of reference of a fit: units for X and y, and the columns that may be flagged."""
+"""The frame of reference of a fit: the units of X and of y."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from .._backends import Array, backend_of, move_like, to_numpy
+from .._backends import Array, backend_of, move_like
+from .._format import stored_as
 from .._inputs.options import check_choice, check_flag
 from .._inputs.schema import Schema
-from .._robust.columns import UNUSABLE, WILD, ColumnSummary, summarize_columns
+from .._robust.columns import UNUSABLE, ColumnSummary, summarize_columns
 from .._robust.standardize import CENTERS, SCALES, Units, choose_units, has_zero_scale
+
+#: The roundings that a residual may collect in standardising, solving and multiplying out.
+_ROUNDING_STEPS = 32
+#: Spreads of y past which rounding is better treated as noise than allowed to hide outliers.
+_COARSEST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,25 +33,29 @@ class ScalingOptions:
         check_choice("scale", self.scale, SCALES)
 
 
+@stored_as("scaling")
 @dataclass(frozen=True)
 class Scaling:
     x: Units
     y: Units  # of one column
-    flaggable: Array  # (p,)
     fit_intercept: bool
     #: Standardised residuals this small are rounding error.
     resolution: float
 
+    def standardize_response(self, y: Array) -> Array:
+        xp, limit = backend_of(y).xp, UNUSABLE * self.y.spread
+        return xp.minimum(
+            xp.maximum(self.y.standardize(y), self.y.origin - limit), self.y.origin + limit
+        )
+
     @property
-    def limits(self) -> Array:
-        """How far from its median a cell may lie, in the user's units, and still be used."""
-        xp, columns = backend_of(self.flaggable).xp, self.x.columns
-        usable = UNUSABLE * columns.spread
-        return xp.where(self.flaggable, xp.minimum(WILD * columns.reach, usable), usable)
+    def y_unit(self) -> float:
+        """One standardised unit of the response, in the user's units."""
+        return float(self.y.scale[0])
 
     def to_standard(self, intercept: float, slopes: Array) -> Array:
         """Standardised coefficients, intercept first, from those in the user's units."""
-        xp, slopes = backend_of(self.flaggable).xp, move_like(slopes, self.x.scale)
+        xp, slopes = backend_of(self.x.scale).xp, move_like(slopes, self.x.scale)
         level = intercept + xp.sum(slopes * self.x.center) - self.y.center
         return xp.concat([level, slopes * self.x.scale]) / self.y.scale
 
@@ -60,41 +68,33 @@ class Scaling:
 
 
 def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Scaling:
-    backend = backend_of(X)
-    suspect = backend.asarray(~_trusted_columns(options.protect, schema))
-    pairs = [(X, summarize_columns(X, y, suspect)), (y[:, None], summarize_columns(y[:, None]))]
+    x_columns, flaggable = describe_predictors(X, schema, options.protect, y)
+    pairs = [(X, x_columns), (y[:, None], summarize_columns(y[:, None]))]
     center, scale = options.center if options.fit_intercept else None, options.scale
     if options.common_fallback and any(has_zero_scale(*pair, scale) for pair in pairs):
         scale = options.common_fallback
-    x_units, y_units = (choose_units(*pair, center, scale) for pair in pairs)
-    flaggable = options.cellwise & ~protected_columns(options.protect, schema, x_units.columns)
-    resolution = _resolution(x_units.columns, y_units)
-    return Scaling(x_units, y_units, backend.asarray(flaggable), options.fit_intercept, resolution)
+    x_units = choose_units(*pairs[0], flaggable & options.cellwise, center, scale)
+    y_units = choose_units(*pairs[1], flaggable[:1] & False, center, scale)
+    return Scaling(x_units, y_units, options.fit_intercept, _resolution(x_columns, y_units))
 
 
-def protected_columns(protect: Any, schema: Schema, columns: ColumnSummary) -> np.ndarray:
-    """The features that are never flagged. The dummies of a categorical column always are."""
-    trusted = _trusted_columns(protect, schema)
-    if not _is_auto(protect):
-        return trusted
-    return trusted | (to_numpy(columns.two_valued) & np.isnan(to_numpy(columns.fill_values[:, 0])))
-
-
-def _trusted_columns(protect: Any, schema: Schema) -> np.ndarray:
-    """The features that are protected whatever they hold."""
-    if protect is None or _is_auto(protect):
-        return schema.categorical
-    return schema.categorical | schema.select(protect, "protect")
-
-
-def _is_auto(protect: Any) -> bool:
-    return isinstance(protect, str) and protect == "auto"
+def describe_predictors(
+    X: Array, schema: Schema, protect: Any, y: Array = None
+) -> tuple[ColumnSummary, Array]:
+    """The columns' statistics, and which may be flagged. ``y`` can vouch for a repeated value."""
+    backend, auto = backend_of(X), isinstance(protect, str) and protect == "auto"
+    listed = False if auto or protect is None else schema.select(protect, "protect")
+    flaggable = backend.asarray(~(schema.categorical | listed))
+    columns = summarize_columns(X, y, flaggable)
+    binary = columns.two_valued & backend.xp.isnan(columns.fill_values[:, 0])
+    return columns, flaggable & ~binary if auto else flaggable
 
 
 def _resolution(x: ColumnSummary, y: Units) -> float:
     """Each column brings rounding error in proportion to its distance from 0."""
     xp = backend_of(x.median).xp
     sizes = xp.concat([1 + xp.abs(part.median) / part.spread for part in (x, y.columns)])
-    error = 32 * xp.finfo(sizes.dtype).eps * xp.linalg.vector_norm(sizes, keepdims=True)
-    # Past this cap, rounding is better treated as noise than allowed to hide outliers.
-    return float((backend_of(error).clip(error, high=1e-3) * y.spread)[0])
+    error = (
+        _ROUNDING_STEPS * xp.finfo(sizes.dtype).eps * xp.linalg.vector_norm(sizes, keepdims=True)
+    )
+    return float((backend_of(error).clip(error, high=_COARSEST) * y.spread)[0])

@@ -7,55 +7,54 @@ from .._backends import Array, backend_of, move_like
 from .._errors import InputError
 from .._inputs.table import Table
 from .._linalg.products import fitted_values
-from .._problem.problem import Estimate, Problem
+from .._problem.problem import Problem, StandardizedFit
+from .._problem.rows import StandardizedRows
 from .._problem.scaling import Scaling
-from .cells import Changes, map_cells
+from .._robust.standardize import Units
+from .cells import Replacements, lay_out
 from .counts import Variation, count_extreme_cells
 from .new_rows import credible_distance
 
 
-def cellwise_draft(
-    method: str, table: Table, problem: Problem, estimate: Estimate
-) -> tuple[dict[str, Any], Changes]:
-    """All that `cellwise_fields` needs, so that the standardised data can be freed before it."""
-    changes = Changes.of(
-        table.values, problem.block.design, problem.block.flagged, problem.scaling.x, table.schema
-    )
-    extreme = count_extreme_cells(problem.block, problem.scaling.x, table.schema)
-    fields = regression_fields(method, table, problem, estimate)
-    return fields | {"_extreme_cells": tuple(extreme.tolist())}, changes
+def cell_fields(table: Table, rows: StandardizedRows, units: Units) -> dict[str, Any]:
+    """What a cellwise fit needs of the standardised rows. It is small, so they can be freed."""
+    return {
+        "_replacements": Replacements.of(table, rows.design, rows.flagged, units),
+        "_extreme_cells": tuple(count_extreme_cells(rows, units, table.schema).tolist()),
+    }
 
 
-def cellwise_fields(table: Table, fields: dict[str, Any], changes: Changes) -> dict[str, Any]:
-    return fields | vars(map_cells(table, changes)) | {"rejected_rows": fields["weights"] == 0}
+def lay_out_cells(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
+    tables = lay_out(table, fields["_replacements"])
+    return fields | tables | {"rejected_rows": fields["weights"] == 0}
 
 
 def regression_fields(
-    method: str, table: Table, problem: Problem, estimate: Estimate
+    method: str, table: Table, problem: Problem, estimate: StandardizedFit
 ) -> dict[str, Any]:
-    block, scaling, weights = problem.block, problem.scaling, estimate.weights
+    rows, scaling, weights = problem.rows, problem.scaling, estimate.weights
     intercept, slopes = scaling.to_user(estimate.coef)
     if not isfinite(intercept):  # It sums all the slopes, so it speaks for them.
         raise InputError(
             f"The coefficients overflow {slopes.dtype}, because y and the columns of X differ too "
             "much in size. Rescale them, or fit in float64."
         )
-    residuals = block.response - fitted_values(block.design, estimate.coef)
-    variation = Variation.of(block.response, residuals, weights)
+    residuals = rows.response - fitted_values(rows.design, estimate.coef)
+    variation = Variation.of(rows.response, residuals, weights)
     return {
         "coef": move_like(slopes, table.values),
         "intercept": intercept,
-        "scale": estimate.scale * float(scaling.y.scale[0]),
+        "scale": estimate.scale * scaling.y_unit,
         "weights": move_like(weights, table.values),
         "residuals": move_like(in_units_of_y(residuals, scaling), table.values),
         "r_squared": variation.r_squared(centered=scaling.fit_intercept),
         "n_iter": estimate.n_iter,
         "converged": estimate.converged,
         "_method": method,
-        "_estimated": tuple(problem.active.tolist()),
+        "_estimated": tuple(problem.estimated.tolist()),
         "_schema": table.schema,
         "_filler": move_like(problem.filler, table.values),
-        "_credible_distance": move_like(credible_distance(block, weights, scaling.x), table.values),
+        "_credible_distance": move_like(credible_distance(rows, weights, scaling.x), table.values),
     }
 
 

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, backend_of, map_arrays, move_like, to_numpy
+from .._format import Stored, stored_as
 from .._inputs import frames
 from .._inputs.schema import Schema
 from .._inputs.table import Table
 from .._robust.standardize import Units
 
 
+@stored_as("replacements")
 @dataclass(frozen=True)
 class Replacements:
     """One entry for each flagged or missing cell, in reading order. A missing value is NaN."""
@@ -21,6 +23,27 @@ class Replacements:
     value: Array
     imputed: Array
     deviation: Array
+
+    @classmethod
+    def of(cls, table: Table, Z: Array, flagged: Array, units: Units) -> "Replacements":
+        """From the standardised imputations in the last columns of ``Z``, on the table's device."""
+        X, backend, p = table.values, backend_of(table.values), table.values.shape[1]
+        xp, flagged, largest = backend.xp, move_like(flagged, X), backend.xp.finfo(X.dtype).max
+        (rows,) = xp.nonzero(xp.any(flagged | xp.isnan(X), axis=1))
+        new = units.restore(backend_of(Z).xp.take(Z, move_like(rows, Z), axis=0)[:, -p:])
+        new = move_like(units.snap(_likeliest_levels(new, table.schema)), X)
+        old = xp.take(X, rows, axis=0)
+        (cells,) = xp.nonzero(xp.reshape(xp.take(flagged, rows, axis=0) | xp.isnan(old), (-1,)))
+        old, new = (xp.take(xp.reshape(part, (-1,)), cells) for part in (old, new))
+        change = xp.where(xp.isnan(old), 0.0, old - new) / xp.take(
+            move_like(units.scale, X), cells % p
+        )
+        change = backend.clip(change, -float(largest), float(largest))
+        return cls(xp.take(rows, cells // p), cells % p, old, new, change)
+
+    def put(self, array: Array, values: Array) -> Array:
+        """``array`` with the ``values`` at these cells. It may be changed in place."""
+        return backend_of(array).put_cells(array, self.row, self.feature, values)
 
     def on_host(self) -> "Replacements":
         return map_arrays(to_numpy, self)
@@ -50,7 +73,7 @@ class Replacements:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CellMap:
+class CellMap(Stored):
     """Which cells of ``X`` are bad, and what they should have been.
 
     If ``X`` was a data frame, the three tables are frames with its columns and index.
@@ -111,28 +134,6 @@ class CellMap:
         return f"{n_flagged:,} cells flagged in {int(xp.count_nonzero(self.repaired_rows)):,} rows"
 
 
-@dataclass(frozen=True)
-class Changes:
-    """The rows in which a method replaces cells. Far smaller than its working copy, as a rule."""
-
-    flagged: Array  # (n, p)
-    rows: Array
-    restored: Array  # (rows, p), in the user's units
-    scale: Array  # (p,)
-
-    @classmethod
-    def of(
-        cls, X: Array, Z: Array, flagged: Array, units: Units, schema: Schema | None
-    ) -> "Changes":
-        """From the standardised imputations in the last columns of ``Z``, on X's backend."""
-        xp, flagged = backend_of(X).xp, move_like(flagged, X)
-        (rows,) = xp.nonzero(xp.any(flagged | xp.isnan(X), axis=1))
-        Z = backend_of(Z).xp.take(Z, move_like(rows, Z), axis=0)
-        restored = units.restore(Z[:, -X.shape[1] :])
-        restored = restored if schema is None else _likeliest_levels(restored, schema)
-        return move_like(cls(flagged, rows, units.snap(restored), units.scale), X)
-
-
 def _likeliest_levels(X: Array, schema: Schema) -> Array:
     """``X`` with each label's dummies, which may hold probabilities, set to its likeliest level."""
     backend = backend_of(X)
@@ -147,24 +148,25 @@ def _likeliest_levels(X: Array, schema: Schema) -> Array:
     return xp.concat([*parts, X[:, done:]], axis=1) if parts else X
 
 
-def map_cells(table: Table, changes: Changes) -> CellMap:
-    """Lay out the changes. A cell that is not replaced keeps its exact value."""
-    X, rows = table.values, changes.rows
-    backend = backend_of(X)
-    xp, largest = backend.xp, float(backend.xp.finfo(X.dtype).max)
-    old, flagged = xp.take(X, rows, axis=0), xp.take(changes.flagged, rows, axis=0)
-    replaced = flagged | xp.isnan(old)
-    new = xp.where(replaced, changes.restored, old)
-    deviations = backend.clip(xp.where(flagged, old - new, 0.0) / changes.scale, -largest, largest)
+def lay_out(table: Table, cells: Replacements) -> dict[str, Any]:
+    """The fields of a `CellMap`. A cell that is not replaced keeps its exact value."""
+    X, backend = table.values, backend_of(table.values)
+    xp = backend.xp
+    flagged = cells.put(xp.zeros_like(X, dtype=xp.bool), ~xp.isnan(cells.value))
+    return {
+        "imputed": table.like_values(cells.put(xp.asarray(X, copy=True), cells.imputed)),
+        "cell_outliers": table.like_cells(flagged),
+        "cell_deviations": table.like_cells(cells.put(xp.zeros_like(X), cells.deviation)),
+        "repaired_rows": xp.any(flagged, axis=1),
+        "_schema": table.schema,
+        "_replacements": cells,
+    }
 
-    (cells,) = xp.nonzero(xp.reshape(replaced, (-1,)))
-    listed = (xp.take(xp.reshape(part, (-1,)), cells) for part in (old, new, deviations))
-    no_rows = xp.zeros_like(changes.flagged[:, 0])
-    return CellMap(
-        imputed=table.like_values(backend.put_rows(xp.asarray(X, copy=True), rows, new)),
-        cell_outliers=table.like_cells(changes.flagged),
-        cell_deviations=table.like_cells(backend.put_rows(xp.zeros_like(X), rows, deviations)),
-        repaired_rows=backend.put_rows(no_rows, rows, xp.any(flagged, axis=1)),
-        _schema=table.schema,
-        _replacements=Replacements(xp.take(rows, cells // X.shape[1]), cells % X.shape[1], *listed),
-    )
+
+def replacements_of(result: CellMap) -> Replacements:
+    return result._replacements
+
+
+def schema_of(result: Any) -> Schema:
+    """The columns that any result was made from."""
+    return result._schema

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, backend_of
+from .._format import stored_as
 from .._inputs.schema import Schema
-from .._problem.block import Block
+from .._problem.rows import StandardizedRows
 from .._robust.standardize import Units
 from .cells import Replacements
 
@@ -15,15 +16,16 @@ from .cells import Replacements
 EXTREME = 5.0
 
 
+@stored_as("cell counts")
 @dataclass(frozen=True)
 class CellCounts:
     flagged: np.ndarray  # for each of the user's columns
     n_repaired: int  # rows
     n_missing: int
-    extreme: Any = 0  # for each column, the extreme cells that were left in place
+    extreme: np.ndarray  # for each column, the extreme cells that were left in place
 
     @classmethod
-    def of(cls, cells: Replacements, schema: Schema, extreme: Any = 0) -> "CellCounts":
+    def of(cls, cells: Replacements, schema: Schema, extreme: Any) -> "CellCounts":
         cells, p = cells.on_host(), len(schema.columns)
         missing, columns = np.isnan(cells.value), schema.sources[cells.feature]
         return cls(
@@ -55,21 +57,22 @@ def _by_column(counts: np.ndarray, names: list[Any], most: int) -> str:
     return ", ".join(f"{names[j]} ({counts[j]:,})" for j in worst[:most])
 
 
-def extreme_rows(block: Block, units: Units) -> tuple[Array, Array]:
+def extreme_rows(rows: StandardizedRows, units: Units) -> tuple[Array, Array]:
     """The rows that had an extreme cell, and the size of each of their cells now, in spreads."""
-    xp = backend_of(block.design).xp
-    (rows,) = xp.nonzero(block.largest_cell > EXTREME)
-    return rows, xp.abs(block.predictors(rows) - units.origin) / units.spread
+    xp = backend_of(rows.design).xp
+    (some,) = xp.nonzero(rows.largest_cell > EXTREME)
+    return some, xp.abs(rows.predictors(some) - units.origin) / units.spread
 
 
-def count_extreme_cells(block: Block, units: Units, schema: Schema) -> np.ndarray:
+def count_extreme_cells(rows: StandardizedRows, units: Units, schema: Schema) -> np.ndarray:
     """For each of the user's columns, the extreme cells that are not flagged."""
-    backend, (rows, sizes) = backend_of(block.design), extreme_rows(block, units)
-    kept = (sizes > EXTREME) & ~backend.xp.take(block.flagged, rows, axis=0)
+    backend, (some, sizes) = backend_of(rows.design), extreme_rows(rows, units)
+    kept = (sizes > EXTREME) & ~backend.xp.take(rows.flagged, some, axis=0)
     counts = backend.to_numpy(backend.xp.count_nonzero(kept, axis=0))
     return np.bincount(schema.sources, counts).astype(int)
 
 
+@stored_as("variation")
 @dataclass(frozen=True)
 class Variation:
     """Weighted sums of a response that is centred near 0, and of its residuals."""

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 from .._backends import Array, backend_of, move_like, move_to, to_numpy
 from .._errors import InputError
+from .._format import Stored
 from .._inputs.schema import Schema
 from .._inputs.table import read_new_rows
 from .._problem.gaps import GapFiller
-from .._robust.columns import WILD
 from .cells import CellMap
 from .counts import CellCounts, share
 from .new_rows import warn_of_wild_cells
@@ -16,7 +16,7 @@ from .summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RegressionFit:
+class RegressionFit(Stored):
     """A robust linear fit. Its arrays are in the library, device and float type of ``X``.
 
     Attributes
@@ -59,7 +59,7 @@ class RegressionFit:
     _estimated: tuple[bool, ...]  # intercept first; False for a coefficient that is fixed at 0
     _schema: Schema
     _filler: GapFiller
-    _credible_distance: Array = None
+    _credible_distance: Array  # (p,) how far from its median a new cell draws no warning
 
     @property
     def feature_names(self) -> list[str]:
@@ -88,14 +88,9 @@ class RegressionFit:
         >>> crm_xp.crm(data.X, data.y).predict([[0.0, 0.0], [1.0, float("nan")]]).shape
         (2,)
         """
-        return self._predict(X, "the fit")
-
-    def _predict(self, X: Any, caller: str) -> Array:
-        table, has_missing = read_new_rows(X, self._schema, caller)
+        table, has_missing = read_new_rows(X, self._schema)
         with backend_of(table.values).computing():
-            columns, distance = self._filler.units.columns, self._credible_distance
-            distance = WILD * columns.reach if distance is None else distance
-            warn_of_wild_cells(table, columns.median, distance)
+            warn_of_wild_cells(table, self._filler.units, self._credible_distance)
             return self._linear(self._filler.fill(table.values) if has_missing else table.values)
 
     def _linear(self, X: Array) -> Array:
@@ -200,7 +195,7 @@ class CellwiseFit(RegressionFit, CellMap):
 
     rejected_rows: Array
     _cutoffs: tuple[float, float]  # the residuals, in scale units, at which weights leave 1 and end
-    _extreme_cells: tuple[int, ...] = ()  # by column
+    _extreme_cells: tuple[int, ...]  # by column
 
     def _facts(self) -> dict[str, str]:
         counts = CellCounts.of(self._replacements, self._schema, self._extreme_cells)
@@ -245,3 +240,16 @@ def unwrap(result: Any, kind: type, makers: str) -> Any:
             f"Pass the result of {makers}, or a fitted estimator; got {type(result).__name__}."
         )
     return result
+
+
+def estimated_coefficients(fit: RegressionFit) -> tuple[bool, ...]:
+    """Intercept first; False for a coefficient that is fixed at 0."""
+    return fit._estimated
+
+
+def weight_cutoffs(fit: CellwiseFit) -> tuple[float, float]:
+    return fit._cutoffs
+
+
+def summarize(fit: RegressionFit, columns: dict[str, list[str]], facts: dict[str, str]) -> Summary:
+    return fit._summarize(columns, facts)

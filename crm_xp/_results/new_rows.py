@@ -4,25 +4,25 @@ from .._backends import Array, backend_of, move_like
 from .._errors import warn
 from .._inputs.arrays import first_true
 from .._inputs.table import Table
-from .._problem.block import Block
+from .._problem.rows import StandardizedRows
 from .._robust.fill_values import FAR
 from .._robust.standardize import Units
 from .counts import extreme_rows
 
 
-def credible_distance(block: Block, weights: Array, units: Units) -> Array:
+def credible_distance(rows: StandardizedRows, weights: Array, units: Units) -> Array:
     """How far from its median a new cell may lie: `FAR`, or thrice as far as a fitted one did."""
-    backend, (rows, sizes) = backend_of(weights), extreme_rows(block, units)
+    backend, (some, sizes) = backend_of(weights), extreme_rows(rows, units)
     xp = backend.xp
-    fitted = xp.where(xp.take(weights, rows)[:, None] > 0, sizes, 0.0)
+    fitted = xp.where(xp.take(weights, some)[:, None] > 0, sizes, 0.0)
     farthest = xp.max(xp.concat([3 * fitted, xp.full_like(units.scale, FAR)[None, :]]), axis=0)
     return farthest * units.columns.spread
 
 
-def warn_of_wild_cells(table: Table, median: Array, distance: Array) -> None:
+def warn_of_wild_cells(table: Table, units: Units, distance: Array) -> None:
     backend = backend_of(table.values)
     xp, X = backend.xp, backend.adopt(table.values)
-    median, distance = move_like((median, distance), X)
+    median, distance = move_like((units.columns.median, distance), X)
     wild = (median - distance > X) | (median + distance < X)
     if not bool(xp.any(wild)):
         return

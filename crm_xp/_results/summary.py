@@ -2,8 +2,10 @@
 
 from html import escape
 
+from .._format import Stored
 
-class Summary:
+
+class Summary(Stored):
     """What ``summary()`` gives. It prints as a table, and shows as HTML in a notebook.
 
     Examples

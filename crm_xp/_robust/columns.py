@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields, replace
 
 from .._backends import Array, backend_of, map_chunks
+from .._format import stored_as
 from .._linalg.columns import contiguous
 from .fill_values import FAR, MOST_FILL_VALUES, find_fill_value, moves_the_response
 from .location import sort_present, sorted_median, value_at
@@ -19,6 +20,7 @@ _TAIL_SHARE, _TAIL_CELLS = 0.02, 5
 _TAIL_QUANTILE = 2.326  # 2% of normal values are further out than this.
 
 
+@stored_as("column summary")
 @dataclass(frozen=True)
 class ColumnSummary:
     """Statistics of each column without its missing and wild cells. Fields have shape (p,)."""
@@ -31,7 +33,7 @@ class ColumnSummary:
     lowest: Array
     highest: Array
     two_valued: Array
-    fill_values: Array = None  # (p, MOST_FILL_VALUES), padded with NaN
+    fill_values: Array  # (p, MOST_FILL_VALUES), padded with NaN
 
     def is_fill_value(self, X: Array) -> Array:
         xp = backend_of(X).xp

@@ -3,7 +3,7 @@
 from .._backends import Array, backend_of
 from .._errors import ConvergenceWarning, warn
 
-_WEISZFELD_STEPS = 2000
+_WEISZFELD_STEPS = 2000  # Most data need under 100; nearly collinear rows need many more.
 
 
 def median(x: Array) -> Array:

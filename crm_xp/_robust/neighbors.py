@@ -7,12 +7,12 @@ import numpy as np
 from .._backends import Array, backend_of, collect_chunks, map_chunks
 from .._linalg.columns import contiguous
 
-N_NEIGHBORS = 2
-MAX_DONORS = 10_000
+N_NEIGHBORS = 2  # as in the paper
+MAX_DONORS = 10_000  # More hardly improve an imputation: see bench.donors.
 
 # Far beyond any squared distance between ordinary standardised rows.
 _PASSED_OVER = 1e4
-_LARGEST_GROUP = 24
+_LARGEST_GROUP = 24  # Donors in a group. Larger groups leave more finalists than they save.
 
 
 def sample_rows(eligible: Array, limit: int | None, rng: np.random.Generator) -> Array:

@@ -12,13 +12,13 @@ from math import isqrt
 from .._backends import Array, backend_of
 from .location import value_at
 
-_CONSISTENCY = 2.21914
+_CONSISTENCY = 2.21914  # for the standard deviation of normal data
 _SMALL_SAMPLE = (
     *(1.0, 1.0, 0.399356, 0.99365, 0.51321, 0.84401, 0.6122),
     *(0.85877, 0.66993, 0.87344, 0.72014, 0.88906, 0.75743),
 )
-_SECANT_TRIALS = 8
-_ANCHORS = 2048
+_SECANT_TRIALS = 8  # Four or five usually do; after this many, only bisection is trusted.
+_ANCHORS = 2048  # The values whose partners are counted for the first trial.
 
 
 def sorted_qn(ordered: Array, count: Array) -> Array:

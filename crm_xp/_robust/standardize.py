@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from .._backends import Array, backend_of
-from .columns import ColumnSummary
+from .._format import stored_as
+from .columns import UNUSABLE, WILD, ColumnSummary
 from .location import median_where, spatial_median
 from .scale import MAD_CONSISTENCY
 
@@ -11,6 +12,7 @@ CENTERS = ("median", "l1_median", "mean")
 SCALES = ("qn", "mad", "std", None)
 
 
+@stored_as("units")
 @dataclass(frozen=True)
 class Units:
     """A centre and a scale for each column, and the columns' own statistics."""
@@ -18,6 +20,13 @@ class Units:
     center: Array
     scale: Array
     columns: ColumnSummary
+    flaggable: Array  # the columns in which cells may be flagged
+
+    @property
+    def limits(self) -> Array:
+        """How far from its median a cell may lie, in the user's units, and still be used."""
+        xp, usable = backend_of(self.flaggable).xp, UNUSABLE * self.columns.spread
+        return xp.where(self.flaggable, xp.minimum(WILD * self.columns.reach, usable), usable)
 
     @property
     def origin(self) -> Array:
@@ -44,13 +53,24 @@ class Units:
         return xp.where(self.columns.two_valued, nearer, X)
 
 
-def choose_units(X: Array, columns: ColumnSummary, center: str | None, scale: str | None) -> Units:
+def choose_units(
+    X: Array,
+    columns: ColumnSummary,
+    flaggable: Array,
+    center: str | None = "median",
+    scale: str | None = "qn",
+) -> Units:
     """The units that the options ask for. A zero scale gives way to the column's spread."""
     xp = backend_of(X).xp
     if center not in ("median", None) or scale not in ("qn", None):
         X = xp.where((columns.lowest > X) | (columns.highest < X), xp.nan, X)  # wild cells
     chosen = _scale(X, columns, scale)
-    return Units(_center(X, columns, center), xp.where(chosen > 0, chosen, columns.spread), columns)
+    return Units(
+        _center(X, columns, center),
+        xp.where(chosen > 0, chosen, columns.spread),
+        columns,
+        flaggable,
+    )
 
 
 def has_zero_scale(X: Array, columns: ColumnSummary, scale: str | None) -> bool:

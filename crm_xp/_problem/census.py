@@ -8,14 +8,21 @@ from .._backends import Array, backend_of, to_numpy
 from .._errors import InputError, warn
 from .._inputs.schema import Schema
 from .._linalg.products import cross_product
+from .._linalg.sums import Moments
 from .._linalg.systems import dependent_columns
+from .._robust.standardize import Units
 from .._robust.weights import leverage_weights
-from .block import Block
+from .rows import StandardizedRows
 from .scaling import Scaling
+
+#: Spreads. A column that varies less in the sound rows has lost its telling rows with the others.
+_LEAST_VARIATION = 0.1
+#: CRM breaks down at half of the rows, and this count misses the mildly damaged ones.
+_MOST_DAMAGED = 0.4
 
 
 @dataclass(frozen=True)
-class Survey:
+class RowCensus:
     """Sums over rows. A sound row is complete and has no unusual cell."""
 
     n_rows: int
@@ -24,28 +31,24 @@ class Survey:
     n_damaged: int  # rows with a missing cell, or one well past unusual
     n_at_median: int  # responses equal to their median
     sound_products: Array
-    other_products: Array  # with bounded leverage, so that no fill value can pass for the rank
-
-    @property
-    def response_is_tied(self) -> bool:
-        return 2 * self.n_at_median > self.n_rows
+    other_products: Array  # downweighted, or one huge cell would hide the others in rounding
 
 
-def survey_rows(block: Block, scaling: Scaling) -> Survey:
-    xp, n = backend_of(block.design).xp, block.design.shape[0]
-    complete = block.complete
-    sound = block.unremarkable & complete
+def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
+    xp, n = backend_of(rows.design).xp, rows.design.shape[0]
+    complete = rows.complete
+    sound = rows.unremarkable & complete
     (others,) = xp.nonzero(~sound)
-    leverage = leverage_weights(xp.take(block.largest_cell, others))
-    extreme = block.largest_cell > block.extreme_limit
-    return Survey(
+    leverage = leverage_weights(xp.take(rows.largest_cell, others))
+    extreme = rows.largest_cell > rows.extreme_limit
+    return RowCensus(
         n_rows=n,
         n_sound=n - others.shape[0],
         n_incomplete=n - int(xp.count_nonzero(complete)),
         n_damaged=int(xp.count_nonzero(extreme | ~complete)),
-        n_at_median=int(xp.count_nonzero(block.response == scaling.y.origin)),
-        sound_products=cross_product(block.design, xp.astype(sound, block.design.dtype)),
-        other_products=cross_product(xp.take(block.design, others, axis=0), leverage),
+        n_at_median=int(xp.count_nonzero(rows.response == scaling.y.origin)),
+        sound_products=cross_product(rows.design, xp.astype(sound, rows.design.dtype)),
+        other_products=cross_product(xp.take(rows.design, others, axis=0), leverage),
     )
 
 
@@ -63,16 +66,16 @@ def check_size(n_rows: int, n_coef: int) -> None:
         )
 
 
-def find_active(survey: Survey, scaling: Scaling, schema: Schema) -> np.ndarray:
+def find_active(census: RowCensus, units: Units, intercept: bool, schema: Schema) -> np.ndarray:
     """Which coefficients, intercept first, are estimated. Warns of the redundant columns."""
-    first = 0 if scaling.fit_intercept else 1
-    sound, others = survey.sound_products[first:, first:], survey.other_products[first:, first:]
+    first = 0 if intercept else 1
+    sound, others = census.sound_products[first:, first:], census.other_products[first:, first:]
     redundant = dependent_columns(sound)
     if redundant.any():
         # Bad cells can hide a redundancy, so the sound rows decide it, except for columns such
         # as a rare level's dummy, whose few telling rows may be the ones left out.
-        telling = _varies_in_sound_rows(survey, scaling)[first:]
-        hidden = redundant & telling & (survey.n_sound > 2 * len(redundant))
+        telling = _varies_in_sound_rows(census, units)[first:]
+        hidden = redundant & telling & (census.n_sound > 2 * len(redundant))
         redundant = hidden | dependent_columns(sound + others)
     active = np.concatenate([np.zeros(first, dtype=bool), ~redundant])
     if not active.any():
@@ -86,28 +89,16 @@ def find_active(survey: Survey, scaling: Scaling, schema: Schema) -> np.ndarray:
     return active
 
 
-def _varies_in_sound_rows(survey: Survey, scaling: Scaling) -> np.ndarray:
-    xp = backend_of(survey.sound_products).xp
-    moments = survey.sound_products / max(survey.n_sound, 1)
-    variance = xp.linalg.diagonal(moments)[1:] - moments[0, 1:] ** 2
-    varies = (scaling.x.columns.qn > 0) & (variance > 0.01 * scaling.x.spread**2)
+def _varies_in_sound_rows(census: RowCensus, units: Units) -> np.ndarray:
+    xp = backend_of(census.sound_products).xp
+    variance = xp.linalg.diagonal(Moments(census.sound_products).covariance())
+    varies = (units.columns.qn > 0) & (variance > (_LEAST_VARIATION * units.spread) ** 2)
     return np.concatenate([[False], to_numpy(varies)])
 
 
-def warn_of_tied_response(survey: Survey) -> None:
-    if survey.n_at_median == survey.n_rows:
-        warn("y is constant: the fit is that constant, with zero slopes.")
-    elif survey.response_is_tied:
-        warn(
-            f"Over half of y is one value ({survey.n_at_median} of {survey.n_rows} rows), which "
-            "a constant would fit exactly. The residual scale comes from the other rows instead, "
-            "so the fit is less robust; consider modelling those rows on their own."
-        )
-
-
-def warn_of_contamination(survey: Survey) -> None:
-    share = survey.n_damaged / survey.n_rows
-    if share > 0.4:
+def warn_of_contamination(census: RowCensus) -> None:
+    share = census.n_damaged / census.n_rows
+    if share > _MOST_DAMAGED:
         warn(
             f"{share:.0%} of the rows have an extreme or missing cell, and CRM needs half the "
             "rows clean, so this fit may be poor. conditional_regression needs no clean rows."

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, backend_of, map_arrays, memory_budget, move_like, to_numpy
-from .._cellwise.rows import LocalRows
-from .._cellwise.settings import Settings
+from .._cellwise.operations import LocalRows
+from .._cellwise.options import Settings
 from .._errors import InputError
 from .._inputs.table import Table, computing
-from .._problem.block import Block, standardize_rows
+from .._problem.census import RowCensus, take_census
 from .._problem.donors import DonorPool
 from .._problem.gaps import GapFiller
+from .._problem.rows import StandardizedRows
 from .._problem.scaling import Scaling
-from .._problem.survey import Survey, survey_rows
 from .partition import UNSTABLE
 
 
@@ -54,25 +54,23 @@ class Patch:
     checksum: int  # of the rows that it belongs to
 
     @classmethod
-    def of(cls, block: Block, checksum: int) -> "Patch":
-        xp, p = backend_of(block.design).xp, block.flagged.shape[1]
-        replaced = block.flagged if block.gaps is None else block.flagged | block.gaps
+    def of(cls, rows: StandardizedRows, checksum: int) -> "Patch":
+        xp, p = backend_of(rows.design).xp, rows.flagged.shape[1]
+        replaced = rows.flagged if rows.gaps is None else rows.flagged | rows.gaps
         (cells,) = xp.nonzero(xp.reshape(replaced, (-1,)))
-        values = xp.take(xp.reshape(block.design, (-1,)), cells + cells // p + 1)
-        flagged = xp.take(xp.reshape(block.flagged, (-1,)), cells)
+        values = xp.take(xp.reshape(rows.design, (-1,)), cells + cells // p + 1)
+        flagged = xp.take(xp.reshape(rows.flagged, (-1,)), cells)
         return cls(to_numpy(cells), to_numpy(values), to_numpy(flagged), checksum)
 
-    def apply(self, block: Block) -> Block:
-        backend, p = backend_of(block.design), block.flagged.shape[1]
-        xp, patch = backend.xp, move_like(self, block.design)
-
-        def put(table: Array, cells: Array, values: Array) -> Array:
-            return xp.reshape(
-                backend.put_rows(xp.reshape(table, (-1,)), cells, values), table.shape
-            )
-
-        design = put(block.design, patch.cells + patch.cells // p + 1, patch.values)
-        return replace(block, design=design, flagged=put(block.flagged, patch.cells, patch.flagged))
+    def apply(self, rows: StandardizedRows) -> None:
+        backend, p, patch = (
+            backend_of(rows.design),
+            rows.flagged.shape[1],
+            move_like(self, rows.design),
+        )
+        row, column = patch.cells // p, patch.cells % p
+        rows.design = backend.put_cells(rows.design, row, column + 1, patch.values)
+        rows.flagged = backend.put_cells(rows.flagged, row, column, patch.flagged)
 
     def __sizeof__(self) -> int:
         """Dask spills and places results by their size."""
@@ -80,15 +78,17 @@ class Patch:
 
 
 class PartitionRows(LocalRows):
-    def __init__(self, table: Table, block: Block, scaling: Scaling, settings: Settings) -> None:
-        super().__init__(block, scaling, settings, DonorPool(None, 0))  # The driver gives donors.
+    def __init__(
+        self, table: Table, rows: StandardizedRows, scaling: Scaling, settings: Settings
+    ) -> None:
+        super().__init__(rows, scaling, settings, DonorPool(None, 0))  # The driver gives donors.
         self.table = table
 
-    def survey(self) -> Survey:
-        return survey_rows(self.block, self.scaling)
+    def census(self) -> RowCensus:
+        return take_census(self.rows, self.scaling)
 
     def fill_gaps(self, filler: GapFiller) -> None:
-        self.block = filler.fill_block(self.block)
+        filler.fill_gaps(self.rows)
 
 
 def take_steps(
@@ -102,11 +102,13 @@ def take_steps(
     budget = nullcontext() if plan.budget is None else memory_budget(plan.budget)
     with budget, computing(table, plan.backend, plan.device) as X:
         scaling = move_like(plan.scaling, X)
-        block = standardize_rows(X, move_like(y, X), scaling)
-        rows = PartitionRows(table, patch.apply(block) if patch else block, scaling, plan.settings)
+        rows = StandardizedRows.of(X, move_like(y, X), scaling)
+        if patch:
+            patch.apply(rows)
+        partition = PartitionRows(table, rows, scaling, plan.settings)
         for step in steps:
-            result = step.function(rows, *move_like(step.arguments, X))
-        return Patch.of(rows.block, checksum), result
+            result = step.function(partition, *move_like(step.arguments, X))
+        return Patch.of(rows, checksum), result
 
 
 def sum_rows(*arguments: Any) -> tuple[Patch, Any]:

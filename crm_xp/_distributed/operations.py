@@ -9,12 +9,12 @@ from typing import Any
 from dask.task_spec import TaskRef
 
 from .._backends import Array, move_like
-from .._cellwise.rows import LocalRows, Repair
-from .._cellwise.spadimo import Moments
+from .._cellwise.operations import LocalRows, Repair
+from .._linalg.sums import Moments, NormalEquations
 from .._problem.gaps import GapFiller
 from .graph import Graph
 from .source import Source
-from .worker import PartitionRows, Plan, Step, sum_rows, take_steps
+from .visit import PartitionRows, Plan, Step, sum_rows, take_steps
 
 
 class DistributedRows:
@@ -32,14 +32,15 @@ class DistributedRows:
         self._weighing: list[Step] = []  # Weights are not kept, so each pass makes them again.
 
     def fill_gaps(self, filler: GapFiller) -> None:
-        self.sample.block = filler.fill_block(self.sample.block)
+        filler.fill_gaps(self.sample.rows)
         self._pending.append(Step(PartitionRows.fill_gaps, (filler,)))
 
-    def residual_sample(self, coef: Array) -> Array:
-        return self.sample.residual_sample(coef)
+    def residuals(self, coef: Array) -> Array:
+        return self.sample.residuals(coef)
 
-    def response_sample(self) -> Array:
-        return self.sample.response_sample()
+    @property
+    def weights(self) -> Array:
+        return self.sample.weights
 
     def weigh(self, coef: Array, scale: float) -> None:
         self.sample.weigh(coef, scale)
@@ -52,7 +53,7 @@ class DistributedRows:
         self.sample.repair(repair)
         self._pending += [*self._weighing, Step(LocalRows.repair, (repair,))]
 
-    def normal_equations(self, coef: Array) -> Array:
+    def normal_equations(self, coef: Array) -> NormalEquations:
         return self.total(LocalRows.normal_equations, coef)
 
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -79,7 +80,9 @@ class DistributedRows:
 
 
 def _add(a: Any, b: Any) -> Any:
-    """The sum of two numbers or arrays, or of two dataclasses of them."""
+    """The sum of two numbers or arrays, or of two dataclasses or tuples of them."""
+    if isinstance(a, tuple):
+        return tuple(map(_add, a, b))
     if is_dataclass(a) and not isinstance(a, type):
         return type(a)(*map(_add, vars(a).values(), vars(b).values()))
     return a + b

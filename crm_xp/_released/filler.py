@@ -1,12 +1,14 @@
-"""Filling the missing cells of new rows from the rows that a fit trusted."""
+"""How fits of format 0 fill the missing cells of new rows: from their nearest trusted rows."""
 
 from dataclasses import dataclass
 
 from .._backends import Array, backend_of, move_like
+from .._format import stored_as
 from .._robust.neighbors import fill_from_neighbors
 from .._robust.standardize import Units
 
 
+@stored_as("neighbor filler")
 @dataclass(frozen=True)
 class NeighborFiller:
     units: Units

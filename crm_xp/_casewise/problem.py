@@ -1,0 +1,95 @@
+"""A problem as the casewise methods see it: whole rows, and only the active columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from .._backends import Array, backend_of
+from .._linalg.columns import spread_columns, take_columns
+from .._linalg.products import fitted_values
+from .._linalg.sums import NormalEquations
+from .._problem.problem import Problem, StandardizedFit
+from .._problem.ties import response_is_tied, rounding_step
+from .._robust.scale import nonzero_scale
+from .._robust.weights import leverage_weights
+
+
+@dataclass(frozen=True)
+class CasewiseProblem:
+    """Coefficients come in batches of shape (candidates, d), and residuals (candidates, n)."""
+
+    design: Array  # (n, d)
+    response: Array  # (n,)
+    largest_cell: Array  # (n,)
+    unremarkable: Array  # (n,) the rows with no extreme cell
+    origin: Array  # (d,) each column's median
+    spread: Array  # (d,)
+    tied: Array  # (d,) columns such as dummies, on which only a few rows may bear
+    constant: Array  # (d,) the coefficients of the constant fit
+    near: Array | None  # (d,) coefficients that are known to be near the answer
+    resolution: float
+    mostly_constant: bool  # whether the constant fits over half of the rows exactly
+    columns: Array  # (d,) positions in the whole design
+    width: int  # of the whole design
+
+    @classmethod
+    def of(cls, problem: Problem) -> "CasewiseProblem":
+        rows, x, y, columns = problem.rows, problem.scaling.x, problem.scaling.y, problem.active
+        xp = backend_of(columns).xp
+        one = xp.ones_like(y.origin)
+
+        def active(first: Array, rest: Array) -> Array:
+            return take_columns(xp.concat([first, rest]), columns)
+
+        return cls(
+            design=take_columns(rows.design, columns),
+            response=rows.response,
+            largest_cell=rows.largest_cell,
+            unremarkable=rows.unremarkable,
+            origin=active(one, x.origin),
+            spread=active(one, x.spread),
+            tied=active(one > 0, x.columns.qn == 0),
+            constant=active(y.origin, xp.zeros_like(x.origin)),
+            near=None if problem.near is None else take_columns(problem.near, columns),
+            resolution=problem.scaling.resolution,
+            mostly_constant=response_is_tied(problem.census),
+            columns=columns,
+            width=rows.design.shape[1],
+        )
+
+    @property
+    def leverage_weights(self) -> Array:
+        return leverage_weights(self.largest_cell)
+
+    def sample(self, rows: Array) -> "CasewiseProblem":
+        xp, by_row = backend_of(rows).xp, ("design", "response", "largest_cell", "unremarkable")
+        return replace(self, **{name: xp.take(vars(self)[name], rows, axis=0) for name in by_row})
+
+    def residuals(self, coef: Array) -> Array:
+        return self.response - fitted_values(self.design, coef)
+
+    def equations(self, weights: Array, near: Array | None = None) -> NormalEquations:
+        """For the step from ``near``, a batch of one, which is more exact than a step from 0."""
+        target = self.response if near is None else self.residuals(near)[0, :]
+        return NormalEquations.of(self.design, target, weights)
+
+    def majority_fit(self, search: Callable[[], StandardizedFit]) -> StandardizedFit:
+        """What a high-breakdown ``search`` finds, unless that is bound to be the constant.
+
+        The constant's own scale would be 0, so it gets that of the responses that differ from it.
+        """
+        if not self.mostly_constant:
+            return search()
+        coef = self.constant[None, :]
+        scale = float(nonzero_scale(self.residuals(coef)[0, :], self.resolution))
+        return StandardizedFit(self.whole(coef), max(scale, self.resolution), None, 0, True)
+
+    def rounding_step(self, coef: Array) -> float:
+        return rounding_step(self.response, self.residuals(coef)[0, :], self.resolution)
+
+    def whole(self, coef: Array) -> Array:
+        """A batch of one as the vector of all coefficients, with 0 for the inactive ones."""
+        return spread_columns(coef[0, :], self.columns, self.width)
+
+    def batch(self, coef: Array) -> Array:
+        """The inverse of `whole`."""
+        return take_columns(coef, self.columns)[None, :]

@@ -1,0 +1,105 @@
+"""Rows in standardised units, with their missing and wild cells marked."""
+
+from dataclasses import dataclass
+
+from scipy.special import ndtri
+
+from .._backends import Array, backend_of, collect_chunks
+from .._linalg.columns import with_ones
+from .._robust.columns import UNUSABLE
+from .._robust.standardize import Units
+from .scaling import Scaling
+
+#: The share of normal rows, of any width, whose largest cell counts as unusual.
+_UNUSUAL_SHARE = 0.02
+#: Extreme is this much further out than unusual, which a low estimate of spread does not reach.
+_EXTREME_MARGIN = 1.25
+
+
+@dataclass
+class StandardizedRows:
+    """The one working copy of a table, or of a partition. `overwrite` changes it in place."""
+
+    design: Array  # (n, 1 + p): a column of ones, then the predictors
+    largest_cell: Array  # (n,) in spreads from the median, over the cells that were kept
+    flagged: Array  # (n, p)
+    gaps: Array | None  # (n, p): the missing and wild cells; None if there is none
+    response: Array = None  # (n,)
+
+    @classmethod
+    def of_predictors(cls, X: Array, units: Units) -> "StandardizedRows":
+        """A missing or wild cell holds its column's median until it is filled."""
+        xp, columns, width = backend_of(X).xp, units.columns, 4 * X.shape[1]
+
+        def largest_cell(part: slice) -> Array:
+            return xp.max(xp.abs(X[part, :] - columns.median) / columns.spread, axis=1)
+
+        largest = collect_chunks(largest_cell, X, width=width)
+        flagged, gaps = xp.zeros_like(X, dtype=xp.bool), _find_gaps(X, largest, units)
+        if gaps is not None:
+            wild = gaps & ~xp.isnan(X)
+            flagged, X = wild & units.flaggable, xp.where(gaps, columns.typical, X)
+            lost = xp.any(wild & ~flagged, axis=1)  # A wild cell that stays costs its row.
+            largest = xp.where(lost, UNUSABLE, collect_chunks(largest_cell, X, width=width))
+        design = collect_chunks(lambda i: with_ones(units.standardize(X[i, :])), X, width=width)
+        return cls(design, largest, flagged, gaps)
+
+    @classmethod
+    def of(cls, X: Array, y: Array, scaling: Scaling) -> "StandardizedRows":
+        rows = cls.of_predictors(X, scaling.x)
+        rows.response = scaling.standardize_response(y)
+        if rows.gaps is not None:  # An absurd response gets a lost row rejected by every method.
+            absurd = scaling.y.origin + UNUSABLE * scaling.y.spread
+            rows.response = backend_of(y).xp.where(rows.lost, absurd, rows.response)
+        return rows
+
+    @property
+    def complete(self) -> Array:
+        xp = backend_of(self.design).xp
+        if self.gaps is None:
+            return xp.ones_like(self.largest_cell, dtype=xp.bool)
+        return ~xp.any(self.gaps, axis=1)
+
+    @property
+    def lost(self) -> Array:
+        return self.largest_cell >= UNUSABLE
+
+    @property
+    def usual_limit(self) -> float:
+        return float(ndtri(1 - _UNUSUAL_SHARE / 2 / self.flagged.shape[1]))
+
+    @property
+    def extreme_limit(self) -> float:
+        return _EXTREME_MARGIN * self.usual_limit
+
+    @property
+    def unremarkable(self) -> Array:
+        return self.largest_cell < self.usual_limit
+
+    def predictors(self, rows: Array) -> Array:
+        return backend_of(self.design).xp.take(self.design, rows, axis=0)[:, 1:]
+
+    def gaps_in(self, rows: Array) -> Array:
+        xp = backend_of(self.design).xp
+        gaps = xp.take(self.flagged if self.gaps is None else self.gaps, rows, axis=0)
+        return xp.zeros_like(gaps) if self.gaps is None else gaps
+
+    def overwrite(self, rows: Array, predictors: Array, flagged: Array = None) -> None:
+        """Put new predictors, and new flags if they are given, in the ascending ``rows``."""
+        backend = backend_of(self.design)
+        self.design = backend.put_rows(self.design, rows, with_ones(predictors))
+        if flagged is not None:
+            self.flagged = backend.put_rows(self.flagged, rows, flagged)
+
+
+def _find_gaps(X: Array, largest: Array, units: Units) -> Array | None:
+    xp, columns, limits = backend_of(X).xp, units.columns, units.limits
+    has_fill = bool(xp.any(~xp.isnan(columns.fill_values)))
+    if not has_fill and bool(xp.all(largest <= xp.min(limits / columns.spread))):
+        return None
+
+    def unusable(part: slice) -> Array:
+        beyond = ~(xp.abs(X[part, :] - columns.median) <= limits)
+        return beyond | columns.is_fill_value(X[part, :]) if has_fill else beyond
+
+    return collect_chunks(unusable, X, width=4 * X.shape[1])
