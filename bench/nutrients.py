@@ -66,7 +66,6 @@ def main() -> None:
     crm = partial(METHODS["CRM"], outlyingness_factor=1)
     methods = {"CRM, crmreg variant": partial(crm, variant="crmreg")} | METHODS | {"CRM": crm}
     methods["CRM, paper"] = partial(crm, variant="paper")
-    del methods["conditional"]  # These data are far from elliptical, as it warns.
     data = X.to_numpy(), y.to_numpy()
     errors = {name: [cross_validate(method, *data)] for name, method in tqdm(methods.items())}
     tables = {"Table 2": table, "Cross-validation": pd.DataFrame(errors, index=["trimmed error"])}

@@ -9,6 +9,8 @@ from ._bootstrap.api import bootstrap
 from ._bootstrap.result import BootstrapResult
 from ._building_blocks import hampel_weights, impute_nearest, l1_median, qn_scale
 from ._casewise.api import lts_regression, mm_regression
+from ._cells.api import find_cells
+from ._cells.result import CellFit
 from ._cellwise.crm import crm
 from ._conditional.api import conditional_regression
 from ._conditional.fit import ConditionalFit
@@ -34,6 +36,7 @@ _import_module("._released", __name__)
 
 if _TYPE_CHECKING:
     from ._estimators import ConditionalRegressor, CRMRegressor, MMRegressor
+    from ._transformer import CellCleaner
 
 __version__ = "0.1.0"
 
@@ -44,6 +47,8 @@ __all__ = [
     "CRMError",
     "CRMRegressor",
     "CRMWarning",
+    "CellCleaner",
+    "CellFit",
     "CellMap",
     "CellwiseFit",
     "ConditionalFit",
@@ -63,6 +68,7 @@ __all__ = [
     "crm",
     "datasets",
     "ddc",
+    "find_cells",
     "hampel_weights",
     "impute_nearest",
     "l1_median",
@@ -78,8 +84,9 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     """Load what needs scikit-learn, matplotlib or Dask only when it is first used."""
-    if name.endswith("Regressor") and name in __all__:
-        return getattr(_import_module("._estimators", __name__), name)
+    if name in __all__:
+        module = "._transformer" if name == "CellCleaner" else "._estimators"
+        return getattr(_import_module(module, __name__), name)
     if name in ("plot", "distributed"):
         return _import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

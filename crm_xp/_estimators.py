@@ -1,39 +1,32 @@
 """scikit-learn estimators: thin wrappers over the fit functions."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.exceptions import DataConversionWarning
-from sklearn.utils.validation import check_is_fitted
 
-from ._backends import Array, backend_of, move_to
+from ._backends import Array, backend_of
 from ._casewise.api import MM
 from ._cellwise.crm import CRM
 from ._cellwise.options import ETAS
 from ._conditional.api import Conditional
 from ._errors import InputError, warn
-from ._format import Stored
+from ._estimator_base import Estimator
 from ._inputs.options import Seed
 from ._inputs.schema import Schema
-from ._inputs.table import Table, read_new_rows, read_vector
+from ._inputs.table import Table, read_vector
 from ._method import Method, Regression, fit_regression
-from ._results.cells import schema_of
 from ._results.summary import Summary
 from ._robust.neighbors import MAX_DONORS
 from ._robust.weights import HAMPEL_LEVELS
 
 
-class _Regressor(Stored, RegressorMixin, BaseEstimator):
-    """Passes its parameters to a method, and shows the fit's fields as attributes."""
+class _Regressor(RegressorMixin, Estimator):
+    """Passes its parameters to a method."""
 
     _method: ClassVar[Callable[..., Method]]
-
-    def _remember(self, arguments: dict[str, Any]) -> None:
-        """scikit-learn asks that each argument of ``__init__`` be kept as it came."""
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model.
@@ -55,27 +48,6 @@ class _Regressor(Stored, RegressorMixin, BaseEstimator):
                 DataConversionWarning,
             )
         return self
-
-    def _hold(self, fit: Any) -> None:
-        self.result_ = fit
-        for field in fields(fit):
-            if not field.name.startswith("_"):
-                setattr(self, f"{field.name}_", getattr(fit, field.name))
-        names = schema_of(fit).names
-        self.n_features_in_ = len(names)
-        if all(isinstance(name, str) for name in names):
-            self.feature_names_in_ = np.array(names, dtype=object)
-        elif hasattr(self, "feature_names_in_"):
-            del self.feature_names_in_
-
-    @property
-    def _fitted(self) -> Any:
-        check_is_fitted(self)
-        return self.result_
-
-    def _read(self, X: Any) -> Table:
-        """New rows, with an error that names the estimator, as scikit-learn asks."""
-        return read_new_rows(X, schema_of(self._fitted), type(self).__name__)[0]
 
     def predict(self, X: Any) -> Array:
         """Predict the response, as the fit's own ``predict`` does.
@@ -119,24 +91,6 @@ class _Regressor(Stored, RegressorMixin, BaseEstimator):
     def summary(self) -> Summary:
         """Tabulate the fit, as `RegressionFit.summary` does."""
         return self._fitted.summary()
-
-    def to(self, backend: str | None = None, device: Any = None) -> Self:
-        """Copy the fitted estimator to another backend or device, as `RegressionFit.to` does.
-
-        If it is fitted again, the copy computes wherever its data are.
-        """
-        options = {
-            name: move_to(value, backend, device) for name, value in self.get_params().items()
-        }
-        moved = type(self)(**options | {"backend": None, "device": None})
-        moved._hold(self._fitted.to(backend, device))
-        return moved
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        # array_api_support stays unset: it promises that predict refuses another library's arrays.
-        return tags
 
 
 class _CellwiseRegressor(_Regressor):

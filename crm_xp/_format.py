@@ -110,11 +110,9 @@ _TAGS_OF_0 = {
     "Cleaner": "normal cleaner",
     "Column": "column",
     "ColumnSummary": "column summary",
-    "Layout": "normal layout",
     "NeighborFiller": "neighbor filler",
     "Normal": "scatter",
     "Replacements": "replacements",
-    "Rules": "normal rules",
     "Scaling": "scaling",
     "Scatter": "scatter",
     "Schema": "schema",
@@ -128,7 +126,7 @@ _TAGS_OF_0 = {
 def _from_0(old: Fields) -> Fields:
     new, kind = dict(old), old.get(_TAG)
     if kind:
-        new[_TAG] = _TAGS_OF_0[kind]
+        new[_TAG] = _TAGS_OF_0.get(kind)
     if kind == "ColumnSummary":
         new["fill_values"] = old["median"][:, None] * float("nan")
     if kind == "Units":
@@ -140,7 +138,11 @@ def _from_0(old: Fields) -> Fields:
     if kind == "CellCounts":
         new["extreme"] = 0 * old["flagged"]
     if kind == "Cleaner":
-        new["units"] = new.pop("scaling")["x"]
+        new["units"], layout = new.pop("scaling")["x"], new.pop("layout")
+        new |= {name: layout[name] for name in ("columns", "origin", "by_size")}
+        new |= {name: layout["rules"][name] for name in ("free", "false_alarms", "inflation")}
+    if kind == "Replacements":
+        new["probability"] = None
     if "_filler" in old:  # a regression
         new["_credible_distance"] = 1e3 * old["_filler"]["units"]["columns"]["reach"]
     if "_cutoffs" in old:  # a cellwise one

@@ -7,13 +7,13 @@ scikit-learn.
 import numpy as np
 from sklearn.datasets import load_diabetes
 
-from . import crm
+from . import conditional_regression
 
 __all__ = ["main"]
 
 
 def main() -> None:
-    """Slip some decimal points in the diabetes data, and show what CRM makes of them.
+    """Slip some decimal points in the diabetes data, and show how they are found.
 
     Examples
     --------
@@ -30,9 +30,9 @@ def main() -> None:
     print(f"Diabetes data: {len(y)} patients, {len(names)} measurements.")
     print(f"The decimal point was slipped in {len(rows)} cells.\n")
 
-    fit = crm(X, y)
+    fit = conditional_regression(X, y)
     print(f"{'row':>5}{'column':>8}{'value':>10}{'imputed':>10}{'true':>10}")
-    for row, column, value, imputed, _ in fit.flagged_cells():
+    for row, column, value, imputed, *_ in fit.flagged_cells():
         true = clean[row, column]
         note = "  (not one of the slips)" if value == true else ""
         print(f"{row:5}{names[column]:>8}{value:10.2f}{imputed:10.2f}{true:10.2f}{note}")
@@ -43,9 +43,9 @@ def main() -> None:
     )
 
     fits = [np.r_[fit.intercept, fit.coef], _least_squares(X, y), _least_squares(clean, y)]
-    print(f"{'':10}{'CRM':>10}{'least squares':>16}{'least squares, no slips':>26}")
+    print(f"{'':10}{'conditional':>12}{'least squares':>16}{'least squares, no slips':>26}")
     for name, ours, spoiled, ideal in zip(["intercept", *names], *fits, strict=True):
-        print(f"{name:10}{ours:10.2f}{spoiled:16.2f}{ideal:26.2f}")
+        print(f"{name:10}{ours:12.2f}{spoiled:16.2f}{ideal:26.2f}")
 
 
 def _least_squares(X: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from crm_xp._cellwise.settings import ETAS
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import chi2, norm
 
 import crm_xp
+from crm_xp._cellwise.options import ETAS
 from crm_xp._cellwise.spadimo import Scatter, outlying_cells
 
 seeds = st.integers(0, 2**32 - 1)
@@ -118,6 +118,6 @@ def test_batched_spadimo_equals_row_by_row(xp, seed, p, factor):
     clean = rng.normal(size=(100, p)) @ (np.eye(p) + 0.4 * rng.normal(size=(p, p)))
     covariance = np.cov(clean.T)
     z = clean + rng.choice([0, 4, -9, 1e36], clean.shape, p=[0.8, 0.1, 0.08, 0.02])
-    scatter = Scatter.of(xp(np.zeros(p)), xp(covariance), xp(np.ones(p)))
+    scatter = Scatter.of(xp(np.zeros(p)), xp(covariance))
     expected = [spadimo_of_one_row(row, covariance, factor) for row in z]
     assert_array_equal(xp.back(outlying_cells(xp(z), scatter, ETAS, factor)), expected)

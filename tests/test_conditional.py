@@ -1,10 +1,8 @@
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import KFold
@@ -12,7 +10,9 @@ from sklearn.model_selection import KFold
 import crm_xp
 from bench.nutrients import trimmed_error
 from crm_xp import conditional_regression
-from crm_xp._linalg.conditioning import Conditioned
+from crm_xp._cells.imputation import Imputed
+from crm_xp._conditional.line import FilledRows, Line
+from crm_xp._linalg.subsets import CellLists
 from crm_xp.datasets import make_cellwise
 
 from .helpers import all_coef, host, least_squares, load_reference, ordinary
@@ -27,7 +27,9 @@ def study(repeats=50, spoil=None, **scenario):
         if spoil:
             spoil(data, np.random.default_rng(seed))
         fit, truth = conditional_regression(data.X, data.y), np.r_[data.intercept, data.coef]
-        assert fit.rejected_rows[data.y_outliers].all()
+        # Imputed cells widen a row's variance, so it may keep a little weight.
+        assert fit.rejected_rows[data.y_outliers & ~data.cells.any(axis=1)].all()
+        assert (fit.weights[data.y_outliers] < 0.1).all()
         found = (fit.cell_outliers & data.cells).sum()
         scores.append(
             {
@@ -76,6 +78,7 @@ def test_missing_cells_cost_no_more_than_scattered_bad_ones():
     assert scores["recall"] >= 0.99
 
 
+@pytest.mark.filterwarnings("ignore:MM regression")
 @pytest.mark.parametrize(("shift", "columns"), [(8, 50), (8, 3), (4, 10), (2, 50)])
 def test_a_cluster_of_bad_leverage_points(shift, columns):
     def spoil(data, rng):
@@ -84,33 +87,6 @@ def test_a_cluster_of_bad_leverage_points(shift, columns):
 
     # Losing the 80 rows alone makes it 1.14.
     assert study(10, spoil, row_fraction=0)["ratio"] <= 1.5
-
-
-# The lanes of a batch that are masked out divide by zero, which a fit silences.
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@given(seed=st.integers(0, 2**32 - 1), d=st.integers(2, 8))
-def test_conditioning_equals_row_by_row(xp, seed, d):
-    rng = np.random.default_rng(seed)
-    covariance = np.cov(rng.normal(size=(d, 30)))
-    z, cells = rng.normal(size=(10, d)), rng.random((10, d)) < 0.4
-    filled, surprise, uncertainty = z.copy(), np.zeros_like(z), np.zeros((d, d))
-    for i, unknown in enumerate(cells):
-
-        def given_known(target, known, row=z[i]):
-            slopes = np.linalg.solve(covariance[known][:, known], covariance[known][:, target]).T
-            return slopes @ row[known], covariance[target][:, target] - slopes @ covariance[known][
-                :, target
-            ]
-
-        filled[i, unknown], block = given_known(unknown, ~unknown)
-        uncertainty[np.ix_(unknown, unknown)] += block
-        for j, cell in enumerate(np.eye(d, dtype=bool)):
-            mean, variance = given_known(cell, ~unknown & ~cell)
-            surprise[i, j] = ((z[i, j] - mean) ** 2 / variance).item()
-    batch = Conditioned(xp(z), xp(cells), xp(np.linalg.inv(covariance)))
-    assert_allclose(host(batch.filled), filled, atol=1e-10)
-    assert_allclose(host(batch.surprise()), surprise, atol=1e-9)
-    assert_allclose(host(batch.uncertainty(xp(np.ones(10)))), uncertainty, atol=1e-10)
 
 
 def test_one_fit_on_every_backend(xp):
@@ -163,27 +139,139 @@ def test_without_an_intercept(rng):
     assert_allclose(fit.coef, data.coef, atol=0.12)
 
 
-@pytest.mark.parametrize("kind", ["lognormal", "exponential", "ties", "nutrients"])
-def test_data_far_from_elliptical_warn_and_point_to_crm(kind, rng):
-    if kind == "nutrients":
-        X, y, _ = load_reference("nutrients")
-    else:
-        X = rng.poisson(0.4, (400, 6)) if kind == "ties" else getattr(rng, kind)(size=(400, 6))
-        y = X @ rng.uniform(1, 2, 6) + 0.5 * rng.normal(size=400)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert np.isfinite(conditional_regression(X, y).coef).all()
-    assert any("elliptical" in str(w.message) and "Use crm" in str(w.message) for w in caught)
+@pytest.mark.parametrize("kind", ["lognormal", "exponential", "poisson", "t3"])
+def test_skew_ties_and_tails_are_not_errors(kind, rng):
+    draws = {"poisson": partial(rng.poisson, 0.4), "t3": partial(rng.standard_t, 3)}
+    X = (draws.get(kind) or getattr(rng, kind))(size=(2000, 6)).astype(float)
+    coef = rng.uniform(1, 2, 6)
+    fit = conditional_regression(X, X @ coef + 0.5 * rng.normal(size=2000))
+    assert fit.cell_outliers.mean() < 0.001
+    assert_allclose(fit.coef, coef, atol=0.075)  # 4 standard errors of the Poisson's slopes
+    assert np.abs(fit.predict(X) - X @ coef).mean() < 0.08
 
 
-def test_topgear_is_predicted_as_well_as_by_crm():
-    X, y, _ = load_reference("topgear")
+@pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")
+@pytest.mark.parametrize("name", ["nutrients", "topgear"])
+def test_real_tables_are_predicted_as_well_as_by_crm(name):
+    X, y, _ = load_reference(name)
     folds = list(KFold(10, shuffle=True, random_state=0).split(X))
     ours, crm = (
         np.mean([trimmed_error(fit(X[a], y[a]).predict(X[b]) - y[b]) for a, b in folds])
         for fit in (conditional_regression, crm_xp.crm)
     )
-    assert ours <= 1.1 * crm
+    assert ours <= 1.05 * crm
+
+
+@pytest.mark.parametrize("scattered", [0, 0.05])
+def test_the_scale_is_that_of_the_noise(scattered):
+    data = make_cellwise(4000, 10, row_fraction=0, scattered=scattered, noise=2, random_state=1)
+    # Its standard error is about 1.5%.
+    assert conditional_regression(data.X, data.y).scale == pytest.approx(2, rel=0.06)
+
+
+@pytest.mark.parametrize("rate", [0.005, 0.02, 0.1])
+def test_false_alarms_is_the_number_of_flags_in_a_clean_row(rate):
+    data = make_cellwise(20_000, 8, row_fraction=0, structure="decaying", random_state=2)
+    fit = conditional_regression(data.X, data.y, false_alarms=rate)
+    assert 0.5 * rate < fit.cell_outliers.sum() / 20_000 < 1.6 * rate
+
+
+def test_the_bias_shrinks_with_more_rows():
+    data = make_cellwise(100_000, 10, structure="decaying", random_state=3, **SCATTERED)
+    fit = conditional_regression(data.X, data.y)
+    # A slope's standard error is 0.0028, so this mean is 0.0022 ± 0.0005.
+    assert np.abs(fit.coef - data.coef).mean() < 0.0042
+
+
+def test_many_rows_are_flagged_more_warily(monkeypatch):
+    tables = [make_cellwise(100_000, 10, random_state=seed, **SCATTERED) for seed in range(3)]
+
+    def error():
+        return sum(np.abs(conditional_regression(d.X, d.y).coef - d.coef).mean() for d in tables)
+
+    wary = error()
+    monkeypatch.setattr("crm_xp._conditional.stages._MOST_CAUTION", 0)
+    assert wary < error()
+
+
+@pytest.mark.filterwarnings("ignore::crm_xp.CRMWarning")
+def test_the_ridge_holds_a_fit_with_hardly_a_complete_row():
+    # The mean error is 0.29, with a standard error of 0.03.
+    assert study(20, n=200, p=40, row_fraction=0, scattered=0.08)["mae"] < 0.41
+
+
+def test_one_step_is_weighted_least_squares(rng):
+    X, coef = np.c_[np.ones(60), rng.normal(size=(60, 3))], np.array([0.5, 1, -2, 1])
+    y, unknown = X @ coef + rng.standard_t(2, 60), rng.random((60, 3)) < 0.2
+    blocks = np.cov(rng.normal(size=(3, 9)))
+    lists = CellLists.of(unknown)
+    imputed = Imputed(np.arange(60), lists, lists.pick(X[:, 1:]), lists.blocks(blocks))
+    line = Line(coef, 1.3, 0.0, np.arange(4))
+    step = line.improved(FilledRows(X, y, [imputed]).sums(line))[0]
+    variance = 1.3**2 + np.array([(coef[1:] * c) @ blocks @ (coef[1:] * c) for c in unknown])
+    weights = np.maximum(1 - (y - X @ coef) ** 2 / variance / 4.685061**2, 0) ** 2 / variance
+    root = np.sqrt(weights)
+    assert_allclose(step.coef, np.linalg.lstsq(X * root[:, None], y * root)[0], atol=1e-10)
+
+
+def test_the_response_clears_large_values_that_are_true(rng):
+    X = rng.normal(size=(500, 4))
+    X[:12, 1] = rng.uniform(7, 15, 12)
+    y = X @ [1, 3, -1, 2] + 0.5 * rng.normal(size=500)
+    fit = conditional_regression(X, y)
+    assert crm_xp.find_cells(X).cell_outliers[:12, 1].all()
+    assert fit.cell_outliers[:12, 1].sum() <= 2
+    assert np.abs(fit.predict(X) - y)[:12].mean() < 1  # It has learned not to clean these.
+
+
+@pytest.mark.parametrize("active", [0.04, 0.25])
+def test_a_sensor_that_is_mostly_idle(active, rng):
+    X = rng.normal(size=(800, 3))
+    X[:, 2] = np.where(rng.random(800) < active, rng.uniform(20, 400, 800), 0.02 * X[:, 2])
+    y = X @ [1, -2, 0.1] + rng.normal(size=800)
+    fit = conditional_regression(X, y)
+    assert fit.coef[2] == pytest.approx(0.1, abs=0.004)
+    assert np.abs(fit.predict(X) - y).mean() < 0.9
+
+
+def test_powers_of_one_variable(rng):
+    X = rng.normal(size=(600, 1)) ** [1, 2, 3, 4]
+    fit = conditional_regression(X, X @ [2, -1, 0.5, 0.2] + 0.3 * rng.normal(size=600))
+    assert_allclose(fit.coef, [2, -1, 0.5, 0.2], atol=0.1)
+
+
+def test_a_dozen_clean_rows_keep_their_cells(rng):
+    tables = rng.normal(size=(40, 12, 3))
+    fits = [conditional_regression(t[:, :2], t.sum(axis=1)) for t in tables]
+    assert sum(fit.cell_outliers.sum() for fit in fits) <= 2
+
+
+def test_a_missing_label_is_predicted_from_the_levels(rng):
+    level, gone = rng.choice(3, 900, p=[0.1, 0.2, 0.7]), np.arange(900) < 150
+    X = pd.DataFrame({"x": rng.normal(size=900), "kind": np.array(list("abc"))[level]})
+    y = X["x"] + 3 * level + 0.3 * rng.normal(size=900)
+    X.loc[gone, "kind"] = None
+    fit = conditional_regression(X, y)
+    for found in (fit, crm_xp.mm_regression(X, y)):
+        assert_allclose(found.coef, [1, 3, 6], atol=0.2)
+    assert abs(np.mean(fit.predict(X[gone]) - y[gone])) < 0.65  # 4 standard errors
+    assert (fit.imputed["kind"] == np.array(list("abc"))[level])[gone].mean() > 0.8
+    assert set(crm_xp.ddc(X).imputed["kind"][gone]) == {"c"}
+
+
+def test_flagged_cells_have_probabilities(rng):
+    data = ordinary(rng)
+    cells = conditional_regression(data.X, data.y).flagged_cells()
+    assert ((cells["probability"] > 0.5) & (cells["probability"] <= 1)).all()
+    assert cells["probability"][data.cells[cells["row"], cells["column"]]].min() > 0.99
+
+
+def test_a_fit_that_mm_clearly_beats_warns():
+    data = make_cellwise(row_fraction=0, random_state=2)
+    data.X[:80] = 8 * (np.arange(50) < 3) + 0.1 * np.random.default_rng(2).normal(size=(80, 50))
+    data.y[:80] = 30 + data.X[:80] @ data.coef
+    with pytest.warns(crm_xp.DataWarning, match="MM regression"):
+        conditional_regression(data.X, data.y)
 
 
 def test_crm_points_here_when_too_many_rows_are_bad():

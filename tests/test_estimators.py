@@ -23,7 +23,7 @@ PAIRS = [
 
 # The checks fit tiny and degenerate tables, of which the library rightly warns.
 @pytest.mark.filterwarnings("ignore::crm_xp.CRMWarning")
-@parametrize_with_checks([estimator() for estimator, _ in PAIRS])
+@parametrize_with_checks([estimator() for estimator, _ in PAIRS] + [crm_xp.CellCleaner()])
 def test_scikit_learn_contract(estimator, check):
     check(estimator)
 

@@ -115,4 +115,4 @@ def test_unusable_tensors(data):
 
 def test_the_network_example_gains_from_cleaning():
     errors = runpy.run_path(str(ROOT / "examples/train_network.py"))["main"]()
-    assert errors["imputed data, case weights"] < errors["raw data"] / 2
+    assert errors["cleaned data"] < errors["raw data"] / 2

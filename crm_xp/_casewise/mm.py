@@ -20,7 +20,7 @@ M_TUNING = 4.685061
 # Tolerances on the change of the fitted values, in units of the residual scale.
 _EXACT = 1e-10
 _CLOSE = 1e-6  # The S-scale is at a minimum, so its error is the square of this.
-_ROUGH = 3e-3
+ROUGH = 3e-3
 #: The calm rows judge a start only if its scale on them is within this factor of that on all.
 _NO_WORSE = 1.1
 #: Up to this many coefficients a row, the S-scale is reported as lmrob reports it.
@@ -69,7 +69,7 @@ def mm_estimate(
 def _s_estimate(problem: CasewiseProblem, rng: np.random.Generator, plain: bool) -> StandardizedFit:
     criterion = _SCriterion(problem.design.shape[1], problem.resolution)
     sample = search_sample(problem, rng)
-    rough, _ = converge(sample, criterion, best_candidate(sample, criterion, rng), _ROUGH)
+    rough, _ = converge(sample, criterion, best_candidate(sample, criterion, rng), ROUGH)
     end, found = converge(problem, criterion, rough.coef, _CLOSE)
     scale, step = _s_scale(problem, end.coef), 0.0
     if not plain:
@@ -94,11 +94,11 @@ def mm_start(problem: CasewiseProblem, rng: np.random.Generator) -> Standardized
     judges = (
         calm if enough and _s_scale(calm, coef) < _NO_WORSE * _s_scale(sample, coef) else sample
     )
-    end, _ = converge(judges, criterion, coef, _ROUGH)
+    end, _ = converge(judges, criterion, coef, ROUGH)
     scale = _s_scale(judges, end.coef) / _shrinkage(*judges.design.shape)
-    wary = converge(judges, _MCriterion(scale), end.coef, _ROUGH)[0].coef
+    wary = converge(judges, _MCriterion(scale), end.coef, ROUGH)[0].coef
     coef = wary if judges is sample else _hear_extreme_rows(sample, wary, coef, scale)
-    return m_estimate(problem, coef, scale, _ROUGH)
+    return m_estimate(problem, coef, scale, ROUGH)
 
 
 def _hear_extreme_rows(sample: CasewiseProblem, wary: Array, bold: Array, scale: float) -> Array:
@@ -118,7 +118,7 @@ def _hear_extreme_rows(sample: CasewiseProblem, wary: Array, bold: Array, scale:
 
     if gain(bold)[1] <= d:
         return wary
-    bold = converge(sample, criterion, bold, _ROUGH)[0].coef
+    bold = converge(sample, criterion, bold, ROUGH)[0].coef
     calm, others = gain(bold)
     # Near 0 the loss is 3 (r / (c s))**2, so this is a likelihood ratio test at the level 1e-4.
     return bold if others > d and -calm * M_TUNING**2 / 3 < chdtri(d, 1e-4) else wary

@@ -21,6 +21,7 @@ class CasewiseProblem:
     response: Array  # (n,)
     largest_cell: Array  # (n,)
     unremarkable: Array  # (n,) the rows with no extreme cell
+    complete: Array  # (n,) the rows with no missing cell
     origin: Array  # (d,) each column's median
     spread: Array  # (d,)
     tied: Array  # (d,) columns such as dummies, on which only a few rows may bear
@@ -45,6 +46,7 @@ class CasewiseProblem:
             response=rows.response,
             largest_cell=rows.largest_cell,
             unremarkable=rows.unremarkable,
+            complete=rows.complete,
             origin=active(one, x.origin),
             spread=active(one, x.spread),
             tied=active(one > 0, x.columns.qn == 0),
@@ -61,7 +63,8 @@ class CasewiseProblem:
         return leverage_weights(self.largest_cell)
 
     def sample(self, rows: Array) -> "CasewiseProblem":
-        xp, by_row = backend_of(rows).xp, ("design", "response", "largest_cell", "unremarkable")
+        xp = backend_of(rows).xp
+        by_row = ("design", "response", "largest_cell", "unremarkable", "complete")
         return replace(self, **{name: xp.take(vars(self)[name], rows, axis=0) for name in by_row})
 
     def residuals(self, coef: Array) -> Array:

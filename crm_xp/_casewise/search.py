@@ -9,6 +9,7 @@ from .._linalg.products import cross_product
 from .._linalg.sums import NormalEquations
 from .._linalg.systems import invert_symmetric
 from .._robust.location import median
+from .._robust.neighbors import sample_rows
 from .descent import Criterion, descend
 from .problem import CasewiseProblem
 
@@ -22,13 +23,15 @@ _HEATS = ((2, 100), (4, 20), (8, 5), (12, 1))
 
 
 def search_sample(problem: CasewiseProblem, rng: np.random.Generator) -> CasewiseProblem:
-    """The rows to search on: all of them, or a sample that is large for their width."""
-    n, d = problem.design.shape
-    size = max(_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT * d)
-    if n <= size:
-        return problem
-    rows = np.sort(rng.choice(n, size, replace=False))
-    return problem.sample(backend_of(problem.design).asarray(rows))
+    """The rows to search on: all of them, or a sample that is large for their width.
+
+    Complete rows are preferred: many rows that share one filled label can outvote a true level.
+    """
+    xp, (n, d) = backend_of(problem.design).xp, problem.design.shape
+    enough = int(xp.count_nonzero(problem.complete)) >= max(n / 2, 3 * d)
+    eligible = problem.complete if enough else xp.ones_like(problem.complete)
+    rows = sample_rows(eligible, max(_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT * d), rng)
+    return problem if rows.shape[0] == n else problem.sample(rows)
 
 
 def best_candidate(

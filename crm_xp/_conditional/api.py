@@ -1,23 +1,32 @@
 """The conditional method, as the user calls it."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._backends import Array, move_like
+from .._backends import Array, backend_of, move_like
+from .._cells.cleaner import Cleaner
+from .._cells.learn import learning_sample
+from .._cells.model import relative_eagerness
 from .._errors import ConvergenceWarning, InputError, warn
 from .._inputs.options import Seed, check_count, check_number
 from .._inputs.table import Table
 from .._method import Fields, fit_regression
 from .._problem.problem import Problem, StandardizedFit
+from .._problem.rows import StandardizedRows
 from .._problem.scaling import ScalingOptions
 from .._progress import Announce
 from .._results.build import cell_fields, lay_out_cells
-from .cleaner import Cleaner
+from .._results.new_rows import credible_distance
 from .fit import ConditionalFit
-from .layout import Layout
-from .limits import warn_if_unsuited
-from .stages import fit_stages
+from .line import Line, LineSums
+from .new_rows import tune
+from .stages import ROUNDS, Learned, learn, regress
+
+#: The residuals, in scale units, at which a bisquare weight falls below 0.9, and reaches 0.
+_CUTOFFS = (1.06, 4.685)
 
 
 def conditional_regression(
@@ -36,10 +45,10 @@ def conditional_regression(
 ) -> ConditionalFit:
     """Fit a linear model that holds even when almost every row has a bad cell.
 
-    Each cell is judged against what the rest of its row predicts under a normal model, and a
-    flagged cell is treated as missing. So no row has to be clean, but the predictors must be
-    roughly elliptical; where they are not, it warns, and `crm` is the better choice. The method
-    is this library's own, related to cellMCD and cellLTS, and has no proven breakdown point.
+    Each cell gets odds of being bad, from what the rest of its row and its response predict,
+    under a model that learns each column's skew and tails. A flagged cell counts as missing, and
+    its row is discounted by what that leaves unknown. So no row has to be clean. The method is
+    this library's own, and has no proven breakdown point.
 
     Parameters
     ----------
@@ -48,13 +57,15 @@ def conditional_regression(
     y : array of shape (n,)
         The response.
     false_alarms : float, default 0.02
-        The expected number of flags in a clean normal row.
+        The expected number of flags in a clean normal row. In a skewed or heavy-tailed table, the
+        odds of a row's first flag are multiplied by ``false_alarms / 0.02`` instead.
     fit_intercept, protect
         As in `crm`.
     tol : float, default 0.1
         Stop when the coefficients and the scale move by at most this many standard errors.
     max_iter : int, default 100
-        Stop, with a `ConvergenceWarning`, after this many passes with the response.
+        Stop, with a `ConvergenceWarning`, after this many iterations. The first three search for
+        flags; the others only refit.
     backend, device, random_state, progress
         As in `crm`.
 
@@ -87,26 +98,64 @@ class Conditional:
     def estimate(
         self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
     ) -> tuple[StandardizedFit, Fields]:
+        rows, sample = problem.rows, learning_sample(problem.rows, rng)
+        learned = self.learn(problem, sample, rng, announce)
+        cleaner = move_like(self.cleaner(problem, sample, learned, rng), table.values)
+        announce("all rows")
+        judge = learned.judge.for_all(rows.design.shape[0])
+        odds = learned.odds if sample is rows else judge.odds(rows)
+        filled = judge.fill(rows, odds)
+        line, sums, n_iter, converged = self.finish(learned.line, filled.sums)
+        weights = line.weigh(*filled.residuals(line))[0]
+        del filled
+        odds, weights = judge.report(rows, odds, line, weights, self.false_alarms)
+        estimate = StandardizedFit(
+            line.coef, line.scale, weights, n_iter, converged, sums.equations
+        )
+        fields = cell_fields(table, rows, problem.scaling.x, odds)
+        return estimate, fields | {"_cutoffs": _CUTOFFS, "_cleaner": cleaner}
+
+    def learn(
+        self,
+        problem: Problem,
+        sample: StandardizedRows,
+        rng: np.random.Generator,
+        announce: Announce,
+    ) -> Learned:
         if not problem.estimated[1:].any():
             raise InputError(
                 "Every column of X is constant, so there is no row to judge a cell by."
             )
-        if not problem.estimated[1:].all():  # The model leaves redundant columns out.
-            problem.filler.fill_gaps(problem.rows)
-        layout = Layout.of(problem, self.false_alarms)
-        outcome = fit_stages(problem, layout, self.tol, self.max_iter, rng, announce)
-        warn_if_unsuited(problem, layout, outcome)
-        if not outcome.estimate.converged:
+        # More flags than the odds ask for would trim the residuals, and bias the fit.
+        eagerness = min(relative_eagerness(self.false_alarms), 0.0)
+        return learn(problem, sample, eagerness, min(ROUNDS, self.max_iter), rng, announce)
+
+    def cleaner(
+        self, problem: Problem, sample: StandardizedRows, learned: Learned, rng: np.random.Generator
+    ) -> Cleaner:
+        units, judge = problem.scaling.x, learned.judge
+        xp = backend_of(learned.odds).xp
+        unflagged = xp.where(xp.any(learned.odds > 0, axis=1), 0.0, learned.weights)
+        model = replace(judge.model, eagerness=relative_eagerness(self.false_alarms))
+        credible = credible_distance(sample, unflagged, units) / units.scale
+        cleaner = Cleaner(units, model.for_new_rows(), judge.witness.imputer, 0.0, credible)
+        return tune(cleaner, sample, learned.line, learned.weights > 0, rng)
+
+    def finish(
+        self, line: Line, sums_at: Callable[[Line], LineSums]
+    ) -> tuple[Line, LineSums, int, bool]:
+        """The last regression, as `regress` gives it, with the rounds counted as iterations."""
+        line, sums, steps, converged = regress(
+            line, sums_at, self.tol, max(self.max_iter - ROUNDS, 1)
+        )
+        converged = converged and self.max_iter > ROUNDS
+        if not converged:
             warn(
-                f"The conditional method did not converge in max_iter={self.max_iter} passes. "
-                "Raise max_iter or tol, or use crm (CRM).",
+                f"The conditional method did not converge in max_iter={self.max_iter} steps. "
+                "Raise max_iter or tol.",
                 ConvergenceWarning,
             )
-        cleaner = move_like(Cleaner.tuned(problem, layout, outcome, rng), table.values)
-        vars(problem.rows).update(vars(layout.write(problem.rows, outcome.joint)))
-        cutoff = layout.joint_rules.threshold**0.5
-        fields = cell_fields(table, problem.rows, problem.scaling.x)
-        return outcome.estimate, fields | {"_cutoffs": (cutoff, cutoff), "_cleaner": cleaner}
+        return line, sums, min(ROUNDS + steps, self.max_iter), converged
 
     def report(self, fields: Fields, table: Table, y: Array) -> ConditionalFit:
         return ConditionalFit(**lay_out_cells(table, fields))

@@ -1,131 +1,143 @@
-"""The two stages of the conditional method: the predictors alone, then with the response."""
+"""The stages of the conditional method. The equations are in docs/conditional.md."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
+from math import log
 
 import numpy as np
 
-from .._backends import Array, backend_of, map_chunks
-from .._casewise.mm import mm_estimate, mm_start
-from .._casewise.problem import CasewiseProblem
-from .._errors import InputError
-from .._linalg.products import cross_product, fitted_values
-from .._linalg.sums import Scatter
-from .._problem.problem import Problem, StandardizedFit
+from .._backends import Array, backend_of
+from .._cells.cleaner import predictors_and_gaps, record
+from .._cells.imputation import Imputer
+from .._cells.learn import LAST_RIDGE, learn_cells, update_rows
+from .._cells.model import CellModel
+from .._cells.search import search, search_again, suspects
+from .._errors import warn
+from .._problem.problem import Problem
 from .._problem.rows import StandardizedRows
-from .._problem.ties import response_is_tied
 from .._progress import Announce
-from .._robust.neighbors import sample_rows
-from .cells import Detector
-from .layout import Layout
-from .line import Line
-from .sweep import Rules, Sweep, sweep
+from .._robust.scale import residual_scale
+from .line import FilledRows, Line, LineSums
+from .start import mm_line
+from .witness import Witness
 
-#: Ridges on the covariance, pass by pass. They keep an early, poor estimate from accusing cells.
-_RIDGES = (0.1, 0.05, 0.02, 0.01, 0.003, 0.003)
-_FINAL_RIDGE = 1e-4
-_ZEROED = 2.8
+#: Searches with the response. The third changes few flags, and further ones only trade them.
+ROUNDS = 3
+_STEPS_A_ROUND = 4
+#: A median residual under this share of another is clearly smaller.
+_CLEARLY = 0.8
+_MOST_CAUTION = 3.0  # in log odds. With more, the faint errors that stay would bias the fit.
 
 
 @dataclass(frozen=True)
-class Outcome:
-    estimate: StandardizedFit
-    start: StandardizedFit
-    model: Scatter  # of the predictors
-    alone: Sweep  # the verdict of the predictors alone
-    joint: Sweep
+class Judge:
+    """All that it takes to flag and fill rows that have a response. It holds no rows."""
+
+    model: CellModel
+    witness: Witness
+
+    def odds(self, rows: StandardizedRows, flagged: Array = None) -> Array:
+        X, gaps = predictors_and_gaps(rows)
+        flagged = suspects(self.model, X, gaps) if flagged is None else flagged
+        return search(self.model, X, gaps, flagged, partial(self.witness.evidence, rows.response))
+
+    def for_all(self, n_rows: int) -> "Judge":
+        """Warier, for estimating from many rows: the bias from false flags does not shrink."""
+        caution = min(log(n_rows / self.model.rows.n_rows) / 2, _MOST_CAUTION)
+        return replace(self, model=replace(self.model, eagerness=self.model.eagerness - caution))
+
+    def fill(self, rows: StandardizedRows, odds: Array) -> FilledRows:
+        return FilledRows.of(rows, self.witness.imputer, odds > 0)
+
+    def report(
+        self, rows: StandardizedRows, odds: Array, line: Line, weights: Array, false_alarms: float
+    ) -> tuple[Array, Array]:
+        """Write the flags at that rate, and imputations given y. Returns the odds and weights."""
+        X, gaps = predictors_and_gaps(rows)
+        witnessed = (line.coef[1:] * self.model.rows.marginals.scale / line.scale) ** 2
+        shift = self.model.eagerness_for(false_alarms, witnessed) - self.model.eagerness
+        evidence = partial(self.witness.evidence, rows.response)
+        # The rate counts on a good response, which a rejected row lacks.
+        odds = search_again(self.model, X, gaps, odds, shift, weights == 0, evidence)
+        filled, witness = self.fill(rows, odds), replace(self.witness, line=line)
+        residuals, variance = filled.residuals(line)
+        imputed = [witness.correct(part, residuals) for part in filled.imputed]
+        return record(rows, odds, imputed), line.weigh(residuals, variance)[0]
 
 
-def fit_stages(
+@dataclass(frozen=True)
+class Learned:
+    judge: Judge
+    line: Line
+    odds: Array
+    weights: Array
+
+
+def learn(
     problem: Problem,
-    layout: Layout,
-    tol: float,
-    max_iter: int,
+    rows: StandardizedRows,
+    eagerness: float,
+    rounds: int,
     rng: np.random.Generator,
     announce: Announce,
-) -> Outcome:
-    Z, gaps = layout.read(problem.rows)
-    xp, q = backend_of(Z).xp, Z.shape[1]
-    announce("cleaning X")
-    alone = sweep(Z, gaps, _first_model(Z, gaps, layout, rng), layout.rules)
-    model = _updated(alone, q, _RIDGES[-1]) or _zeroed_model(Z, gaps)
-
+) -> Learned:
+    """The cell model, a robust start, and rounds in which the response is a witness."""
+    X, gaps = predictors_and_gaps(rows)
+    announce("cell model")
+    model, odds = learn_cells(X, gaps, problem.scaling.x.flaggable, rows.response)
+    imputer = Imputer.learn(model, X, gaps | (odds > 0))
+    model = replace(model, eagerness=eagerness)
     announce("robust start")
-    cleaned = layout.write(problem.rows, alone)
-    start = _robust_start(problem, cleaned, rng)
-    line = Line(problem, layout, start.coef, start.scale)
-
-    joint = xp.concat([Z, cleaned.response[:, None]], axis=1)
-    gaps, guess = (xp.concat([a, xp.zeros_like(a[:, :1])], axis=1) for a in (gaps, alone.flagged))
-    misfit = cleaned.response - fitted_values(cleaned.design, start.coef)
-    (doubted,) = xp.nonzero(misfit**2 > layout.joint_rules.threshold * line.variance)
-    guess = _weigh_the_response(joint, gaps, guess, doubted, line.extend(model), layout.joint_rules)
-    for n_iter in range(1, max_iter + 1):
-        announce(f"iteration {n_iter}")
-        found = sweep(joint, gaps, line.extend(model), layout.joint_rules, guess)
-        model, guess = _updated(found, q, _FINAL_RIDGE) or model, found.flagged
-        line = line.improved(found)
-        if line.moved <= tol:
-            break
-    if not bool(xp.isfinite(xp.sum(found.products) + xp.sum(line.coef))):
-        raise InputError(
-            "The conditional method finds no normal model for these data: their covariance is "
-            "singular. Use crm (CRM), which assumes less."
+    filled = FilledRows.of(rows, imputer, odds > 0)
+    raw = FilledRows.of(rows, imputer, gaps)
+    line, casewise = (mm_line(problem, rows, part.design, rng) for part in (filled, raw))
+    casewise_misfit = _misfit(raw, casewise)
+    if casewise_misfit < _CLEARLY * _misfit(filled, line):  # The flagged cells were true.
+        line, filled = casewise, raw
+    line = replace(line, normality=_normality(model, imputer))
+    for _ in range(rounds):
+        announce("hearing the response")
+        line = regress(line, filled.sums, 1.0, _STEPS_A_ROUND)[0]
+        judge = Judge(model, Witness.of(line, filled, imputer))
+        odds = judge.odds(rows, odds > 0)
+        if line.normality > 0:
+            sharpen = partial(judge.witness.sharpen, rows.response)
+            sharper = update_rows(model.rows, X, gaps | (odds > 0), LAST_RIDGE, sharpen)
+            model, imputer = replace(model, rows=sharper), replace(imputer, model=sharper)
+        filled = FilledRows.of(rows, imputer, odds > 0)
+    judge = Judge(model, replace(judge.witness, imputer=imputer))
+    if casewise_misfit < _CLEARLY * _misfit(filled, line) - line.least_scale:
+        warn(
+            "MM regression, which flags no cell, leaves clearly smaller residuals than the "
+            "conditional method on these data, whose cell model may not suit them. Compare with "
+            "crm or mm_regression, or protect the columns that are wrongly flagged."
         )
-    weights = xp.astype(found.kept & ~found.flagged[:, -1], Z.dtype)
-    estimate = StandardizedFit(line.coef, line.scale, weights, n_iter, line.moved <= tol)
-    return Outcome(estimate, start, model, alone, found)
+    return Learned(judge, line, odds, line.weigh(*filled.residuals(line))[0])
 
 
-def _robust_start(
-    problem: Problem, cleaned: StandardizedRows, rng: np.random.Generator
-) -> StandardizedFit:
-    """MM on the cleaned predictors; on the raw ones, if cleaning has clearly done harm."""
-    estimator = mm_estimate if response_is_tied(problem.census) else mm_start
-    start = estimator(CasewiseProblem.of(replace(problem, rows=cleaned)), rng)
-    raw = estimator(CasewiseProblem.of(problem), rng)
-    return raw if raw.scale < 0.8 * start.scale else start
+def regress(
+    line: Line, sums_at: Callable[[Line], LineSums], tol: float, max_iter: int
+) -> tuple[Line, LineSums, int, bool]:
+    """The line, its last sums, the steps that it took, and whether it converged."""
+    for n_iter in count(1):
+        sums = sums_at(line)
+        line, moved = line.improved(sums)
+        if moved <= tol or n_iter == max_iter:
+            break
+    return line, sums, n_iter, moved <= tol
 
 
-def _weigh_the_response(
-    joint: Array, gaps: Array, guess: Array, rows: Array, model: Scatter, rules: Rules
-) -> Array:
-    """The guess, with ``rows`` searched both trusting and doubting their response.
-
-    A bad response that is trusted clears the bad cells that happen to agree with it, and a good
-    one that is doubted cannot accuse any. One move at a time gets out of neither.
-    """
-    backend, detector = backend_of(joint), Detector(model, rules.free, rules.threshold)
-    xp, last = backend.xp, backend.arange(joint.shape[1]) == joint.shape[1] - 1
-
-    def better(some: slice) -> Array:
-        z, unknown, start = (xp.take(a, rows[some], axis=0) for a in (joint, gaps, guess))
-        trusting, doubting = (detector.search(z, unknown, s) for s in (start, start | last))
-        wins = detector.cost(z, unknown, doubting) < detector.cost(z, unknown, trusting)
-        return xp.where(wins[:, None], doubting, trusting)
-
-    chosen = map_chunks(better, joint, length=rows.shape[0], width=4 * joint.shape[1])
-    return backend.put_rows(guess, rows, xp.concat(list(chosen)))
+def _normality(model: CellModel, imputer: Imputer) -> float:
+    """τ, the mean over the continuous columns; 0 if the imputations come from another model."""
+    xp = backend_of(model.dof).xp
+    continuous = int(xp.count_nonzero(~model.rows.marginals.tied))
+    shared = imputer.model is model.rows
+    return float(xp.sum(model.normality)) / continuous if shared and continuous else 0.0
 
 
-def _first_model(Z: Array, gaps: Array, layout: Layout, rng: np.random.Generator) -> Scatter:
-    """The predictors' model from all passes but the last, which need only a sample of rows."""
-    xp, q = backend_of(Z).xp, Z.shape[1]
-    rows = sample_rows(xp.ones_like(gaps[:, 0]), max(4000, 20 * q), rng)
-    Z, gaps = xp.take(Z, rows, axis=0), xp.take(gaps, rows, axis=0)
-    model = _zeroed_model(Z, gaps)
-    for ridge in _RIDGES[1:]:
-        model = _updated(sweep(Z, gaps, model, layout.rules), q, ridge) or model
-    return model
-
-
-def _zeroed_model(Z: Array, gaps: Array) -> Scatter:
-    xp = backend_of(Z).xp
-    Z = xp.where(gaps | (xp.abs(Z) > _ZEROED), 0.0, Z)
-    mean = xp.mean(Z, axis=0)
-    covariance = cross_product(Z, xp.ones_like(Z[:, 0]), mean) / Z.shape[0]
-    return Scatter.of(mean, covariance, _RIDGES[0])
-
-
-def _updated(found: Sweep, q: int, ridge: float) -> Scatter | None:
-    """The next model of the predictors, unless too few rows were kept to estimate one."""
-    return found.normal(q, ridge) if float(found.products[0, 0]) > q else None
+def _misfit(rows: FilledRows, line: Line) -> float:
+    """The scale of the residuals, less what the imputations are known to add."""
+    residuals, variance = rows.residuals(line)
+    return float(residual_scale(residuals * line.weigh(residuals, variance)[1] ** 0.5))

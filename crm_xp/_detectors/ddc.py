@@ -14,7 +14,7 @@ from .._inputs.table import computing, read_table
 from .._linalg.columns import contiguous
 from .._problem.scaling import describe_predictors
 from .._results.cells import CellMap, Replacements, lay_out
-from .._robust.columns import UNUSABLE
+from .._robust.columns import UNUSABLE, ColumnSummary
 from .._robust.standardize import Units
 from . import pairwise
 from .pairwise import CUTOFF
@@ -38,7 +38,7 @@ def ddc(
         Missing cells are skipped, and imputed.
     protect, backend, device
         As in `crm`. A protected column neither predicts nor is predicted: its missing cells
-        take its typical value.
+        take its typical value, or its commonest level.
 
     Returns
     -------
@@ -60,13 +60,22 @@ def ddc(
             describe_predictors(values, table.schema, protect),
         )
         xp, variables = chosen.xp, contiguous(values.T)
-        center = xp.where(free, pairwise.location(variables)[:, 0], summary.typical)
+        center = xp.where(free, pairwise.location(variables)[:, 0], _usual(variables, summary))
         scale = pairwise.scale(variables - center[:, None])[:, 0]
         units = Units(center, xp.where(scale > 0, scale, summary.spread), summary, free)
         Z = chosen.clip((variables - center[:, None]) / units.scale[:, None], -UNUSABLE, UNUSABLE)
         predicted, flagged = _detect(Z, linkable=to_numpy(free & (scale > 0)))
         flagged = contiguous((flagged & free[:, None]).T)
         return CellMap(**lay_out(table, Replacements.of(table, predicted.T, flagged, units)))
+
+
+def _usual(variables: Array, summary: ColumnSummary) -> Array:
+    """A dummy's mean is its level's probability, so a missing label takes the likeliest level."""
+    xp = backend_of(variables).xp
+    present = ~xp.isnan(variables)
+    count = xp.astype(xp.count_nonzero(present, axis=1), variables.dtype)
+    mean = xp.sum(xp.where(present, variables, 0.0), axis=1) / count
+    return xp.where(summary.two_valued, mean, summary.typical)
 
 
 def _detect(Z: Array, linkable: np.ndarray) -> tuple[Array, Array]:

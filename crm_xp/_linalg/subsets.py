@@ -12,36 +12,45 @@ class CellLists:
 
     columns: Array  # (rows, width)
     real: Array  # (rows, width), False on the padding
+    #: For each chosen cell, its row, its column, and its position in the flattened lists.
+    cells: tuple[Array, Array, Array]
 
     @classmethod
-    def of(cls, cells: Array) -> "CellLists":
-        backend = backend_of(cells)
-        xp, (n, p) = backend.xp, cells.shape
-        running = xp.cumulative_sum(xp.astype(xp.reshape(cells, (-1,)), xp.int64))
-        last = xp.reshape(running, (n, p))[:, -1:]
-        counts = xp.count_nonzero(cells, axis=1)[:, None]
-        slots = backend.arange(max(1, int(xp.max(counts))) if n else 1)
-        position = xp.searchsorted(running, xp.reshape(last - counts + slots + 1, (-1,)))
-        return cls(xp.reshape(position % p, (n, slots.shape[0])), slots < counts)
+    def of(cls, chosen: Array) -> "CellLists":
+        backend = backend_of(chosen)
+        xp, (n, p) = backend.xp, chosen.shape
+        (flat,) = xp.nonzero(xp.reshape(chosen, (-1,)))
+        row, column = flat // p, flat % p
+        first = xp.searchsorted(row, backend.arange(n + 1))
+        counts = first[1:] - first[:-1]
+        width = max(1, int(xp.max(counts))) if n else 1
+        slot = backend.arange(flat.shape[0]) - xp.take(first, row)
+        columns = xp.zeros((n, width), dtype=flat.dtype, device=backend.device)
+        columns = backend.put_cells(columns, row, slot, column)
+        return cls(
+            columns, backend.arange(width) < counts[:, None], (row, column, row * width + slot)
+        )
 
     @property
     def width(self) -> int:
         return int(self.columns.shape[1])
-
-    def __getitem__(self, rows: slice) -> "CellLists":
-        return CellLists(self.columns[rows, :], self.real[rows, :])
 
     def pick(self, values: Array) -> Array:
         """Each row's ``values`` at its cells, with zeros on the padding."""
         xp = backend_of(values).xp
         return xp.where(self.real, xp.take_along_axis(values, self.columns, axis=1), 0.0)
 
-    def spread(self, values: Array, cells: Array) -> Array:
-        """The inverse of `pick`: the listed ``values`` at their ``cells``, and 0 elsewhere."""
-        backend = backend_of(values)
-        xp = backend.xp
-        slot = backend.clip(xp.cumulative_sum(xp.astype(cells, xp.int64), axis=1) - 1, low=0)
-        return xp.where(cells, xp.take_along_axis(values, slot, axis=1), 0.0)
+    def look_up(self, vector: Array) -> Array:
+        """`pick` from one ``vector`` that all rows share."""
+        xp = backend_of(vector).xp
+        values = xp.reshape(xp.take(vector, xp.reshape(self.columns, (-1,))), self.columns.shape)
+        return xp.where(self.real, values, 0.0)
+
+    def place(self, values: Array, into: Array) -> Array:
+        """The inverse of `pick`: ``into`` with the listed ``values``, perhaps in place."""
+        backend, (row, column, listed) = backend_of(values), self.cells
+        values = backend.xp.take(backend.xp.reshape(values, (-1,)), listed)
+        return backend.put_cells(into, row, column, values)
 
     def rows_of(self, matrix: Array) -> Array:
         """The rows of ``matrix`` at each row's cells, with zeros on the padding."""
@@ -77,14 +86,13 @@ def squared_distance_without(z: Array, cells: Array, precision: Array) -> Array:
     """
     backend = backend_of(z)
     xp = backend.xp
-    z = xp.where(cells, 0.0, z)
-    u = z @ precision
-    lists = CellLists.of(cells)
-    u_cells = lists.pick(u)
 
-    def explained(rows: slice) -> Array:
-        solved = backend.solve(lists[rows].blocks(precision), u_cells[rows, :, None])
-        return xp.sum(solved[..., 0] * u_cells[rows, :], axis=1)
+    def distance(rows: slice) -> Array:
+        known, lists = xp.where(cells[rows, :], 0.0, z[rows, :]), CellLists.of(cells[rows, :])
+        u = known @ precision
+        u_cells = lists.pick(u)
+        solved = backend.solve(lists.blocks(precision), u_cells[..., None])[..., 0]
+        return backend.clip(xp.sum(known * u, axis=1) - xp.sum(solved * u_cells, axis=1), low=0.0)
 
-    reduction = collect_chunks(explained, z, width=2 * lists.width**2)
-    return backend.clip(xp.sum(z * u, axis=1) - reduction, low=0.0)
+    most = int(xp.max(xp.count_nonzero(cells, axis=1))) if z.shape[0] else 0
+    return collect_chunks(distance, z, width=z.shape[1] + 2 * most**2)

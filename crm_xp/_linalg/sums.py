@@ -20,6 +20,11 @@ class NormalEquations:
     def of(cls, design: Array, residuals: Array, weights: Array) -> "NormalEquations":
         return cls(cross_product(design, weights), weighted_sum(design, weights * residuals))
 
+    def penalized(self, ridge: Array, coef: Array) -> "NormalEquations":
+        """With ``sum(ridge * coef**2) / 2`` added to the loss, at the current ``coef``."""
+        gram = self.gram + ridge * identity_like(self.gram)
+        return NormalEquations(gram, self.gradient - ridge * coef)
+
     def solve(self, active: Array = None) -> Array:
         """The step, which is 0 outside the ascending indices ``active``, if those are given."""
         if active is None:

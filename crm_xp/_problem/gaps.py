@@ -109,7 +109,7 @@ def _expect(z: Array, gaps: Array, precision: Array) -> tuple[Array, Array]:
 
     def expect(rows: slice) -> tuple[Array, Array]:
         given = Conditioned(z[rows, :], gaps[rows, :], precision)
-        return given.filled, given.uncertainty(xp.ones_like(z[rows, 0]))
+        return given.filled, given.uncertainty()
 
     for part, uncertainty in map_chunks(expect, z, width=conditioning_width(gaps)):
         filled.append(part)

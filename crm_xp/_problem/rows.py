@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from scipy.special import ndtri
 
-from .._backends import Array, backend_of, collect_chunks
+from .._backends import Array, backend_of, collect_chunks, map_arrays
 from .._linalg.columns import with_ones
 from .._robust.columns import UNUSABLE
 from .._robust.standardize import Units
@@ -75,6 +75,11 @@ class StandardizedRows:
     @property
     def unremarkable(self) -> Array:
         return self.largest_cell < self.usual_limit
+
+    def take(self, rows: Array) -> "StandardizedRows":
+        """A copy of some rows."""
+        xp = backend_of(rows).xp
+        return map_arrays(lambda part: xp.take(part, rows, axis=0), self)
 
     def predictors(self, rows: Array) -> Array:
         return backend_of(self.design).xp.take(self.design, rows, axis=0)[:, 1:]

@@ -1,6 +1,6 @@
 """What only the pickles of earlier releases need. No new fit runs this code."""
 
-from . import filler
+from . import cleaner, filler
 from .paths import restore_old_paths
 
 restore_old_paths()

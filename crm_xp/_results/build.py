@@ -16,10 +16,12 @@ from .counts import Variation, count_extreme_cells
 from .new_rows import credible_distance
 
 
-def cell_fields(table: Table, rows: StandardizedRows, units: Units) -> dict[str, Any]:
+def cell_fields(
+    table: Table, rows: StandardizedRows, units: Units, odds: Array = None
+) -> dict[str, Any]:
     """What a cellwise fit needs of the standardised rows. It is small, so they can be freed."""
     return {
-        "_replacements": Replacements.of(table, rows.design, rows.flagged, units),
+        "_replacements": Replacements.of(table, rows.design, rows.flagged, units, odds),
         "_extreme_cells": tuple(count_extreme_cells(rows, units, table.schema).tolist()),
     }
 

@@ -23,23 +23,42 @@ class Replacements:
     value: Array
     imputed: Array
     deviation: Array
+    probability: Array = None  # of being bad, if the method gives one
 
     @classmethod
-    def of(cls, table: Table, Z: Array, flagged: Array, units: Units) -> "Replacements":
-        """From the standardised imputations in the last columns of ``Z``, on the table's device."""
+    def of(
+        cls,
+        table: Table,
+        Z: Array,
+        flagged: Array,
+        units: Units,
+        odds: Array = None,
+        as_levels: bool = True,
+    ) -> "Replacements":
+        """From the standardised imputations in the last columns of ``Z``, on the table's device.
+
+        Without ``as_levels``, a dummy or two-valued cell keeps its expected value.
+        """
         X, backend, p = table.values, backend_of(table.values), table.values.shape[1]
         xp, flagged, largest = backend.xp, move_like(flagged, X), backend.xp.finfo(X.dtype).max
-        (rows,) = xp.nonzero(xp.any(flagged | xp.isnan(X), axis=1))
-        new = units.restore(backend_of(Z).xp.take(Z, move_like(rows, Z), axis=0)[:, -p:])
-        new = move_like(units.snap(_likeliest_levels(new, table.schema)), X)
-        old = xp.take(X, rows, axis=0)
-        (cells,) = xp.nonzero(xp.reshape(xp.take(flagged, rows, axis=0) | xp.isnan(old), (-1,)))
-        old, new = (xp.take(xp.reshape(part, (-1,)), cells) for part in (old, new))
-        change = xp.where(xp.isnan(old), 0.0, old - new) / xp.take(
-            move_like(units.scale, X), cells % p
-        )
+        replaced = flagged | xp.isnan(X)
+        (rows,) = xp.nonzero(xp.any(replaced, axis=1))
+        (cells,) = xp.nonzero(xp.reshape(xp.take(replaced, rows, axis=0), (-1,)))
+
+        def pick(some_rows: Array) -> Array:
+            return xp.take(xp.reshape(some_rows, (-1,)), cells)
+
+        def rows_of(array: Array) -> Array:
+            return move_like(backend_of(array).xp.take(array, move_like(rows, array), axis=0), X)
+
+        units = move_like(units, X)
+        new = units.restore(rows_of(Z)[:, -p:])
+        new = units.snap(_likeliest_levels(new, table.schema)) if as_levels else new
+        old, new = pick(rows_of(X)), pick(new)
+        change = xp.where(xp.isnan(old), 0.0, old - new) / xp.take(units.scale, cells % p)
         change = backend.clip(change, -float(largest), float(largest))
-        return cls(xp.take(rows, cells // p), cells % p, old, new, change)
+        probability = None if odds is None else 1 / (1 + xp.exp(-pick(rows_of(odds))))
+        return cls(xp.take(rows, cells // p), cells % p, old, new, change, probability)
 
     def put(self, array: Array, values: Array) -> Array:
         """``array`` with the ``values`` at these cells. It may be changed in place."""
@@ -59,6 +78,7 @@ class Replacements:
         cells = map_arrays(lambda field: field[order], cells)
         columns = {"row": cells.row, "column": cells.feature}
         columns |= {name: getattr(cells, name) for name in ("value", "imputed", "deviation")}
+        columns |= {} if cells.probability is None else {"probability": cells.probability}
         columns |= {name: table[cells.row, cells.feature] for name, table in more.items()}
         frame = frames.as_frame(like, "X")
         if frame is None:
@@ -110,8 +130,9 @@ class CellMap(Stored):
         Returns
         -------
         data frame or NumPy structured array of shape (cells,)
-            With the fields ``row``, ``column``, ``value``, ``imputed`` and ``deviation``. If
-            ``X`` was a frame, so is this, and it names rows and columns by their labels.
+            With the fields ``row``, ``column``, ``value``, ``imputed`` and ``deviation``; from
+            the conditional method and `find_cells`, also each cell's ``probability`` of being bad.
+            If ``X`` was a frame, so is this, and it names rows and columns by their labels.
 
         Examples
         --------
@@ -126,7 +147,7 @@ class CellMap(Stored):
 
     def __repr__(self) -> str:
         n, p = self.imputed.shape
-        return f"<CellMap: {n:,} x {p}, {self._describe_flags()}>"
+        return f"<{type(self).__name__}: {n:,} x {p}, {self._describe_flags()}>"
 
     def _describe_flags(self) -> str:
         xp = backend_of(self.repaired_rows).xp

@@ -1,0 +1,93 @@
+"""Score the methods on public tables, as published and with errors put in.
+
+Errors are mean absolute errors on a held-out 30% of the rows, over that of least squares on the
+unspoiled training rows. "line" uses the coefficients alone and "predict" the method's own
+prediction, both on unspoiled rows; "dirty" predicts rows that are spoiled like the training rows.
+"""
+
+from collections.abc import Callable
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import gmean
+from sklearn.linear_model import HuberRegressor, LinearRegression
+from sklearn.model_selection import train_test_split
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import crm_xp
+
+from .parallel import on_all_cores
+from .reporting import make_parser, publish
+from .tables import ERRORS, FURTHER, SOURCES, Sample
+
+MODELS: dict[str, Callable[[], Any]] = {
+    "conditional": crm_xp.ConditionalRegressor,
+    "CRM": crm_xp.CRMRegressor,
+    "MM": crm_xp.MMRegressor,
+    "Huber": lambda: make_pipeline(StandardScaler(), HuberRegressor()),
+    "least squares": lambda: make_pipeline(StandardScaler(), LinearRegression(tol=1e-10)),
+}
+
+
+def flag_scores(flagged: np.ndarray, bad: np.ndarray) -> dict[str, float]:
+    if not bad.any():
+        return {"% flagged": 100 * flagged.mean()}
+    return {"F1": 2 * (flagged & bad).sum() / (flagged.sum() + bad.sum())}
+
+
+def score(source: str, seed: int) -> list[dict[str, Any]]:
+    whole, rng, found = Sample.read(source), np.random.default_rng(seed), []
+    split = train_test_split(np.arange(len(whole.y)), test_size=0.3, random_state=seed)
+    train, test = map(whole.take, split)
+    # Where y is all but exact, a ratio of two tiny errors would be noise.
+    least = 0.02 * np.abs(test.y - np.median(test.y)).mean()
+
+    def error(predicted: np.ndarray) -> float:
+        return max(np.abs(predicted - test.y).mean(), least)
+
+    limit = error(MODELS["least squares"]().fit(train.X, train.y).predict(test.X))
+    for errors in ERRORS:
+        seen, dirty = train.spoiled(errors, rng), test.spoiled(errors, rng)
+        scores = {"find_cells": flag_scores(crm_xp.find_cells(seen.X).cell_outliers, seen.bad)}
+        for name, make in MODELS.items():
+            model = make().fit(seen.X, seen.y)
+            predicted = {"predict": model.predict(test.X), "dirty": model.predict(dirty.X)}
+            plain = {"clean": False} if name == "conditional" else {}
+            predicted["line"] = model.predict(test.X, **plain)
+            scores[name] = {key: error(value) / limit for key, value in predicted.items()}
+            if hasattr(model, "cell_outliers_"):
+                scores[name] |= flag_scores(model.cell_outliers_, seen.bad)
+        found += [{"method": m, "errors": errors, "table": source} | s for m, s in scores.items()]
+    return found
+
+
+def summarize(scores: pd.DataFrame) -> pd.DataFrame:
+    """Each cell lists the kinds of error in order."""
+    tables = scores.groupby(["method", "errors", "table"], sort=False).mean()
+    summary = tables.groupby(["method", "errors"], sort=False).agg(
+        **{name: (name, gmean) for name in ("line", "predict", "dirty")},
+        **{"worst predict": ("predict", "max"), "% flagged": ("% flagged", "mean")},
+        F1=("F1", "mean"),
+    )
+    summary.loc[(slice(None), "untouched"), "dirty"] = np.nan
+    by_method = summary.groupby("method", sort=False)
+    listed = by_method.agg(lambda values: " / ".join(f"{v:.2f}" for v in values.dropna()))
+    return listed.loc[[*MODELS, "find_cells"]]
+
+
+def main() -> None:
+    parser = make_parser("real", __doc__)
+    parser.add_argument("--splits", type=int, default=5)
+    options, tables = parser.parse_args(), {}
+    for title, sources in {"Sixteen tables": SOURCES, "Fourteen more": FURTHER}.items():
+        axes = sources.strip().splitlines(), range(options.splits)
+        scores = on_all_cores(title, score, *axes, ignore=UserWarning)
+        tables[f"{title}: {' / '.join(ERRORS)}"] = summarize(pd.DataFrame(chain(*scores)))
+    publish(tables, options.out / "real.md")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+"""The cell model on its own, as the user calls it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._backends import move_like
+from .._errors import InputError
+from .._inputs.options import Seed, check_number, make_generator
+from .._inputs.table import computing, read_table
+from .._problem.rows import StandardizedRows
+from .._problem.scaling import describe_predictors
+from .._results.cells import Replacements, lay_out
+from .._robust.standardize import Units, choose_units
+from .cleaner import Cleaner, predictors_and_gaps, record
+from .imputation import Imputer
+from .learn import learn_cells, learning_sample
+from .result import CellFit
+
+_FEWEST_ROWS = 3
+
+
+def find_cells(
+    X: Any,
+    *,
+    false_alarms: float | None = None,
+    protect: Any = "auto",
+    backend: str | None = None,
+    device: Any = None,
+    random_state: Seed = 0,
+) -> CellFit:
+    """Find and impute the bad cells of a table, with no response.
+
+    This is the cell model of `conditional_regression`: each cell gets odds of being bad from
+    what the rest of its row predicts, allowing for its column's skew and tails.
+
+    Parameters
+    ----------
+    X : array or data frame of shape (n, p)
+        Missing cells and labels are imputed.
+    false_alarms : float, optional
+        The expected number of flags in a clean normal row. By default, a cell is flagged if it is
+        more likely bad than good, given the share of bad cells that the table seems to have.
+    protect, backend, device, random_state
+        As in `crm`.
+
+    Returns
+    -------
+    CellFit
+        A `CellMap` that can also clean new rows.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(row_fraction=0, scattered=0.05, random_state=0)
+    >>> cells = crm_xp.find_cells(data.X)
+    >>> bool(cells.cell_outliers[data.cells].mean() > 0.98)
+    True
+    """
+    if false_alarms is not None:
+        false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
+    table, rng = read_table(X), make_generator(random_state)
+    n = table.values.shape[0]
+    if n < _FEWEST_ROWS:
+        raise InputError(
+            f"X has {n} rows (n_samples={n}), and a cell model needs {_FEWEST_ROWS}: add rows."
+        )
+    with computing(table, backend, device) as values:
+        units = choose_units(values, *describe_predictors(values, table.schema, protect))
+        rows = StandardizedRows.of_predictors(values, units)
+        cleaner = learn_cleaner(rows, units, false_alarms, rng)
+        odds = record(rows, *cleaner.judge(*predictors_and_gaps(rows)))
+        cells = Replacements.of(table, rows.design, rows.flagged, units, odds)
+        del rows, odds
+        cleaner = replace(cleaner, model=cleaner.model.for_new_rows())
+        return CellFit(**lay_out(table, cells), _cleaner=move_like(cleaner, table.values))
+
+
+def learn_cleaner(
+    rows: StandardizedRows, units: Units, false_alarms: float | None, rng: np.random.Generator
+) -> Cleaner:
+    X, gaps = predictors_and_gaps(learning_sample(rows, rng))
+    model, odds = learn_cells(X, gaps, units.flaggable)
+    imputer = Imputer.learn(model, X, gaps | (odds > 0))
+    if false_alarms is not None:
+        model = replace(model, eagerness=model.eagerness_for(false_alarms))
+    return Cleaner(units, model, imputer)

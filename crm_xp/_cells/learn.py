@@ -1,0 +1,166 @@
+"""Learning the cell model by EM, in which flagged cells count as missing."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._backends import Array, backend_of
+from .._linalg.conditioning import map_like_rows
+from .._linalg.sums import Moments, Scatter
+from .._problem.rows import StandardizedRows
+from .._robust.location import median_where
+from .._robust.scale import MAD_CONSISTENCY
+from .marginals import Marginals
+from .model import CellModel, Row, RowModel
+from .search import search, suspects
+from .tails import NORMAL_DOF, column_tails, median_size, row_tails
+
+#: Improves on the conditional means and covariances of some rows, given their indices.
+Sharpen = Callable[[Row, Array], tuple[Array, Array]]
+
+#: The ridge on the scatter, pass by pass. A large one keeps an early, poor estimate from accusing
+#: cells; it must then fall, or it would drown the small variances of nearly collinear columns.
+_FIRST_RIDGE = 0.1
+_LIGHT_RIDGES = (0.05, 0.02, 0.005)
+LAST_RIDGE = 1e-6
+_HEAVY_RIDGES = (1e-3, 1e-4, 1e-5, LAST_RIDGE)
+_FEWEST_DOF = 3.0
+_FIRST_BAD_SHARE = 0.05
+#: The limits on ε. With none at the bottom, a clean table's model could flag nothing new.
+_BAD_SHARES = (1e-3, 0.2)
+_PRIOR_CELLS = 3  # bad ones, that are added to the counts so that a few flags make no cluster
+#: With this many rows, and as many for each column, the model's own error is lost in the cells'.
+_SAMPLE_ROWS, _ROWS_PER_COLUMN = 5000, 20
+
+
+def learning_sample(rows: StandardizedRows, rng: np.random.Generator) -> StandardizedRows:
+    """The rows themselves, or a copy of as many as the model needs."""
+    n, p = rows.flagged.shape
+    size = max(_SAMPLE_ROWS, _ROWS_PER_COLUMN * p)
+    if n <= size:
+        return rows
+    return rows.take(backend_of(rows.design).asarray(np.sort(rng.choice(n, size, replace=False))))
+
+
+def learn_cells(
+    X: Array, gaps: Array, flaggable: Array, y: Array = None
+) -> tuple[CellModel, Array]:
+    """The model of standardised rows, and their cells' log odds. ``y`` can vouch for a mode."""
+    marginals = Marginals.learn(X, ~gaps, y)
+    model, flagged = _with_light_tails(marginals.probe(X, ~gaps), X, gaps, flaggable)
+    if marginals.skew is not None:
+        # Many one-sided errors pass for skew, which then shows in the flagged cells alone.
+        unflagged = Marginals.learn(X, ~(gaps | flagged), y)
+        marginals = unflagged if unflagged.skew is None else marginals
+    if marginals is not model.rows.marginals:
+        model, flagged = _with_light_tails(marginals, X, gaps, flaggable)
+    for ridge in _HEAVY_RIDGES:
+        model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
+        model = update_tails(model, X, gaps, flagged)
+        odds = search(model, X, gaps, flagged)
+        flagged, model = odds > 0, _update_bad_shares(model, odds, gaps)
+    return model, odds
+
+
+def _with_light_tails(
+    marginals: Marginals, X: Array, gaps: Array, flaggable: Array
+) -> tuple[CellModel, Array]:
+    """The first passes take the tails for normal, or a cluster of errors would pass for a tail."""
+    xp = backend_of(X).xp
+    ones = xp.ones_like(marginals.scale)
+    rows = first_rows(marginals, X, gaps)
+    model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, *[_FIRST_BAD_SHARE] * 2)
+    flagged = suspects(model, X, gaps)
+    model = replace(model, rows=first_rows(marginals, X, gaps | flagged))
+    for ridge in _LIGHT_RIDGES:
+        flagged = search(model, X, gaps, flagged) > 0
+        model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
+        width = (
+            MAD_CONSISTENCY * median_size(studentize(model.rows, X, gaps | flagged)[0], ~gaps)[0]
+        )
+        model = replace(model, width=width)
+    return model, flagged
+
+
+def first_rows(marginals: Marginals, X: Array, unknown: Array, dof: float = NORMAL_DOF) -> RowModel:
+    """With the unknown cells at their medians."""
+    xp = backend_of(X).xp
+    z = xp.where(unknown, 0.0, marginals.forward(X))
+    moments = Moments.of(z, xp.ones_like(z[:, 0]))
+    return _row_model(marginals, moments, 0.0, _FIRST_RIDGE, dof, X.shape[0])
+
+
+def update_rows(
+    model: RowModel, X: Array, unknown: Array, ridge: float, sharpen: Sharpen | None = None
+) -> RowModel:
+    """One EM step for the mean and scatter of a multivariate t."""
+    backend, p = backend_of(X), X.shape[1]
+    xp = backend.xp
+
+    def expect(some: Array) -> tuple[Array, Array]:
+        row = Row(model, xp.take(X, some, axis=0), xp.take(unknown, some, axis=0))
+        means, covariance = sharpen(row, some) if sharpen else (row.means, row.covariance)
+        weights = 1 / row.inflation
+        filled = row.lists.place(means, row.filled) + model.scatter.mean
+        return Moments.of(filled, weights).products, row.lists.sum_blocks(covariance, p)
+
+    products = unseen = 0.0
+    for _, sums in map_like_rows(expect, backend.arange(X.shape[0]), unknown, X):
+        products, unseen = products + sums[0], unseen + sums[1]
+    return _row_model(model.marginals, Moments(products), unseen, ridge, model.dof, X.shape[0])
+
+
+def _row_model(
+    marginals: Marginals, moments: Moments, unseen: Array | float, ridge: float, dof: float, n: int
+) -> RowModel:
+    xp, covariance = backend_of(moments.products).xp, moments.covariance(unseen=unseen)
+    least = 100 * float(xp.finfo(covariance.dtype).eps)  # A smaller ridge is lost in rounding.
+    variance = xp.linalg.diagonal(covariance)
+    # A rare level has little variance to begin with, which a full ridge would drown.
+    ridges = xp.where(marginals.tied, 1e-4 * variance + 1e-9, max(ridge, least))
+    return RowModel.of(marginals, Scatter.of(moments.mean, covariance, ridges), dof, n)
+
+
+def studentize(model: RowModel, X: Array, unknown: Array) -> tuple[Array, Array, Array]:
+    """Each cell's standardised residual t, and each row's d² and k."""
+    backend, p = backend_of(X), X.shape[1]
+    xp = backend.xp
+
+    def measure(some: Array) -> Array:
+        row = Row(model, xp.take(X, some, axis=0), xp.take(unknown, some, axis=0))
+        residual, sd = row.residuals
+        return xp.concat([residual / sd, row.distance[:, None], row.n_known[:, None]], axis=1)
+
+    found = xp.empty((X.shape[0], p + 2), dtype=X.dtype, device=backend.device)
+    for some, part in map_like_rows(measure, backend.arange(X.shape[0]), unknown, X):
+        found = backend.put_rows(found, some, part)
+    return found[:, :p], found[:, p], found[:, p + 1]
+
+
+def update_tails(model: CellModel, X: Array, gaps: Array, flagged: Array) -> CellModel:
+    t, distance, n_known = studentize(model.rows, X, gaps | flagged)
+    # Only where no column is skewed is a slight excess in the tails taken for faint errors.
+    faint = model.bad_share if model.rows.marginals.skew is None else 0.0
+    dof, width = column_tails(t, ~gaps, ~model.rows.marginals.tied, faint)
+    # A robust scale from m spare rows is only as sure as a plain one from m / 3.
+    dof = backend_of(t).clip(dof, high=max((X.shape[0] - X.shape[1]) / 3, _FEWEST_DOF))
+    rows = replace(model.rows, dof=row_tails(distance, n_known))
+    return replace(model, rows=rows, dof=dof, width=width)
+
+
+def _update_bad_shares(model: CellModel, odds: Array, gaps: Array) -> CellModel:
+    """ε is the median column's share, so that one column's long tail does not raise it for all."""
+    backend, judged = backend_of(odds), model.flaggable & ~model.rows.marginals.tied
+    xp, flagged = backend.xp, backend.xp.astype(odds > 0, odds.dtype)
+    bad, present = 1 / (1 + xp.exp(-odds)), xp.astype(~gaps & judged, odds.dtype)
+    share = median_where(xp.sum(bad, axis=0) / (xp.sum(present, axis=0) + 1), judged)
+    joined = present * backend.clip(xp.sum(flagged, axis=1, keepdims=True) - flagged, high=1.0)
+    sums = [xp.sum(part) for part in (present * bad, present, joined * bad, joined)]
+    share, n_bad, n, n_joined_bad, n_joined = backend.to_numpy(xp.stack([share, *sums])).tolist()
+    # How many times likelier a cell is to be bad if its row has another flag, and if it has none.
+    rate = (n_bad + 1) / (n + 1)
+    company = max((n_joined_bad + _PRIOR_CELLS) / (n_joined * rate + _PRIOR_CELLS), 1.0)
+    alone = min((n_bad - n_joined_bad + _PRIOR_CELLS) / ((n - n_joined) * rate + _PRIOR_CELLS), 1.0)
+    first, further = np.clip([share * alone, share * company], *_BAD_SHARES).tolist()
+    return replace(model, bad_share=first, further_share=further)

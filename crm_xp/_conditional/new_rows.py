@@ -1,0 +1,83 @@
+"""Setting, by the training responses, how eagerly new rows are cleaned.
+
+In the fit a false flag does little harm, since its row is discounted. In a new row it throws a true
+value away, and only the responses can say whether the errors that are caught make up for that.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import inf
+from operator import itemgetter
+
+import numpy as np
+
+from .._backends import Array, backend_of
+from .._cells.cleaner import Cleaner, predictors_and_gaps
+from .._cells.imputation import Imputed
+from .._linalg.columns import keep_rows
+from .._linalg.products import fitted_values
+from .._problem.rows import StandardizedRows
+from .._robust.neighbors import sample_rows
+from .line import Line
+
+#: The cautions that are tried, in log odds, and the share of the error by which each must win.
+#: Where the responses cannot tell them apart, the choice is mild caution.
+_HANDICAPS = {
+    -3.0: 0.012,
+    -2.0: 0.009,
+    -1.0: 0.006,
+    0.0: 0.004,
+    2.0: 0.0,
+    5.0: 0.005,
+    10.0: 0.015,
+    inf: 0.03,
+}
+#: How far below -1 the caution may go on normal data. A heavy tail would lose many true values.
+_NORMAL_EAGERNESS = 3.0
+_TUNING_ROWS = 2000
+
+
+def tune(
+    cleaner: Cleaner, rows: StandardizedRows, line: Line, kept: Array, rng: np.random.Generator
+) -> Cleaner:
+    """The cleaner with the cautions that best predict the responses of the ``kept`` rows.
+
+    Tied columns have a density of another kind, and so a caution of their own.
+    """
+    xp, rows = backend_of(kept).xp, rows.take(sample_rows(kept, _TUNING_ROWS, rng))
+    tied, flaggable = cleaner.model.rows.marginals.tied, cleaner.model.flaggable
+    cleaner = replace(cleaner, caution=xp.zeros_like(line.coef[1:]))
+    for group in (tied & flaggable, ~tied & flaggable):
+        if rows.response.shape[0] and bool(xp.any(group)):
+            cleaner = min(_trials(cleaner, group, rows, line), key=itemgetter(0))[1]
+    return cleaner
+
+
+def _trials(
+    cleaner: Cleaner, group: Array, rows: StandardizedRows, line: Line
+) -> Iterator[tuple[float, Cleaner]]:
+    """For each caution in the ``group`` of columns, the handicapped error and the cleaner."""
+    xp, (X, gaps), settled = backend_of(group).xp, predictors_and_gaps(rows), 0.0
+    residuals = rows.response - fitted_values(rows.design, line.coef)
+    for caution, handicap in _HANDICAPS.items():
+        if caution < -1 - _NORMAL_EAGERNESS * line.normality:
+            continue
+        trial = replace(cleaner, caution=xp.where(group, caution, cleaner.caution))
+        odds, imputed = trial.judge(X, gaps)
+        errors = xp.abs(residuals - _change_of_fit(X, imputed, line.coef[1:]))
+        yield (settled + float(xp.sum(errors))) * (1 + handicap), trial
+        # A row with no flag gets none from more caution.
+        doubted = xp.any((odds > 0) & group, axis=1)
+        settled += float(xp.sum(xp.where(doubted, 0.0, errors)))
+        X, gaps, residuals = keep_rows(doubted, X, gaps, residuals)
+
+
+def _change_of_fit(X: Array, imputed: list[Imputed], slopes: Array) -> Array:
+    backend = backend_of(X)
+    xp, change = backend.xp, backend.xp.zeros_like(X[:, 0])
+    for part in imputed:
+        moved = part.values - part.lists.pick(xp.take(X, part.rows, axis=0))
+        change = backend.put_rows(
+            change, part.rows, xp.sum(moved * part.lists.look_up(slopes), axis=1)
+        )
+    return change

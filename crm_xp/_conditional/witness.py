@@ -1,0 +1,100 @@
+"""The response as a witness: what a row's residual says about its cells."""
+
+from dataclasses import dataclass, replace
+from math import log
+
+from .._backends import Array, backend_of
+from .._casewise.mm import M_TUNING
+from .._cells.densities import log_bad, log_t
+from .._cells.imputation import Imputed, Imputer, bounded
+from .._cells.model import Row, flag_count
+from .._cells.tails import column_tails
+from .._robust.location import median
+from .._robust.scale import residual_scale
+from .line import FilledRows, Line
+
+#: The least share of bad responses. It bounds how much one residual can say about a cell.
+_BAD_RESPONSES = 0.03
+#: A cell that makes the response this much likelier, in logs, is true, however unusual it is.
+_CLEARING = 5.0
+
+
+@dataclass(frozen=True)
+class Witness:
+    line: Line
+    dof: float  # of the noise
+    bad_share: float  # of the responses
+    center: float  # of the response
+    spread: float
+    imputer: Imputer
+
+    @classmethod
+    def of(cls, line: Line, rows: FilledRows, imputer: Imputer) -> "Witness":
+        xp, (residuals, variance) = backend_of(line.coef).xp, rows.residuals(line)
+        t = (residuals / xp.sqrt(line.scale**2 + variance))[:, None]
+        dof, _ = column_tails(t, xp.isfinite(t), xp.ones_like(t[0, :], dtype=xp.bool))
+        center = float(median(rows.response))
+        spread = float(residual_scale(rows.response - center)) + line.scale
+        rejected = int(xp.count_nonzero(xp.abs(t) > M_TUNING)) / t.shape[0]
+        return cls(line, float(dof[0]), max(rejected, _BAD_RESPONSES), center, spread, imputer)
+
+    def evidence(self, response: Array, odds: Array, row: Row, index: Array) -> Array:
+        """The cells' log ``odds``, once the response is heard."""
+        backend, ratio = backend_of(odds), self._log_ratio(response, row, index)
+        # Among several unknown cells, one may fit a bad response by chance.
+        cleared = (ratio < -_CLEARING) & (flag_count(row.cells, odds) == 1)
+        return backend.xp.where(cleared, backend.clip(odds, high=_CLEARING), odds) + ratio
+
+    def _log_ratio(self, response: Array, row: Row, index: Array) -> Array:
+        """The log ratio of the residual's density with each cell imputed to that with it kept."""
+        backend, slopes = backend_of(row.z), self.line.coef[1:]
+        xp, (residual, sd), lists = backend.xp, row.residuals, row.lists
+        y = xp.take(response, index)
+        expected, stretch, r, v, shared = self._explain(row, y, row.mapped - residual)
+        # Imputing cell j, or trusting it again, also moves the row's other imputations.
+        diagonal = xp.linalg.diagonal(row.covariance)
+        carried = -lists.place(shared, xp.zeros_like(row.z)) @ row.precision
+        carried = lists.place(shared / diagonal - lists.pick(stretch * slopes), carried)
+        shift = slopes * (row.X - expected) + carried * residual
+        extra = ((slopes * stretch + carried) * sd) ** 2
+        sign = 1 - 2 * xp.astype(row.cells, shift.dtype)
+        bad = log(self.bad_share / self.spread) + log_bad((y[:, None] - self.center) / self.spread)
+
+        def density(r: Array, v: Array) -> Array:
+            variance = self.line.scale**2 + backend.clip(v, low=0.0)
+            good = log_t(r / xp.sqrt(variance), self.dof) - xp.log(variance) / 2
+            return xp.logaddexp(good, bad)
+
+        r, v = r[:, None], (v * row.inflation)[:, None]
+        return sign * (density(r + sign * shift, v + sign * extra) - density(r, v))
+
+    def sharpen(self, response: Array, row: Row, index: Array) -> tuple[Array, Array]:
+        """The unknown cells' means and covariance given the response too, for the EM step."""
+        y = backend_of(response).xp.take(response, index)
+        _, _, r, v, shared = self._explain(row, y, row.filled + row.model.scatter.mean)
+        gain = self.line.normality * self._gain(r, v)
+        outer = shared[:, :, None] * shared[:, None, :]
+        return row.means + shared * (gain * r)[:, None], row.covariance - gain[
+            :, None, None
+        ] * outer
+
+    def correct(self, cells: Imputed, residuals: Array) -> Imputed:
+        """Imputations given the response too, from the ``residuals`` that they leave."""
+        r = backend_of(residuals).xp.take(residuals, cells.rows)
+        shared, v = cells.effect(self.line.coef[1:])
+        values = cells.values + shared * (self._gain(r, v) * r)[:, None]
+        return self.imputer.within_range(replace(cells, values=values))
+
+    def _gain(self, r: Array, v: Array) -> Array:
+        """1 / (σ² + v), falling to 0 only where the response is about to be rejected."""
+        return self.line.weigh(r, v)[0] ** 0.25 / (self.line.scale**2 + v)
+
+    def _explain(self, row: Row, y: Array, z: Array) -> tuple[Array, ...]:
+        """Expected cells ``z``, unmapped, and their maps' slopes; then r, v and V b."""
+        xp, slopes, imputer = backend_of(row.z).xp, self.line.coef[1:], self.imputer
+        expected, stretch = row.model.marginals.back(z)
+        expected = bounded(expected, row.residuals[1] * stretch, imputer.lowest, imputer.highest)
+        fitted = self.line.coef[0] + xp.where(row.cells, expected, row.X) @ slopes
+        b = row.lists.pick(stretch * slopes)
+        shared = (row.covariance @ b[..., None])[..., 0]
+        return expected, stretch, y - fitted, xp.sum(shared * b, axis=1), shared
