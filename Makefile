@@ -5,6 +5,8 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 # Add cuda12 or cuda13 to test CuPy.
 EXTRAS ?= dev,bench
+# Further packages to install.
+ALSO ?=
 
 .PHONY: demo test test-lowest lint
 
@@ -33,5 +35,5 @@ $(VENV)-demo/ready: pyproject.toml
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet "$(TORCH)" -e ".[$(EXTRAS)]"
+	$(@D)/bin/python -m pip install --quiet "$(TORCH)" -e ".[$(EXTRAS)]" $(ALSO)
 	touch $@

@@ -39,7 +39,8 @@ def qn_scale(X: Any) -> Array:
     1.873
     """
     is_vector = len(X.shape if hasattr(X, "shape") else as_float_array(X, "X").shape) == 1
-    with computing(read_table(as_vector(X, "X")[:, None] if is_vector else X)) as values:
+    with computing(read_table(as_vector(X, "X")[:, None] if is_vector else X)) as place:
+        values = place.values
         xp, (n, p) = backend_of(values).xp, values.shape
 
         def scales(some: slice) -> Array:
@@ -70,7 +71,8 @@ def l1_median(X: Any) -> Array:
     """
     table = read_table(X)
     _refuse_missing(table, "X")
-    with computing(table) as values:
+    with computing(table) as place:
+        values = place.values
         return spatial_median(values)
 
 
@@ -103,7 +105,8 @@ def hampel_weights(
     levels = check_levels(levels, "levels")
     table = read_table(as_vector(r, "r")[:, None], "r")
     _refuse_missing(table, "r")
-    with computing(table) as values:
+    with computing(table) as place:
+        values = place.values
         backend, r = backend_of(values), values[:, 0]
         sigma = float(residual_scale(r)) if scale is None else check_number("scale", scale, 0)
         return hampel(r, sigma, levels) if sigma > 0 else backend.xp.astype(r == 0, r.dtype)
@@ -142,7 +145,8 @@ def impute_nearest(X: Any, cells: Any, donors: Any, n_neighbors: int = N_NEIGHBO
     table, pool = _read_rows_and_donors(X, donors)
     if pool.shape[0] < n_neighbors:
         raise InputError(f"donors has {pool.shape[0]} rows: n_neighbors={n_neighbors} needs more.")
-    with computing(table) as values:
+    with computing(table) as place:
+        values = place.values
         backend = backend_of(values)
         xp = backend.xp
         cells = _read_mask(cells, table) | xp.isnan(values)
@@ -159,13 +163,18 @@ def _read_rows_and_donors(X: Any, donors: Any) -> tuple[Table, Array]:
         _refuse_missing(pool, "donors")
         return read_new_rows(X, pool.schema, source="donors")[0], pool.values
     table = read_table(X)
+    with backend_of(table.values).current():
+        return table, _donors_among(table, donors)
+
+
+def _donors_among(table: Table, donors: Any) -> Array:
     xp = backend_of(table.values).xp
     mask = move_like(as_vector(donors, "donors"), table.values)
     if mask.shape[0] != table.values.shape[0] or bool(xp.any((mask != 0) & (mask != 1))):
         raise InputError("donors must be a table of rows, or one True or False for each row of X.")
     pool = Table(xp.take(table.values, xp.nonzero(mask)[0], axis=0), table.schema)
     _refuse_missing(pool, "donors")
-    return table, pool.values
+    return pool.values
 
 
 def _read_mask(cells: Any, table: Table) -> Array:
@@ -175,14 +184,16 @@ def _read_mask(cells: Any, table: Table) -> Array:
     shape = (table.values.shape[0], len(table.schema.columns))
     if tuple(mask.shape) != shape:
         raise InputError(f"cells must have the shape of X, {shape}, not {tuple(mask.shape)}.")
-    mask = move_like(mask != 0, table.values)
+    mask = move_like(mask, table.values) != 0
     return backend.xp.take(mask, backend.asarray(table.schema.sources), axis=1)
 
 
 def _refuse_missing(table: Table, name: str) -> None:
-    xp = backend_of(table.values).xp
-    missing = xp.isnan(table.values)
-    if bool(xp.any(missing)):
+    backend = backend_of(table.values)
+    with backend.current():
+        missing = backend.xp.isnan(table.values)
+        if not bool(backend.xp.any(missing)):
+            return
         row, column = first_true(missing)
         raise InputError(
             f"{name} is missing (NaN) in {table.describe_row(row)}, "

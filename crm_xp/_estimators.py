@@ -81,11 +81,12 @@ class _Regressor(RegressorMixin, Estimator):
         backend = backend_of(predicted)
         xp, rows = backend.xp, Table(backend.adopt(predicted)[:, None], Schema.unnamed(1))
         y = read_vector(y, "y", rows)
-        weights = xp.ones_like(y)
-        if sample_weight is not None:
-            weights = read_vector(sample_weight, "sample_weight", rows)
-        left = float(xp.sum(weights * (y - rows.values[:, 0]) ** 2))
-        total = float(xp.sum(weights * (y - xp.sum(weights * y) / xp.sum(weights)) ** 2))
+        with backend.current():
+            weights = xp.ones_like(y)
+            if sample_weight is not None:
+                weights = read_vector(sample_weight, "sample_weight", rows)
+            left = float(xp.sum(weights * (y - rows.values[:, 0]) ** 2))
+            total = float(xp.sum(weights * (y - xp.sum(weights * y) / xp.sum(weights)) ** 2))
         return 1 - left / total if total > 0 else float(left == 0)
 
     def summary(self) -> Summary:

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ._backends import Array
+from ._backends import Array, backend_of
 from ._inputs.options import Seed, check_flag, make_generator
-from ._inputs.table import Table, computing, read_table, read_vector
+from ._inputs.table import Table, computing, read_response, read_table
 from ._problem.problem import Problem, StandardizedFit, pose_problem
 from ._problem.scaling import ScalingOptions
 from ._progress import Announce, stages
@@ -51,24 +51,25 @@ class Regression:
 
     def read(self, X: Any, y: Any) -> tuple[Table, Array]:
         table = read_table(X, intercept=self.method.scaling.fit_intercept)
-        return table, read_vector(y, "y", table)
+        return table, read_response(y, table)
 
     def fit(self, table: Table, y: Array, near: tuple[float, Array] | None = None) -> Any:
         """``near`` is the intercept and slopes of much the same data, to start the search from."""
         method, rng = self.method, make_generator(self.random_state)
         with (
-            computing(table, self.backend, self.device) as X,
+            computing(table, self.backend, self.device) as place,
             stages(method.name, check_flag("progress", self.progress)) as announce,
         ):
             announce("standardising")
-            problem = pose_problem(X, y, table, method.scaling)
+            problem = pose_problem(place, y, table, method.scaling)
             if near is not None:
-                problem = replace(problem, near=problem.scaling.to_standard(*near))
+                problem = replace(problem, near=problem.to_standard(*near))
             estimate, more = method.estimate(problem, table, rng, announce)
             announce("results")
             fields = regression_fields(method.name, table, problem, estimate) | more
-            del problem, estimate, X
-            return method.report(fields, table, y)
+            del problem, estimate, place
+            with backend_of(table.values).current():
+                return method.report(fields, table, y)
 
 
 def fit_regression(kind: Callable[..., Method], X: Any, y: Any, **options: Any) -> Any:

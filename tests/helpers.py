@@ -1,5 +1,8 @@
 import json
 import os
+import subprocess
+import sys
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,6 +24,13 @@ def host(array):
     return to_numpy(array) if is_array(array) else np.asarray(array)
 
 
+def run_afresh(code, **environment):
+    """Run code in a new process, whose global settings no other test has touched."""
+    command, environment = [sys.executable, "-c", textwrap.dedent(code)], os.environ | environment
+    run = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, env=environment)
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
 def shared_file(name):
     if not SHARED.exists():
         pytest.skip(f"{name} is third-party data, and there is no {SHARED}")
@@ -36,7 +46,7 @@ def load_reference(name):
 
 
 def all_coef(fit):
-    return np.r_[fit.intercept, host(fit.coef)]
+    return np.r_[fit.intercept, host(fit.coef).astype(float)]
 
 
 def least_squares(X, y):

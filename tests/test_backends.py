@@ -7,13 +7,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crm_xp
+from crm_xp import check
 from crm_xp._backends import Backend, backend_of, selection
 from crm_xp._inputs.table import computing, read_table
 from crm_xp._problem.problem import pose_problem
 from crm_xp._problem.scaling import ScalingOptions
 
 from .conftest import GPUS
-from .helpers import ROOT, all_coef, host, ordinary
+from .helpers import FITS, ROOT, all_coef, host, ordinary
 
 
 @pytest.fixture
@@ -129,8 +130,58 @@ def test_import_loads_no_heavy_library():
 def test_a_repair_changes_the_working_rows_alike_on_every_backend(xp, rng):
     data = ordinary(rng)
     table = read_table(xp(data.X))
-    with computing(table) as X:
-        problem = pose_problem(X, xp(data.y), table, ScalingOptions())
+    with computing(table) as place:
+        problem = pose_problem(place, xp(data.y), table, ScalingOptions())
         problem.rows.overwrite(xp([2]), xp(np.full((1, 6), 7.0)))
     assert_array_equal(host(problem.rows.design)[2], [1, *[7] * 6])
     assert_array_equal(host(table.values), data.X)
+
+
+@pytest.mark.parametrize("fit", FITS)
+def test_data_are_centred_before_they_are_narrowed(registry, fit, rng):
+    strict = pytest.importorskip("array_api_strict")
+    crm_xp.register_backend("strict", strict)
+    narrow, data = {"backend": "strict", "device": strict.Device("no_float64")}, ordinary(rng)
+    X, y = 1.7e9 + data.X, 1e8 + data.y
+    ours, expected = fit(X, y, **narrow), fit(X, y)
+    assert_allclose(ours.coef, expected.coef, atol=5e-3)
+    assert_allclose(ours.predict(1.7e9 + data.clean), 1e8 + data.mean, atol=0.6)
+
+
+@pytest.mark.parametrize("find", [crm_xp.find_cells, crm_xp.ddc])
+def test_cells_are_found_and_imputed_in_the_inputs_precision(registry, find, rng):
+    strict = pytest.importorskip("array_api_strict")
+    crm_xp.register_backend("strict", strict)
+    X = 1.7e9 + ordinary(rng).X
+    ours = find(X, backend="strict", device=strict.Device("no_float64"))
+    assert_allclose(ours.imputed - 1.7e9, find(X).imputed - 1.7e9, atol=1e-3)
+
+
+@pytest.mark.parametrize("fit", FITS)
+def test_a_float64_response_beside_float32_predictors(any_xp, fit, rng):
+    data = ordinary(rng)
+    X, y = any_xp(data.X.astype("f4")), 3e9 + data.y
+    ours, expected = fit(X, any_xp(y) if any_xp.has_float64 else y.tolist()), fit(data.X, y)
+    assert any_xp.back(ours.coef).dtype == any_xp.back(ours.residuals).dtype == np.float32
+    assert_allclose(all_coef(ours), all_coef(expected), rtol=0, atol=0.03)
+
+
+def test_jax_is_pointed_to_numpy_and_its_integers_do_not_overflow(rng):
+    jnp, x = pytest.importorskip("jax.numpy"), rng.normal(size=100_000).astype("f4")
+    with pytest.warns(crm_xp.CRMWarning, match="backend='numpy'"):
+        assert float(crm_xp.qn_scale(jnp.asarray(x))) == pytest.approx(crm_xp.qn_scale(x))
+    data = ordinary(rng)
+    fit = crm_xp.mm_regression(jnp.asarray(data.X), jnp.asarray(data.y), backend="numpy")
+    assert_allclose(fit.coef, data.coef, atol=0.15)
+
+
+def test_the_check_passes_here_and_fails_on_a_disagreement(monkeypatch, capsys):
+    pytest.importorskip("torch")
+    monkeypatch.setattr(check, "_SIZES", [(400, 4)])
+    assert check.main() == 0
+    assert "torch on cpu" in capsys.readouterr().out
+    monkeypatch.setattr(check, "_METHODS", {"crm": crm_xp.crm})
+    backend = "crm_xp._backends.torch_backend.TorchBackend"
+    monkeypatch.setattr(f"{backend}.product", lambda self, a, b: a @ b + 30)
+    assert check.main() == 1
+    assert "DISAGREES" in capsys.readouterr().out

@@ -126,6 +126,21 @@ def test_two_gross_cells_do_not_hide_each_other_in_a_heavy_tail(rng):
     assert_array_equal(find_cells(X).clean(new)[1], new != 0)
 
 
+def test_the_neighbours_of_a_bad_cell_in_a_spectrum_are_not_blamed(rng):
+    peaks = np.exp(-((np.linspace(-3, 3, 60) - np.linspace(-3, 3, 8)[:, None]) ** 2))
+    X = rng.normal(size=(900, 1)) + 0.3 * rng.normal(size=(900, 8)) @ peaks
+    X += 1e-4 * rng.normal(size=X.shape) / rng.random((900, 1))
+    cells = rng.random((600, 60)) < 0.1
+    flagged = find_cells(X[:300]).clean(X[300:] + 1.5 * cells)[1]
+    assert (flagged != cells).any(axis=1).mean() < 0.03
+
+
+def test_two_bad_neighbours_do_not_vouch_for_each_other():
+    fit = find_cells(make_cellwise(1000, 40, row_fraction=0, scattered=0.05, random_state=0).X)
+    new = 6 * (np.eye(39, 40) + np.eye(39, 40, 1))
+    assert_array_equal(fit.clean(new)[1], new > 0)
+
+
 def test_many_one_sided_errors_are_neither_skew_nor_a_tail(rng):
     X, cells = correlated(rng, 2000, 8), rng.random((2000, 8)) < 0.12
     assert f1(find_cells(X + 6 * cells).cell_outliers, cells) > 0.97

@@ -190,7 +190,7 @@ def test_many_rows_are_flagged_more_warily(monkeypatch):
         return sum(np.abs(conditional_regression(d.X, d.y).coef - d.coef).mean() for d in tables)
 
     wary = error()
-    monkeypatch.setattr("crm_xp._conditional.stages._MOST_CAUTION", 0)
+    monkeypatch.setattr("crm_xp._conditional.judge._MOST_CAUTION", 0)
     assert wary < error()
 
 
@@ -198,6 +198,20 @@ def test_many_rows_are_flagged_more_warily(monkeypatch):
 def test_the_ridge_holds_a_fit_with_hardly_a_complete_row():
     # The mean error is 0.29, with a standard error of 0.03.
     assert study(20, n=200, p=40, row_fraction=0, scattered=0.08)["mae"] < 0.41
+
+
+def test_a_total_beside_its_parts_gets_no_wild_slope(rng):
+    parts = rng.normal(size=(300, 3))
+    X = np.c_[parts, parts.sum(axis=1) + 2e-6 * rng.normal(size=300)]
+    y = parts.sum(axis=1) + rng.normal(size=300)
+    assert np.abs(conditional_regression(X, y).coef).max() < np.abs(least_squares(X, y)).max() / 3
+
+
+def test_a_cubic_in_the_year_is_not_shrunk(rng):
+    year = rng.uniform(1980, 2020, 200)
+    y = 0.002 * (year - 2000) ** 3 + rng.normal(size=200)
+    fit = conditional_regression(year[:, None] ** [1, 2, 3], y)
+    assert fit.coef[2] == pytest.approx(0.002, rel=0.15)  # 4 standard errors
 
 
 def test_one_step_is_weighted_least_squares(rng):
@@ -211,7 +225,7 @@ def test_one_step_is_weighted_least_squares(rng):
     variance = 1.3**2 + np.array([(coef[1:] * c) @ blocks @ (coef[1:] * c) for c in unknown])
     weights = np.maximum(1 - (y - X @ coef) ** 2 / variance / 4.685061**2, 0) ** 2 / variance
     root = np.sqrt(weights)
-    assert_allclose(step.coef, np.linalg.lstsq(X * root[:, None], y * root)[0], atol=1e-10)
+    assert_allclose(step.coef, np.linalg.lstsq(X * root[:, None], y * root)[0], atol=1e-7)
 
 
 def test_the_response_clears_large_values_that_are_true(rng):

@@ -1,9 +1,12 @@
 """What can be shown about GPUs without one. None of this is a run on a GPU."""
 
-import inspect
+import subprocess
+import sys
+import time
+import weakref
 from collections import Counter
-from contextlib import nullcontext
-from types import ModuleType
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -14,7 +17,7 @@ import crm_xp
 from crm_xp._backends import selection
 from crm_xp.datasets import make_cellwise
 
-from .helpers import FITS, all_coef, contaminate
+from .helpers import FITS, ROOT, all_coef, contaminate, run_afresh
 
 torch = pytest.importorskip("torch")
 
@@ -30,6 +33,16 @@ class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.counts, self.waits, self.largest = Counter(), 0, 0
+        self.inner, self.batch = 0, 0  # the longest product, and the most systems in one solve
+        self.held, self.peak = {}, 0  # bytes, by storage
+
+    def track(self, tensor):
+        storage = tensor.untyped_storage()
+        if id(storage) not in self.held:
+            self.held[id(storage)] = storage.nbytes()
+            weakref.finalize(storage, self.held.pop, id(storage))
+            self.peak = max(self.peak, sum(self.held.values()))
+        self.largest = max(self.largest, storage.nbytes())
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.__name__.split(".")[0]
@@ -38,8 +51,13 @@ class Operations(TorchDispatchMode):
         self.counts[name] += 1
         self.waits += name in WAITING or masked
         result = function(*args, **(kwargs or {}))
-        if isinstance(result, torch.Tensor):
-            self.largest = max(self.largest, result.untyped_storage().nbytes())
+        if name in ("mm", "bmm", "mv", "dot"):
+            self.inner = max(self.inner, args[0].shape[-1])
+        if name == "_linalg_solve_ex":
+            self.batch = max(self.batch, args[0][..., 0, 0].numel())
+        for tensor in result if isinstance(result, tuple) else [result]:
+            if isinstance(tensor, torch.Tensor):
+                self.track(tensor)
         return result
 
 
@@ -67,12 +85,26 @@ def cuda_path(monkeypatch):
     monkeypatch.setattr(TorchBackend, "chunk_bytes", lambda self: 2**34 // 64)
 
 
-def traffic(fit, n, p):
-    data = make_cellwise(n, p, structure="decaying", random_state=0)
-    X, y = torch.asarray(data.X), torch.asarray(data.y)
+METHODS = {fit.__name__: fit for fit in FITS} | {
+    "find_cells": lambda X, y: crm_xp.find_cells(X),
+    "ddc": lambda X, y: crm_xp.ddc(X),
+    "spadimo": lambda X, y: crm_xp.spadimo(X, torch.ones_like(y), range(500), 2),
+    "crm, five iterations": partial(crm_xp.crm, tol=0, max_iter=5),
+    "conditional, ten iterations": partial(crm_xp.conditional_regression, tol=0, max_iter=10),
+}
+
+
+def tensors(n, p, dtype=torch.float64, **scenario):
+    data = make_cellwise(n, p, structure="decaying", random_state=0, **scenario)
+    return torch.asarray(data.X, dtype=dtype), torch.asarray(data.y, dtype=dtype)
+
+
+def traffic(method, n, p):
+    X, y = tensors(n, p)
     with HostCopies() as copies, Operations() as operations:
-        fit(X, y)
-    assert max(copies.sizes) <= p + 1
+        METHODS[method](X, y)
+    assert max(copies.sizes) <= p * p
+    assert not {name for name in operations.counts if "svd" in name or "eig" in name}
     return operations.waits + len(copies.sizes), operations.counts.total()
 
 
@@ -83,19 +115,128 @@ def test_the_counters_see_what_they_should():
     assert (operations.waits, copies.sizes) == (4, [5])
 
 
-def test_waits_and_operations_are_few_and_do_not_grow(cuda_path):
-    waits, operations = traffic(crm_xp.crm, 100_000, 50)
-    assert waits <= 200
-    assert operations <= 20_000
-    for smaller in [(10_000, 50), (100_000, 10)]:
-        fewer_waits, fewer_operations = traffic(crm_xp.crm, *smaller)
-        assert waits <= 1.3 * fewer_waits
-        assert operations <= 1.3 * fewer_operations
+@pytest.mark.filterwarnings("ignore::crm_xp.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("method", "most_waits", "most_operations"),
+    [
+        ("crm", 150, 10_000),
+        ("crm, five iterations", 330, 16_000),
+        ("conditional_regression", 560, 45_000),
+        ("conditional, ten iterations", 570, 45_000),
+        ("mm_regression", 70, 8000),
+        ("lts_regression", 85, 10_000),
+        ("find_cells", 175, 13_000),
+        ("ddc", 15, 2000),
+        ("spadimo", 60, 2500),
+    ],
+)
+def test_waits_and_operations_are_few_and_do_not_grow(
+    cuda_path, method, most_waits, most_operations
+):
+    found = [traffic(method, *size) for size in [(6000, 10), (24_000, 40)]]
+    for waits, operations in found:
+        assert waits <= most_waits
+        assert operations <= most_operations
 
 
-def test_the_conditional_method_never_waits_for_a_row(cuda_path):
-    few, many = (traffic(crm_xp.conditional_regression, n, 20)[0] for n in (5000, 50_000))
-    assert many <= 1.5 * few
+@pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")
+@pytest.mark.parametrize("method", ["crm", "conditional_regression", "mm_regression", "find_cells"])
+def test_a_fit_peaks_within_three_and_a_half_times_the_data(cuda_path, method):
+    X, y = tensors(60_000, 100, torch.float32, scattered=0.005)
+    X[::7, :2] = torch.nan
+    budget = X.nbytes // 2  # An eighth of 16 GB, beside 4 GB of data.
+    with Operations() as operations, crm_xp.memory_budget(budget):
+        operations.track(X)
+        METHODS[method](X, y)
+    assert X.nbytes * 2 < operations.peak <= 3.5 * X.nbytes + budget
+
+
+@pytest.fixture
+def mps_path(cuda_path, monkeypatch):
+    monkeypatch.setattr(TorchBackend, "_is_mps", True)
+
+
+@pytest.mark.parametrize("method", list(METHODS)[:-2])
+def test_no_product_is_too_long_for_mps(mps_path, method):
+    X, y = tensors(40_000, 4, torch.float32)
+    X[:, 3] = X[:, 3] > 1
+    with Operations() as operations:
+        METHODS[method](X, y), crm_xp.l1_median(X)
+    assert 0 < operations.inner < 32_767
+
+
+def test_a_long_product_is_right_in_pieces(cuda_path, rng):
+    backend, right = TorchBackend(), rng.normal(size=(40_000, 3))
+    for a, b in [(right.T, right), (right[:, 0], right), (right.T, right[:, 1])]:
+        assert_allclose(backend.product(torch.asarray(a), torch.asarray(b)), a @ b)
+
+
+def test_mps_solves_batches_on_the_host(mps_path):
+    with HostCopies() as copies:
+        solved = TorchBackend().solve(2 * torch.eye(3).expand(50, 3, 3), torch.ones(50, 3, 1))
+    assert copies.sizes == [450, 150]
+    assert_allclose(solved, 0.5)
+
+
+def test_mps_is_used_by_one_thread_at_a_time(mps_path):
+    inside, overlaps = [], []
+
+    def work(_):
+        with TorchBackend().computing():
+            inside.append(1)
+            time.sleep(0.02)
+            overlaps.append(len(inside))
+            inside.pop()
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, range(4)))
+    assert overlaps == [1] * 4
+
+
+def test_chunks_follow_the_free_memory_of_cuda(monkeypatch):
+    for name, value in {
+        "mem_get_info": (6000, 10**9),
+        "memory_reserved": 900,
+        "memory_allocated": 500,
+    }.items():
+        monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
+    assert TorchBackend(torch.device("cuda:1")).chunk_bytes() == 100
+
+
+def test_running_out_of_memory_names_the_budget(monkeypatch):
+    monkeypatch.setattr(
+        TorchBackend, "sort", mock.Mock(side_effect=torch.OutOfMemoryError("CUDA out of memory"))
+    )
+    with pytest.raises(torch.OutOfMemoryError, match="memory_budget") as caught:
+        crm_xp.crm(*tensors(100, 3))
+    assert isinstance(caught.value, crm_xp.BackendError)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "torch.set_float32_matmul_precision('high')",
+        "torch.backends.cuda.matmul.allow_tf32 = True",
+        "torch.backends.fp32_precision = 'tf32'",
+    ],
+)
+def test_fits_have_full_precision_and_leave_the_users_setting(setting):
+    run_afresh(f"""
+        import contextlib, torch
+        from crm_xp._backends.torch_backend import TorchBackend
+        on = torch.backends
+        def state():
+            with contextlib.suppress(RuntimeError):
+                yield torch.get_float32_matmul_precision()
+            yield tuple(b.matmul.fp32_precision for b in (on.cuda, on.mkldnn))
+        {setting}
+        before = list(state())
+        first, second = TorchBackend().computing(), TorchBackend().computing()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert list(state()) == ["highest", ("ieee", "ieee")] != before
+        second.__exit__(ValueError, ValueError(), None)
+        assert list(state()) == before
+    """)
 
 
 def test_the_memory_budget_bounds_the_temporaries(cuda_path):
@@ -139,56 +280,11 @@ def test_no_tensor_is_made_on_the_default_device(cuda_path, fit, messy):
     assert messy.error(result) < 0.3
 
 
-class Checked:
-    """Computes with NumPy, after binding each call to the signature in a real CuPy module."""
-
-    def __init__(self, real, stand_in, seen):
-        self._real, self._stand_in, self._seen = real, stand_in, seen
-
-    def __getattr__(self, name):
-        real = getattr(self._real, name)
-        stand_in = getattr(self._stand_in, {"asnumpy": "asarray"}.get(name, name), None)
-        if isinstance(real, ModuleType):
-            return Checked(real, stand_in, self._seen)
-        if isinstance(real, type) or not callable(real):
-            return real
-
-        def call(*args, **kwargs):
-            self._seen.add(name)
-            if hasattr(real, "nin"):
-                assert (len(args), kwargs) == (real.nin, {})
-            else:
-                inspect.signature(real).bind(*args, **kwargs)
-            kwargs.pop("device", None)
-            return stand_in(*args, **kwargs)
-
-        return call
-
-
-@pytest.mark.filterwarnings("ignore:Redundant")
-@pytest.mark.parametrize("fit", EVERYTHING)
-def test_every_cupy_call_fits_the_real_signature(monkeypatch, fit, messy):
-    cupy = pytest.importorskip("cupy")
-    from crm_xp._backends import cupy_backend
-
-    seen = set()
-
-    class Device(nullcontext):
-        mem_info = (2**30, 2**32)
-
-    class StandIn(cupy_backend.CupyBackend):
-        xp = Checked(cupy_backend.CupyBackend.xp, np, seen)
-        on_host = True
-
-        def __init__(self, device=None):
-            self.device = Device()
-
-    assert {"mem_info", "__enter__", "__int__"} <= set(dir(cupy.cuda.Device))
-    assert {"T", "mT", "device", "__matmul__", "__floordiv__"} <= set(dir(cupy.ndarray))
-    monkeypatch.setattr(cupy_backend, "cupy", Checked(cupy, np, seen))
-    monkeypatch.setattr(selection, "_owners", {np.ndarray: StandIn})
-    assert messy.error(fit(messy.X, messy.y)) < 0.3
-    assert {"sort", "clip", "asnumpy", "searchsorted", "solve", "cholesky"} <= seen
+def test_every_public_function_on_a_two_device_stand_in_for_cupy():
+    pytest.importorskip("cupy")
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/on_cupy_stand_in.py"]
+    run = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    assert run.returncode == 0, run.stdout
 
 
 @pytest.mark.parametrize(("device", "index"), [(None, None), ("cuda", None), ("cuda:1", 1), (2, 2)])

@@ -11,7 +11,7 @@ import crm_xp
 from crm_xp._backends import HOST
 from crm_xp.datasets import make_cellwise
 
-from .helpers import FITS, ordinary
+from .helpers import FITS, ordinary, run_afresh
 
 
 def blas_threads():
@@ -49,6 +49,22 @@ def test_concurrent_fits_give_blas_its_threads_back(two_threads, rng):
         fits = list(pool.map(lambda _: crm_xp.crm(data.X, data.y), range(8)))
     assert blas_threads() == {2}
     assert np.ptp([fit.coef for fit in fits], axis=0).max() == 0
+
+
+def test_blas_gets_its_threads_back_when_the_first_fit_in_is_not_the_last_out():
+    code = """
+        from concurrent.futures import ThreadPoolExecutor
+        from threadpoolctl import threadpool_info
+        from crm_xp._backends import HOST
+        before, threads = threadpool_info(), [ThreadPoolExecutor(1), ThreadPoolExecutor(1)]
+        fits = [HOST.computing(), HOST.computing()]
+        for thread, fit in zip(threads, fits):
+            thread.submit(fit.__enter__).result()
+        for thread, fit in zip(threads, fits):
+            thread.submit(fit.__exit__, None, None, None).result()
+        assert threadpool_info() == before
+    """
+    run_afresh(code, OMP_NUM_THREADS="2", OPENBLAS_NUM_THREADS="2")
 
 
 def test_an_interrupt_drops_the_chunks_still_to_come(two_threads):

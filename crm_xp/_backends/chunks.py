@@ -23,7 +23,7 @@ def memory_budget(n_bytes: float) -> Iterator[None]:
 
     The budget sizes the chunks in which rows and columns are processed. It does not cover the
     data, their standardised copy or the results, and a chunk is never less than one column.
-    Without it, a GPU gives an eighth of its memory and a CPU uses chunks that fit its cache.
+    Without it, a GPU gives an eighth of its free memory and a CPU uses chunks that fit its cache.
 
     Parameters
     ----------
@@ -51,7 +51,8 @@ def current_budget() -> float | None:
     return _budget.get()
 
 
-def _cut(like: Array, length: int, width: int) -> list[slice]:
+def cut(like: Array, length: int, width: int) -> list[slice]:
+    """Even slices of ``length`` items, each of which takes ``width`` numbers of temporary space."""
     backend, budget = backend_of(like), _budget.get()
     n_bytes = backend.chunk_bytes() if budget is None else int(budget) // _TEMPORARIES
     longest = max(1, n_bytes // (max(width, 1) * backend.xp.finfo(like.dtype).bits // 8))
@@ -66,18 +67,20 @@ def map_chunks(
 
     ``like`` gives the device and float type; an item takes ``width`` numbers of temporary space.
     """
-    chunks = _cut(like, like.shape[0] if length is None else length, width)
+    chunks = cut(like, like.shape[0] if length is None else length, width)
     return backend_of(like).map(work, chunks)
 
 
-def sum_chunks(work: Callable[[slice], Array], like: Array, *, width: int) -> Array:
+def sum_chunks(
+    work: Callable[[slice], Array], like: Array, *, width: int, length: int | None = None
+) -> Array:
     """The sum of ``work`` over chunks of the rows of ``like``, always in the same order."""
-    return reduce(operator.add, map_chunks(work, like, width=width))
+    return reduce(operator.add, map_chunks(work, like, width=width, length=length))
 
 
 def collect_chunks(work: Callable[[slice], Array], like: Array, *, width: int) -> Array:
     """The results of ``work`` on chunks of the rows of ``like``, joined along the first axis."""
-    backend, chunks = backend_of(like), _cut(like, like.shape[0], width)
+    backend, chunks = backend_of(like), cut(like, like.shape[0], width)
     if len(chunks) == 1:
         return work(chunks[0])
     if not backend.mutable:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .portable import Array, Backend
+from .portable import Array, Backend, DType
 from .selection import backend_of, is_array, select_backend
 
 
@@ -18,14 +18,30 @@ def to_numpy(array: Array) -> np.ndarray:
 def move(array: Array, target: Backend) -> Array:
     """``array`` in the library and on the device of ``target``, narrowed if that has no float64."""
     source = backend_of(array)
-    if array.dtype == source.xp.float64 and target.widest_float != target.xp.float64:
-        largest = float(np.finfo(np.float32).max)
-        array = source.xp.astype(source.clip(array, -largest, largest), source.xp.float32)
-    if source.xp is target.xp:
-        return target.adopt(array)
-    if not (source.on_host or target.on_host):
-        return target.adopt(target.xp.from_dlpack(source.adopt(array)))
-    return target.asarray(source.to_numpy(array))
+    with source.current():
+        if narrows(array, target):
+            array = _as_float(array, source.xp.float32)
+        if source.xp is target.xp:
+            return target.adopt(array)
+        if source.on_host or target.on_host:
+            return target.asarray(source.to_numpy(array))
+        return target.adopt(target.xp.from_dlpack(source.export(source.adopt(array))))
+
+
+def narrows(array: Array, target: Backend) -> bool:
+    """Whether ``array`` is float64, which ``target`` lacks."""
+    return array.dtype == backend_of(array).xp.float64 and target.widest_float != target.xp.float64
+
+
+def _as_float(array: Array, dtype: DType) -> Array:
+    """Values beyond a narrower type's range become its largest, not infinity."""
+    backend = backend_of(array)
+    xp, wanted = backend.xp, backend.xp.finfo(dtype)
+    if wanted.bits < xp.finfo(array.dtype).bits:
+        array = xp.where(
+            xp.isinf(array), array, backend.clip(array, float(wanted.min), float(wanted.max))
+        )
+    return xp.astype(array, dtype, copy=False)
 
 
 def map_arrays(change: Callable[[Array], Array], record: Any) -> Any:
@@ -51,7 +67,9 @@ def move_like(record: Any, like: Array) -> Any:
 
     def convert(array: Array) -> Array:
         array = move(array, target)
-        floating = target.xp.isdtype(array.dtype, "real floating")
-        return target.xp.astype(array, like.dtype, copy=False) if floating else array
+        if array.dtype == like.dtype or not target.xp.isdtype(array.dtype, "real floating"):
+            return array
+        with target.current():
+            return _as_float(array, like.dtype)
 
     return map_arrays(convert, record)

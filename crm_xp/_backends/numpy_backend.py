@@ -33,6 +33,10 @@ class NumpyBackend(Backend):
     def owns(cls, array: Array) -> bool:
         return isinstance(array, np.ndarray | np.generic)
 
+    @staticmethod
+    def devices() -> list[Any]:
+        return [None]
+
     @property
     def widest_float(self) -> DType:
         return np.float64

@@ -1,7 +1,7 @@
 """The primitives that the Array API lacks, written in the Array API alone."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,6 +13,12 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 MIB = 2**20
+#: Of a GPU's free memory, for the largest array of a chunk. About eight are alive at once.
+SHARE_OF_FREE = 1 / 64
+OUT_OF_MEMORY = (
+    "{} ran out of memory ({}). A fit needs 3.5 times the data's size, and room for its chunks of "
+    "work: make those smaller with `with crm_xp.memory_budget(n_bytes):`, or fit in float32."
+)
 
 
 class Backend:
@@ -83,6 +89,10 @@ class Backend:
         """The array on the host."""
         return np.from_dlpack(array, device="cpu")
 
+    def export(self, array: Array) -> Array:
+        """The array with no negative stride, on which DLPack would abort PyTorch."""
+        return self.xp.asarray(array, copy=True)
+
     def arange(self, *limits: int) -> Array:
         """A range of indices on the device."""
         return self.xp.arange(*limits, device=self.device)
@@ -96,8 +106,12 @@ class Backend:
         Masked lanes of a batch divide by zero freely, and results are checked instead. Many
         libraries compute through NumPy, so its warnings are silenced for all of them.
         """
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), self.current():
             yield
+
+    def current(self) -> AbstractContextManager[Any]:
+        """The context in which alone arrays on this device may be worked on."""
+        return nullcontext()
 
     def chunk_bytes(self) -> int:
         """The best size for the largest temporary array of a chunk of work."""
@@ -128,9 +142,17 @@ class Backend:
 
     def search_rows(self, ordered: Array, keys: Array) -> Array:
         """How many of ``ordered[i]`` are at most ``keys[i, j]``. Both have ascending rows."""
-        search = self.xp.searchsorted
-        rows = range(ordered.shape[0])
-        return self.xp.stack([search(ordered[i, :], keys[i, :], side="right") for i in rows])
+        xp, n = self.xp, ordered.shape[1]
+        if ordered.shape[0] == 1:
+            return xp.searchsorted(ordered[0, :], keys[0, :], side="right")[None, :]
+        # A stable sort merges each pair of rows, and a second one finds the keys' places in it.
+        is_key = xp.argsort(xp.concat([ordered, keys], axis=1), axis=1, stable=True) >= n
+        places = xp.argsort(xp.astype(is_key, xp.uint8), axis=1, stable=True)[:, n:]
+        return places - self.arange(keys.shape[1])
+
+    def product(self, left: Array, right: Array) -> Array:
+        """``left @ right`` for vectors and matrices whose shared axis may be long."""
+        return left @ right
 
     def first_true(self, mask: Array) -> Array:
         """The index of the first true element along the last axis."""

@@ -1,5 +1,6 @@
 """Finding the backend of an array, and choosing one by name."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
@@ -7,6 +8,7 @@ from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Any
 
+import numpy as np
 from array_api_compat import (
     array_namespace,
     device,
@@ -15,11 +17,12 @@ from array_api_compat import (
     is_torch_array,
 )
 
-from .._errors import BackendError, InputError
+from .._errors import BackendError, CRMWarning, InputError, warn
 from .numpy_backend import NumpyBackend
 from .portable import Array, Backend
 
 HOST = NumpyBackend()
+_LOG = logging.getLogger("crm_xp")
 
 _BUILT_IN: dict[str, Callable[[], Any]] = {
     "numpy": lambda: NumpyBackend,
@@ -28,7 +31,7 @@ _BUILT_IN: dict[str, Callable[[], Any]] = {
 }
 _INSTALL = {
     "torch": "Install it with `pip install torch`, or crm-xp's `torch` extra.",
-    "cupy": "Install it with `pip install cupy-cuda12x` (or cupy-cuda13x, to match your CUDA), "
+    "cupy": "Install it with `pip install 'cupy-cuda12x[ctk]'` (or 13x, to match your CUDA), "
     "or crm-xp's `cuda12` or `cuda13` extra.",
 }
 _registered: dict[str, Callable[[], Any]] = {}
@@ -76,7 +79,19 @@ def available_backends() -> list[str]:
     >>> crm_xp.available_backends()[0]
     'numpy'
     """
-    return [name for name in _BUILT_IN | _plugins() if _try_to_open(name)]
+    return [name for name in _BUILT_IN | _plugins() if (b := _try_to_open(name)) and not _fault(b)]
+
+
+def usable_devices() -> tuple[list[Backend], list[str]]:
+    """Every device of the built-in backends that opens, and why any other backend does not."""
+    found, absent = [], []
+    for name, load in _BUILT_IN.items():
+        try:
+            select_backend(name, None, HOST)
+            found += [select_backend(name, device, HOST) for device in load().devices()]
+        except BackendError as error:
+            absent.append(str(error))
+    return found, absent
 
 
 def is_array(data: Any) -> bool:
@@ -168,7 +183,7 @@ def _open_device(library: type[Backend], device: Any) -> Backend:
         raise BackendError(
             f"The {name} backend cannot use device={device!r}: {str(error).splitlines()[0]}. "
             "A GPU needs its driver and a GPU build of torch or CuPy (`pip install torch` or "
-            "`pip install cupy-cuda12x`); backend='numpy' with no device runs on the CPU."
+            "`pip install 'cupy-cuda12x[ctk]'`); backend='numpy' with no device runs on the CPU."
         ) from error
 
 
@@ -179,6 +194,17 @@ def _try_to_open(name: str, device: Any = None) -> Backend | None:
         return None
 
 
+def _fault(backend: Backend) -> str | None:
+    """Why a tiny product and solve go wrong, if they do. A device can be found and yet not run."""
+    try:
+        with backend.computing():
+            matrix = backend.asarray([[2.0, 1.0], [1.0, 3.0]], backend.xp.float32)
+            solved = backend.to_numpy(backend.solve(matrix, matrix @ matrix + matrix))
+    except Exception as error:  # A missing toolkit shows in many ways.
+        return f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+    return None if np.allclose(solved, [[3, 1], [1, 4]], atol=1e-4) else "it gave a wrong answer"
+
+
 def _find_gpu(device: Any, home: Backend) -> Backend:
     if str(device) == "cpu":
         return home if home.on_host else HOST
@@ -186,7 +212,11 @@ def _find_gpu(device: Any, home: Backend) -> Backend:
         return home
     for name in ("cupy", "torch"):
         found = _try_to_open(name, device)
-        if found and not found.on_host:
+        if found is None or found.on_host:
+            _LOG.info("backend='auto' passes over %s, which finds no GPU or is not installed", name)
+        elif fault := _fault(found):
+            warn(f"backend='auto' passes over {found}: {fault}. {_INSTALL[name]}", CRMWarning)
+        else:
             return found
     if device is not None:
         raise BackendError(
@@ -194,3 +224,12 @@ def _find_gpu(device: Any, home: Backend) -> Backend:
             "them, or leave out device to fall back to the CPU."
         )
     return home
+
+
+def warn_if_slow(backend: Backend) -> None:
+    if backend.xp.__name__.startswith("jax"):
+        warn(
+            "JAX compiles anew for every shape, and a fit makes thousands, so this takes minutes. "
+            "Pass backend='numpy'; the results still come back as JAX arrays.",
+            CRMWarning,
+        )

@@ -8,7 +8,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -30,30 +29,30 @@ def allowed_threads() -> int:
 
 
 class _BlasLoan:
-    """Holds BLAS to one thread while any fit runs, so that chunks can have the cores.
+    """Holds BLAS to one thread while a fit runs, so that chunks can have the cores.
 
-    The limit is global, so the first fit in sets it and the last one out restores it.
+    The limit is global, and threadpoolctl lets only the thread that set it lift it. So the first
+    fit in is the lender, and restores the limit when it ends, even if others are still running.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._borrowers = 0
-        self._threads = 1
-        self._limit: Any = None
+        self._lent: int | None = None
 
-    def __enter__(self) -> int:
+    @contextmanager
+    def threads(self) -> Iterator[int]:
         with self._lock:
-            if self._borrowers == 0:
-                self._threads = allowed_threads()
-                self._limit = _blas().limit(limits=1)
-            self._borrowers += 1
-            return self._threads
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._borrowers -= 1
-            if self._borrowers == 0:
-                self._limit.restore_original_limits()
+            limit, threads = None, self._lent
+            if threads is None:
+                threads = self._lent = allowed_threads()
+                limit = _blas().limit(limits=1)
+        try:
+            yield threads
+        finally:
+            if limit is not None:
+                with self._lock:
+                    limit.restore_original_limits()
+                    self._lent = None
 
 
 _LOAN = _BlasLoan()
@@ -62,7 +61,7 @@ _LOAN = _BlasLoan()
 @contextmanager
 def borrowed_threads() -> Iterator[None]:
     """Give BLAS's threads to `map_on_threads` for the duration."""
-    with _LOAN as threads:
+    with _LOAN.threads() as threads:
         token = _workers.set(_workers.get() or threads)
         try:
             yield

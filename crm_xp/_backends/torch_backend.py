@@ -1,18 +1,29 @@
 """PyTorch on the CPU, CUDA and Apple's MPS."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import array_api_compat.torch
 import numpy as np
 import torch
 
-from .._errors import InputError
-from .portable import MIB, Array, Backend, DType
+from .._errors import BackendError, InputError
+from .portable import MIB, OUT_OF_MEMORY, SHARE_OF_FREE, Array, Backend, DType
+from .torch_precision import FULL_PRECISION
 
 _RADIX_LENGTH = 2**15  # From here, torch sorts integers by radix.
 _SAME_SIZE = {torch.float32: torch.int32, torch.float64: torch.int64}
+#: On MPS, a product with an inner size from 32,767 can be wrong (pytorch#193487, pytorch#195163).
+#: Summing short pieces rounds less on any device.
+_LONGEST_PRODUCT = 2**14
+#: MPS operations from two threads can abort the process (pytorch#197805).
+_ONE_THREAD = threading.RLock()
+
+
+class _OutOfMemoryError(BackendError, torch.OutOfMemoryError):
+    """It is still caught as PyTorch's own."""
 
 
 def _radix_sort(values: Array, out: Array) -> None:
@@ -41,20 +52,26 @@ class TorchBackend(Backend):
             device = "mps" if torch.backends.mps.is_available() else "cpu"
         return super().open(device)
 
+    @staticmethod
+    def devices() -> list[Any]:
+        gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+        return ["cpu", *gpus, *["mps"] * torch.backends.mps.is_available()]
+
     @property
     def on_host(self) -> bool:
         return bool(self.device.type == "cpu")
 
     @property
     def widest_float(self) -> DType:
-        return torch.float32 if self.device.type == "mps" else torch.float64
+        return torch.float32 if self._is_mps else torch.float64
 
     def adopt(self, array: Array) -> Array:
         if array.is_meta:
             raise InputError(
                 "A tensor on the meta device holds no data: move X and y to one real device."
             )
-        return array.detach().to(self.device)
+        with self.current():
+            return array.detach().to(self.device)
 
     def asarray(self, values: Any, dtype: DType = None) -> Array:
         if isinstance(values, np.ndarray):
@@ -65,19 +82,52 @@ class TorchBackend(Backend):
 
     def to_numpy(self, array: Array) -> np.ndarray:
         array = array.float() if array.dtype == torch.bfloat16 else array
-        return array.numpy(force=True)
+        with self.current():
+            return array.numpy(force=True)
+
+    def export(self, array: Array) -> Array:
+        return array
 
     @contextmanager
     def computing(self) -> Iterator[None]:
-        with super().computing(), torch.autocast(self.device.type, enabled=False):
+        with super().computing(), FULL_PRECISION, torch.autocast(self.device.type, enabled=False):
             yield
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        try:
+            with _ONE_THREAD if self._is_mps else nullcontext():
+                yield
+        except RuntimeError as error:  # MPS has no class of its own for this.
+            if isinstance(error, BackendError) or "out of memory" not in str(error):
+                raise
+            raise _OutOfMemoryError(OUT_OF_MEMORY.format(self, error)) from error
 
     def chunk_bytes(self) -> int:
         if self.on_host:
             return 16 * MIB
         if self.device.type == "cuda":
-            return int(torch.cuda.get_device_properties(self.device).total_memory) // 64
+            cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(
+                self.device
+            )
+            return int((torch.cuda.mem_get_info(self.device)[0] + cached) * SHARE_OF_FREE)
+        if self._is_mps:
+            free = torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+            return max(int(free * SHARE_OF_FREE), MIB)
         return 256 * MIB
+
+    @property
+    def _is_mps(self) -> bool:
+        return bool(self.device.type == "mps")
+
+    def product(self, left: Array, right: Array) -> Array:
+        n = right.shape[0]
+        if self.on_host or n <= _LONGEST_PRODUCT:
+            return left @ right
+        a, b, whole = left.reshape(-1, n), right.reshape(n, -1), n - n % _LONGEST_PRODUCT
+        pieces = a[:, :whole].unflatten(1, (-1, _LONGEST_PRODUCT)).transpose(0, 1)
+        total = (pieces @ b[:whole].unflatten(0, (-1, _LONGEST_PRODUCT))).sum(0)
+        return (total + a[:, whole:] @ b[whole:]).reshape(left.shape[:-1] + right.shape[1:])
 
     def clip(self, x: Array, low: float | None = None, high: float | None = None) -> Array:
         return torch.clamp(x, low, high)
@@ -113,6 +163,11 @@ class TorchBackend(Backend):
     # The _ex functions report failure in a tensor, so they do not wait for the device.
 
     def solve(self, matrices: Array, right: Array) -> Array:
+        if self._is_mps and matrices.ndim > 2:  # It waits for each matrix (pytorch#189200).
+            return self.adopt(self._solve(matrices.cpu(), right.cpu()))
+        return self._solve(matrices, right)
+
+    def _solve(self, matrices: Array, right: Array) -> Array:
         solution, failed = torch.linalg.solve_ex(matrices, right)
         return torch.where((failed != 0)[..., None, None], torch.nan, solution)
 

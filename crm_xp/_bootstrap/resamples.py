@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backends import Array, backend_of, to_numpy
+from .._backends import Array, to_numpy
 from .._errors import InputError, muted
 from .._inputs.table import Table
+from .._linalg.columns import take_rows
 from .._method import Regression
 from .._results.cells import replacements_of
 from .._results.fits import CellwiseFit, estimated_coefficients
@@ -41,10 +42,8 @@ class Resampler:
 
     def refit(self, seed: int) -> Refit | str:
         """The fit to one resample, or the reason that there is none."""
-        backend, rows = backend_of(self.y), self.draw(seed)
-        X, y = (
-            backend.xp.take(a, backend.asarray(rows), axis=0) for a in (self.table.values, self.y)
-        )
+        rows = self.draw(seed)
+        X, y = take_rows(self.table.values, rows), take_rows(self.y, rows)
         table = Table(X, self.table.schema)
         regression = replace(self.regression, random_state=seed + 1, progress=False)
         try:
@@ -62,7 +61,7 @@ class Resampler:
             cells = np.unique(
                 (rows[found.row] * X.shape[1] + found.feature)[~np.isnan(found.value)]
             )
-        return Refit(np.r_[fit.intercept, to_numpy(fit.coef)], fit.converged, cells)
+        return Refit(np.r_[fit.intercept, to_numpy(fit.coef).astype(float)], fit.converged, cells)
 
     def run(self, seeds: Sequence[int], n_jobs: int, must_pay: bool) -> Iterator[Refit | str]:
         """The refits in order. With ``must_pay``, processes start only if there is enough work."""

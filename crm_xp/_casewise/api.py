@@ -128,9 +128,10 @@ class MM:
         return mm_estimate(CasewiseProblem.of(problem), rng), {}
 
     def report(self, fields: Fields, table: Table, y: Array) -> RegressionFit:
-        xp, lost = backend_of(y).xp, fields.pop("lost")
+        xp, lost = backend_of(table.values).xp, fields.pop("lost")
         if bool(xp.any(lost)):  # These rows were fitted with a stand-in for their response.
-            raw = y - fields["intercept"] - fields["_filler"].fill(table.values) @ fields["coef"]
+            raw = move_like(y - fields["intercept"], table.values)
+            raw = raw - fields["_filler"].fill(table.values) @ fields["coef"]
             fields["residuals"] = xp.where(lost & xp.isfinite(raw), raw, fields["residuals"])
         return self.result(**fields)
 
@@ -146,10 +147,10 @@ class LTS(MM):
         self, problem: Problem, table: Table, rng: np.random.Generator
     ) -> tuple[StandardizedFit, Fields]:
         estimate, raw = lts_estimate(CasewiseProblem.of(problem), rng, self.coverage)
-        intercept, slopes = problem.scaling.to_user(raw.coef)
+        intercept, slopes = problem.user.to_user(raw.coef)
         return estimate, {
             "h": raw.h,
-            "objective": raw.objective * problem.scaling.y_unit**2,
+            "objective": raw.objective * problem.user.y_unit**2,
             "raw_coef": move_like(slopes, table.values),
             "raw_intercept": intercept,
         }

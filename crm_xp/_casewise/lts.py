@@ -90,7 +90,7 @@ def _reweight(problem: CasewiseProblem, raw: StandardizedFit) -> StandardizedFit
     rescued = refit_tied_columns(problem, coef, raw.scale)
     starts = coef if rescued is None else xp.concat([coef, rescued])
     kept = xp.astype(xp.abs(problem.residuals(starts)) <= _CUTOFF * raw.scale, coef.dtype)
-    best = 0 if rescued is None else int(xp.argmax(kept @ problem.leverage_weights))
+    best = 0 if rescued is None else int(xp.argmax(problem.count(kept)))
     weights, coef = kept[best, :], starts[best : best + 1, :]
     equations = problem.equations(weights, near=coef)
     coef = coef + equations.solve()

@@ -132,7 +132,7 @@ def m_estimate(problem: CasewiseProblem, coef: Array, scale: float, tol: float) 
     end, converged = converge(problem, criterion, starts, tol)
     weights = criterion.weights(end.residuals, end.scale)
     # One minus the bisquare loss is the weight to the power 3/2.
-    best = 0 if rescued is None else int(xp.argmax(weights**1.5 @ problem.leverage_weights))
+    best = 0 if rescued is None else int(xp.argmax(problem.count(weights**1.5)))
     coef = problem.whole(end.coef[best : best + 1, :])
     return StandardizedFit(coef, scale, weights[best, :], end.n_steps, converged)
 

@@ -62,6 +62,10 @@ class CasewiseProblem:
     def leverage_weights(self) -> Array:
         return leverage_weights(self.largest_cell)
 
+    def count(self, shares: Array) -> Array:
+        """For each candidate, the sum of its rows' ``shares``, with extreme rows counting less."""
+        return backend_of(shares).product(shares, self.leverage_weights)
+
     def sample(self, rows: Array) -> "CasewiseProblem":
         xp = backend_of(rows).xp
         by_row = ("design", "response", "largest_cell", "unremarkable", "complete")

@@ -11,9 +11,9 @@ from .._inputs.options import Seed, check_number, make_generator
 from .._inputs.table import computing, read_table
 from .._problem.rows import StandardizedRows
 from .._problem.scaling import describe_predictors
-from .._results.cells import Replacements, lay_out
+from .._results.cells import lay_out
 from .._robust.standardize import Units, choose_units
-from .cleaner import Cleaner, predictors_and_gaps, record
+from .cleaner import Cleaner, predictors_and_gaps, replacements
 from .imputation import Imputer
 from .learn import learn_cells, learning_sample
 from .result import CellFit
@@ -66,14 +66,14 @@ def find_cells(
         raise InputError(
             f"X has {n} rows (n_samples={n}), and a cell model needs {_FEWEST_ROWS}: add rows."
         )
-    with computing(table, backend, device) as values:
-        units = choose_units(values, *describe_predictors(values, table.schema, protect))
-        rows = StandardizedRows.of_predictors(values, units)
-        cleaner = learn_cleaner(rows, units, false_alarms, rng)
-        odds = record(rows, *cleaner.judge(*predictors_and_gaps(rows)))
-        cells = Replacements.of(table, rows.design, rows.flagged, units, odds)
-        del rows, odds
-        cleaner = replace(cleaner, model=cleaner.model.for_new_rows())
+    with computing(table, backend, device) as place:
+        X = place.values
+        units = choose_units(X, *describe_predictors(X, table.schema, protect))
+        rows = place.receive(StandardizedRows.of_predictors(X, units))
+        cleaner = learn_cleaner(rows, place.receive(units.standardized()), false_alarms, rng)
+        cells = replacements(table, rows, cleaner.examine(rows), units)
+        del rows, place, X
+        cleaner = replace(cleaner, units=units, model=cleaner.model.for_new_rows())
         return CellFit(**lay_out(table, cells), _cleaner=move_like(cleaner, table.values))
 
 

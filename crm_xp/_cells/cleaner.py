@@ -7,10 +7,12 @@ from .._format import stored_as
 from .._inputs.table import Table
 from .._problem.rows import StandardizedRows
 from .._results.cells import Replacements
+from .._robust.fill_values import FAR
 from .._robust.standardize import Units
-from .imputation import Imputed, Imputer
+from .findings import Findings, batches
+from .imputation import Imputer
 from .model import CellModel, Row
-from .search import search, suspects
+from .search import doubtful_rows, find_flags
 
 _CERTAIN = 30.0  # Log odds that no tail outweighs.
 
@@ -28,21 +30,24 @@ class Cleaner:
     def find(self, table: Table, as_levels: bool = True) -> Replacements:
         """Without ``as_levels``, a missing label's dummies hold its levels' probabilities."""
         rows = StandardizedRows.of_predictors(table.values, self.units)
-        odds, imputed = self.judge(*predictors_and_gaps(rows))
-        odds = record(rows, odds, imputed)
-        return Replacements.of(table, rows.design, rows.flagged, self.units, odds, as_levels)
+        return replacements(table, rows, self.examine(rows), self.units, as_levels)
 
-    def judge(self, X: Array, gaps: Array) -> tuple[Array, list[Imputed]]:
-        """The log odds of standardised rows, and their imputations."""
-        xp = backend_of(X).xp
+    def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings:
+        slopes = 0 * self.model.width if slopes is None else slopes
+        certain = ~rows.complete | (rows.largest_cell > FAR)
+        index = doubtful_rows(self.model, rows.design[:, 1:], certain, -self.caution)
+        found = []
+        for batch, some in batches(rows, index):
+            X, gaps = predictors_and_gaps(batch)
+            odds = find_flags(self.model, X, gaps, None if self.credible is None else self._heed)
+            imputed = self.imputer.impute(X, gaps | (odds > 0))
+            found.append(Findings.of(batch, some, odds, imputed, slopes))
+        return Findings.joined(found)
 
-        def caution(odds: Array, row: Row, _: Array) -> Array:
-            near = xp.abs(row.X - self.units.origin) <= self.credible
-            return xp.where(near, odds - self.caution, odds + _CERTAIN)
-
-        start = suspects(self.model, X, gaps)
-        odds = search(self.model, X, gaps, start, None if self.credible is None else caution)
-        return odds, self.imputer.impute(X, gaps | (odds > 0))
+    def _heed(self, odds: Array, row: Row, _: Array) -> Array:
+        xp = backend_of(odds).xp
+        near = xp.abs(row.X - self.units.origin) <= self.credible
+        return xp.where(near, odds - self.caution, odds + _CERTAIN)
 
 
 def predictors_and_gaps(rows: StandardizedRows) -> tuple[Array, Array]:
@@ -50,12 +55,10 @@ def predictors_and_gaps(rows: StandardizedRows) -> tuple[Array, Array]:
     return rows.design[:, 1:], gaps
 
 
-def record(rows: StandardizedRows, odds: Array, imputed: list[Imputed]) -> Array:
-    """Write flags and imputations to the rows. Returns the odds, certain for the wild cells."""
-    xp = backend_of(odds).xp
-    if rows.gaps is not None:
-        odds = xp.where(rows.flagged, xp.inf, odds)
-    rows.flagged = odds > 0
-    for part in imputed:
-        rows.design = part.write(rows.design)
-    return odds
+def replacements(
+    table: Table, rows: StandardizedRows, found: Findings, units: Units, as_levels: bool = True
+) -> Replacements:
+    """The findings in the user's units. They are written to the ``rows`` too."""
+    found.record(rows)
+    probabilities = found.probabilities(rows.flagged.shape[1])
+    return Replacements.of(table, rows.design, rows.flagged, units, probabilities, as_levels)

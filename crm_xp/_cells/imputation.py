@@ -31,6 +31,15 @@ class Imputed:
     values: Array  # (rows, k)
     covariance: Array  # (rows, k, k)
 
+    @property
+    def columns(self) -> Array:
+        return self.lists.columns
+
+    @property
+    def sd(self) -> Array:
+        xp = backend_of(self.values).xp
+        return xp.sqrt(xp.abs(xp.linalg.diagonal(self.covariance)))
+
     def effect(self, slopes: Array) -> tuple[Array, Array]:
         """``V b``, the cells' covariance with a fitted value, and ``v = b'V b``, its variance."""
         b = self.lists.look_up(slopes)
@@ -80,18 +89,12 @@ class Imputer:
             values, slope = self.model.marginals.back(row.filled + mean)
             slope = row.lists.pick(slope) * xp.sqrt(self.model.overfit * row.inflation)[:, None]
             covariance = row.covariance * slope[:, :, None] * slope[:, None, :]
-            return self.within_range(Imputed(some, row.lists, row.lists.pick(values), covariance))
+            cells = Imputed(some, row.lists, row.lists.pick(values), covariance)
+            limits = map(row.lists.look_up, (self.lowest, self.highest))
+            return replace(cells, values=bounded(cells.values, cells.sd, *limits))
 
         (rows,) = xp.nonzero(xp.any(unknown, axis=1))
         return [part for _, part in map_like_rows(impute, rows, unknown, X)]
-
-    def within_range(self, cells: Imputed) -> Imputed:
-        xp, limits = (
-            backend_of(cells.values).xp,
-            map(cells.lists.look_up, (self.lowest, self.highest)),
-        )
-        sd = xp.sqrt(xp.abs(xp.linalg.diagonal(cells.covariance)))
-        return replace(cells, values=bounded(cells.values, sd, *limits))
 
     def _errors(self, X: Array, unknown: Array) -> Array:
         """Each column's summed absolute error in predicting its known cells."""

@@ -3,21 +3,26 @@
 from dataclasses import dataclass, replace
 from math import log, pi
 
+from scipy.special import ndtri
+
 from .._backends import Array, backend_of
 from .._format import stored_as
 from .._linalg.columns import contiguous
 from .._robust.fill_values import moves_the_response
 from .._robust.location import sort_present, value_at
 
-_Z75, _Z80, _Z90 = 0.6745, 0.8416, 1.2816  # normal quantiles
+_Z80, _Z90 = 0.8416, 1.2816  # normal quantiles
 #: A column is tied if one value has this share of the rows, or it has no more values than this.
 _TIED_SHARE, _FEW_VALUES = 0.4, 5
 #: Past this skew, or beside a mode this many spreads out, most of a column is as good as one value.
 _IDLE_SKEW, _FAR_MODE = 2.5, 50.0
 #: The share of far cells that makes a mode, and the share that does if it moves the response.
 _MODE_SHARE, _VOUCHED_SHARE = 0.07, 0.01
+_MODE_CELLS = 8  # With no more than this, either could be chance.
 #: Errors in a fifth of the cells give the quartiles up to this share of the deciles' skew.
 _INNER_SKEW = 0.65
+#: The share by which the outer quantiles' skew may fall short by chance, and the least that stays.
+_CHANCE, _LEAST_KEPT = 0.1, 0.3
 _IDLE_BAND = 10.0  # spreads about the median that count as that value
 #: Where a map goes on as a straight line, on the short side, in standard deviations.
 _KNEE = -1.5
@@ -62,7 +67,7 @@ class Marginals:
         low, median, high = (
             xp.where(count > 0, _quantile(ordered, count, q), 0.0) for q in (0.1, 0.5, 0.9)
         )
-        skew = xp.log((high - median) / (median - low)) / _Z90
+        skew = _skew(ordered, count, 0.9)
         repeats = _is_repetitive(ordered, count) | ~xp.isfinite(skew)
         idle = ~repeats & ((xp.abs(skew) > _IDLE_SKEW) | _has_far_mode(X, known, median, y))
         tied, n = repeats | idle, xp.astype(count, X.dtype)
@@ -70,7 +75,9 @@ class Marginals:
         # So that chance finds none in a table of normal columns, one must be skewed beyond doubt.
         evidence = xp.where(tied, 0.0, (xp.abs(skew) - 0.15) * xp.sqrt(n) / 1.25)
         skewed = (evidence > 2) & (xp.max(evidence) > 4)
-        skew = xp.where(skewed, skew, 0.0)
+        # A bounded column is less skewed further out, and its map would hide errors there.
+        outer = _skew(ordered, count, 0.97) / skew
+        skew = xp.where(skewed, skew * backend_of(X).clip(outer + _CHANCE, _LEAST_KEPT, 1.0), 0.0)
         scale = (high - low) / 2 / xp.where(skewed, xp.sinh(_Z90 * skew) / skew, _Z90)
         tails = None
         if bool(xp.any(tied)):
@@ -92,8 +99,7 @@ class Marginals:
             return self
         xp = backend_of(X).xp
         ordered, count = sort_present(contiguous(X.T), contiguous(known.T))
-        low, high = (_quantile(ordered, count, q) - self.median for q in (0.25, 0.75))
-        inner = xp.log(-high / low) / _Z75
+        inner = _skew(ordered, count, 0.75)
         inner = xp.where(xp.isfinite(inner), inner, self.skew)
         if float(xp.sum(inner * self.skew - _INNER_SKEW * self.skew**2)) > 0:
             return self
@@ -127,12 +133,20 @@ def _quantile(ordered: Array, count: Array, level: float) -> Array:
     return lower + (position - xp.floor(position)) * (upper - lower)
 
 
+def _skew(ordered: Array, count: Array, level: float) -> Array:
+    """g, from the median and the quantiles at ``level`` on either side."""
+    low, median, high = (_quantile(ordered, count, q) for q in (1 - level, 0.5, level))
+    return backend_of(ordered).xp.log((high - median) / (median - low)) / float(ndtri(level))
+
+
 def _has_far_mode(X: Array, known: Array, median: Array, y: Array) -> Array:
     """A sensor that is seldom active has one. Slipped decimal points look the same, but are few."""
     xp, n = backend_of(X).xp, X.shape[0]
     far = known & (xp.abs(X - median) > _FAR_MODE)
     count = xp.count_nonzero(far, axis=0)
-    mode, enough = (count > max(int(share * n), 4) for share in (_MODE_SHARE, _VOUCHED_SHARE))
+    mode, enough = (
+        count > max(int(share * n), _MODE_CELLS) for share in (_MODE_SHARE, _VOUCHED_SHARE)
+    )
     if y is None or not bool(xp.any(enough & ~mode)):
         return mode
     return mode | (enough & moves_the_response(far.T, y))

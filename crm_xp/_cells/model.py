@@ -17,11 +17,14 @@ from .._linalg.sums import Scatter
 from .._linalg.systems import invert_symmetric
 from .densities import log_bad, log_t
 from .marginals import Marginals
+from .tails import NORMAL_DOF
 
 #: The false alarms in a clean row that the odds give as they stand, on data that are not normal.
 USUAL_FALSE_ALARMS = 0.02
 #: Without a limit, two gross cells would pass each other off as a row that is large throughout.
 _MOST_INFLATION = 100.0
+_HIDING = 2.0  # the inflation from which a row is searched, whatever each cell looks like alone
+_BLUR = 0.02  # the ridge of the first passes of learning
 
 
 @stored_as("row model")
@@ -137,6 +140,34 @@ class CellModel:
         further = log(self.further_share / (1 - self.further_share))
         prior = further + (self.prior_odds + self.eagerness - further) / flag_count(flagged, sd)
         return xp.where(self.flaggable, prior + log_bad(row.mapped) - good, -xp.inf)
+
+    def odds_bound(self, row: Row, allowance: Array | float) -> Array:
+        """For complete rows, a cheap bound on the largest of their cells' odds plus ``allowance``.
+
+        It rests on log(1 + x) ≤ x. It is infinite where cells may be hiding each other.
+        """
+        xp, rows = backend_of(row.z).xp, self.rows
+        precision, tails = xp.linalg.diagonal(rows.scatter.precision), rows.marginals.tied_tails
+        prior = self.prior_odds + self.eagerness + allowance + log_bad(0 * self.width)
+        prior = xp.where(self.flaggable, prior, -xp.inf)
+        squares = row.pull * (row.pull / precision)
+        rest = xp.maximum(row.distance - xp.max(squares, axis=1), 0 * row.distance)
+        squares = squares / ((rows.dof + rest) / (rows.dof + row.n_known))[:, None]
+        peak = log_t(0 * self.width, self.dof) + xp.log(precision) / 2 - xp.log(self.width)
+        bound = squares * ((self.dof + 1) / (2 * self.dof * self.width**2)) + (prior - peak)
+        if tails is not None:
+            bound = xp.where(rows.marginals.tied, prior - tails.log_density(row.mapped), bound)
+        bound = xp.max(bound, axis=1) + log(_HIDING) / 2
+        return xp.where(row.inflation < _HIDING, bound, xp.inf)
+
+    def blurred(self) -> "CellModel":
+        """With normal tails and a large ridge, under which gross cells stand out one by one."""
+        xp, rows = backend_of(self.width).xp, self.rows
+        ones = xp.ones_like(self.width)
+        ridge = xp.where(rows.marginals.tied, 0.0, _BLUR * ones)
+        scatter = Scatter.of(rows.scatter.mean, rows.scatter.covariance, ridge)
+        rows = replace(rows, scatter=scatter, dof=NORMAL_DOF)
+        return replace(self, rows=rows, dof=NORMAL_DOF * ones, width=ones)
 
     @property
     def normality(self) -> Array:

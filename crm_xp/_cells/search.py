@@ -17,6 +17,50 @@ _SUSPECT = 3.0
 _MOVES = 10
 #: The log density below which a cell of a tied column does so: that of a normal at 3.5.
 _RARE = -7.0
+#: The inflation of variance past which a row may still hold a gross cell.
+_UNEXPLAINED = 10.0
+
+
+def doubtful_rows(
+    model: CellModel, X: Array, certain: Array, allowance: Array | float, gain: Array | float = 0.0
+) -> Array:
+    """The indices of the rows that a search could change, and of those marked ``certain`` to.
+
+    Evidence may add at most an ``allowance`` for each column and a ``gain`` for each row.
+    """
+    xp = backend_of(X).xp
+
+    def bound(some: slice) -> Array:
+        row = Row(model.rows, X[some, :], xp.zeros_like(X[some, :], dtype=xp.bool))
+        # Two large cells in correlated columns vouch for each other.
+        pair = xp.count_nonzero(xp.abs(row.mapped) > _SUSPECT, axis=1) > 1
+        return xp.where(pair, xp.inf, model.odds_bound(row, allowance))
+
+    return xp.nonzero(certain | ~(collect_chunks(bound, X, width=4 * X.shape[1]) + gain < 0))[0]
+
+
+def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | None = None) -> Array:
+    """Each cell's log odds, from a search that starts afresh.
+
+    In nearly collinear columns it can blame the neighbours of a bad cell, and leave the row
+    unexplained. Such a row starts again, from the flags of a blurred model.
+    """
+    backend = backend_of(X)
+    xp, start = backend.xp, suspects(model, X, gaps)
+    odds = search(model, X, gaps, start, evidence)
+    unknown = gaps | (odds > 0)
+
+    def inflation(some: Array) -> Array:
+        return Row(model.rows, xp.take(X, some, axis=0), xp.take(unknown, some, axis=0)).inflation
+
+    found = xp.zeros_like(X[:, 0])
+    for some, part in map_like_rows(inflation, backend.arange(X.shape[0]), unknown, X):
+        found = backend.put_rows(found, some, part)
+    (rows,) = xp.nonzero(found > _UNEXPLAINED)
+    if rows.shape[0]:
+        odds = search(model.blurred(), X, gaps, start, None, rows, odds)
+        odds = search(model, X, gaps, odds > 0, evidence, rows, odds)
+    return odds
 
 
 def suspects(model: CellModel, X: Array, gaps: Array) -> Array:

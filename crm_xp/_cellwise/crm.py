@@ -15,6 +15,7 @@ from .._problem.problem import Problem, StandardizedFit
 from .._problem.scaling import ScalingOptions
 from .._progress import Announce
 from .._results.build import cell_fields, lay_out_cells
+from .._results.cells import Replacements
 from .._results.fits import CellwiseFit
 from .._robust.neighbors import MAX_DONORS
 from .._robust.weights import HAMPEL_LEVELS, hampel_cutoffs
@@ -155,7 +156,8 @@ class CRM:
         start = find_start(self.start, problem, settings.variant, rng)
         fit = Loop(LocalRows(rows, scaling, settings, pool), problem, settings).run(start, announce)
         first, _, last = hampel_cutoffs(settings.hampel)
-        return fit, cell_fields(table, rows, scaling.x) | {"_cutoffs": (first, last)}
+        cells = Replacements.of(table, rows.design, rows.flagged, problem.user.x)
+        return fit, cell_fields(cells, rows, scaling.x, table.schema) | {"_cutoffs": (first, last)}
 
     def report(self, fields: Fields, table: Table, y: Array) -> CellwiseFit:
         fields = self.settings.variant.report(fields, table.values, y, self.scaling)

@@ -22,7 +22,7 @@ def find_start(
 ) -> StandardizedFit:
     if not (isinstance(start, str) and start in _METHODS):
         given = _check_start(start, len(problem.estimated) - 1, problem.scaling.fit_intercept)
-        return StandardizedFit(problem.scaling.to_standard(*given), 0.0, None, 0, True)
+        return StandardizedFit(problem.to_standard(*given), 0.0, None, 0, True)
     casewise = CasewiseProblem.of(problem)
     if start == "lts":
         return casewise.majority_fit(lambda: lts_estimate(casewise, rng)[0])

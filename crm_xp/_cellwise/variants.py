@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from .._backends import Array, backend_of
+from .._backends import Array, backend_of, move_like
 from .._casewise.mm import mm_estimate, mm_start
 from .._linalg.columns import with_ones
 from .._linalg.subsets import squared_distance_without
@@ -134,11 +134,15 @@ class CrmReg(Paper):
         """The intercept is the centre of the residuals on the original data."""
         if not options.fit_intercept:
             return fields
-        residuals = y - fields["_filler"].fill(X) @ fields["coef"]
+        residuals = (
+            move_like(y - fields["intercept"], X) - fields["_filler"].fill(X) @ fields["coef"]
+        )
         center = backend_of(X).xp.mean if options.center == "mean" else median
-        intercept = float(center(residuals))
-        residuals = fields["residuals"] + fields["intercept"] - intercept
-        return fields | {"intercept": intercept, "residuals": residuals}
+        shift = float(center(residuals))
+        return fields | {
+            "intercept": fields["intercept"] + shift,
+            "residuals": fields["residuals"] - shift,
+        }
 
     def spread(self, rows: StandardizedRows, units: Units) -> Array:
         """Qn of the columns as they are now, imputations included."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, backend_of, move_like
-from .._cells.cleaner import Cleaner
+from .._cells.cleaner import Cleaner, replacements
 from .._cells.learn import learning_sample
 from .._cells.model import relative_eagerness
 from .._errors import ConvergenceWarning, InputError, warn
@@ -21,9 +21,10 @@ from .._progress import Announce
 from .._results.build import cell_fields, lay_out_cells
 from .._results.new_rows import credible_distance
 from .fit import ConditionalFit
-from .line import Line, LineSums
+from .judge import filled_with
+from .line import Line, LineSums, regress
 from .new_rows import tune
-from .stages import ROUNDS, Learned, learn, regress
+from .stages import ROUNDS, Learned, learn
 
 #: The residuals, in scale units, at which a bisquare weight falls below 0.9, and reaches 0.
 _CUTOFFS = (1.06, 4.685)
@@ -100,19 +101,24 @@ class Conditional:
     ) -> tuple[StandardizedFit, Fields]:
         rows, sample = problem.rows, learning_sample(problem.rows, rng)
         learned = self.learn(problem, sample, rng, announce)
+        whole = sample is rows
+        if whole:
+            line, sums, n_iter, converged = self.finish(learned.line, learned.filled.sums)
+            learned = learned.with_line(line)
         cleaner = move_like(self.cleaner(problem, sample, learned, rng), table.values)
         announce("all rows")
         judge = learned.judge.for_all(rows.design.shape[0])
-        odds = learned.odds if sample is rows else judge.odds(rows)
-        filled = judge.fill(rows, odds)
-        line, sums, n_iter, converged = self.finish(learned.line, filled.sums)
-        weights = line.weigh(*filled.residuals(line))[0]
-        del filled
-        odds, weights = judge.report(rows, odds, line, weights, self.false_alarms)
+        fitted, found = judge.examine(rows, self.false_alarms, learned.flagged if whole else None)
+        if not whole:
+            with filled_with(fitted, rows) as filled:
+                line, sums, n_iter, converged = self.finish(learned.line, filled.sums)
+        del fitted
+        found, weights = judge.report(rows, found, line)
         estimate = StandardizedFit(
             line.coef, line.scale, weights, n_iter, converged, sums.equations
         )
-        fields = cell_fields(table, rows, problem.scaling.x, odds)
+        cells = replacements(table, rows, found, problem.user.x)
+        fields = cell_fields(cells, rows, problem.scaling.x, table.schema)
         return estimate, fields | {"_cutoffs": _CUTOFFS, "_cleaner": cleaner}
 
     def learn(
@@ -134,12 +140,13 @@ class Conditional:
         self, problem: Problem, sample: StandardizedRows, learned: Learned, rng: np.random.Generator
     ) -> Cleaner:
         units, judge = problem.scaling.x, learned.judge
-        xp = backend_of(learned.odds).xp
-        unflagged = xp.where(xp.any(learned.odds > 0, axis=1), 0.0, learned.weights)
+        xp, line = backend_of(learned.flagged).xp, learned.line
+        weights = line.weigh(*learned.filled.residuals(line))[0]
+        unflagged = xp.where(xp.any(learned.flagged, axis=1), 0.0, weights)
         model = replace(judge.model, eagerness=relative_eagerness(self.false_alarms))
-        credible = credible_distance(sample, unflagged, units) / units.scale
+        credible = credible_distance(sample, unflagged, units)
         cleaner = Cleaner(units, model.for_new_rows(), judge.witness.imputer, 0.0, credible)
-        return tune(cleaner, sample, learned.line, learned.weights > 0, rng)
+        return replace(tune(cleaner, sample, line, weights > 0, rng), units=problem.user.x)
 
     def finish(
         self, line: Line, sums_at: Callable[[Line], LineSums]

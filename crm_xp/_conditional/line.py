@@ -1,19 +1,26 @@
 """A bisquare regression in which a row counts for less, the less sure its imputations are."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
+from typing import Generic, TypeVar
 
 from .._backends import Array, backend_of
 from .._casewise.mm import M_TUNING
 from .._cells.cleaner import predictors_and_gaps
+from .._cells.findings import Findings
 from .._cells.imputation import Imputed, Imputer
 from .._linalg.products import fitted_values
-from .._linalg.rowwise import ratio_or_zero
 from .._linalg.sums import NormalEquations
 from .._problem.rows import StandardizedRows
 from .._robust.weights import bisquare
 
+Cells = TypeVar("Cells", Imputed, Findings)
+
 #: κ, the variance of standard normal residuals under the bisquare's weights.
 _KEPT_VARIANCE = 0.8281
+#: Standardised slopes this large come from noise in all but collinear columns, as a rule.
+_WILD_SLOPE = 2000.0
 _MOST_RESCALING = 4.0  # of σ² in one step
 
 
@@ -25,6 +32,8 @@ class Line:
     active: Array  # the indices of the estimated coefficients
     #: τ, from 0 to 1: how far the data are normal, so that the normal likelihood can be used.
     normality: float = 0.0
+    #: The mean square of the slopes, for the ridges. If it moved with each step, they could cycle.
+    slope_size: float = 0.0
 
     def weigh(self, residuals: Array, variance: Array) -> tuple[Array, Array]:
         """Each row's bisquare weight w, and its discount σ² / (σ² + v)."""
@@ -50,29 +59,30 @@ class Line:
         """Hoerl, Kennard and Baldwin's ridge, times the share of information lost to imputing.
 
         With few complete rows, it holds the directions that the data have ceased to determine.
+        A far smaller one always holds those that they never did.
         """
         xp, lost = backend_of(self.coef).xp, 1 - sums.information / max(sums.weight, 1e-9)
-        size = self.normality * max(lost, 0.0) * self.scale**2 * self.active.shape[0]
-        ridge = ratio_or_zero(xp.full_like(self.coef[1:], size), xp.sum(self.coef[1:] ** 2))
-        return xp.concat([xp.zeros_like(self.coef[:1]), ridge])
+        ridge = self.normality * max(lost, 0.0) / self.slope_size if self.slope_size else 0.0
+        ridge = self.scale**2 * (ridge + 1 / (_WILD_SLOPE**2 + self.slope_size / 10))
+        return xp.concat([xp.zeros_like(self.coef[:1]), xp.full_like(self.coef[1:], ridge)])
 
 
 @dataclass(frozen=True)
-class FilledRows:
+class FilledRows(Generic[Cells]):
     """Rows with their flagged and missing cells imputed from the predictors alone."""
 
     design: Array
     response: Array
-    imputed: list[Imputed]
+    imputed: Sequence[Cells]
 
     @classmethod
-    def of(cls, rows: StandardizedRows, imputer: Imputer, flagged: Array) -> "FilledRows":
+    def of(cls, rows: StandardizedRows, imputer: Imputer, flagged: Array) -> "FilledRows[Imputed]":
         X, gaps = predictors_and_gaps(rows)
         imputed = imputer.impute(X, gaps | flagged)
         design = backend_of(X).xp.asarray(rows.design, copy=True)
         for part in imputed:
             design = part.write(design)
-        return cls(design, rows.response, imputed)
+        return FilledRows(design, rows.response, imputed)
 
     def residuals(self, line: Line) -> tuple[Array, Array]:
         """r, and v, the variance that each row's imputations add to it."""
@@ -103,7 +113,7 @@ class FilledRows:
         xp = backend.xp
         for part in self.imputed:
             pull = part.effect(line.coef[1:])[0] * xp.take(excess, part.rows)[:, None]
-            columns, pull = (xp.reshape(a, (-1,)) for a in (part.lists.columns + 1, pull))
+            columns, pull = (xp.reshape(a, (-1,)) for a in (part.columns + 1, pull))
             score = score + backend.sum_by_index(columns, pull, score.shape[0])
         return score
 
@@ -117,3 +127,17 @@ class LineSums:
     information: float  # of w a
     scale_information: float  # of w a²
     squares: float  # of w a r² / (σ² + v)
+
+
+def regress(
+    line: Line, sums_at: Callable[[Line], LineSums], tol: float, max_iter: int
+) -> tuple[Line, LineSums, int, bool]:
+    """The line, its last sums, the steps that it took, and whether it converged."""
+    size = float(backend_of(line.coef).xp.sum(line.coef[1:] ** 2)) / line.active.shape[0]
+    line = replace(line, slope_size=size)
+    for n_iter in count(1):
+        sums = sums_at(line)
+        line, moved = line.improved(sums)
+        if moved <= tol or n_iter == max_iter:
+            break
+    return line, sums, n_iter, moved <= tol

@@ -12,9 +12,7 @@ from operator import itemgetter
 import numpy as np
 
 from .._backends import Array, backend_of
-from .._cells.cleaner import Cleaner, predictors_and_gaps
-from .._cells.imputation import Imputed
-from .._linalg.columns import keep_rows
+from .._cells.cleaner import Cleaner
 from .._linalg.products import fitted_values
 from .._problem.rows import StandardizedRows
 from .._robust.neighbors import sample_rows
@@ -57,27 +55,20 @@ def _trials(
     cleaner: Cleaner, group: Array, rows: StandardizedRows, line: Line
 ) -> Iterator[tuple[float, Cleaner]]:
     """For each caution in the ``group`` of columns, the handicapped error and the cleaner."""
-    xp, (X, gaps), settled = backend_of(group).xp, predictors_and_gaps(rows), 0.0
-    residuals = rows.response - fitted_values(rows.design, line.coef)
+    backend, settled = backend_of(group), 0.0
+    xp = backend.xp
     for caution, handicap in _HANDICAPS.items():
         if caution < -1 - _NORMAL_EAGERNESS * line.normality:
             continue
         trial = replace(cleaner, caution=xp.where(group, caution, cleaner.caution))
-        odds, imputed = trial.judge(X, gaps)
-        errors = xp.abs(residuals - _change_of_fit(X, imputed, line.coef[1:]))
+        found = trial.examine(rows)
+        cleaned = found.write(xp.asarray(rows.design, copy=True), found.values)
+        errors = xp.abs(rows.response - fitted_values(cleaned, line.coef))
         yield (settled + float(xp.sum(errors))) * (1 + handicap), trial
         # A row with no flag gets none from more caution.
-        doubted = xp.any((odds > 0) & group, axis=1)
-        settled += float(xp.sum(xp.where(doubted, 0.0, errors)))
-        X, gaps, residuals = keep_rows(doubted, X, gaps, residuals)
-
-
-def _change_of_fit(X: Array, imputed: list[Imputed], slopes: Array) -> Array:
-    backend = backend_of(X)
-    xp, change = backend.xp, backend.xp.zeros_like(X[:, 0])
-    for part in imputed:
-        moved = part.values - part.lists.pick(xp.take(X, part.rows, axis=0))
-        change = backend.put_rows(
-            change, part.rows, xp.sum(moved * part.lists.look_up(slopes), axis=1)
+        flags = backend.put_cells(
+            xp.zeros_like(rows.flagged), found.rows, found.columns, found.odds > 0
         )
-    return change
+        doubted = xp.any(flags & group, axis=1)
+        settled += float(xp.sum(xp.where(doubted, 0.0, errors)))
+        rows = rows.take(xp.nonzero(doubted)[0])

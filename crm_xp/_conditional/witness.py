@@ -6,9 +6,12 @@ from math import log
 from .._backends import Array, backend_of
 from .._casewise.mm import M_TUNING
 from .._cells.densities import log_bad, log_t
-from .._cells.imputation import Imputed, Imputer, bounded
-from .._cells.model import Row, flag_count
+from .._cells.findings import Findings
+from .._cells.imputation import Imputer, bounded
+from .._cells.model import CellModel, Row, flag_count
 from .._cells.tails import column_tails
+from .._linalg.products import fitted_values
+from .._problem.rows import StandardizedRows
 from .._robust.location import median
 from .._robust.scale import residual_scale
 from .line import FilledRows, Line
@@ -78,12 +81,25 @@ class Witness:
             :, None, None
         ] * outer
 
-    def correct(self, cells: Imputed, residuals: Array) -> Imputed:
+    def limits(self, rows: StandardizedRows, model: CellModel) -> tuple[Array, Array]:
+        """The most that the evidence can add, as a part for each column and one for each row."""
+        xp, line = backend_of(rows.design).xp, self.line
+        residuals = (rows.response - fitted_values(rows.design, line.coef)) / line.scale
+        variance = model.width**2 / xp.linalg.diagonal(model.rows.scatter.precision)
+        allowance = -model.normality * xp.log1p(self.precision(model) * variance) / 2
+        return allowance, (self.dof + 1) / 2 * xp.log1p(residuals**2 / self.dof)
+
+    def precision(self, model: CellModel) -> Array:
+        """What a good response adds to the precision of each cell."""
+        return (self.line.coef[1:] * model.rows.marginals.scale / self.line.scale) ** 2
+
+    def correct(self, cells: Findings, residuals: Array) -> Findings:
         """Imputations given the response too, from the ``residuals`` that they leave."""
-        r = backend_of(residuals).xp.take(residuals, cells.rows)
-        shared, v = cells.effect(self.line.coef[1:])
-        values = cells.values + shared * (self._gain(r, v) * r)[:, None]
-        return self.imputer.within_range(replace(cells, values=values))
+        xp = backend_of(residuals).xp
+        r = xp.take(residuals, cells.rows)
+        values = cells.values + cells.shared * self._gain(r, cells.variance) * r
+        limits = (xp.take(a, cells.columns) for a in (self.imputer.lowest, self.imputer.highest))
+        return replace(cells, values=bounded(values, cells.sd, *limits))
 
     def _gain(self, r: Array, v: Array) -> Array:
         """1 / (σ² + v), falling to 0 only where the response is about to be rejected."""

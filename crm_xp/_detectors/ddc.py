@@ -54,18 +54,17 @@ def ddc(
     table = read_table(X)
     if table.values.shape[0] < 3:
         raise InputError(f"X has {table.values.shape[0]} rows, and DDC needs at least 3: add rows.")
-    with computing(table, backend, device) as values:
-        chosen, (summary, free) = (
-            backend_of(values),
-            describe_predictors(values, table.schema, protect),
-        )
+    with computing(table, backend, device) as place:
+        values = place.values
+        summary, free = describe_predictors(values, table.schema, protect)
+        chosen = backend_of(values)
         xp, variables = chosen.xp, contiguous(values.T)
         center = xp.where(free, pairwise.location(variables)[:, 0], _usual(variables, summary))
         scale = pairwise.scale(variables - center[:, None])[:, 0]
         units = Units(center, xp.where(scale > 0, scale, summary.spread), summary, free)
         Z = chosen.clip((variables - center[:, None]) / units.scale[:, None], -UNUSABLE, UNUSABLE)
-        predicted, flagged = _detect(Z, linkable=to_numpy(free & (scale > 0)))
-        flagged = contiguous((flagged & free[:, None]).T)
+        predicted, flagged = _detect(place.receive(Z), linkable=to_numpy(free & (scale > 0)))
+        flagged = contiguous((flagged & place.receive(free)[:, None]).T)
         return CellMap(**lay_out(table, Replacements.of(table, predicted.T, flagged, units)))
 
 

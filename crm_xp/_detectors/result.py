@@ -7,6 +7,7 @@ from typing import Any
 from .._backends import Array, backend_of, map_arrays, to_numpy
 from .._format import Stored
 from .._inputs.schema import Schema
+from .._linalg.rowwise import count_nonzero
 from .search import Search, SpadimoPath
 
 
@@ -50,7 +51,7 @@ class SpadimoResult(Stored):
             return self._search.path(self._z)
 
     def __repr__(self) -> str:
-        outlying = int(backend_of(self.rows).xp.count_nonzero(self.outlying))
+        outlying = count_nonzero(self.outlying)
         return f"<SpadimoResult: {self.rows.shape[0]:,} rows, {outlying:,} outlying>"
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, backend_of, map_chunks, move_like
+from .._backends import Array, backend_of, map_chunks, move_like, to_numpy
 from .._cellwise.spadimo import outlying_cutoff
 from .._errors import InputError, warn
 from .._inputs import frames
 from .._inputs.options import check_count, check_etas, check_positions
-from .._inputs.table import Table, computing, read_table, read_vector
+from .._inputs.table import Table, Workplace, computing, read_table, read_vector
 from .._linalg.columns import take_block, take_columns
 from .._linalg.sums import Moments, Scatter
 from .._linalg.systems import dependent_columns
@@ -73,18 +73,20 @@ def spadimo(
     """
     etas, n_components = check_etas(etas), check_count("n_components", n_components)
     table = read_table(X)
-    weights = _read_weights(weights, table)
-    rows = _read_rows(rows, weights)
-    with computing(table, backend, device) as values:
-        xp = backend_of(values).xp
-        Z, search = _prepare(values, move_like(weights, values), table, protect, etas, n_components)
+    home = backend_of(table.values)
+    with home.current():
+        weights = _read_weights(weights, table)
+        rows = _read_rows(rows, weights)
+    with computing(table, backend, device) as place:
+        xp = place.backend.xp
+        Z, search = _prepare(place, place.receive(weights), table, protect, etas, n_components)
         chosen = xp.take(Z, move_like(rows, Z), axis=0)
         z = take_columns(chosen, search.columns) - search.scatter.mean
         parts = map_chunks(lambda some: search.explain(z[some, :]), z, width=8 * z.shape[1])
         found = [move_like(xp.concat(part), table.values) for part in zip(*parts, strict=True)]
-        return _result(
-            table, rows, move_like(z, table.values), move_like(search, table.values), *found
-        )
+        z, search = move_like((z, search), table.values)
+        with home.current():
+            return _result(table, rows, z, search, *found)
 
 
 def _read_weights(weights: Any, table: Table) -> Array:
@@ -109,14 +111,20 @@ def _read_rows(rows: Any, weights: Array) -> Array:
 
 
 def _prepare(
-    X: Array, weights: Array, table: Table, protect: Any, etas: tuple[float, ...], n_components: int
+    place: Workplace,
+    weights: Array,
+    table: Table,
+    protect: Any,
+    etas: tuple[float, ...],
+    n_components: int,
 ) -> tuple[Array, Search]:
     """The complete data in Qn units, and the search in their weighted cloud."""
-    backend, (summary, flaggable) = backend_of(X), describe_predictors(X, table.schema, protect)
-    Z = backend.clip((X - summary.median) / summary.spread, -_FARTHEST, _FARTHEST)
+    backend, X = place.backend, place.values
+    summary, flaggable = describe_predictors(X, table.schema, protect)
+    Z = backend.clip(place.receive((X - summary.median) / summary.spread), -_FARTHEST, _FARTHEST)
     Z = _fill_missing(Z, weights)
     moments = Moments.of(Z, weights)
-    examined = np.flatnonzero(backend.to_numpy(flaggable))
+    examined = np.flatnonzero(to_numpy(flaggable))
     covariance = moments.covariance(lost=1)
     if len(examined) < 2:
         raise InputError("SPADIMO compares cells, so X needs two columns that protect leaves free.")

@@ -13,7 +13,7 @@ from .._cellwise.operations import LocalRows
 from .._cellwise.options import ETAS
 from .._cellwise.start import find_start
 from .._inputs.options import Seed, check_count, check_flag, make_generator
-from .._inputs.table import Table, read_table
+from .._inputs.table import Table, Workplace, read_table
 from .._method import Regression
 from .._problem.census import check_size, warn_of_contamination
 from .._problem.problem import Problem
@@ -111,12 +111,13 @@ def _fit(X: Any, y: Any, sample_size: int, **options: Any) -> DistributedFit:
         check_size(source.n_rows, n_coef)
         sample_size = max(sample_size, _ROWS_PER_COEFFICIENT * n_coef)
         drawn, pool = draw_sample(source, sample_size, settings.max_donors, rng)
-        table, y = read_table(Table(drawn[:, :-1], source.schema)), drawn[:, -1]
+        table, y = read_table(Table(drawn.X, source.schema)), drawn.y
 
         announce("standardising")
-        scaling = choose_scaling(table.values, y, source.schema, method.scaling)
-        sample = LocalRows(StandardizedRows.of(table.values, y, scaling), scaling, settings, pool)
-        plan = Plan(scaling, settings, run.backend, run.device, current_budget())
+        user = choose_scaling(table.values, y, source.schema, method.scaling)
+        scaling = user.at(Workplace(table.values, HOST))
+        sample = LocalRows(StandardizedRows.of(table.values, y, user), scaling, settings, pool)
+        plan = Plan(user, settings, run.backend, run.device, current_budget())
         rows = DistributedRows(sample, source, plan)
         problem = _pose(rows, table)
 
@@ -135,7 +136,7 @@ def _fit(X: Any, y: Any, sample_size: int, **options: Any) -> DistributedFit:
 def _pose(rows: DistributedRows, sample: Table) -> Problem:
     """The sample's rows, under the census of all rows: that decides which columns are fitted."""
     census = rows.total(PartitionRows.census)
-    problem = Problem.of(rows.sample.rows, rows.plan.scaling, census, sample)
+    problem = Problem.of(rows.sample.rows, rows.sample.scaling, rows.plan.scaling, census, sample)
     warn_of_contamination(census)
     if census.n_incomplete:
         rows.fill_gaps(problem.filler)

@@ -34,7 +34,7 @@ def totals(partition: PartitionRows, coef: Array) -> Totals:
 def row_results(partition: PartitionRows, coef: Array, shift: float) -> dict[str, Any]:
     """In the partition's own library. ``shift`` is what a variant added to the intercept."""
     table, cells = partition.table, _replacements(partition)
-    residuals = in_units_of_y(partition.residuals(coef), partition.scaling) - shift
+    residuals = in_units_of_y(partition.residuals(coef), partition.user, table.values) - shift
     weights, residuals = move_like((partition.weights, residuals), table.values)
     return lay_out(table, cells) | {
         "weights": weights,
@@ -46,4 +46,4 @@ def row_results(partition: PartitionRows, coef: Array, shift: float) -> dict[str
 
 def _replacements(partition: PartitionRows) -> Replacements:
     rows = partition.rows
-    return Replacements.of(partition.table, rows.design, rows.flagged, partition.units)
+    return Replacements.of(partition.table, rows.design, rows.flagged, partition.user.x)

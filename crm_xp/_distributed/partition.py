@@ -9,7 +9,7 @@ from dask.task_spec import List, TaskRef
 from .._backends import Array, backend_of, single_thread
 from .._errors import InputError
 from .._inputs.schema import Schema
-from .._inputs.table import Table, as_vector, read_new_rows, read_vector
+from .._inputs.table import Table, as_vector, read_new_rows, read_response
 
 UNSTABLE = (
     "X or y gave other rows when it was read again. A fit reads them several times, so seed any "
@@ -53,4 +53,4 @@ def read_and_apply(
 
 def _join(pieces: Sequence[Any], parts: Sequence[slice], table: Table) -> Array:
     vectors = [as_vector(piece, "y")[part] for piece, part in zip(pieces, parts, strict=True)]
-    return read_vector(backend_of(vectors[0]).xp.concat(vectors), "y", table)
+    return read_response(backend_of(vectors[0]).xp.concat(vectors), table)

@@ -3,7 +3,7 @@
 Rows are drawn by their position in the whole table, so the partitioning does not matter.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
 
@@ -12,6 +12,7 @@ import numpy as np
 from .._backends import Array, backend_of, to_numpy
 from .._inputs.schema import Schema
 from .._inputs.table import Table
+from .._linalg.columns import take_rows
 from .._problem.donors import DonorPool
 from .source import Source
 
@@ -19,10 +20,22 @@ from .source import Source
 _ENOUGH = 50
 
 
+@dataclass(frozen=True)
+class Sample:
+    """Rows on the host."""
+
+    X: np.ndarray
+    y: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sample"]) -> "Sample":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
 def draw_sample(
     source: Source, size: int, max_donors: int | None, rng: np.random.Generator
-) -> tuple[np.ndarray, DonorPool]:
-    """The sample on the host, features first and response last, and the donor pool within it."""
+) -> tuple[Sample, DonorPool]:
+    """The sample, and the donor pool within it."""
     n = source.n_rows
     if n <= size:
         return _fetch(source, np.arange(n)), DonorPool.draw(n, rng, max_donors)
@@ -30,24 +43,24 @@ def draw_sample(
     assert pool.rows is not None
     rows = np.union1d(pool.rows, rng.choice(n, size - len(pool.rows), replace=False))
     sample = _fetch(source, rows)
-    more = np.setdiff1d(_rare_rows(source, _Rarities.of(sample, source.schema, rng)), rows)
+    more = np.setdiff1d(
+        _rare_rows(source, _Rarities.of(np.c_[sample.X, sample.y], source.schema, rng)), rows
+    )
     if len(more):
-        sample = np.concatenate([sample, _fetch(source, more)])
+        sample = Sample.joined([sample, _fetch(source, more)])
     return sample, replace(pool, rows=np.searchsorted(rows, pool.rows))
 
 
-def _fetch(source: Source, rows: np.ndarray) -> np.ndarray:
+def _fetch(source: Source, rows: np.ndarray) -> Sample:
     """The ascending ``rows``. Only the partitions that hold some of them are read."""
     starts, graph = [partition.rows.start for partition in source.partitions], source.graph.copy()
     shares = np.split(rows, np.searchsorted(rows, starts[1:]))
     tasks = zip(source.apply(graph, _take, zip(shares)), shares, strict=True)
-    return np.concatenate(graph.compute(*(task for task, some in tasks if len(some))))
+    return Sample.joined(graph.compute(*(task for task, some in tasks if len(some))))
 
 
-def _take(table: Table, y: Array, rows: np.ndarray) -> np.ndarray:
-    backend = backend_of(y)
-    rows = backend.asarray(rows - table.first_row)
-    return np.column_stack([to_numpy(backend.xp.take(a, rows, axis=0)) for a in (table.values, y)])
+def _take(table: Table, y: Array, rows: np.ndarray) -> Sample:
+    return Sample(*(to_numpy(take_rows(a, rows - table.first_row)) for a in (table.values, y)))
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from .._backends import Array, backend_of, map_arrays, memory_budget, move_like,
 from .._cellwise.operations import LocalRows
 from .._cellwise.options import Settings
 from .._errors import InputError
-from .._inputs.table import Table, computing
+from .._inputs.table import Table, Workplace, computing
 from .._problem.census import RowCensus, take_census
 from .._problem.donors import DonorPool
 from .._problem.gaps import GapFiller
@@ -79,10 +79,15 @@ class Patch:
 
 class PartitionRows(LocalRows):
     def __init__(
-        self, table: Table, rows: StandardizedRows, scaling: Scaling, settings: Settings
+        self,
+        table: Table,
+        rows: StandardizedRows,
+        scaling: Scaling,
+        user: Scaling,
+        settings: Settings,
     ) -> None:
         super().__init__(rows, scaling, settings, DonorPool(None, 0))  # The driver gives donors.
-        self.table = table
+        self.table, self.user = table, user
 
     def census(self) -> RowCensus:
         return take_census(self.rows, self.scaling)
@@ -100,15 +105,20 @@ def take_steps(
         raise InputError(UNSTABLE)
     table = _in_float_type(table, plan.scaling.x.scale.dtype.name)
     budget = nullcontext() if plan.budget is None else memory_budget(plan.budget)
-    with budget, computing(table, plan.backend, plan.device) as X:
-        scaling = move_like(plan.scaling, X)
-        rows = StandardizedRows.of(X, move_like(y, X), scaling)
+    with budget, computing(table, plan.backend, plan.device) as place:
+        user, rows = standardize(place, y, plan.scaling)
         if patch:
             patch.apply(rows)
-        partition = PartitionRows(table, rows, scaling, plan.settings)
+        partition = PartitionRows(table, rows, user.at(place), user, plan.settings)
         for step in steps:
-            result = step.function(partition, *move_like(step.arguments, X))
+            result = step.function(partition, *place.receive(step.arguments))
         return Patch.of(rows, checksum), result
+
+
+def standardize(place: Workplace, y: Array, scaling: Scaling) -> tuple[Scaling, StandardizedRows]:
+    """The driver's scaling beside a partition's data, and their rows."""
+    user = replace(scaling, x=move_like(scaling.x, place.values), y=move_like(scaling.y, y))
+    return user, place.receive(StandardizedRows.of(place.values, y, user))
 
 
 def sum_rows(*arguments: Any) -> tuple[Patch, Any]:

@@ -32,7 +32,8 @@ def as_float_array(data: Any, name: str) -> Array:
             "real and imaginary parts as separate columns."
         )
     narrow = xp.isdtype(data.dtype, "real floating") and xp.finfo(data.dtype).bits < 32
-    return xp.astype(data, xp.float32 if narrow else backend.widest_float)
+    with backend.current():
+        return xp.astype(data, xp.float32 if narrow else backend.widest_float)
 
 
 def refuse_partitioned(data: Any, name: str) -> None:

@@ -8,7 +8,17 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from .._backends import Array, backend_of, is_array, move, move_like, select_backend
+from .._backends import (
+    Array,
+    Backend,
+    backend_of,
+    is_array,
+    move,
+    move_like,
+    narrows,
+    select_backend,
+    warn_if_slow,
+)
 from .._errors import InputError
 from . import frames
 from .arrays import as_float_array, first_true
@@ -47,7 +57,8 @@ def read_table(X: Any, name: str = "X", *, intercept: bool = True) -> Table:
     table = X if isinstance(X, Table) else _describe(X, name, intercept)
     backend = backend_of(table.values)
     if _has_missing(table, name):
-        empty = backend.to_numpy(backend.xp.all(backend.xp.isnan(table.values), axis=0))
+        with backend.current():
+            empty = backend.to_numpy(backend.xp.all(backend.xp.isnan(table.values), axis=0))
         if empty.any():
             columns = table.schema.describe(np.flatnonzero(empty))
             raise InputError(f"{name} has only missing values in {columns}: drop what is empty.")
@@ -70,6 +81,19 @@ def read_new_rows(
 
 def read_vector(data: Any, name: str, table: Table) -> Array:
     """One finite number for each row of ``table``, on its device and in its float type."""
+    return move_like(_check_vector(data, name, table), table.values)
+
+
+def read_response(y: Any, table: Table) -> Array:
+    """`read_vector`, but a float64 ``y`` is not narrowed: it may be large beside its noise."""
+    y, home = _check_vector(y, "y", table), backend_of(table.values)
+    if narrows(y, home):
+        return y
+    y = move(y, home)
+    return y if y.dtype == home.xp.float64 else move_like(y, table.values)
+
+
+def _check_vector(data: Any, name: str, table: Table) -> Array:
     if data is None:
         raise InputError(f"The fit requires {name} to be passed, but the target {name} is None.")
     vector = as_vector(data, name)
@@ -85,18 +109,16 @@ def read_vector(data: Any, name: str, table: Table) -> Array:
         raise InputError(
             f"X and {name} are on different devices ({home}; {own}): move {name} to X's device."
         )
-    bad = ~own.xp.isfinite(vector)
-    if bool(own.xp.any(bad)):
-        (row,) = first_true(bad)
+    with own.current():
+        bad = ~own.xp.isfinite(vector)
+        if not bool(own.xp.any(bad)):
+            return vector
+        (row,), count = first_true(bad), int(own.xp.count_nonzero(bad))
         kind = "missing (NaN)" if bool(own.xp.isnan(vector[row])) else "infinite"
-        raise InputError(
-            f"{name} is {kind} in {table.describe_row(row)}, and is not finite in "
-            f"{int(own.xp.count_nonzero(bad))} of {n_rows} rows. Drop those rows from X and {name}."
-        )
-    largest = float(home.xp.finfo(table.values.dtype).max)
-    if own.xp.finfo(vector.dtype).bits > home.xp.finfo(table.values.dtype).bits:
-        vector = own.clip(vector, -largest, largest)
-    return move_like(vector, table.values)
+    raise InputError(
+        f"{name} is {kind} in {table.describe_row(row)}, and is not finite in "
+        f"{count} of {n_rows} rows. Drop those rows from X and {name}."
+    )
 
 
 def as_vector(data: Any, name: str) -> Array:
@@ -108,7 +130,8 @@ def as_vector(data: Any, name: str) -> Array:
         return as_numbers(frame.alias(name) if not frame.name else frame)
     vector = as_float_array(data, name)
     if vector.ndim == 2 and vector.shape[1] == 1:
-        vector = vector[:, 0]
+        with backend_of(vector).current():
+            vector = vector[:, 0]
     if vector.ndim != 1:
         raise InputError(
             f"{name} must be a vector or one column, but has shape {tuple(vector.shape)}. "
@@ -117,13 +140,28 @@ def as_vector(data: Any, name: str) -> Array:
     return backend_of(vector).adopt(vector)
 
 
+@dataclass(frozen=True)
+class Workplace:
+    """Where a fit computes. Data that it would narrow wait at home until they are standardised."""
+
+    values: Array
+    backend: Backend
+
+    def receive(self, record: Any) -> Any:
+        """An array, or a dataclass of them, on the backend and in the float type of the work."""
+        with backend_of(self.values).current():
+            return move_like(record, move(self.values[:0, :], self.backend))
+
+
 @contextmanager
-def computing(table: Table, backend: str | None = None, device: Any = None) -> Iterator[Array]:
-    """Yield the table's values on the backend that the user asked for, ready to compute there."""
+def computing(table: Table, backend: str | None = None, device: Any = None) -> Iterator[Workplace]:
+    """Make ready to compute on the backend that the user asked for."""
     home = backend_of(table.values)
     chosen = select_backend(backend, device, home)
+    warn_if_slow(chosen)
     with home.computing(), chosen.computing():
-        yield move(table.values, chosen)
+        waiting = narrows(table.values, chosen)
+        yield Workplace(table.values if waiting else move(table.values, chosen), chosen)
 
 
 def _describe(X: Any, name: str, intercept: bool) -> Table:
@@ -184,11 +222,11 @@ def _has_missing(table: Table, name: str) -> bool:
     with backend.computing():
         if bool(xp.isfinite(xp.sum(table.values))):
             return False
-    infinite = xp.isinf(table.values)
-    if bool(xp.any(infinite)):
+        infinite = xp.isinf(table.values)
+        if not bool(xp.any(infinite)):
+            return bool(xp.any(xp.isnan(table.values)))
         row, column = first_true(infinite)
-        raise InputError(
-            f"{name} is infinite in {table.describe_row(row)}, {table.schema.describe([column])}. "
-            "Replace infinity by NaN to treat the cell as missing, or drop the row."
-        )
-    return bool(xp.any(xp.isnan(table.values)))
+    raise InputError(
+        f"{name} is infinite in {table.describe_row(row)}, {table.schema.describe([column])}. "
+        "Replace infinity by NaN to treat the cell as missing, or drop the row."
+    )

@@ -1,6 +1,6 @@
 """Taking some columns or rows out of an array, and spreading results back over all of them."""
 
-from .._backends import Array, backend_of
+from .._backends import Array, backend_of, move
 
 
 def contiguous(array: Array) -> Array:
@@ -44,3 +44,10 @@ def keep_rows(mask: Array, *arrays: Array) -> tuple[Array, ...]:
     xp = backend_of(mask).xp
     (rows,) = xp.nonzero(mask)
     return tuple(xp.take(array, rows, axis=0) for array in arrays)
+
+
+def take_rows(array: Array, rows: Array) -> Array:
+    """The ``rows``, which may be listed on any backend, of an array on any device."""
+    backend = backend_of(array)
+    with backend.current():
+        return backend.xp.take(array, move(rows, backend), axis=0)

@@ -8,12 +8,12 @@ _WIDEST = 512
 
 def cross_product(X: Array, weights: Array, origin: Array | None = None) -> Array:
     """``X.T @ diag(weights) @ X``, about ``origin`` if one is given."""
-    xp = backend_of(X).xp
+    backend = backend_of(X)
 
     def chunk(rows: slice) -> Array:
         block = X[rows, :] if origin is None else X[rows, :] - origin
-        block = block * xp.sqrt(weights[rows, None])
-        return block.T @ block  # NumPy sees the symmetry and does half the work.
+        block = block * backend.xp.sqrt(weights[rows, None])
+        return backend.product(block.T, block)  # NumPy sees the symmetry and does half the work.
 
     return sum_chunks(chunk, X, width=min(X.shape[1], _WIDEST))
 
@@ -26,7 +26,8 @@ def fitted_values(X: Array, coef: Array) -> Array:
 
 def weighted_sum(X: Array, weights: Array) -> Array:
     """``weights @ X``: one sum of the rows for each row of ``weights``."""
-    return sum_chunks(lambda rows: weights[..., rows] @ X[rows, :], X, width=_streaming_width(X))
+    product = backend_of(X).product
+    return sum_chunks(lambda i: product(weights[..., i], X[i, :]), X, width=_streaming_width(X))
 
 
 def _streaming_width(X: Array) -> int:

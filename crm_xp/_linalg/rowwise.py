@@ -13,3 +13,10 @@ def ratio_or_zero(a: Array, b: Array) -> Array:
     xp = backend_of(a).xp
     ratio = a / b
     return xp.where(xp.isfinite(ratio), ratio, 0.0)
+
+
+def count_nonzero(array: Array) -> int:
+    """Of an array on any device, inside a fit or outside one."""
+    backend = backend_of(array)
+    with backend.current():
+        return int(backend.xp.count_nonzero(array))

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch, Rectangle
 from .._backends import backend_of, to_numpy
 from .._inputs import frames
 from .._inputs.options import check_choice, check_count, check_positions
+from .._linalg.columns import take_rows
 from .._results.cells import CellMap, Replacements, replacements_of, schema_of
 from .._results.fits import unwrap
 from . import common
@@ -109,7 +110,7 @@ def _read_rows(
     frame = frames.as_frame(result.imputed, "imputed")
     if frame is None:
         backend = backend_of(result.imputed)
-        contents = to_numpy(backend.xp.take(result.imputed, backend.asarray(rows), axis=0))
+        contents = to_numpy(take_rows(result.imputed, rows))
     else:
         contents = frame[rows].rows()
     contents = np.array(contents, dtype=object).reshape(len(rows), result.imputed.shape[1])

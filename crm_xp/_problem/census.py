@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends import Array, backend_of, to_numpy
+from .._backends import Array, backend_of, sum_chunks, to_numpy
 from .._errors import InputError, warn
 from .._inputs.schema import Schema
 from .._linalg.products import cross_product
@@ -35,12 +35,16 @@ class RowCensus:
 
 
 def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
-    xp, n = backend_of(rows.design).xp, rows.design.shape[0]
+    xp, (n, d) = backend_of(rows.design).xp, rows.design.shape
     complete = rows.complete
     sound = rows.unremarkable & complete
     (others,) = xp.nonzero(~sound)
     leverage = leverage_weights(xp.take(rows.largest_cell, others))
     extreme = rows.largest_cell > rows.extreme_limit
+
+    def other_products(some: slice) -> Array:
+        return cross_product(xp.take(rows.design, others[some], axis=0), leverage[some])
+
     return RowCensus(
         n_rows=n,
         n_sound=n - others.shape[0],
@@ -48,7 +52,7 @@ def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
         n_damaged=int(xp.count_nonzero(extreme | ~complete)),
         n_at_median=int(xp.count_nonzero(rows.response == scaling.y.origin)),
         sound_products=cross_product(rows.design, xp.astype(sound, rows.design.dtype)),
-        other_products=cross_product(xp.take(rows.design, others, axis=0), leverage),
+        other_products=sum_chunks(other_products, rows.design, length=others.shape[0], width=d),
     )
 
 

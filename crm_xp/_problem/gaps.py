@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends import Array, backend_of, collect_chunks, map_chunks, move_like
+from .._backends import Array, backend_of, collect_chunks, cut, map_chunks, move_like
 from .._format import stored_as
 from .._linalg.columns import keep_rows
 from .._linalg.conditioning import Conditioned, conditioning_width
@@ -49,8 +49,10 @@ class GapFiller:
 
     def fill_gaps(self, rows: StandardizedRows) -> None:
         if rows.gaps is not None:
-            (some,) = backend_of(rows.design).xp.nonzero(~rows.complete)
-            rows.overwrite(some, self.impute(rows.predictors(some), rows.gaps_in(some)))
+            (index,) = backend_of(rows.design).xp.nonzero(~rows.complete)
+            for part in cut(rows.design, index.shape[0], rows.design.shape[1]):
+                some = index[part]
+                rows.overwrite(some, self.impute(rows.predictors(some), rows.gaps_in(some)))
 
     def fill(self, X: Array) -> Array:
         """``X``, in the user's units, with its NaN filled. Gradients flow through the rest."""

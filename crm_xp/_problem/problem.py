@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends import Array, backend_of, move_like
-from .._inputs.table import Table
+from .._backends import Array, backend_of, move, move_like, narrows
+from .._inputs.table import Table, Workplace
 from .._linalg.sums import NormalEquations
 from .census import RowCensus, check_size, find_active, take_census
 from .gaps import GapFiller
@@ -19,7 +19,8 @@ class Problem:
     """It owns its rows. A method fills their gaps, and repairs them, in place."""
 
     rows: StandardizedRows
-    scaling: Scaling
+    scaling: Scaling  # in standardised units
+    user: Scaling  # from the user's units to those, in the user's precision
     census: RowCensus
     #: Which coefficients, intercept first, are estimated. The others are 0. On the host.
     estimated: np.ndarray
@@ -29,12 +30,20 @@ class Problem:
 
     @classmethod
     def of(
-        cls, rows: StandardizedRows, scaling: Scaling, census: RowCensus, table: Table
+        cls,
+        rows: StandardizedRows,
+        scaling: Scaling,
+        user: Scaling,
+        census: RowCensus,
+        table: Table,
     ) -> "Problem":
         """Warns of a tied response, copied rows and redundant columns."""
         warn_of_ties(rows, census, table)
         estimated = find_active(census, scaling.x, scaling.fit_intercept, table.schema)
-        return cls(rows, scaling, census, estimated, GapFiller.learn(rows, scaling.x))
+        return cls(rows, scaling, user, census, estimated, GapFiller.learn(rows, scaling.x))
+
+    def to_standard(self, intercept: float, slopes: Array) -> Array:
+        return move_like(self.user.to_standard(intercept, slopes), self.rows.design)
 
     @property
     def active(self) -> Array:
@@ -61,10 +70,10 @@ class StandardizedFit:
     rounding: float = 0.0
 
 
-def pose_problem(X: Array, y: Array, table: Table, options: ScalingOptions) -> Problem:
-    """``X`` is the table's values, on the backend that computes."""
+def pose_problem(place: Workplace, y: Array, table: Table, options: ScalingOptions) -> Problem:
+    X = place.values
     check_size(X.shape[0], X.shape[1] + options.fit_intercept)
-    y = move_like(y, X)
-    scaling = choose_scaling(X, y, table.schema, options)
-    rows = StandardizedRows.of(X, y, scaling)
-    return Problem.of(rows, scaling, take_census(rows, scaling), table)
+    y = y if narrows(y, backend_of(X)) else move(y, backend_of(X))
+    user = choose_scaling(X, y, table.schema, options)
+    rows, scaling = place.receive(StandardizedRows.of(X, y, user)), user.at(place)
+    return Problem.of(rows, scaling, user, take_census(rows, scaling), table)

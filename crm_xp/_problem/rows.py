@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from scipy.special import ndtri
 
-from .._backends import Array, backend_of, collect_chunks, map_arrays
+from .._backends import Array, backend_of, collect_chunks, map_arrays, move_like
 from .._linalg.columns import with_ones
 from .._robust.columns import UNUSABLE
 from .._robust.standardize import Units
@@ -31,26 +31,35 @@ class StandardizedRows:
         """A missing or wild cell holds its column's median until it is filled."""
         xp, columns, width = backend_of(X).xp, units.columns, 4 * X.shape[1]
 
+        gaps = None
+
+        def kept(part: slice) -> Array:
+            return (
+                X[part, :] if gaps is None else xp.where(gaps[part, :], columns.typical, X[part, :])
+            )
+
         def largest_cell(part: slice) -> Array:
-            return xp.max(xp.abs(X[part, :] - columns.median) / columns.spread, axis=1)
+            return xp.max(xp.abs(kept(part) - columns.median) / columns.spread, axis=1)
 
         largest = collect_chunks(largest_cell, X, width=width)
-        flagged, gaps = xp.zeros_like(X, dtype=xp.bool), _find_gaps(X, largest, units)
+        gaps = _find_gaps(X, largest, units)
+        flagged = xp.zeros_like(X, dtype=xp.bool) if gaps is None else gaps & ~xp.isnan(X)
         if gaps is not None:
-            wild = gaps & ~xp.isnan(X)
-            flagged, X = wild & units.flaggable, xp.where(gaps, columns.typical, X)
-            lost = xp.any(wild & ~flagged, axis=1)  # A wild cell that stays costs its row.
+            lost = xp.any(
+                flagged & ~units.flaggable, axis=1
+            )  # A wild cell that stays costs its row.
+            flagged &= units.flaggable
             largest = xp.where(lost, UNUSABLE, collect_chunks(largest_cell, X, width=width))
-        design = collect_chunks(lambda i: with_ones(units.standardize(X[i, :])), X, width=width)
+        design = collect_chunks(lambda i: with_ones(units.standardize(kept(i))), X, width=width)
         return cls(design, largest, flagged, gaps)
 
     @classmethod
     def of(cls, X: Array, y: Array, scaling: Scaling) -> "StandardizedRows":
         rows = cls.of_predictors(X, scaling.x)
-        rows.response = scaling.standardize_response(y)
+        rows.response = move_like(scaling.standardize_response(y), X)
         if rows.gaps is not None:  # An absurd response gets a lost row rejected by every method.
-            absurd = scaling.y.origin + UNUSABLE * scaling.y.spread
-            rows.response = backend_of(y).xp.where(rows.lost, absurd, rows.response)
+            absurd = move_like(scaling.y.origin + UNUSABLE * scaling.y.spread, X)
+            rows.response = backend_of(X).xp.where(rows.lost, absurd, rows.response)
         return rows
 
     @property

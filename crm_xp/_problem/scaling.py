@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._backends import Array, backend_of, move_like
+from .._backends import Array, backend_of, move_like, to_numpy
 from .._format import stored_as
 from .._inputs.options import check_choice, check_flag
 from .._inputs.schema import Schema
+from .._inputs.table import Workplace
 from .._robust.columns import UNUSABLE, ColumnSummary, summarize_columns
 from .._robust.standardize import CENTERS, SCALES, Units, choose_units, has_zero_scale
 
@@ -51,30 +52,45 @@ class Scaling:
     @property
     def y_unit(self) -> float:
         """One standardised unit of the response, in the user's units."""
-        return float(self.y.scale[0])
+        return float(to_numpy(self.y.scale)[0])
+
+    @property
+    def _y_center(self) -> float:
+        return float(to_numpy(self.y.center)[0])
+
+    def at(self, place: Workplace) -> "Scaling":
+        """For rows that are standardised already, and that are worked on at ``place``."""
+        x, y = place.receive((self.x.standardized(), self.y.standardized()))
+        xp = place.backend.xp
+        rounding = (
+            _ROUNDING_STEPS * float(xp.finfo(x.scale.dtype).eps) * (1 + x.scale.shape[0]) ** 0.5
+        )
+        resolution = max(self.resolution, min(rounding, _COARSEST) * float(y.spread[0]))
+        return Scaling(x, y, self.fit_intercept, resolution)
 
     def to_standard(self, intercept: float, slopes: Array) -> Array:
         """Standardised coefficients, intercept first, from those in the user's units."""
         xp, slopes = backend_of(self.x.scale).xp, move_like(slopes, self.x.scale)
-        level = intercept + xp.sum(slopes * self.x.center) - self.y.center
-        return xp.concat([level, slopes * self.x.scale]) / self.y.scale
+        level = intercept - self._y_center + xp.sum(slopes * self.x.center, keepdims=True)
+        return xp.concat([level, slopes * self.x.scale]) / self.y_unit
 
     def to_user(self, coef: Array) -> tuple[float, Array]:
         """The intercept and the slopes in the user's units."""
-        xp = backend_of(coef).xp
-        slopes = coef[1:] * self.y.scale / self.x.scale
-        level = self.y.center + self.y.scale * coef[:1] - xp.sum(slopes * self.x.center)
-        return float(level[0]), slopes
+        xp, coef = backend_of(self.x.scale).xp, move_like(coef, self.x.scale)
+        slopes = coef[1:] * self.y_unit / self.x.scale
+        level = self._y_center + self.y_unit * float(coef[0])
+        return level - float(xp.sum(slopes * self.x.center)), slopes
 
 
 def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Scaling:
-    x_columns, flaggable = describe_predictors(X, schema, options.protect, y)
+    """The units of ``y`` are in its own float type, which may be wider than that of ``X``."""
+    x_columns, flaggable = describe_predictors(X, schema, options.protect, move_like(y, X))
     pairs = [(X, x_columns), (y[:, None], summarize_columns(y[:, None]))]
     center, scale = options.center if options.fit_intercept else None, options.scale
     if options.common_fallback and any(has_zero_scale(*pair, scale) for pair in pairs):
         scale = options.common_fallback
     x_units = choose_units(*pairs[0], flaggable & options.cellwise, center, scale)
-    y_units = choose_units(*pairs[1], flaggable[:1] & False, center, scale)
+    y_units = choose_units(*pairs[1], move_like(flaggable[:1] & False, y), center, scale)
     return Scaling(x_units, y_units, options.fit_intercept, _resolution(x_columns, y_units))
 
 
@@ -92,9 +108,11 @@ def describe_predictors(
 
 def _resolution(x: ColumnSummary, y: Units) -> float:
     """Each column brings rounding error in proportion to its distance from 0."""
-    xp = backend_of(x.median).xp
-    sizes = xp.concat([1 + xp.abs(part.median) / part.spread for part in (x, y.columns)])
-    error = (
-        _ROUNDING_STEPS * xp.finfo(sizes.dtype).eps * xp.linalg.vector_norm(sizes, keepdims=True)
-    )
-    return float((backend_of(error).clip(error, high=_COARSEST) * y.spread)[0])
+
+    def squared_error(columns: ColumnSummary) -> float:
+        xp = backend_of(columns.median).xp
+        sizes = 1 + xp.abs(columns.median) / columns.spread
+        return float(xp.sum((float(xp.finfo(sizes.dtype).eps) * sizes) ** 2))
+
+    error = _ROUNDING_STEPS * (squared_error(x) + squared_error(y.columns)) ** 0.5
+    return min(error, _COARSEST) * float(y.spread[0])

@@ -10,6 +10,7 @@ from .._format import Stored, stored_as
 from .._inputs import frames
 from .._inputs.schema import Schema
 from .._inputs.table import Table
+from .._linalg.rowwise import count_nonzero
 from .._robust.standardize import Units
 
 
@@ -32,33 +33,30 @@ class Replacements:
         Z: Array,
         flagged: Array,
         units: Units,
-        odds: Array = None,
+        probabilities: tuple[Array, Array] | None = None,
         as_levels: bool = True,
     ) -> "Replacements":
         """From the standardised imputations in the last columns of ``Z``, on the table's device.
 
-        Without ``as_levels``, a dummy or two-valued cell keeps its expected value.
+        ``probabilities`` come with their ascending positions in the flattened table. Without
+        ``as_levels``, a dummy or two-valued cell keeps its expected value.
         """
         X, backend, p = table.values, backend_of(table.values), table.values.shape[1]
-        xp, flagged, largest = backend.xp, move_like(flagged, X), backend.xp.finfo(X.dtype).max
-        replaced = flagged | xp.isnan(X)
-        (rows,) = xp.nonzero(xp.any(replaced, axis=1))
-        (cells,) = xp.nonzero(xp.reshape(xp.take(replaced, rows, axis=0), (-1,)))
-
-        def pick(some_rows: Array) -> Array:
-            return xp.take(xp.reshape(some_rows, (-1,)), cells)
-
-        def rows_of(array: Array) -> Array:
-            return move_like(backend_of(array).xp.take(array, move_like(rows, array), axis=0), X)
-
-        units = move_like(units, X)
-        new = units.restore(rows_of(Z)[:, -p:])
-        new = units.snap(_likeliest_levels(new, table.schema)) if as_levels else new
-        old, new = pick(rows_of(X)), pick(new)
-        change = xp.where(xp.isnan(old), 0.0, old - new) / xp.take(units.scale, cells % p)
-        change = backend.clip(change, -float(largest), float(largest))
-        probability = None if odds is None else 1 / (1 + xp.exp(-pick(rows_of(odds))))
-        return cls(xp.take(rows, cells // p), cells % p, old, new, change, probability)
+        xp, largest = backend.xp, float(backend.xp.finfo(X.dtype).max)
+        with backend.current():
+            (cells,) = xp.nonzero(xp.reshape(move_like(flagged, X) | xp.isnan(X), (-1,)))
+            row, feature = cells // p, cells % p
+            new = move_like(_cells_of(Z, row, feature + Z.shape[1] - p), X)
+            units, old = move_like(units, X), _cells_of(X, row, feature)
+            new = units.restore(new, feature)
+            if as_levels:
+                new = units.snap(_likeliest_levels(new, feature, table.schema), feature)
+            change = xp.where(xp.isnan(old), 0.0, old - new) / xp.take(units.scale, feature)
+            probability = None
+            if probabilities is not None:
+                positions, probability = move_like(probabilities, X)
+                probability = xp.take(probability, xp.searchsorted(positions, cells))
+            return cls(row, feature, old, new, backend.clip(change, -largest, largest), probability)
 
     def put(self, array: Array, values: Array) -> Array:
         """``array`` with the ``values`` at these cells. It may be changed in place."""
@@ -150,38 +148,44 @@ class CellMap(Stored):
         return f"<{type(self).__name__}: {n:,} x {p}, {self._describe_flags()}>"
 
     def _describe_flags(self) -> str:
-        xp = backend_of(self.repaired_rows).xp
-        n_flagged = int(xp.count_nonzero(~xp.isnan(self._replacements.value)))
-        return f"{n_flagged:,} cells flagged in {int(xp.count_nonzero(self.repaired_rows)):,} rows"
+        n_flagged = np.count_nonzero(~np.isnan(to_numpy(self._replacements.value)))
+        return f"{n_flagged:,} cells flagged in {count_nonzero(self.repaired_rows):,} rows"
 
 
-def _likeliest_levels(X: Array, schema: Schema) -> Array:
-    """``X`` with each label's dummies, which may hold probabilities, set to its likeliest level."""
-    backend = backend_of(X)
-    xp, parts, done = backend.xp, [], 0
+def _cells_of(table: Array, row: Array, column: Array) -> Array:
+    with backend_of(table).current():
+        return table[move_like((row, column), table)]
+
+
+def _likeliest_levels(values: Array, feature: Array, schema: Schema) -> Array:
+    """The cells' ``values``, with each label's probabilities turned into its likeliest level."""
+    backend = backend_of(values)
+    xp = backend.xp
     for column, dummies in schema.dummies():
-        shares = X[:, dummies]
+        (cells,) = xp.nonzero((feature >= dummies.start) & (feature < dummies.stop))
+        k = dummies.stop - dummies.start
+        shares = xp.reshape(xp.take(values, cells), (cells.shape[0] // k, k))
         baseline = (1 - xp.sum(shares, axis=1, keepdims=True))[:, : int(column.baseline)]
         level = xp.argmax(xp.concat([baseline, shares], axis=1), axis=1, keepdims=True)
-        chosen = level == backend.arange(shares.shape[1]) + int(column.baseline)
-        parts += [X[:, done : dummies.start], xp.astype(chosen, X.dtype)]
-        done = dummies.stop
-    return xp.concat([*parts, X[:, done:]], axis=1) if parts else X
+        chosen = xp.astype(level == backend.arange(k) + int(column.baseline), values.dtype)
+        values = backend.put_rows(values, cells, xp.reshape(chosen, (-1,)))
+    return values
 
 
 def lay_out(table: Table, cells: Replacements) -> dict[str, Any]:
     """The fields of a `CellMap`. A cell that is not replaced keeps its exact value."""
     X, backend = table.values, backend_of(table.values)
     xp = backend.xp
-    flagged = cells.put(xp.zeros_like(X, dtype=xp.bool), ~xp.isnan(cells.value))
-    return {
-        "imputed": table.like_values(cells.put(xp.asarray(X, copy=True), cells.imputed)),
-        "cell_outliers": table.like_cells(flagged),
-        "cell_deviations": table.like_cells(cells.put(xp.zeros_like(X), cells.deviation)),
-        "repaired_rows": xp.any(flagged, axis=1),
-        "_schema": table.schema,
-        "_replacements": cells,
-    }
+    with backend.current():
+        flagged = cells.put(xp.zeros_like(X, dtype=xp.bool), ~xp.isnan(cells.value))
+        return {
+            "imputed": table.like_values(cells.put(xp.asarray(X, copy=True), cells.imputed)),
+            "cell_outliers": table.like_cells(flagged),
+            "cell_deviations": table.like_cells(cells.put(xp.zeros_like(X), cells.deviation)),
+            "repaired_rows": xp.any(flagged, axis=1),
+            "_schema": table.schema,
+            "_replacements": cells,
+        }
 
 
 def replacements_of(result: CellMap) -> Replacements:

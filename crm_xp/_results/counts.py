@@ -1,11 +1,12 @@
 """The totals that a summary reports. Those of separate rows add up."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._backends import Array, backend_of
+from .._backends import Array, backend_of, map_chunks
 from .._format import stored_as
 from .._inputs.schema import Schema
 from .._problem.rows import StandardizedRows
@@ -57,18 +58,29 @@ def _by_column(counts: np.ndarray, names: list[Any], most: int) -> str:
     return ", ".join(f"{names[j]} ({counts[j]:,})" for j in worst[:most])
 
 
-def extreme_rows(rows: StandardizedRows, units: Units) -> tuple[Array, Array]:
-    """The rows that had an extreme cell, and the size of each of their cells now, in spreads."""
-    xp = backend_of(rows.design).xp
-    (some,) = xp.nonzero(rows.largest_cell > EXTREME)
-    return some, xp.abs(rows.predictors(some) - units.origin) / units.spread
+def map_extreme_rows(
+    work: Callable[[Array, Array], Array], rows: StandardizedRows, units: Units
+) -> Array:
+    """``work(indices, sizes in spreads)`` on chunks of the rows with an extreme cell, stacked."""
+    xp, (origin, spread) = backend_of(rows.design).xp, (units.origin, units.spread)
+    (index,) = xp.nonzero(rows.largest_cell > EXTREME)
+
+    def chunk(some: slice) -> Array:
+        return work(index[some], xp.abs(rows.predictors(index[some]) - origin) / spread)
+
+    length, width = index.shape[0], rows.design.shape[1]
+    return xp.stack(list(map_chunks(chunk, rows.design, length=length, width=width)))
 
 
 def count_extreme_cells(rows: StandardizedRows, units: Units, schema: Schema) -> np.ndarray:
     """For each of the user's columns, the extreme cells that are not flagged."""
-    backend, (some, sizes) = backend_of(rows.design), extreme_rows(rows, units)
-    kept = (sizes > EXTREME) & ~backend.xp.take(rows.flagged, some, axis=0)
-    counts = backend.to_numpy(backend.xp.count_nonzero(kept, axis=0))
+    backend = backend_of(rows.design)
+    xp = backend.xp
+
+    def count(some: Array, sizes: Array) -> Array:
+        return xp.count_nonzero((sizes > EXTREME) & ~xp.take(rows.flagged, some, axis=0), axis=0)
+
+    counts = backend.to_numpy(xp.sum(map_extreme_rows(count, rows, units), axis=0))
     return np.bincount(schema.sources, counts).astype(int)
 
 

@@ -8,6 +8,7 @@ from .._errors import InputError
 from .._format import Stored
 from .._inputs.schema import Schema
 from .._inputs.table import read_new_rows
+from .._linalg.rowwise import count_nonzero
 from .._problem.gaps import GapFiller
 from .cells import CellMap
 from .counts import CellCounts, share
@@ -154,7 +155,7 @@ class RegressionFit(Stored):
 
     @property
     def _n_rejected(self) -> int:
-        return int(backend_of(self.weights).xp.count_nonzero(self.weights == 0))
+        return self._n_rows - count_nonzero(self.weights)
 
     def _facts(self) -> dict[str, str]:
         ending = "yes, after" if self.converged else "NO, stopped after"

@@ -7,16 +7,18 @@ from .._inputs.table import Table
 from .._problem.rows import StandardizedRows
 from .._robust.fill_values import FAR
 from .._robust.standardize import Units
-from .counts import extreme_rows
+from .counts import map_extreme_rows
 
 
 def credible_distance(rows: StandardizedRows, weights: Array, units: Units) -> Array:
     """How far from its median a new cell may lie: `FAR`, or thrice as far as a fitted one did."""
-    backend, (some, sizes) = backend_of(weights), extreme_rows(rows, units)
-    xp = backend.xp
-    fitted = xp.where(xp.take(weights, some)[:, None] > 0, sizes, 0.0)
-    farthest = xp.max(xp.concat([3 * fitted, xp.full_like(units.scale, FAR)[None, :]]), axis=0)
-    return farthest * units.columns.spread
+    xp = backend_of(weights).xp
+
+    def farthest(some: Array, sizes: Array) -> Array:
+        fitted = xp.where(xp.take(weights, some)[:, None] > 0, sizes, 0.0)
+        return xp.max(xp.concat([3 * fitted, xp.full_like(units.scale, FAR)[None, :]]), axis=0)
+
+    return xp.max(map_extreme_rows(farthest, rows, units), axis=0) * units.columns.spread
 
 
 def warn_of_wild_cells(table: Table, units: Units, distance: Array) -> None:

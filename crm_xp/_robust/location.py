@@ -66,7 +66,7 @@ def _weiszfeld_move(offsets: Array) -> Array:
     lengths = _lengths(offsets)
     away = lengths > xp.finfo(offsets.dtype).smallest_normal * offsets.shape[0]
     closeness = xp.where(away, 1 / lengths, 0.0)
-    pull = closeness @ offsets
+    pull = backend.product(closeness, offsets)
     # Vardi and Zhang: each row that the iterate has landed on holds it back with unit force.
     held = xp.sum(xp.astype(~away, offsets.dtype)) / xp.linalg.vector_norm(pull)
     return xp.where(held < 1, (1 - held) * pull / xp.sum(closeness), 0.0)

@@ -9,7 +9,7 @@ go in step.
 from dataclasses import dataclass
 from math import isqrt
 
-from .._backends import Array, backend_of
+from .._backends import HOST, Array, backend_of
 from .location import value_at
 
 _CONSISTENCY = 2.21914  # for the standard deviation of normal data
@@ -23,7 +23,14 @@ _ANCHORS = 2048  # The values whose partners are counted for the first trial.
 
 def sorted_qn(ordered: Array, count: Array) -> Array:
     """Qn of each row of ``ordered``: ``count`` sorted values, then infinities for missing ones."""
-    xp = backend_of(ordered).xp
+    backend = backend_of(ordered)
+    xp = backend.xp
+    if (
+        ordered.shape[1] ** 2 > xp.iinfo(count.dtype).max
+    ):  # 32 bits, as in JAX, cannot count the pairs.
+        with HOST.computing():
+            qn = sorted_qn(backend.to_numpy(ordered), backend.to_numpy(count).astype("int64"))
+        return backend.asarray(qn, ordered.dtype)
     half, missing = count // 2 + 1, ordered.shape[1] - count
     # Two infinities count as a tie, so their pairs come first in the ranking.
     rank = half * (half - 1) // 2 + missing * (missing - 1) // 2

@@ -1,6 +1,6 @@
 """From the user's units to standardised ones and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._backends import Array, backend_of
 from .._format import stored_as
@@ -41,16 +41,34 @@ class Units:
     def standardize(self, X: Array) -> Array:
         return (X - self.center) / self.scale
 
-    def restore(self, Z: Array) -> Array:
+    def standardized(self) -> "Units":
+        """These units as they are once the data are standardised, where float32 holds them well."""
+        xp, old = backend_of(self.scale).xp, self.columns
+        places = {
+            n: self.standardize(vars(old)[n]) for n in ("median", "typical", "lowest", "highest")
+        }
+        widths = {name: vars(old)[name] / self.scale for name in ("qn", "spread", "reach")}
+        columns = replace(
+            old, **places, **widths, fill_values=self.standardize(old.fill_values.T).T
+        )
+        return Units(xp.zeros_like(self.scale), xp.ones_like(self.scale), columns, self.flaggable)
+
+    def restore(self, Z: Array, columns: Array = None) -> Array:
+        """Rows in the user's units; or single cells, if their ``columns`` are given."""
         backend = backend_of(Z)
         largest = float(backend.xp.finfo(Z.dtype).max)
-        return backend.clip(Z * self.scale + self.center, -largest, largest)
+        scale, center = _at(columns, self.scale, self.center)
+        return backend.clip(Z * scale + center, -largest, largest)
 
-    def snap(self, X: Array) -> Array:
-        """``X`` with each two-valued column at the nearer of its two values."""
-        xp, lowest, highest = backend_of(X).xp, self.columns.lowest, self.columns.highest
-        nearer = xp.where(X - lowest > highest - X, highest, lowest)
-        return xp.where(self.columns.two_valued, nearer, X)
+    def snap(self, X: Array, columns: Array = None) -> Array:
+        """Rows or cells, with each two-valued one at the nearer of its two values."""
+        xp, summary = backend_of(X).xp, self.columns
+        lowest, highest, binary = _at(columns, summary.lowest, summary.highest, summary.two_valued)
+        return xp.where(binary, xp.where(X - lowest > highest - X, highest, lowest), X)
+
+
+def _at(columns: Array, *vectors: Array) -> list[Array]:
+    return [v if columns is None else backend_of(v).xp.take(v, columns) for v in vectors]
 
 
 def choose_units(
