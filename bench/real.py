@@ -58,6 +58,9 @@ def score(source: str, seed: int) -> list[dict[str, Any]]:
             plain = {"clean": False} if name == "conditional" else {}
             predicted["line"] = model.predict(test.X, **plain)
             scores[name] = {key: error(value) / limit for key, value in predicted.items()}
+            if errors == "untouched" and hasattr(model, "predict_interval"):
+                lower, upper = model.predict_interval(test.X).T
+                scores[name]["% covered"] = 100 * np.mean((lower <= test.y) & (test.y <= upper))
             if hasattr(model, "cell_outliers_"):
                 scores[name] |= flag_scores(model.cell_outliers_, seen.bad)
         found += [{"method": m, "errors": errors, "table": source} | s for m, s in scores.items()]
@@ -71,6 +74,7 @@ def summarize(scores: pd.DataFrame) -> pd.DataFrame:
         **{name: (name, gmean) for name in ("line", "predict", "dirty")},
         **{"worst predict": ("predict", "max"), "% flagged": ("% flagged", "mean")},
         F1=("F1", "mean"),
+        **{"% covered": ("% covered", "mean")},
     )
     summary.loc[(slice(None), "untouched"), "dirty"] = np.nan
     by_method = summary.groupby("method", sort=False)

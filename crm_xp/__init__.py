@@ -25,6 +25,7 @@ from ._errors import (
     CRMWarning,
     DataWarning,
     InputError,
+    InputTypeError,
 )
 from ._results.cells import CellMap
 from ._results.fits import CellwiseFit, LTSFit, RegressionFit
@@ -56,6 +57,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "InputError",
+    "InputTypeError",
     "LTSFit",
     "MMRegressor",
     "RegressionFit",

@@ -21,6 +21,10 @@ class InputTypeError(InputError, TypeError):
     """The input is of a kind that cannot be fitted, such as sparse, complex or text."""
 
 
+class NoStandardErrors(CRMError, AttributeError):
+    """As an AttributeError, it lets ``hasattr`` and tools that list attributes pass over them."""
+
+
 class BackendError(CRMError, RuntimeError):
     """The requested array library or device is not usable on this machine."""
 

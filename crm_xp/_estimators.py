@@ -15,8 +15,9 @@ from ._conditional.api import Conditional
 from ._errors import InputError, warn
 from ._estimator_base import Estimator
 from ._inputs.options import Seed
+from ._inputs.response import read_vector
 from ._inputs.schema import Schema
-from ._inputs.table import Table, read_vector
+from ._inputs.table import Table
 from ._method import Method, Regression, fit_regression
 from ._results.summary import Summary
 from ._robust.neighbors import MAX_DONORS
@@ -28,19 +29,23 @@ class _Regressor(RegressorMixin, Estimator):
 
     _method: ClassVar[Callable[..., Method]]
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
 
         Parameters
         ----------
         X : array or data frame of shape (n, p)
         y : array of shape (n,)
+        sample_weight : array of shape (n,), optional
+            A weight of 3 acts as three copies of the row, and 0 as none.
 
         Returns
         -------
         self
         """
-        self._hold(fit_regression(type(self)._method, X, y, **self.get_params(deep=False)))
+        self._hold(
+            fit_regression(type(self)._method, X, y, sample_weight, **self.get_params(deep=False))
+        )
         if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
             # The wording is scikit-learn's contract.
             warn(
@@ -89,9 +94,22 @@ class _Regressor(RegressorMixin, Estimator):
             total = float(xp.sum(weights * (y - xp.sum(weights * y) / xp.sum(weights)) ** 2))
         return 1 - left / total if total > 0 else float(left == 0)
 
-    def summary(self) -> Summary:
+    def predict_interval(self, X: Any, level: float = 0.95) -> Array:
+        """Compute intervals of shape (m, 2), as `RegressionFit.predict_interval` does."""
+        return self._fitted.predict_interval(self._read(X), level)
+
+    def coefficients(self, level: float = 0.95) -> Any:
+        """Tabulate the coefficients, as `RegressionFit.coefficients` does."""
+        return self._fitted.coefficients(level)
+
+    def summary(self, level: float = 0.95) -> Summary:
         """Tabulate the fit, as `RegressionFit.summary` does."""
-        return self._fitted.summary()
+        return self._fitted.summary(level)
+
+    @property
+    def feature_names_(self) -> list[str]:
+        """The name of each of ``coef_``, dummies included."""
+        return self._fitted.feature_names
 
 
 class _CellwiseRegressor(_Regressor):
@@ -140,6 +158,8 @@ class CRMRegressor(_CellwiseRegressor):
         tol: float = 0.01,
         max_iter: int = 100,
         variant: str = "guarded",
+        missing_y: str = "error",
+        unseen_levels: str = "error",
         backend: str | None = None,
         device: Any = None,
         random_state: Seed = 0,
@@ -177,6 +197,8 @@ class ConditionalRegressor(_CellwiseRegressor):
         protect: Any = "auto",
         tol: float = 0.1,
         max_iter: int = 100,
+        missing_y: str = "error",
+        unseen_levels: str = "error",
         backend: str | None = None,
         device: Any = None,
         random_state: Seed = 0,
@@ -217,6 +239,8 @@ class MMRegressor(_Regressor):
         self,
         *,
         fit_intercept: bool = True,
+        missing_y: str = "error",
+        unseen_levels: str = "error",
         backend: str | None = None,
         device: Any = None,
         random_state: Seed = 0,

@@ -143,6 +143,8 @@ def _from_0(old: Fields) -> Fields:
         new |= {name: layout["rules"][name] for name in ("free", "false_alarms", "inflation")}
     if kind == "Replacements":
         new["probability"] = None
+    if "progress" in old:  # an estimator
+        new |= {"missing_y": "error", "unseen_levels": "error"}
     if "_filler" in old:  # a regression
         new["_credible_distance"] = 1e3 * old["_filler"]["units"]["columns"]["reach"]
     if "_cutoffs" in old:  # a cellwise one

@@ -1,14 +1,16 @@
 """The shape of every regression: inputs, backend, standardise, estimate, result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from ._backends import Array, backend_of
-from ._inputs.options import Seed, check_flag, make_generator
-from ._inputs.table import Table, computing, read_response, read_table
+from ._inputs.options import Seed, check_choice, check_flag, is_lenient, make_generator
+from ._inputs.response import Response, read_response, split_off_response
+from ._inputs.table import Table, computing, read_table
+from ._inputs.tidiness import warn_of_response_among
 from ._problem.problem import Problem, StandardizedFit, pose_problem
 from ._problem.scaling import ScalingOptions
 from ._progress import Announce, stages
@@ -29,7 +31,7 @@ class Method(Protocol):
     ) -> tuple[StandardizedFit, Fields]:
         """The fit, and the fields that its result has beyond those of a `RegressionFit`."""
 
-    def report(self, fields: Fields, table: Table, y: Array) -> RegressionFit:
+    def report(self, fields: Fields, table: Table, response: Response) -> RegressionFit:
         """The result. By now the standardised rows are freed, which makes room for its tables."""
 
 
@@ -42,18 +44,32 @@ class Regression:
     device: Any
     random_state: Seed
     progress: bool
+    missing_y: str
+    unseen_levels: str
 
     @classmethod
     def of(cls, kind: Callable[..., Method], **options: Any) -> "Regression":
         """From the options of a public function, or the parameters of an estimator."""
-        shared = [options.pop(name) for name in ("backend", "device", "random_state", "progress")]
+        shared = [options.pop(field.name) for field in fields(cls)[1:]]
         return cls(kind(**options), *shared)
 
-    def read(self, X: Any, y: Any) -> tuple[Table, Array]:
-        table = read_table(X, intercept=self.method.scaling.fit_intercept)
-        return table, read_response(y, table)
+    @property
+    def drops_missing_y(self) -> bool:
+        return bool(check_choice("missing_y", self.missing_y, ("error", "drop")) == "drop")
 
-    def fit(self, table: Table, y: Array, near: tuple[float, Array] | None = None) -> Any:
+    @property
+    def lenient(self) -> bool:
+        return is_lenient(self.unseen_levels)
+
+    def read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Table, Response]:
+        X, y = split_off_response(X, y)
+        table = read_table(X, intercept=self.method.scaling.fit_intercept, lenient=self.lenient)
+        response = read_response(y, sample_weight, table, self.drops_missing_y)
+        if table.frame is not None:
+            warn_of_response_among(table.values, table.schema, response.values)
+        return table, response
+
+    def fit(self, table: Table, response: Response, near: tuple[float, Array] | None = None) -> Any:
         """``near`` is the intercept and slopes of much the same data, to start the search from."""
         method, rng = self.method, make_generator(self.random_state)
         with (
@@ -61,17 +77,19 @@ class Regression:
             stages(method.name, check_flag("progress", self.progress)) as announce,
         ):
             announce("standardising")
-            problem = pose_problem(place, y, table, method.scaling)
+            problem = pose_problem(place, response, table, method.scaling)
             if near is not None:
                 problem = replace(problem, near=problem.to_standard(*near))
             estimate, more = method.estimate(problem, table, rng, announce)
             announce("results")
-            fields = regression_fields(method.name, table, problem, estimate) | more
+            found = regression_fields(method.name, table, response, problem, estimate) | more
             del problem, estimate, place
             with backend_of(table.values).current():
-                return method.report(fields, table, y)
+                return method.report(found, table, response)
 
 
-def fit_regression(kind: Callable[..., Method], X: Any, y: Any, **options: Any) -> Any:
+def fit_regression(
+    kind: Callable[..., Method], X: Any, y: Any, sample_weight: Any, **options: Any
+) -> Any:
     regression = Regression.of(kind, **options)
-    return regression.fit(*regression.read(X, y))
+    return regression.fit(*regression.read(X, y, sample_weight))

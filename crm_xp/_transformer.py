@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
+from ._backends import is_partitioned
 from ._cells.api import find_cells
 from ._estimator_base import Estimator
 from ._inputs.options import Seed
@@ -37,6 +38,7 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
         *,
         false_alarms: float | None = None,
         protect: Any = "auto",
+        unseen_levels: str = "error",
         backend: str | None = None,
         device: Any = None,
         random_state: Seed = 0,
@@ -69,11 +71,16 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         array or data frame of shape (m, p)
             In the library and on the device of ``X``, unless `set_output` asks for another.
+            A Dask collection is cleaned lazily.
         """
         return self.clean(X)[0]
 
     def clean(self, X: Any) -> tuple[Any, Any]:
         """Flag and impute the cells of rows of shape (m, p), as `CellFit.clean` does."""
+        if is_partitioned(X):
+            from ._distributed.new_rows import clean_lazily
+
+            return clean_lazily(self._fitted, X)
         return self._fitted.clean(self._read(X))
 
     def flagged_cells(self) -> Any:

@@ -1,4 +1,4 @@
-"""CRM on row-partitioned Dask arrays and data frames, on a cluster or on one machine.
+"""Fits to row-partitioned Dask arrays and data frames, on a cluster or on one machine.
 
 It needs Dask, which the ``dask`` extra installs.
 """
@@ -11,7 +11,7 @@ except ImportError as error:
         'crm_xp.distributed needs Dask: run `pip install "dask[array,dataframe,distributed]"`.'
     ) from error
 
-from ._distributed.api import crm
-from ._distributed.fit import DistributedFit
+from ._distributed.api import conditional_regression, crm
+from ._distributed.fit import DistributedConditionalFit, DistributedFit
 
-__all__ = ["DistributedFit", "crm"]
+__all__ = ["DistributedConditionalFit", "DistributedFit", "conditional_regression", "crm"]

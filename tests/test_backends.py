@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import crm_xp
 from crm_xp import check
 from crm_xp._backends import Backend, backend_of, selection
+from crm_xp._inputs.response import Response
 from crm_xp._inputs.table import computing, read_table
 from crm_xp._problem.problem import pose_problem
 from crm_xp._problem.scaling import ScalingOptions
@@ -131,7 +132,7 @@ def test_a_repair_changes_the_working_rows_alike_on_every_backend(xp, rng):
     data = ordinary(rng)
     table = read_table(xp(data.X))
     with computing(table) as place:
-        problem = pose_problem(place, xp(data.y), table, ScalingOptions())
+        problem = pose_problem(place, Response(xp(data.y)), table, ScalingOptions())
         problem.rows.overwrite(xp([2]), xp(np.full((1, 6), 7.0)))
     assert_array_equal(host(problem.rows.design)[2], [1, *[7] * 6])
     assert_array_equal(host(table.values), data.X)

@@ -21,16 +21,25 @@ PAIRS = [
 ]
 
 
+def expected_failures(estimator):
+    if isinstance(estimator, tuple(kind for kind, _ in PAIRS)):
+        return {"check_sample_weight_equivalence_on_dense_data": "it has more columns than rows"}
+    return {}
+
+
 # The checks fit tiny and degenerate tables, of which the library rightly warns.
 @pytest.mark.filterwarnings("ignore::crm_xp.CRMWarning")
-@parametrize_with_checks([estimator() for estimator, _ in PAIRS] + [crm_xp.CellCleaner()])
+@parametrize_with_checks(
+    [estimator() for estimator, _ in PAIRS] + [crm_xp.CellCleaner()],
+    expected_failed_checks=expected_failures,
+)
 def test_scikit_learn_contract(estimator, check):
     check(estimator)
 
 
 @pytest.mark.parametrize(("estimator", "function"), PAIRS)
 def test_an_estimator_mirrors_its_function(estimator, function, rng):
-    options = list(inspect.signature(function).parameters.values())[2:]
+    options = list(inspect.signature(function).parameters.values())[3:]
     assert estimator().get_params() == {option.name: option.default for option in options}
     data = ordinary(rng)
     model, fit = estimator().fit(data.X, data.y), function(data.X, data.y)

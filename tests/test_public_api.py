@@ -45,7 +45,9 @@ def describe():
         if not inspect.isclass(thing):
             yield name + signature(thing)
             continue
-        yield name + (signature(thing) if name.endswith(("Regressor", "Backend")) else "")
+        yield name + (
+            signature(thing) if name.endswith(("Regressor", "Cleaner", "Backend")) else ""
+        )
         for base in thing.__mro__[1:-1]:
             if base.__name__ in crm_xp.__all__ or base.__module__ == "builtins":
                 yield f"{name} is a {base.__name__}"

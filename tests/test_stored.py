@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -16,6 +17,15 @@ from . import stored_fits
 from .helpers import ordinary
 
 
+def assert_says_all_of(summary, known):
+    """A later release may add lines to a summary."""
+
+    def lines(text):
+        return {" ".join(line.split()) for line in re.split(r"\n|</?tr>", text)}
+
+    assert lines(known) <= lines(summary)
+
+
 def assert_same(ours, expected, where):
     if isinstance(expected, dict):
         # A later release may add a column to a table.
@@ -24,6 +34,9 @@ def assert_same(ours, expected, where):
     elif isinstance(expected, list) and expected and not np.isscalar(expected[0]):
         for part, known in zip(ours, expected, strict=True):
             assert_same(part, known, where)
+    elif where.endswith(("summary", ": to")):
+        for text, known in zip(np.atleast_1d(ours), np.atleast_1d(expected), strict=True):
+            assert_says_all_of(text, known)
     elif np.asarray(expected).dtype.kind == "f":
         assert_allclose(ours, expected, rtol=1e-7, atol=1e-9, err_msg=where)
     else:
@@ -57,7 +70,7 @@ def test_the_first_stored_fits():
     stored = pickle.loads((stored_fits.FOLDER / "fits-0.1.pickle").read_bytes())
     for model, predicted, summary in stored["fits"]:
         assert_allclose(model.predict(stored["X"]), predicted)
-        assert str(model.summary()) == summary
+        assert_says_all_of(str(model.summary()), summary)
     for result, text in stored["others"]:
         assert repr(result) == text
 

@@ -7,14 +7,19 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._backends import allowed_threads, backend_of, move_like, select_backend
+from .._backends import allowed_threads, backend_of, move_like, select_backend, to_numpy
 from .._errors import InputError, warn
+from .._inputs.limits import check_memory
 from .._inputs.options import Seed, check_count, check_flag, make_generator
 from .._inputs.table import Table
 from .._method import Regression
-from .._results.fits import CellwiseFit, estimated_coefficients
+from .._results.fits import CellwiseFit, RegressionFit, estimated_coefficients
 from .resamples import Refit, Resampler
 from .result import BootstrapResult
+
+_BYTES_A_RESAMPLE = 200  # for its seed and its array of coefficients
+#: A coefficient that is lost in this share of the resamples rests on one or two rows.
+_FRAGILE = 0.1
 
 
 def bootstrap(
@@ -23,6 +28,7 @@ def bootstrap(
     y: Any,
     n_resamples: int = 200,
     *,
+    sample_weight: Any = None,
     n_jobs: int | None = None,
     random_state: Seed = 0,
     progress: bool | None = None,
@@ -40,6 +46,8 @@ def bootstrap(
     X : array or data frame of shape (n, p)
     y : array of shape (n,)
     n_resamples : int, default 200
+    sample_weight : array of shape (n,), optional
+        Rows are drawn with equal chances, and keep their weights.
     n_jobs : int, optional
         The number of processes; -1 for one on each core. By default, as many as the thread
         limit allows if there are seconds of work, and one on a GPU. It does not change the result.
@@ -63,14 +71,18 @@ def bootstrap(
 
     regression = regression_of(estimator)
     n_resamples = check_count("n_resamples", n_resamples, 2)
-    seeds = make_generator(random_state).integers(2**62, size=n_resamples).tolist()
     shown = progress is None or check_flag("progress", progress)
-    table, y = regression.read(X, y)
+    table, response = regression.read(X, y, sample_weight)
+    n_bytes = n_resamples * (_BYTES_A_RESAMPLE + 24 * table.values.shape[1])
+    check_memory(
+        n_bytes, f"n_resamples={n_resamples:,}", "A few thousand are enough for any interval."
+    )
+    seeds = make_generator(random_state).integers(2**62, size=n_resamples).tolist()
     processes = _processes(n_jobs, table, regression)
 
-    fit, plain = regression.fit(table, y), Table(table.values, table.schema)
+    fit, plain = regression.fit(table, response), Table(table.values, table.schema)
     near, estimated = (fit.intercept, fit.coef), estimated_coefficients(fit)
-    resampler = Resampler(regression, plain, y, near, estimated)
+    resampler = Resampler(regression, plain, response, near, estimated)
     refits = resampler.run(seeds, processes, must_pay=n_jobs is None)
     refits = tqdm(refits, "bootstrap", n_resamples, disable=not shown, delay=0 if progress else 2)
     samples, stability, failures, n_unconverged = _tally(zip(refits, seeds, strict=True), resampler)
@@ -83,7 +95,7 @@ def bootstrap(
         failures=dict(failures.most_common()),
         n_unconverged=n_unconverged,
         _stability=stability,
-        _std_error=tuple(samples.std(axis=0, ddof=1).tolist()),
+        _std_error=_std_error(samples, fit, failures),
     )
 
 
@@ -114,12 +126,26 @@ def _tally(
     return np.array(samples, dtype=float), stability, failures, n_unconverged
 
 
+def _std_error(
+    samples: np.ndarray, fit: RegressionFit, failures: Counter[str]
+) -> tuple[float, ...]:
+    """Resampling cannot see the noise of a row that fits itself, which the sandwich allows for."""
+    drawn = np.ma.masked_invalid(samples)
+    errors = np.ma.filled(drawn.std(axis=0, ddof=1), np.inf)
+    if drawn.count(axis=0).min() < (1 - _FRAGILE) * (len(samples) + failures.total()) and hasattr(
+        fit, "std_error"
+    ):
+        errors = np.maximum(errors, to_numpy(fit.std_error))
+    return tuple(errors.tolist())
+
+
 def _report_failures(failures: Counter[str], n_resamples: int) -> None:
     if not failures:
         return
     message = (
         f"{failures.total()} of {n_resamples} resamples failed and are left out. Most often: "
-        f"{failures.most_common(1)[0][0].rstrip('.')}. Merge rare levels, or drop such columns."
+        f"{failures.most_common(1)[0][0].rstrip('.')}. Merge rare levels, drop such columns, "
+        "or set unseen_levels='missing'."
     )
     if n_resamples - failures.total() < 2:
         raise InputError(message)

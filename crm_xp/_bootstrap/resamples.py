@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backends import Array, to_numpy
+from .._backends import Array
 from .._errors import InputError, muted
+from .._inputs.response import Response
 from .._inputs.table import Table
 from .._linalg.columns import take_rows
 from .._method import Regression
 from .._results.cells import replacements_of
-from .._results.fits import CellwiseFit, estimated_coefficients
+from .._results.fits import CellwiseFit, estimate_of, estimated_coefficients
 
 # Starting processes takes about a second, so less work than this stays where it is.
 _WORTH_PROCESSES = 3.0
@@ -32,27 +33,28 @@ class Resampler:
 
     regression: Regression
     table: Table
-    y: Array
+    response: Response
     near: tuple[float, Array]  # the intercept and slopes of the fit to all rows
     estimated: tuple[bool, ...]
 
     def draw(self, seed: int) -> np.ndarray:
-        n = self.y.shape[0]
+        n = self.table.values.shape[0]
         return np.random.default_rng(seed).integers(n, size=n)
 
     def refit(self, seed: int) -> Refit | str:
         """The fit to one resample, or the reason that there is none."""
         rows = self.draw(seed)
-        X, y = take_rows(self.table.values, rows), take_rows(self.y, rows)
+        X = take_rows(self.table.values, rows)
         table = Table(X, self.table.schema)
         regression = replace(self.regression, random_state=seed + 1, progress=False)
         try:
             with muted():  # The fit to the whole data has warned already.
-                fit = regression.fit(table, y, self.near)
+                fit = regression.fit(table, self.response.take(rows), self.near)
         except InputError as error:
             return str(error)
         lost = np.flatnonzero(np.greater(self.estimated[1:], estimated_coefficients(fit)[1:]))
-        if len(lost):
+        unknown = self._unknown(lost, X)
+        if unknown is None:
             column = table.schema.describe(lost[:1])
             return f"{column} was constant or redundant, as when a rare level is not drawn"
         cells = np.empty(0, dtype=np.int64)
@@ -61,7 +63,18 @@ class Resampler:
             cells = np.unique(
                 (rows[found.row] * X.shape[1] + found.feature)[~np.isnan(found.value)]
             )
-        return Refit(np.r_[fit.intercept, to_numpy(fit.coef).astype(float)], fit.converged, cells)
+        return Refit(np.where(unknown, np.nan, estimate_of(fit)), fit.converged, cells)
+
+    def _unknown(self, lost: np.ndarray, X: Array) -> np.ndarray | None:
+        """The coefficients that lose their meaning with the ``lost`` slopes; None if all do."""
+        unknown = np.zeros(len(self.estimated), dtype=bool)
+        for column, dummies in self.table.schema.dummies():
+            absent = lost[(dummies.start <= lost) & (lost < dummies.stop)]
+            if column.lenient and len(absent):
+                unknown[1 + absent] = True
+                if (X[:, absent] == 1).any():  # It is the baseline that was not drawn.
+                    unknown[0] = unknown[1:][dummies] = True
+        return unknown if unknown[1 + lost].all() else None
 
     def run(self, seeds: Sequence[int], n_jobs: int, must_pay: bool) -> Iterator[Refit | str]:
         """The refits in order. With ``must_pay``, processes start only if there is enough work."""

@@ -4,14 +4,25 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
 
 from .._backends import Array, move_like, move_to, to_numpy
+from .._errors import warn
 from .._format import Stored
-from .._inputs.options import check_choice, check_number
+from .._inputs.options import check_choice
 from .._results.cells import replacements_of, schema_of
-from .._results.fits import CellwiseFit, RegressionFit, estimated_coefficients, summarize, unwrap
+from .._results.fits import (
+    CellwiseFit,
+    RegressionFit,
+    estimate_of,
+    estimated_coefficients,
+    summarize,
+    tabulate,
+    unwrap,
+)
+from .._results.inference import Inference, check_level
 from .._results.summary import Summary
+
+_FEWEST_BEYOND = 10  # resamples beyond each end of a percentile interval
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -26,7 +37,8 @@ class BootstrapResult(Stored):
     fit : RegressionFit
         The fit to the whole data.
     samples : array of shape (n_resamples - n_failed, 1 + p)
-        The coefficients of the resamples.
+        The coefficients of the resamples. Under ``unseen_levels="missing"``, NaN for a level
+        that one did not draw.
     cell_stability : array or data frame of shape (n, p), or None for a casewise fit
         How often each cell was flagged, out of the resamples that drew its row.
     failures : dict
@@ -64,7 +76,7 @@ class BootstrapResult(Stored):
     @property
     def estimate(self) -> Array:
         """The coefficients of the fit to the whole data, shape (1 + p,)."""
-        return move_like(self._estimate, self.samples)
+        return move_like(estimate_of(self.fit), self.samples)
 
     @property
     def std_error(self) -> Array:
@@ -74,7 +86,7 @@ class BootstrapResult(Stored):
     @property
     def p_values(self) -> Array:
         """Two-sided, for each coefficient being 0, shape (1 + p,). They agree with `conf_int`."""
-        return move_like(2 * stdtr(self._freedom, -np.abs(self._t_values)), self.samples)
+        return move_like(self._inference.p_values, self.samples)
 
     def conf_int(self, level: float = 0.95, method: str = "t") -> Array:
         """Compute confidence intervals.
@@ -99,11 +111,19 @@ class BootstrapResult(Stored):
         >>> bool((lower < upper).all())
         True
         """
-        tails = 0.5 + np.array([-0.5, 0.5]) * check_number("level", level, 1e-9, 1 - 1e-9)
-        if check_choice("method", method, ("t", "percentile")) == "percentile":
-            return move_like(np.quantile(to_numpy(self.samples), tails, axis=0).T, self.samples)
-        margins = np.outer(self._std_error, stdtrit(self._freedom, tails))
-        return move_like(self._estimate[:, None] + margins, self.samples)
+        if check_choice("method", method, ("t", "percentile")) == "t":
+            return move_like(self._inference.intervals(level), self.samples)
+        tails = 0.5 + np.array([-0.5, 0.5]) * check_level(level)
+        if tails[0] * self.samples.shape[0] < _FEWEST_BEYOND:
+            warn(
+                f"Percentile intervals from {self.samples.shape[0]} resamples are too narrow and "
+                f"unsteady. Draw {_FEWEST_BEYOND / tails[0]:,.0f} or more, or use method='t'."
+            )
+        return move_like(np.nanquantile(to_numpy(self.samples), tails, axis=0).T, self.samples)
+
+    def coefficients(self, level: float = 0.95) -> Any:
+        """Tabulate the coefficients with these errors, as `RegressionFit.coefficients` does."""
+        return tabulate(self.fit, self._inference.columns(level))
 
     def flagged_cells(self) -> Any:
         """List the fit's flagged cells, as `CellMap.flagged_cells` does, with their ``stability``.
@@ -142,14 +162,7 @@ class BootstrapResult(Stored):
         >>> "std err" in str(crm_xp.bootstrap(crm_xp.CRMRegressor(), data.X, data.y, 20).summary())
         True
         """
-        lower, upper = to_numpy(self.conf_int(level)).T
-        columns = {
-            "std err": [f"{value:.3g}" for value in self._std_error],
-            "t": [f"{value:.2f}" for value in self._t_values],
-            "P>|t|": [f"{p:.3f}" if p >= 0.001 else "<0.001" for p in to_numpy(self.p_values)],
-            f"[{(1 - level) / 2:.4g}": [f"{value:.5g}" for value in lower],
-            f"{(1 + level) / 2:.4g}]": [f"{value:.5g}" for value in upper],
-        }
+        columns = self._inference.as_text(level)
         counts = f"{self.n_resamples}, of which {self.n_failed} failed"
         unconverged = f" and {self.n_unconverged} did not converge" * (self.n_unconverged > 0)
         return summarize(self.fit, columns, {"Resamples": counts + unconverged})
@@ -163,16 +176,8 @@ class BootstrapResult(Stored):
         return f"<BootstrapResult: {counts}, of {self.fit}>"
 
     @property
-    def _estimate(self) -> np.ndarray:
-        return np.r_[self.fit.intercept, to_numpy(self.fit.coef).astype(float)]
-
-    @property
-    def _t_values(self) -> np.ndarray:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(self._estimate == 0, 0, self._estimate / np.array(self._std_error))
-
-    @property
-    def _freedom(self) -> int:
+    def _inference(self) -> Inference:
         """A standard error is no surer than the rows, or the resamples, behind it."""
         rows = self.fit.weights.shape[0] - sum(estimated_coefficients(self.fit))
-        return int(min(rows, self.samples.shape[0] - 1))
+        freedom = max(min(rows, self.samples.shape[0] - 1), 1)
+        return Inference(estimate_of(self.fit), np.array(self._std_error), freedom)

@@ -1,20 +1,23 @@
 """The casewise regressions as the user calls them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._backends import Array, backend_of, move_like
+from .._backends import backend_of, move_like
 from .._errors import ConvergenceWarning, warn
 from .._inputs.options import Seed, check_number
+from .._inputs.response import Response
 from .._inputs.table import Table
 from .._method import Fields, fit_regression
+from .._problem.errors import Errors
 from .._problem.problem import Problem, StandardizedFit
 from .._problem.scaling import ScalingOptions
 from .._progress import Announce
 from .._results.fits import LTSFit, RegressionFit
 from .lts import lts_estimate
-from .mm import mm_estimate
+from .mm import mm_fit
 from .problem import CasewiseProblem
 
 
@@ -22,7 +25,10 @@ def mm_regression(
     X: Any,
     y: Any,
     *,
+    sample_weight: Any = None,
     fit_intercept: bool = True,
+    missing_y: str = "error",
+    unseen_levels: str = "error",
     backend: str | None = None,
     device: Any = None,
     random_state: Seed = 0,
@@ -39,7 +45,7 @@ def mm_regression(
         The predictors. Missing cells are predicted from the rest of their row.
     y : array of shape (n,)
         The response.
-    fit_intercept, backend, device, random_state, progress
+    sample_weight, fit_intercept, missing_y, unseen_levels, backend, device, random_state, progress
         As in `crm`.
 
     Returns
@@ -63,7 +69,10 @@ def lts_regression(
     y: Any,
     coverage: float = 0.5,
     *,
+    sample_weight: Any = None,
     fit_intercept: bool = True,
+    missing_y: str = "error",
+    unseen_levels: str = "error",
     backend: str | None = None,
     device: Any = None,
     random_state: Seed = 0,
@@ -82,7 +91,7 @@ def lts_regression(
         The response.
     coverage : float, default 0.5
         From 0.5, where ``h = (n + d + 1) // 2`` for d coefficients, to 1, where ``h = n``.
-    fit_intercept, backend, device, random_state, progress
+    sample_weight, fit_intercept, missing_y, unseen_levels, backend, device, random_state, progress
         As in `crm`.
 
     Returns
@@ -111,7 +120,7 @@ class MM:
     def estimate(
         self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
     ) -> tuple[StandardizedFit, Fields]:
-        problem.filler.fill_gaps(problem.rows)
+        problem.fill_gaps()
         announce("searching")
         estimate, fields = self._search(problem, table, rng)
         if not estimate.converged:
@@ -125,12 +134,12 @@ class MM:
     def _search(
         self, problem: Problem, table: Table, rng: np.random.Generator
     ) -> tuple[StandardizedFit, Fields]:
-        return mm_estimate(CasewiseProblem.of(problem), rng), {}
+        return mm_fit(problem, rng), {}
 
-    def report(self, fields: Fields, table: Table, y: Array) -> RegressionFit:
+    def report(self, fields: Fields, table: Table, response: Response) -> RegressionFit:
         xp, lost = backend_of(table.values).xp, fields.pop("lost")
         if bool(xp.any(lost)):  # These rows were fitted with a stand-in for their response.
-            raw = move_like(y - fields["intercept"], table.values)
+            raw = move_like(response.values - fields["intercept"], table.values)
             raw = raw - fields["_filler"].fill(table.values) @ fields["coef"]
             fields["residuals"] = xp.where(lost & xp.isfinite(raw), raw, fields["residuals"])
         return self.result(**fields)
@@ -146,7 +155,14 @@ class LTS(MM):
     def _search(
         self, problem: Problem, table: Table, rng: np.random.Generator
     ) -> tuple[StandardizedFit, Fields]:
-        estimate, raw = lts_estimate(CasewiseProblem.of(problem), rng, self.coverage)
+        sample, rows = CasewiseProblem.of(problem), problem.rows
+        whole = None if rows is problem.sample else CasewiseProblem.of(problem, rows)
+        estimate, raw = lts_estimate(sample, rng, self.coverage, whole)
+        n, caveat = (
+            problem.census.n_effective,
+            "LTS has no reliable standard errors: use mm_regression.",
+        )
+        estimate = replace(estimate, errors=Errors(n, problem.active.shape[0] / n, caveat=caveat))
         intercept, slopes = problem.user.to_user(raw.coef)
         return estimate, {
             "h": raw.h,

@@ -13,7 +13,7 @@ from .rare_levels import refit_tied_columns
 from .search import best_candidate, search_sample
 
 #: The root of the 0.975 quantile of chi-squared on one degree of freedom.
-_CUTOFF = 2.2414
+LTS_CUTOFF = 2.2414
 
 # Tolerances on the change of the fitted values, in units of the residual scale.
 _EXACT = 1e-9
@@ -62,12 +62,16 @@ class _Trimming:
 
 
 def lts_estimate(
-    problem: CasewiseProblem, rng: np.random.Generator, coverage: float = 0.5
+    problem: CasewiseProblem,
+    rng: np.random.Generator,
+    coverage: float = 0.5,
+    whole: CasewiseProblem | None = None,
 ) -> tuple[StandardizedFit, RawFit]:
+    """If the problem is a sample of the ``whole``, that is what is reweighted."""
     criterion = _Trimming.of(problem, coverage)
     raw = problem.majority_fit(lambda: _concentrate(problem, rng, coverage))
     objective = float(criterion.objective(problem.residuals(problem.batch(raw.coef)))[0, 0])
-    return _reweight(problem, raw), RawFit(raw.coef, criterion.h, objective)
+    return _reweight(whole or problem, raw), RawFit(raw.coef, criterion.h, objective)
 
 
 def _concentrate(
@@ -89,17 +93,19 @@ def _reweight(problem: CasewiseProblem, raw: StandardizedFit) -> StandardizedFit
     xp, coef = backend_of(raw.coef).xp, problem.batch(raw.coef)
     rescued = refit_tied_columns(problem, coef, raw.scale)
     starts = coef if rescued is None else xp.concat([coef, rescued])
-    kept = xp.astype(xp.abs(problem.residuals(starts)) <= _CUTOFF * raw.scale, coef.dtype)
+    kept = xp.astype(xp.abs(problem.residuals(starts)) <= LTS_CUTOFF * raw.scale, coef.dtype)
     best = 0 if rescued is None else int(xp.argmax(problem.count(kept)))
     weights, coef = kept[best, :], starts[best : best + 1, :]
-    equations = problem.equations(weights, near=coef)
+    equations = problem.equations(problem.weighted(weights), near=coef)
     coef = coef + equations.solve()
-    residuals = weights * problem.residuals(coef)
-    variance = float(xp.sum(residuals * residuals)) / max(1, float(xp.sum(weights)) - coef.shape[1])
+    residuals, mass = problem.residuals(coef), problem.weighted(weights)
+    variance = float(xp.sum(mass * residuals * residuals)) / max(
+        1, float(xp.sum(mass)) - coef.shape[1]
+    )
     scale = max(variance**0.5 * _consistency(0.975), problem.resolution)
     n_iter = max(raw.n_iter, 1)
     return StandardizedFit(
-        problem.whole(coef), scale, weights, n_iter, raw.converged, equations, raw.rounding
+        problem.whole(coef), scale, weights, n_iter, raw.converged, equations.gram, raw.rounding
     )
 
 

@@ -1,12 +1,16 @@
 """MM regression (Yohai 1987), with the constants of R's lmrob."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtri
 
 from .._backends import Array, backend_of
-from .._problem.problem import StandardizedFit
+from .._linalg.rowwise import ratio_or_zero
+from .._linalg.sandwich import Score
+from .._problem.errors import sandwich_errors
+from .._problem.problem import Problem, StandardizedFit
 from .._robust.scale import S_TUNING, improve_m_scale, m_scale
 from .._robust.weights import bisquare
 from .descent import converge
@@ -16,6 +20,8 @@ from .search import best_candidate, search_sample
 
 #: The bisquare's tuning for 95% efficiency at the normal.
 M_TUNING = 4.685061
+#: The residuals, in scale units, at which its weight falls below 0.9, and reaches 0.
+BISQUARE_CUTOFFS = (1.06, 4.685)
 
 # Tolerances on the change of the fitted values, in units of the residual scale.
 _EXACT = 1e-10
@@ -25,6 +31,8 @@ ROUGH = 3e-3
 _NO_WORSE = 1.1
 #: Up to this many coefficients a row, the S-scale is reported as lmrob reports it.
 _CROWDED = 0.3
+#: Unlike in lmrob, a row that fits itself has its hidden variance restored. Others are left alone.
+_LEVERAGE_POWER = 16
 
 
 @dataclass(frozen=True)
@@ -45,25 +53,53 @@ class _SCriterion:
 @dataclass(frozen=True)
 class _MCriterion:
     fixed_scale: float
+    mass: Array = None
     smooth = True
 
     def scale(self, residuals: Array, near: Array | None = None) -> Array:
         return backend_of(residuals).xp.full_like(residuals[:, :1], self.fixed_scale)
 
     def weights(self, residuals: Array, scale: Array) -> Array:
-        return bisquare(residuals, M_TUNING * self.fixed_scale)
+        weights = bisquare(residuals, M_TUNING * self.fixed_scale)
+        return weights if self.mass is None else weights * self.mass
 
 
 def mm_estimate(
     problem: CasewiseProblem, rng: np.random.Generator, plain: bool = False
 ) -> StandardizedFit:
     """The MM-estimate, converged on all rows. A ``plain`` one takes the S-scale as it comes."""
-    start = problem.majority_fit(lambda: _s_estimate(problem, rng, plain))
+    return _m_step(problem, problem.majority_fit(lambda: _s_estimate(problem, rng, plain)))
+
+
+def mm_fit(problem: Problem, rng: np.random.Generator) -> StandardizedFit:
+    """The MM-estimate under the sample weights, with its errors."""
+    sample, rows = CasewiseProblem.of(problem), problem.rows
+    start = sample.majority_fit(lambda: _s_estimate(sample, rng, plain=False))
+    fit = _m_step(sample if rows is problem.sample else CasewiseProblem.of(problem, rows), start)
+    solved = rows is problem.sample and start.n_iter > 0 and not start.rounding
+    on_scale = _influence_on_scale(sample, start) if solved else None
+    weigh = partial(bisquare, cutoff=M_TUNING * start.scale)
+    score = Score(weigh, start.scale, _LEVERAGE_POWER, on_scale)
+    return replace(
+        fit,
+        errors=sandwich_errors(rows, fit.coef, score, problem.active, problem.census.n_effective),
+    )
+
+
+def _m_step(problem: CasewiseProblem, start: StandardizedFit) -> StandardizedFit:
     fit = m_estimate(problem, problem.batch(start.coef), start.scale, _EXACT)
     scale = _root_mean_square(problem, fit) if start.rounding else fit.scale
     return replace(
         fit, scale=scale, converged=start.converged and fit.converged, rounding=start.rounding
     )
+
+
+def _influence_on_scale(problem: CasewiseProblem, start: StandardizedFit) -> Array:
+    """Each row's, on the log of the S-scale (Croux, Dhaene and Hoorelbeke 2003)."""
+    xp, residuals = backend_of(start.coef).xp, problem.residuals(problem.batch(start.coef))[0, :]
+    weights = bisquare(residuals, S_TUNING * start.scale)
+    inside = weights**1.5  # one minus the loss
+    return ratio_or_zero(xp.mean(inside) - inside, 6 * xp.sum(weights - inside))
 
 
 def _s_estimate(problem: CasewiseProblem, rng: np.random.Generator, plain: bool) -> StandardizedFit:
@@ -126,11 +162,11 @@ def _hear_extreme_rows(sample: CasewiseProblem, wary: Array, bold: Array, scale:
 
 def m_estimate(problem: CasewiseProblem, coef: Array, scale: float, tol: float) -> StandardizedFit:
     """The bisquare M-step from ``coef``, a batch of one, with a fixed scale."""
-    xp, criterion = backend_of(coef).xp, _MCriterion(scale)
+    xp, criterion = backend_of(coef).xp, _MCriterion(scale, problem.mass)
     rescued = refit_tied_columns(problem, coef, scale)
     starts = coef if rescued is None else xp.concat([coef, rescued])
     end, converged = converge(problem, criterion, starts, tol)
-    weights = criterion.weights(end.residuals, end.scale)
+    weights = bisquare(end.residuals, M_TUNING * scale)
     # One minus the bisquare loss is the weight to the power 3/2.
     best = 0 if rescued is None else int(xp.argmax(problem.count(weights**1.5)))
     coef = problem.whole(end.coef[best : best + 1, :])
@@ -153,5 +189,5 @@ def _root_mean_square(problem: CasewiseProblem, estimate: StandardizedFit) -> fl
     """Of the residuals that kept a weight."""
     xp = backend_of(estimate.coef).xp
     residuals = problem.residuals(problem.batch(estimate.coef))
-    kept = xp.astype(estimate.weights > 0, residuals.dtype)
-    return float(xp.sum((kept * residuals) ** 2) / xp.sum(kept)) ** 0.5
+    kept = problem.weighted(xp.astype(estimate.weights > 0, residuals.dtype))
+    return float(xp.sum(kept * residuals * residuals) / xp.sum(kept)) ** 0.5

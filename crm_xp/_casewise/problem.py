@@ -8,6 +8,7 @@ from .._linalg.columns import spread_columns, take_columns
 from .._linalg.products import fitted_values
 from .._linalg.sums import NormalEquations
 from .._problem.problem import Problem, StandardizedFit
+from .._problem.rows import StandardizedRows
 from .._problem.ties import response_is_tied, rounding_step
 from .._robust.scale import nonzero_scale
 from .._robust.weights import leverage_weights
@@ -31,10 +32,13 @@ class CasewiseProblem:
     mostly_constant: bool  # whether the constant fits over half of the rows exactly
     columns: Array  # (d,) positions in the whole design
     width: int  # of the whole design
+    mass: Array = None  # (n,) Only the last, local step of a fit allows for it.
 
     @classmethod
-    def of(cls, problem: Problem) -> "CasewiseProblem":
-        rows, x, y, columns = problem.rows, problem.scaling.x, problem.scaling.y, problem.active
+    def of(cls, problem: Problem, rows: StandardizedRows | None = None) -> "CasewiseProblem":
+        """Of these ``rows``, by default the problem's sample."""
+        x, y, columns = problem.scaling.x, problem.scaling.y, problem.active
+        rows = rows or problem.sample
         xp = backend_of(columns).xp
         one = xp.ones_like(y.origin)
 
@@ -56,11 +60,15 @@ class CasewiseProblem:
             mostly_constant=response_is_tied(problem.census),
             columns=columns,
             width=rows.design.shape[1],
+            mass=rows.mass,
         )
 
     @property
     def leverage_weights(self) -> Array:
-        return leverage_weights(self.largest_cell)
+        return self.weighted(leverage_weights(self.largest_cell))
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.mass is None else values * self.mass
 
     def count(self, shares: Array) -> Array:
         """For each candidate, the sum of its rows' ``shares``, with extreme rows counting less."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends import move_like
 from .._errors import InputError
-from .._inputs.options import Seed, check_number, make_generator
+from .._inputs.options import Seed, check_number, is_lenient, make_generator
 from .._inputs.table import computing, read_table
 from .._problem.rows import StandardizedRows
 from .._problem.scaling import describe_predictors
@@ -26,6 +26,7 @@ def find_cells(
     *,
     false_alarms: float | None = None,
     protect: Any = "auto",
+    unseen_levels: str = "error",
     backend: str | None = None,
     device: Any = None,
     random_state: Seed = 0,
@@ -42,7 +43,7 @@ def find_cells(
     false_alarms : float, optional
         The expected number of flags in a clean normal row. By default, a cell is flagged if it is
         more likely bad than good, given the share of bad cells that the table seems to have.
-    protect, backend, device, random_state
+    protect, unseen_levels, backend, device, random_state
         As in `crm`.
 
     Returns
@@ -60,7 +61,7 @@ def find_cells(
     """
     if false_alarms is not None:
         false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
-    table, rng = read_table(X), make_generator(random_state)
+    table, rng = read_table(X, lenient=is_lenient(unseen_levels)), make_generator(random_state)
     n = table.values.shape[0]
     if n < _FEWEST_ROWS:
         raise InputError(

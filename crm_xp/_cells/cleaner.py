@@ -32,6 +32,16 @@ class Cleaner:
         rows = StandardizedRows.of_predictors(table.values, self.units)
         return replacements(table, rows, self.examine(rows), self.units, as_levels)
 
+    def complete(self, table: Table, slopes: Array) -> tuple[Array, Array]:
+        """The cleaned rows, and the variance that this adds to their product with ``slopes``."""
+        backend, rows = backend_of(slopes), StandardizedRows.of_predictors(table.values, self.units)
+        found = self.examine(rows, slopes * self.units.scale)
+        cells = replacements(table, rows, found, self.units, as_levels=False)
+        variance = backend.put_rows(
+            backend.xp.zeros_like(rows.largest_cell), found.rows, found.variance
+        )
+        return cells.put(backend.xp.asarray(table.values, copy=True), cells.imputed), variance
+
     def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings:
         slopes = 0 * self.model.width if slopes is None else slopes
         certain = ~rows.complete | (rows.largest_cell > FAR)

@@ -1,16 +1,20 @@
 """Cellwise robust M regression, as the user calls it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._backends import Array
+from .._casewise.mm import ROUGH, m_estimate
+from .._casewise.problem import CasewiseProblem
 from .._inputs.options import Seed
+from .._inputs.response import Response
 from .._inputs.table import Table
 from .._method import Fields, fit_regression
 from .._problem.census import warn_of_contamination
 from .._problem.donors import DonorPool
+from .._problem.errors import Errors, sandwich_errors
 from .._problem.problem import Problem, StandardizedFit
 from .._problem.scaling import ScalingOptions
 from .._progress import Announce
@@ -20,15 +24,20 @@ from .._results.fits import CellwiseFit
 from .._robust.neighbors import MAX_DONORS
 from .._robust.weights import HAMPEL_LEVELS, hampel_cutoffs
 from .loop import Loop
-from .operations import LocalRows
+from .operations import in_memory
 from .options import ETAS, Settings
 from .start import find_start
+
+#: The bias goes with the share of rows repaired, and the standard error with 1 / √n. In the paper's
+#: contamination, coverage falls under 92% once the squared count over n passes about this.
+_BIASED = 50
 
 
 def crm(
     X: Any,
     y: Any,
     *,
+    sample_weight: Any = None,
     outlyingness_factor: float = 1.5,
     etas: Sequence[float] = ETAS,
     hampel: Sequence[float] = HAMPEL_LEVELS,
@@ -41,6 +50,8 @@ def crm(
     tol: float = 0.01,
     max_iter: int = 100,
     variant: str = "guarded",
+    missing_y: str = "error",
+    unseen_levels: str = "error",
     backend: str | None = None,
     device: Any = None,
     random_state: Seed = 0,
@@ -57,8 +68,10 @@ def crm(
     X : array or data frame of shape (n, p)
         The predictors. NaN, masked and null cells are missing, and are imputed. A frame's text
         and categorical columns become dummies.
-    y : array of shape (n,)
-        The response, matched to the rows of ``X`` by position.
+    y : array of shape (n,), or str
+        The response, matched to the rows of ``X`` by position; or the name of its column in ``X``.
+    sample_weight : array of shape (n,), optional
+        A weight of 3 acts as three copies of the row, and 0 as none. Only their ratios matter.
     outlyingness_factor : float, default 1.5
         A row is repaired only if leaving out its flagged cells divides its outlyingness by more
         than this. At 1, many good cells are rewritten.
@@ -90,6 +103,10 @@ def crm(
         "guarded" repairs a row only if it is outlying in ``X`` and the repair shrinks its
         residual. "paper" has neither condition. "crmreg" reproduces the numbers of the R
         package, where it departs from the paper.
+    missing_y : {"error", "drop"}, default "error"
+        "drop" leaves the rows with no ``y`` out of the fit. The results still have all rows.
+    unseen_levels : {"error", "missing"}, default "error"
+        What a level that the fit has not seen is, in new rows and in the bootstrap.
     backend : {None, "auto", "numpy", "torch", "cupy"} or a registered name, default None
         Where to compute. None stays where ``X`` is, and "auto" takes a GPU if there is one.
         Results always come back in the library, device and float type of ``X``.
@@ -150,15 +167,37 @@ class CRM:
     ) -> tuple[StandardizedFit, Fields]:
         rows, scaling, settings = problem.rows, problem.scaling, self.settings
         warn_of_contamination(problem.census)
-        pool = DonorPool.draw(rows.design.shape[0], rng, settings.max_donors)
-        problem.filler.fill_gaps(rows)
+        pool = DonorPool.draw(problem.sample.design.shape[0], rng, settings.max_donors)
+        problem.fill_gaps()
         announce("robust start")
         start = find_start(self.start, problem, settings.variant, rng)
-        fit = Loop(LocalRows(rows, scaling, settings, pool), problem, settings).run(start, announce)
+        if not problem.exact and self.is_mm(start):
+            whole = CasewiseProblem.of(problem, rows)  # The loop keeps much of its start's error.
+            start = replace(
+                start, coef=m_estimate(whole, whole.batch(start.coef), start.scale, ROUGH).coef
+            )
+        fit = Loop(in_memory(problem, settings, pool), problem, settings).run(start, announce)
+        score, n = settings.score(fit.scale), problem.census.n_effective
+        errors = sandwich_errors(rows, fit.coef, score, problem.active, n, fit.gram)
         first, _, last = hampel_cutoffs(settings.hampel)
         cells = Replacements.of(table, rows.design, rows.flagged, problem.user.x)
+        fit = replace(fit, errors=with_caveat(errors, int(cells.row.shape[0])))
         return fit, cell_fields(cells, rows, scaling.x, table.schema) | {"_cutoffs": (first, last)}
 
-    def report(self, fields: Fields, table: Table, y: Array) -> CellwiseFit:
-        fields = self.settings.variant.report(fields, table.values, y, self.scaling)
-        return CellwiseFit(**lay_out_cells(table, fields))
+    def is_mm(self, start: StandardizedFit) -> bool:
+        return isinstance(self.start, str) and self.start == "mm" and start.n_iter > 0
+
+    def report(self, fields: Fields, table: Table, response: Response) -> CellwiseFit:
+        fields = self.settings.variant.report(fields, table.values, response, self.scaling)
+        return CellwiseFit(**lay_out_cells(table, fields, response))
+
+
+def with_caveat(errors: Errors, n_replaced: int) -> Errors:
+    """A bias does not shrink with more rows, while the standard errors do."""
+    if n_replaced**2 < _BIASED * errors.n_rows:
+        return errors
+    caveat = (
+        "With this many replaced cells, CRM's bias can exceed its standard errors, so the "
+        "intervals may cover too seldom. conditional_regression has less bias."
+    )
+    return replace(errors, caveat=caveat)

@@ -46,7 +46,9 @@ class Loop:
         converged = changes[-1] <= self.settings.tol
         if not converged:
             _warn_unconverged(changes, self.settings)
-        return StandardizedFit(coef, scale, self.rows.weights, len(changes), converged, equations)
+        return StandardizedFit(
+            coef, scale, self.rows.weights, len(changes), converged, equations.gram
+        )
 
     def _stops(self, changes: list[float]) -> bool:
         settled = bool(changes) and changes[-1] <= self.settings.tol
@@ -63,7 +65,7 @@ class Loop:
         if scale <= self.resolution and not self._is_exact_relation(coef):
             scale = float(nonzero_scale(residuals, self.resolution))
         elif scale <= self.resolution and self.rounding is None:
-            self.rounding = rounding_step(self.problem.rows.response, residuals, self.resolution)
+            self.rounding = rounding_step(self.problem.sample.response, residuals, self.resolution)
         floor = _ROUNDED_RESIDUAL * (self.rounding or 0) / hampel_cutoffs(self.settings.hampel)[0]
         # At the resolution, rows on an exact relation get weight 1 and all others 0.
         scale = max(scale / self.shrinkage, self.resolution, floor)

@@ -9,12 +9,14 @@ from .._linalg.products import cross_product, fitted_values
 from .._linalg.sums import Moments, NormalEquations, Scatter
 from .._problem.donors import DonorPool
 from .._problem.gaps import GapFiller
+from .._problem.problem import Problem
 from .._problem.rows import StandardizedRows
 from .._problem.scaling import Scaling
 from .._robust.neighbors import fill_from_neighbors
 from .._robust.weights import hampel
 from .options import Settings
 from .spadimo import outlying_cells
+from .variants import Paper
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,14 @@ class LocalRows:
         self, rows: StandardizedRows, scaling: Scaling, settings: Settings, pool: DonorPool
     ) -> None:
         self.rows, self.scaling, self.settings, self.pool = rows, scaling, settings, pool
-        self.units, self.variant = scaling.x, settings.variant
+        self.units = scaling.x
         self.weights = backend_of(rows.response).xp.ones_like(rows.response)
         self._coef: Array = None  # of the residuals that are cached
         self._residuals: Array = None
+
+    @property
+    def variant(self) -> Paper:
+        return self.settings.variant
 
     def residuals(self, coef: Array) -> Array:
         if coef is not self._coef:
@@ -81,11 +87,13 @@ class LocalRows:
     def moments(self) -> Moments:
         xp, origin = backend_of(self.weights).xp, self.units.origin
         origin = xp.concat([xp.zeros_like(origin[:1]), origin])
-        return Moments(cross_product(self.rows.design, self.weights, origin))
+        return Moments(cross_product(self.rows.design, self.rows.weighted(self.weights), origin))
 
     def normal_equations(self, coef: Array) -> NormalEquations:
         design, residuals = self.rows.design, self.residuals(coef)
-        return self.variant.normal_equations(design, residuals, self.weights, coef[0])
+        return self.variant.normal_equations(
+            design, residuals, self.rows.weighted(self.weights), coef[0]
+        )
 
     def repair(self, repair: Repair) -> None:
         xp, (rows, cells) = backend_of(self.weights).xp, self._find_cells(repair)
@@ -103,7 +111,7 @@ class LocalRows:
         """The rows to repair, and their outlying cells."""
         xp, p = backend_of(self.weights).xp, self.rows.flagged.shape[1]
         etas, factor = self.settings.etas, self.settings.outlyingness_factor
-        (rows,) = xp.nonzero(self.weights < 1)
+        (rows,) = xp.nonzero(self.rows.weighted(1 - self.weights) > 0)
         z = repair.center(self.rows.predictors(rows))
         imputed = xp.take(self.rows.flagged, rows, axis=0) | self.rows.gaps_in(rows)
         eligible = self.variant.may_repair(z, take_columns(imputed, repair.columns), repair.scatter)
@@ -122,3 +130,38 @@ class LocalRows:
         new = fill_from_neighbors(old, cells | gaps, donors, discrete=discrete)
         z = spread_columns(repair.center(old), repair.columns, old.shape[1])
         return self.variant.place(new, cells, z)
+
+
+class WeightedRows:
+    """Rows with sample weights. Each step is also taken on copies, which give scales and donors."""
+
+    def __init__(self, whole: LocalRows, sample: LocalRows) -> None:
+        self.whole, self.sample = whole, sample
+
+    @property
+    def weights(self) -> Array:
+        return self.whole.weights
+
+    def residuals(self, coef: Array) -> Array:
+        return self.sample.residuals(coef)
+
+    def weigh(self, coef: Array, scale: float) -> None:
+        self.whole.weigh(coef, scale)
+        self.sample.weigh(coef, scale)
+
+    def describe(self) -> tuple[Moments, Array, Array]:
+        return self.whole.moments(), self.sample.spread(), self.sample.donors()
+
+    def repair(self, repair: Repair) -> None:
+        self.whole.repair(repair)
+        self.sample.repair(repair)
+
+    def normal_equations(self, coef: Array) -> NormalEquations:
+        return self.whole.normal_equations(coef)
+
+
+def in_memory(problem: Problem, settings: Settings, pool: DonorPool) -> RowOperations:
+    sample = LocalRows(problem.sample, problem.scaling, settings, pool)
+    if problem.sample is problem.rows:
+        return sample
+    return WeightedRows(LocalRows(problem.rows, problem.scaling, settings, pool), sample)

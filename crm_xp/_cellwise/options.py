@@ -1,10 +1,12 @@
 """The options of the CRM loop, checked."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from .._inputs.options import check_choice, check_count, check_etas, check_levels, check_number
-from .._robust.weights import Levels
+from .._linalg.sandwich import Score
+from .._robust.weights import Levels, hampel
 from .variants import VARIANTS, Paper
 
 ETAS = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1)
@@ -19,6 +21,9 @@ class Settings:
     tol: float
     max_iter: int
     variant: Paper
+
+    def score(self, scale: float) -> Score:
+        return Score(partial(hampel, scale=scale, levels=self.hampel), scale)
 
     @classmethod
     def checked(cls, **given: Any) -> "Settings":

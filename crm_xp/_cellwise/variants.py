@@ -4,12 +4,14 @@ from functools import partial
 
 from .._backends import Array, backend_of, move_like
 from .._casewise.mm import mm_estimate, mm_start
-from .._linalg.columns import with_ones
+from .._inputs.response import Response
+from .._linalg.columns import take_rows, with_ones
 from .._linalg.subsets import squared_distance_without
 from .._linalg.sums import NormalEquations, Scatter
 from .._method import Fields
 from .._problem.rows import StandardizedRows
 from .._problem.scaling import ScalingOptions
+from .._problem.weighting import Copies
 from .._robust.columns import summarize_columns
 from .._robust.location import median
 from .._robust.standardize import Units
@@ -69,7 +71,9 @@ class Paper:
         """The equations of the refit, given the current intercept, ``level``."""
         return NormalEquations.of(design, residuals, weights)
 
-    def report(self, fields: Fields, X: Array, y: Array, options: ScalingOptions) -> Fields:
+    def report(
+        self, fields: Fields, X: Array, response: Response, options: ScalingOptions
+    ) -> Fields:
         """The fit as it is reported, given the original data."""
         return fields
 
@@ -130,13 +134,18 @@ class CrmReg(Paper):
         design = with_ones(design[:, 1:] * root[:, None])
         return NormalEquations.of(design, (residuals + level) * root - level, kept)
 
-    def report(self, fields: Fields, X: Array, y: Array, options: ScalingOptions) -> Fields:
+    def report(
+        self, fields: Fields, X: Array, response: Response, options: ScalingOptions
+    ) -> Fields:
         """The intercept is the centre of the residuals on the original data."""
         if not options.fit_intercept:
             return fields
         residuals = (
-            move_like(y - fields["intercept"], X) - fields["_filler"].fill(X) @ fields["coef"]
+            move_like(response.values - fields["intercept"], X)
+            - fields["_filler"].fill(X) @ fields["coef"]
         )
+        if response.weights is not None:
+            residuals = take_rows(residuals, Copies.of(response.weights, X).rows)
         center = backend_of(X).xp.mean if options.center == "mean" else median
         shift = float(center(residuals))
         return fields | {

@@ -2,18 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._backends import Array, backend_of, move_like
+from .._casewise.mm import BISQUARE_CUTOFFS
 from .._cells.cleaner import Cleaner, replacements
 from .._cells.learn import learning_sample
 from .._cells.model import relative_eagerness
 from .._errors import ConvergenceWarning, InputError, warn
 from .._inputs.options import Seed, check_count, check_number
+from .._inputs.response import Response
 from .._inputs.table import Table
+from .._linalg.sandwich import Sandwich, inverse_among
 from .._method import Fields, fit_regression
+from .._problem.errors import Errors
 from .._problem.problem import Problem, StandardizedFit
 from .._problem.rows import StandardizedRows
 from .._problem.scaling import ScalingOptions
@@ -21,24 +26,24 @@ from .._progress import Announce
 from .._results.build import cell_fields, lay_out_cells
 from .._results.new_rows import credible_distance
 from .fit import ConditionalFit
-from .judge import filled_with
+from .judge import Judge, filled_with
 from .line import Line, LineSums, regress
 from .new_rows import tune
 from .stages import ROUNDS, Learned, learn
-
-#: The residuals, in scale units, at which a bisquare weight falls below 0.9, and reaches 0.
-_CUTOFFS = (1.06, 4.685)
 
 
 def conditional_regression(
     X: Any,
     y: Any,
     *,
+    sample_weight: Any = None,
     false_alarms: float = 0.02,
     fit_intercept: bool = True,
     protect: Any = "auto",
     tol: float = 0.1,
     max_iter: int = 100,
+    missing_y: str = "error",
+    unseen_levels: str = "error",
     backend: str | None = None,
     device: Any = None,
     random_state: Seed = 0,
@@ -60,7 +65,7 @@ def conditional_regression(
     false_alarms : float, default 0.02
         The expected number of flags in a clean normal row. In a skewed or heavy-tailed table, the
         odds of a row's first flag are multiplied by ``false_alarms / 0.02`` instead.
-    fit_intercept, protect
+    sample_weight, fit_intercept, protect, missing_y, unseen_levels
         As in `crm`.
     tol : float, default 0.1
         Stop when the coefficients and the scale move by at most this many standard errors.
@@ -86,6 +91,17 @@ def conditional_regression(
     return fit_regression(Conditional, **locals())
 
 
+class Partitions(Protocol):
+    """Rows that are held elsewhere. Each call is one pass, in which the judge fills them."""
+
+    @property
+    def has_more_rows(self) -> bool: ...
+
+    def sums(self, judge: Judge, line: Line) -> LineSums: ...
+
+    def sandwich(self, judge: Judge, line: Line, inverse_gram: Array) -> Sandwich: ...
+
+
 class Conditional:
     name = "conditional"
 
@@ -97,29 +113,38 @@ class Conditional:
         self.scaling = ScalingOptions(fit_intercept, protect=protect)
 
     def estimate(
-        self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
+        self,
+        problem: Problem,
+        table: Table,
+        rng: np.random.Generator,
+        announce: Announce,
+        partitions: Partitions | None = None,
     ) -> tuple[StandardizedFit, Fields]:
-        rows, sample = problem.rows, learning_sample(problem.rows, rng)
+        """With ``partitions``, the problem's rows are a sample of theirs."""
+        rows, sample, n = problem.rows, learning_sample(problem.sample, rng), problem.census.n_rows
         learned = self.learn(problem, sample, rng, announce)
-        whole = sample is rows
+        whole = problem.exact and sample is problem.sample
         if whole:
-            line, sums, n_iter, converged = self.finish(learned.line, learned.filled.sums)
+            estimate, line = self.finish(learned.line, learned.filled.sums, near=False)
             learned = learned.with_line(line)
         cleaner = move_like(self.cleaner(problem, sample, learned, rng), table.values)
         announce("all rows")
-        judge = learned.judge.for_all(rows.design.shape[0])
-        fitted, found = judge.examine(rows, self.false_alarms, learned.flagged if whole else None)
-        if not whole:
-            with filled_with(fitted, rows) as filled:
-                line, sums, n_iter, converged = self.finish(learned.line, filled.sums)
-        del fitted
-        found, weights = judge.report(rows, found, line)
-        estimate = StandardizedFit(
-            line.coef, line.scale, weights, n_iter, converged, sums.equations
-        )
+        judge, start = learned.judge.for_all(n), learned.flagged if sample is rows else None
+        fitted, found = judge.examine(rows, self.false_alarms, start)
+        with filled_with(fitted, rows) as filled:
+            if not whole:
+                estimate, line = self.finish(learned.line, filled.sums)
+            if partitions and partitions.has_more_rows:
+                estimate, line = self.finish(line, partial(partitions.sums, judge))
+            sandwich_at = partial(partitions.sandwich, judge) if partitions else filled.sandwich
+            sandwich = sandwich_at(line, inverse_among(estimate.gram, line.active))
+        errors = Errors.of(sandwich, estimate.gram, line.active, problem.census.n_effective)
+        del fitted, filled, sandwich_at
+        found, weights, noise = judge.report(rows, found, line)
+        estimate = replace(estimate, weights=weights, errors=replace(errors, noise=noise))
         cells = replacements(table, rows, found, problem.user.x)
         fields = cell_fields(cells, rows, problem.scaling.x, table.schema)
-        return estimate, fields | {"_cutoffs": _CUTOFFS, "_cleaner": cleaner}
+        return estimate, fields | {"_cutoffs": BISQUARE_CUTOFFS, "_cleaner": cleaner}
 
     def learn(
         self,
@@ -149,11 +174,11 @@ class Conditional:
         return replace(tune(cleaner, sample, line, weights > 0, rng), units=problem.user.x)
 
     def finish(
-        self, line: Line, sums_at: Callable[[Line], LineSums]
-    ) -> tuple[Line, LineSums, int, bool]:
-        """The last regression, as `regress` gives it, with the rounds counted as iterations."""
+        self, line: Line, sums_at: Callable[[Line], LineSums], near: bool = True
+    ) -> tuple[StandardizedFit, Line]:
+        """The last regression, with the rounds counted as iterations."""
         line, sums, steps, converged = regress(
-            line, sums_at, self.tol, max(self.max_iter - ROUNDS, 1)
+            line, sums_at, self.tol, max(self.max_iter - ROUNDS, 1), near
         )
         converged = converged and self.max_iter > ROUNDS
         if not converged:
@@ -162,7 +187,10 @@ class Conditional:
                 "Raise max_iter or tol.",
                 ConvergenceWarning,
             )
-        return line, sums, min(ROUNDS + steps, self.max_iter), converged
+        n_iter = min(ROUNDS + steps, self.max_iter)
+        return StandardizedFit(
+            line.coef, line.scale, None, n_iter, converged, sums.equations.gram
+        ), line
 
-    def report(self, fields: Fields, table: Table, y: Array) -> ConditionalFit:
-        return ConditionalFit(**lay_out_cells(table, fields))
+    def report(self, fields: Fields, table: Table, response: Response) -> ConditionalFit:
+        return ConditionalFit(**lay_out_cells(table, fields, response))

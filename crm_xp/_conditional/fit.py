@@ -58,3 +58,7 @@ class ConditionalFit(CellwiseFit, CellFit):
             cells = move_like(self._cleaner, values).find(table, as_levels=False)
             imputed = cells.put(xp.full_like(values, xp.nan), cells.imputed)
             return self._linear(xp.where(xp.isnan(imputed), values, imputed))
+
+    def _complete(self, table: Table) -> tuple[Array, Array]:
+        cleaner, slopes = move_like((self._cleaner, self.coef), table.values)
+        return cleaner.complete(table, slopes / self.scale)

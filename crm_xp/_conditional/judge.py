@@ -40,14 +40,18 @@ class Judge:
         return search(self.model, X, gaps, flagged, evidence, index, xp.zeros_like(X)) > 0
 
     def examine(
-        self, rows: StandardizedRows, false_alarms: float, flagged: Array = None
+        self, rows: StandardizedRows, false_alarms: float | None, flagged: Array = None
     ) -> tuple[Findings, Findings]:
         """The cells to impute for fitting, and those to report at a rate of ``false_alarms``.
 
         The search starts from ``flagged``, if that is given.
         """
         xp, model = backend_of(rows.design).xp, self.model
-        shift = model.eagerness_for(false_alarms, self.witness.precision(model)) - model.eagerness
+        shift = 0 * model.width
+        if false_alarms:
+            shift = (
+                model.eagerness_for(false_alarms, self.witness.precision(model)) - model.eagerness
+            )
         index = self._doubtful(rows, flagged, backend_of(shift).clip(shift, low=0.0))
         found = [
             self._examine(
@@ -58,12 +62,19 @@ class Judge:
         fitted, reported = map(Findings.joined, zip(*found, strict=True))
         return fitted, reported
 
-    def report(self, rows: StandardizedRows, found: Findings, line: Line) -> tuple[Findings, Array]:
-        """The findings given the response too, and the rows' weights. It fills the ``rows``."""
+    def report(
+        self, rows: StandardizedRows, found: Findings, line: Line
+    ) -> tuple[Findings, Array, Array]:
+        """The findings given the response too, the rows' weights, and the noise of what is left.
+
+        It fills the ``rows``.
+        """
         rows.design = found.write(rows.design, found.values)
         residuals, variance = FilledRows(rows.design, rows.response, [found]).residuals(line)
         found = replace(self.witness, line=line).correct(found, residuals)
-        return found, line.weigh(residuals, variance)[0]
+        weights, discount = line.weigh(residuals, variance)
+        # The correction multiplies a residual by the discount.
+        return found, weights, line.scale * backend_of(weights).xp.sqrt(discount)
 
     def _doubtful(
         self, rows: StandardizedRows, flagged: Array, eagerness: Array | float = 0.0
@@ -99,5 +110,5 @@ def filled_with(found: Findings, rows: StandardizedRows) -> Iterator[FilledRows]
     """The rows with their imputations in place for the duration, which saves a copy of them."""
     original = found.read(rows.design)
     rows.design = found.write(rows.design, found.values)
-    yield FilledRows(rows.design, rows.response, [found])
+    yield FilledRows(rows.design, rows.response, [found], rows.mass)
     rows.design = found.write(rows.design, original)

@@ -11,6 +11,7 @@ from .._cells.cleaner import predictors_and_gaps
 from .._cells.findings import Findings
 from .._cells.imputation import Imputed, Imputer
 from .._linalg.products import fitted_values
+from .._linalg.sandwich import Sandwich, Score
 from .._linalg.sums import NormalEquations
 from .._problem.rows import StandardizedRows
 from .._robust.weights import bisquare
@@ -21,6 +22,7 @@ Cells = TypeVar("Cells", Imputed, Findings)
 _KEPT_VARIANCE = 0.8281
 #: Standardised slopes this large come from noise in all but collinear columns, as a rule.
 _WILD_SLOPE = 2000.0
+_LEFT_OF_A_STEP = 0.1  # the error that remains after a full step, as a share of that step
 _MOST_RESCALING = 4.0  # of σ² in one step
 
 
@@ -40,15 +42,30 @@ class Line:
         xp, discount = backend_of(residuals).xp, 1 / (1 + variance / self.scale**2)
         return bisquare(residuals * xp.sqrt(discount), M_TUNING * self.scale), discount
 
-    def improved(self, sums: "LineSums") -> tuple["Line", float]:
-        """After a step in the coefficients and the scale, and its length in standard errors."""
+    def flatten(self, weights: Array) -> Array:
+        """On normal data the root of the weights is safe, and has 99% efficiency, not 95%."""
+        return weights ** (1 - self.normality / 2)
+
+    def score(self, variance: Array) -> Score:
+        def weigh(residuals: Array) -> Array:
+            weights, discount = self.weigh(residuals, variance)
+            return self.flatten(weights) * discount
+
+        return Score(weigh, backend_of(variance).xp.sqrt(self.scale**2 + variance))
+
+    def improved(self, sums: "LineSums", near: bool = False) -> tuple["Line", float]:
+        """After a step in the coefficients and the scale, and its length in standard errors.
+
+        Reweighting goes only κ of the way. From ``near`` the answer, it is safe to go all of it.
+        """
         d, total = self.active.shape[0], max(sums.information, 1e-9)
         equations = sums.equations.penalized(self._ridge(sums), self.coef)
-        step = equations.solve(self.active)
+        reach = _KEPT_VARIANCE if near else 1.0
+        step = equations.solve(self.active) / (reach + self.normality * (1 - reach) / 2)
         # Each coefficient uses up one row's worth of information.
         freedom = max(total - d * sums.scale_information / total, total / 5)
         excess = (sums.squares / _KEPT_VARIANCE / freedom - 1) * total
-        growth = 1 + excess / max(sums.scale_information, total / _MOST_RESCALING)
+        growth = 1 + excess / reach / max(sums.scale_information, total / _MOST_RESCALING)
         growth = min(max(growth, 1 / _MOST_RESCALING), _MOST_RESCALING)
         scale = max(self.scale * growth**0.5, self.least_scale)
         moved = (abs(float(step @ equations.gradient)) / d) ** 0.5 / self.scale
@@ -74,6 +91,7 @@ class FilledRows(Generic[Cells]):
     design: Array
     response: Array
     imputed: Sequence[Cells]
+    mass: Array = None
 
     @classmethod
     def of(cls, rows: StandardizedRows, imputer: Imputer, flagged: Array) -> "FilledRows[Imputed]":
@@ -82,7 +100,7 @@ class FilledRows(Generic[Cells]):
         design = backend_of(X).xp.asarray(rows.design, copy=True)
         for part in imputed:
             design = part.write(design)
-        return FilledRows(design, rows.response, imputed)
+        return FilledRows(design, rows.response, imputed, rows.mass)
 
     def residuals(self, line: Line) -> tuple[Array, Array]:
         """r, and v, the variance that each row's imputations add to it."""
@@ -96,9 +114,10 @@ class FilledRows(Generic[Cells]):
     def sums(self, line: Line) -> "LineSums":
         backend, (residuals, variance) = backend_of(line.coef), self.residuals(line)
         xp, (weights, discount) = backend.xp, line.weigh(residuals, variance)
+        flattened = line.flatten(weights) * discount
+        if self.mass is not None:
+            weights, flattened = weights * self.mass, flattened * self.mass
         information, squares = weights * discount, discount * (residuals / line.scale) ** 2
-        # On normal data the root of the weights is safe, and has 99% efficiency in place of 95%.
-        flattened = weights ** (1 - line.normality / 2) * discount
         equations = NormalEquations.of(self.design, residuals, flattened)
         if line.normality > 0:
             excess = line.normality * information * (squares - _KEPT_VARIANCE)
@@ -106,6 +125,10 @@ class FilledRows(Generic[Cells]):
             equations = NormalEquations(equations.gram, gradient)
         terms = (weights, information, information * discount, information * squares)
         return LineSums(equations, *backend.to_numpy(xp.stack(list(map(xp.sum, terms)))).tolist())
+
+    def sandwich(self, line: Line, inverse_gram: Array) -> Sandwich:
+        residuals, variance = self.residuals(line)
+        return Sandwich.of(self.design, residuals, self.mass, line.score(variance), inverse_gram)
 
     def _spread_score(self, line: Line, excess: Array) -> Array:
         """v grows with the slopes, so the size of an imputed row's residual tells of them."""
@@ -130,14 +153,15 @@ class LineSums:
 
 
 def regress(
-    line: Line, sums_at: Callable[[Line], LineSums], tol: float, max_iter: int
+    line: Line, sums_at: Callable[[Line], LineSums], tol: float, max_iter: int, near: bool = False
 ) -> tuple[Line, LineSums, int, bool]:
     """The line, its last sums, the steps that it took, and whether it converged."""
     size = float(backend_of(line.coef).xp.sum(line.coef[1:] ** 2)) / line.active.shape[0]
     line = replace(line, slope_size=size)
     for n_iter in count(1):
         sums = sums_at(line)
-        line, moved = line.improved(sums)
+        line, moved = line.improved(sums, near)
+        moved *= _LEFT_OF_A_STEP if near else 1
         if moved <= tol or n_iter == max_iter:
             break
     return line, sums, n_iter, moved <= tol

@@ -22,7 +22,7 @@ def mm_line(
     rows = replace(
         rows, design=design, largest_cell=xp.where(rows.lost, rows.largest_cell, largest)
     )
-    casewise = CasewiseProblem.of(replace(problem, rows=rows))
+    casewise = CasewiseProblem.of(problem, rows)
     found = casewise.majority_fit(lambda: mm_start(casewise, rng))
     # Ties in y would let the scale shrink to nothing.
     least = max(casewise.resolution, casewise.rounding_step(casewise.batch(found.coef)))

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backends import Array, backend_of, map_chunks, to_numpy
 from .._errors import InputError
+from .._inputs.limits import check_memory
 from .._inputs.table import computing, read_table
 from .._linalg.columns import contiguous
 from .._problem.scaling import describe_predictors
@@ -22,6 +23,7 @@ from .pairwise import CUTOFF
 _LINKED = 0.5  # The correlation from which one column predicts another, as in the paper.
 # Residuals, in scale units, that are only the rounding of a column that others determine.
 _ROUNDING = 1e-4
+_BYTES_A_PAIR = 64  # for the correlations, the slopes, their product and the lists of pairs
 
 
 def ddc(
@@ -54,6 +56,8 @@ def ddc(
     table = read_table(X)
     if table.values.shape[0] < 3:
         raise InputError(f"X has {table.values.shape[0]} rows, and DDC needs at least 3: add rows.")
+    p = table.values.shape[1]
+    check_memory(_BYTES_A_PAIR * p * p, f"DDC on all pairs of {p:,} columns", "Use find_cells.")
     with computing(table, backend, device) as place:
         values = place.values
         summary, free = describe_predictors(values, table.schema, protect)

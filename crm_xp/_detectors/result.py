@@ -61,3 +61,8 @@ def one_path(result: SpadimoResult, index: int) -> tuple[SpadimoPath, Any]:
         path = result._search.path(result._z[index : index + 1, :])
     label = None if result._labels is None else result._labels[index]
     return map_arrays(lambda a: to_numpy(a)[0], path), label
+
+
+def labels_of(result: SpadimoResult) -> list[Any]:
+    """Of the explained rows; none if ``X`` had no index."""
+    return [] if result._labels is None else list(result._labels)

@@ -10,7 +10,8 @@ from .._cellwise.spadimo import outlying_cutoff
 from .._errors import InputError, warn
 from .._inputs import frames
 from .._inputs.options import check_count, check_etas, check_positions
-from .._inputs.table import Table, Workplace, computing, read_table, read_vector
+from .._inputs.response import read_vector
+from .._inputs.table import Table, Workplace, computing, read_table
 from .._linalg.columns import take_block, take_columns
 from .._linalg.sums import Moments, Scatter
 from .._linalg.systems import dependent_columns

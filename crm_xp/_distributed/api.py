@@ -1,45 +1,29 @@
-"""Distributed CRM, as the user calls it."""
+"""The distributed fits, as the user calls them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, cast
 
-import numpy as np
-
-from .._backends import HOST, current_budget
+from .._backends import HOST
 from .._cellwise.crm import CRM
-from .._cellwise.loop import Loop
-from .._cellwise.operations import LocalRows
 from .._cellwise.options import ETAS
-from .._cellwise.start import find_start
+from .._conditional.api import Conditional
 from .._inputs.options import Seed, check_count, check_flag, make_generator
-from .._inputs.table import Table, Workplace, read_table
 from .._method import Regression
-from .._problem.census import check_size, warn_of_contamination
-from .._problem.problem import Problem
-from .._problem.rows import StandardizedRows
-from .._problem.scaling import choose_scaling
 from .._progress import stages
-from .._results.build import regression_fields
-from .._results.fits import RegressionFit
 from .._robust.neighbors import MAX_DONORS
 from .._robust.weights import HAMPEL_LEVELS
-from .fit import DistributedFit
-from .lazy import row_collections
-from .operations import DistributedRows
-from .outcome import row_results, totals
-from .sample import draw_sample
+from .conditional import fit_conditional
+from .crm import fit_crm
+from .driver import Driver
+from .fit import DistributedConditionalFit, DistributedFit
 from .source import open_source
-from .start import polish_start
-from .visit import PartitionRows, Plan
-
-_ROWS_PER_COEFFICIENT = 20  # in the sample: twice what the robust search looks at
 
 
 def crm(
     X: Any,
     y: Any,
     *,
+    sample_weight: Any = None,
     sample_size: int = 100_000,
     outlyingness_factor: float = 1.5,
     etas: Sequence[float] = ETAS,
@@ -53,6 +37,8 @@ def crm(
     tol: float = 0.01,
     max_iter: int = 100,
     variant: str = "guarded",
+    missing_y: str = "error",
+    unseen_levels: str = "error",
     backend: str | None = None,
     device: Any = None,
     random_state: Seed = 0,
@@ -60,16 +46,19 @@ def crm(
 ) -> DistributedFit:
     """Fit `crm_xp.crm` to row partitions, on the current Dask client or the local scheduler.
 
-    The centre, the scales, the start and the donors come from a uniform sample. The
-    cross-products are summed over all rows, and every row is weighed and repaired. The data are
-    read about eight times, and need not fit in memory.
+    The centre, the scales, the scatter, the start and the donors come from a uniform sample. The
+    refits are summed over all rows, and every row is weighed and repaired. The data are
+    read about six times, and need not fit in memory.
 
     Parameters
     ----------
     X : Dask array or Dask data frame of shape (n, p)
         The predictors. They must give the same rows each time that they are computed.
     y : Dask array, Dask series or array of shape (n,)
-        The response, matched to the rows of ``X`` by position. It may be cut differently.
+        The response, matched to the rows of ``X`` by position. It may be cut differently. Or
+        the name of a column of ``X``.
+    sample_weight : Dask array, Dask series or array of shape (n,), optional
+        As in `crm_xp.crm`.
     sample_size : int, default 100_000
         The rows that the driver holds; at least 20 for each coefficient are taken. With no more
         rows than this in all, the fit is that of `crm_xp.crm`.
@@ -77,7 +66,7 @@ def crm(
         As in `crm_xp.crm`.
     max_donors : int or None, default 10_000
         As in `crm_xp.crm`, but at most half of ``sample_size``.
-    tol, max_iter, variant, random_state, progress
+    tol, max_iter, variant, missing_y, unseen_levels, random_state, progress
         As in `crm_xp.crm`.
     backend, device
         Where each worker computes its partitions. The driver uses NumPy, and needs no GPU.
@@ -96,56 +85,69 @@ def crm(
     >>> bool(abs(fit.coef - data.coef).max() < 0.1)
     True
     """
-    return _fit(**locals())
+    return _fit(CRM, **locals())
 
 
-def _fit(X: Any, y: Any, sample_size: int, **options: Any) -> DistributedFit:
-    run = Regression.of(CRM, **options)
-    method, rng = cast(CRM, run.method), make_generator(run.random_state)
-    settings, intercept = method.settings, method.scaling.fit_intercept
+def conditional_regression(
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    sample_size: int = 100_000,
+    false_alarms: float = 0.02,
+    fit_intercept: bool = True,
+    protect: Any = "auto",
+    tol: float = 0.1,
+    max_iter: int = 100,
+    missing_y: str = "error",
+    unseen_levels: str = "error",
+    backend: str | None = None,
+    device: Any = None,
+    random_state: Seed = 0,
+    progress: bool = False,
+) -> DistributedConditionalFit:
+    """Fit `crm_xp.conditional_regression` to row partitions.
+
+    The cell model comes from a uniform sample. Every row is judged by it, and the regression and
+    its standard errors are summed over all rows. The data are read about six times.
+
+    Parameters
+    ----------
+    X : Dask array or Dask data frame of shape (n, p)
+    y : Dask array, Dask series or array of shape (n,)
+    sample_weight, sample_size, backend, device
+        As in `crm_xp.distributed.crm`.
+    false_alarms, fit_intercept, protect, tol, max_iter, missing_y, unseen_levels
+        As in `crm_xp.conditional_regression`.
+    random_state, progress
+        As in `crm_xp.crm`.
+
+    Returns
+    -------
+    DistributedConditionalFit
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(2000, 10, scattered=0.05, random_state=0)
+    >>> X = da.from_array(data.X, chunks=(500, 10))
+    >>> fit = crm_xp.distributed.conditional_regression(X, data.y)
+    >>> bool(abs(fit.coef - data.coef).max() < 0.2)
+    True
+    """
+    return _fit(Conditional, **locals())
+
+
+def _fit(kind: type, X: Any, y: Any, sample_weight: Any, sample_size: int, **options: Any) -> Any:
+    run = Regression.of(kind, **options)
+    method, rng = run.method, make_generator(run.random_state)
     sample_size = check_count("sample_size", sample_size)
-    with stages("CRM", check_flag("progress", run.progress)) as announce, HOST.computing():
+    with stages(method.name, check_flag("progress", run.progress)) as announce, HOST.computing():
         announce("sampling")
-        source = open_source(X, y, intercept)
-        n_coef = len(source.schema.features) + intercept
-        check_size(source.n_rows, n_coef)
-        sample_size = max(sample_size, _ROWS_PER_COEFFICIENT * n_coef)
-        drawn, pool = draw_sample(source, sample_size, settings.max_donors, rng)
-        table, y = read_table(Table(drawn.X, source.schema)), drawn.y
-
-        announce("standardising")
-        user = choose_scaling(table.values, y, source.schema, method.scaling)
-        scaling = user.at(Workplace(table.values, HOST))
-        sample = LocalRows(StandardizedRows.of(table.values, y, user), scaling, settings, pool)
-        plan = Plan(user, settings, run.backend, run.device, current_budget())
-        rows = DistributedRows(sample, source, plan)
-        problem = _pose(rows, table)
-
-        announce("robust start")
-        start = find_start(method.start, problem, settings.variant, rng)
-        if start.n_iter and method.start == "mm" and source.n_rows > sample_size:
-            start = replace(start, coef=polish_start(rows, problem, start.coef))
-        estimate = Loop(rows, problem, settings).run(start, announce)
-
-        announce("results")
-        fields = regression_fields("CRM", table, problem, estimate)
-        fields = settings.variant.report(fields, table.values, y, method.scaling)
-        return _result(rows, estimate.coef, RegressionFit(**fields))
-
-
-def _pose(rows: DistributedRows, sample: Table) -> Problem:
-    """The sample's rows, under the census of all rows: that decides which columns are fitted."""
-    census = rows.total(PartitionRows.census)
-    problem = Problem.of(rows.sample.rows, rows.sample.scaling, rows.plan.scaling, census, sample)
-    warn_of_contamination(census)
-    if census.n_incomplete:
-        rows.fill_gaps(problem.filler)
-    return problem
-
-
-def _result(rows: DistributedRows, coef: np.ndarray, model: RegressionFit) -> DistributedFit:
-    scaling, found = rows.plan.scaling, rows.total(totals, coef)
-    graph, results = rows.lazily(row_results, coef, model.intercept - scaling.to_user(coef)[0])
-    fields = vars(model) | row_collections(rows.source, graph, results, coef.dtype)
-    fields["r_squared"] = found.variation.r_squared(centered=scaling.fit_intercept)
-    return DistributedFit(**fields, model=model, _totals=found)
+        source = open_source(X, y, sample_weight, run)
+        settings = method.settings if isinstance(method, CRM) else None
+        driver = Driver.of(source, sample_size, run, settings, rng, announce)
+        if isinstance(method, CRM):
+            return fit_crm(method, driver, rng, announce)
+        return fit_conditional(cast(Conditional, method), driver, rng, announce)

@@ -3,19 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import dask.array as da
-import dask.dataframe as dd
-import numpy as np
-import pandas as pd
-from dask.delayed import delayed
-
-from .._backends import Array, to_numpy
-from .._inputs.arrays import as_float_array
-from .._inputs.schema import Schema
-from .._inputs.table import check_columns
+from .._backends import Array, is_partitioned
+from .._conditional.fit import ConditionalFit
 from .._results.fits import RegressionFit
+from .new_rows import clean_lazily, predict_lazily
 from .outcome import Totals
-from .source import check_predictors
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -60,8 +52,8 @@ class DistributedFit(RegressionFit):
 
         Returns
         -------
-        Dask data frame of shape (cells, 5)
-            With the columns ``row``, ``column``, ``value``, ``imputed`` and ``deviation``.
+        Dask data frame with a row for each cell
+            With the columns of `CellMap.flagged_cells`.
             ``row`` is a position in the whole table, as partitions often repeat their labels.
 
         Examples
@@ -96,21 +88,19 @@ class DistributedFit(RegressionFit):
         >>> crm_xp.distributed.crm(X, data.y).predict(X).compute().shape
         (2000,)
         """
-        if not isinstance(X, da.Array | dd.DataFrame):
-            return super().predict(X)
-        X, model = check_predictors(X), delayed(self.model, traverse=False)
-        if isinstance(X, dd.DataFrame):
-            check_columns(Schema.of_names(X.columns), self._schema, "the fit")
-            meta = pd.Series(index=X._meta.index, dtype=to_numpy(self.coef).dtype, name="predicted")
-            return X.map_partitions(_predict_frame, model, meta.dtype, meta=meta)
-        check_columns(Schema.unnamed(X.shape[1]), self._schema, "the fit")
-        meta = as_float_array(X._meta, "X").reshape(0)
-        return X.map_blocks(_predict_block, model, drop_axis=1, meta=meta)
+        return predict_lazily(self.model, X) if is_partitioned(X) else self.model.predict(X)
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> Array:
+        """Compute intervals for rows in memory, as `RegressionFit.predict_interval` does."""
+        return self.model.predict_interval(X, level)
 
     def to(self, backend: str | None = None, device: Any = None) -> Self:
         """Copy the coefficients and `model` to another backend. The lazy fields stay."""
         model = self.model.to(backend, device)
-        moved = {name: getattr(model, name) for name in ("coef", "_filler", "_credible_distance")}
+        moved = {
+            name: getattr(model, name)
+            for name in ("coef", "_filler", "_credible_distance", "_uncertainty")
+        }
         return replace(self, model=model, **moved)
 
     @property
@@ -122,15 +112,37 @@ class DistributedFit(RegressionFit):
         return self._totals.n_rejected
 
     def _facts(self) -> dict[str, str]:
-        return super()._facts() | self._totals.cells.facts(self._n_rows, self._schema)
+        return super()._facts() | self._totals.cells.facts(
+            self._n_rows + self._n_left_out, self._schema
+        )
 
     def _details(self) -> list[str]:
         return [*super()._details(), str(self._totals.cells)]
 
 
-def _predict_block(X: Array, model: RegressionFit) -> Array:
-    return model.predict(X) if len(X) else as_float_array(X, "X").reshape(0)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DistributedConditionalFit(DistributedFit):
+    """A `DistributedFit` that can also clean new rows. Its ``model`` is a `ConditionalFit`.
 
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(2000, 10, random_state=0)
+    >>> X = da.from_array(data.X, chunks=(500, 10))
+    >>> imputed, cell_outliers = crm_xp.distributed.conditional_regression(X, data.y).clean(X)
+    >>> imputed.chunks == X.chunks
+    True
+    """
 
-def _predict_frame(X: Any, model: RegressionFit, dtype: np.dtype) -> Any:
-    return pd.Series(model.predict(X) if len(X) else [], X.index, dtype, name="predicted")
+    model: ConditionalFit
+
+    def predict(self, X: Any, clean: bool = True) -> Array:
+        """Predict as `ConditionalFit.predict` does: lazily, for a Dask collection."""
+        if is_partitioned(X):
+            return predict_lazily(self.model, X, clean=clean)
+        return self.model.predict(X, clean)
+
+    def clean(self, X: Any) -> tuple[Any, Any]:
+        """Flag and impute as `ConditionalFit.clean` does: lazily, for a Dask collection."""
+        return clean_lazily(self.model, X) if is_partitioned(X) else self.model.clean(X)

@@ -12,7 +12,7 @@ from dask.task_spec import Task, TaskRef
 from dask.tokenize import tokenize
 
 from .._inputs.arrays import as_float_array
-from .._inputs.schema import Column
+from .._inputs.schema import Column, Schema
 from .graph import Graph
 from .source import Source
 
@@ -22,12 +22,12 @@ _MASKS = ("cell_outliers", "repaired_rows", "rejected_rows")
 
 
 def row_collections(
-    source: Source, graph: Graph, results: list[TaskRef], dtype: np.dtype
+    source: Source, graph: Graph, results: list[TaskRef], dtype: np.dtype, with_odds: bool
 ) -> dict[str, Any]:
     """The row-sized fields of a fit, from a task for each partition that has rows."""
     dtypes = {name: np.dtype(bool) if name in _MASKS else dtype for name in _TABLES + _VECTORS}
     collect = _frames if isinstance(source.X, dd.DataFrame) else _arrays
-    flagged = _flagged(source, graph.copy(), results, dtype)
+    flagged = _flagged(source, graph.copy(), results, dtype, with_odds)
     return collect(source, graph, results, dtypes) | {"_flagged": flagged}
 
 
@@ -54,17 +54,21 @@ def _frames(
     keys = [(next(remaining) if length else nothing).key for length in source.lengths]
     root = dd.from_graph(graph, X[[]], source.X.divisions, keys, "crm_results")
     metas = {name: pd.Series(index=X.index, dtype=dtypes[name], name=name) for name in _VECTORS}
-    metas |= {
-        name: pd.DataFrame(False, X.index, X.columns).astype(dtypes[name]) for name in _TABLES
-    }
-    for column in source.schema.columns:
-        dtype = _imputed_dtype(X[column.name].dtype, column, dtypes["imputed"])
-        metas["imputed"][column.name] = pd.Series(index=X.index, dtype=dtype)
+    metas |= {name: table_meta(X, source.schema, name, dtypes[name]) for name in _TABLES}
     options = {"enforce_metadata": False, "transform_divisions": False, "align_dataframes": False}
     return {
         name: root.map_partitions(_Field(name, meta), meta=meta, **options)
         for name, meta in metas.items()
     }
+
+
+def table_meta(X: Any, schema: Schema, name: str, dtype: np.dtype) -> Any:
+    """An empty example of one of a `CellMap`'s tables, for the empty frame ``X``."""
+    meta = pd.DataFrame(False, X.index, X.columns).astype(dtype)
+    for column in schema.columns if name == "imputed" else ():
+        own = _imputed_dtype(X[column.name].dtype, column, dtype)
+        meta[column.name] = pd.Series(index=X.index, dtype=own)
+    return meta
 
 
 def _imputed_dtype(given: Any, column: Column, floats: np.dtype) -> Any:
@@ -89,9 +93,12 @@ class _Field:
         return pd.Series(results[self.name], results["imputed"].index, name=self.name)
 
 
-def _flagged(source: Source, graph: Graph, results: list[TaskRef], dtype: np.dtype) -> Any:
+def _flagged(
+    source: Source, graph: Graph, results: list[TaskRef], dtype: np.dtype, with_odds: bool
+) -> Any:
     fields = {"row": np.int64, "column": np.int64, "value": dtype, "imputed": dtype}
-    none = np.empty(0, list((fields | {"deviation": dtype}).items()))
+    fields |= {"deviation": dtype} | ({"probability": dtype} if with_odds else {})
+    none = np.empty(0, list(fields.items()))
     names = pd.Index(source.schema.names)[source.schema.sources]
     starts = (partition.rows.start for partition in source.partitions)
     pieces = graph.map(_cell_list, zip(results, starts, repeat(graph.share(names))))

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._backends import Array, backend_of, move_like
+from .._backends import Array, backend_of
 from .._format import stored_as
-from .._results.build import in_units_of_y
+from .._linalg.rowwise import count_nonzero
+from .._results.build import as_shown, rejected_rows
 from .._results.cells import Replacements, lay_out
 from .._results.counts import CellCounts, Variation, count_extreme_cells
 from .visit import PartitionRows
@@ -23,27 +24,43 @@ class Totals:
 def totals(partition: PartitionRows, coef: Array) -> Totals:
     rows, weights, schema = partition.rows, partition.weights, partition.table.schema
     extreme = count_extreme_cells(rows, partition.units, schema)
+    n_rows = weights.shape[0] if rows.mass is None else count_nonzero(rows.mass)
     return Totals(
-        n_rows=weights.shape[0],
-        n_rejected=int(backend_of(weights).xp.count_nonzero(weights == 0)),
+        n_rows=n_rows,
+        n_rejected=n_rows - count_nonzero(rows.weighted(weights)),
         cells=CellCounts.of(_replacements(partition), schema, extreme),
-        variation=Variation.of(rows.response, partition.residuals(coef), weights),
+        variation=Variation.of(rows.response, partition.residuals(coef), rows.weighted(weights)),
     )
 
 
-def row_results(partition: PartitionRows, coef: Array, shift: float) -> dict[str, Any]:
+def row_results(
+    partition: PartitionRows,
+    coef: Array,
+    shift: float,
+    probabilities: tuple[Array, Array] | None = None,
+) -> dict[str, Any]:
     """In the partition's own library. ``shift`` is what a variant added to the intercept."""
-    table, cells = partition.table, _replacements(partition)
-    residuals = in_units_of_y(partition.residuals(coef), partition.user, table.values) - shift
-    weights, residuals = move_like((partition.weights, residuals), table.values)
-    return lay_out(table, cells) | {
-        "weights": weights,
-        "residuals": residuals,
-        "rejected_rows": weights == 0,
-        "flagged": cells.flagged_table(table.schema, None),
-    }
+    table, response, cells = (
+        partition.table,
+        partition.response,
+        _replacements(partition, probabilities),
+    )
+    weights, residuals = as_shown(
+        partition.weights, partition.residuals(coef), partition.user, table, response
+    )
+    with backend_of(weights).current():
+        return lay_out(table, cells) | {
+            "weights": weights,
+            "residuals": residuals - shift,
+            "rejected_rows": rejected_rows(weights, response),
+            "flagged": cells.flagged_table(table.schema, None),
+        }
 
 
-def _replacements(partition: PartitionRows) -> Replacements:
+def _replacements(
+    partition: PartitionRows, probabilities: tuple[Array, Array] | None = None
+) -> Replacements:
     rows = partition.rows
-    return Replacements.of(partition.table, rows.design, rows.flagged, partition.user.x)
+    return Replacements.of(
+        partition.table, rows.design, rows.flagged, partition.user.x, probabilities
+    )

@@ -8,8 +8,9 @@ from dask.task_spec import List, TaskRef
 
 from .._backends import Array, backend_of, single_thread
 from .._errors import InputError
+from .._inputs.response import read_response
 from .._inputs.schema import Schema
-from .._inputs.table import Table, as_vector, read_new_rows, read_response
+from .._inputs.table import as_vector, read_new_rows
 
 UNSTABLE = (
     "X or y gave other rows when it was read again. A fit reads them several times, so seed any "
@@ -18,39 +19,60 @@ UNSTABLE = (
 
 
 @dataclass(frozen=True)
+class Stretch:
+    """The part of a vector that goes with a partition of X."""
+
+    pieces: Sequence[TaskRef] = ()  # its own partitions that overlap that one
+    parts: Sequence[slice] = ()  # the part of each that does
+
+
+@dataclass(frozen=True)
 class Partition:
     rows: range  # in the whole table
     X: TaskRef
-    y: Sequence[TaskRef]  # the partitions of y that overlap it
-    y_rows: Sequence[slice]  # the part of each that does
+    y: Stretch
+    weights: Stretch
 
     @property
     def inputs(self) -> tuple[Any, ...]:
-        """What `read_and_apply` needs to read it."""
-        return self.rows, self.X, List(*self.y), self.y_rows
+        """What `apply_to_partition` needs to read it."""
+        y, weights = self.y, self.weights
+        return self.rows, self.X, List(*y.pieces), y.parts, List(*weights.pieces), weights.parts
 
 
-def read_and_apply(
+def apply_to_partition(
     function: Callable[..., Any],
     schema: Schema,
+    drop_missing: bool,
     rows: range,
     X: Any,
     y: Sequence[Any],
-    y_rows: Sequence[slice],
+    y_parts: Sequence[slice],
+    weights: Sequence[Any],
+    weight_parts: Sequence[slice],
     *arguments: Any,
 ) -> Any:
-    """``function(table, y, *arguments)``, in the task that reads them, so that no copy is kept."""
+    """``function(table, response, *arguments)``, in the task that reads them, to keep no copy."""
     if len(X) != len(rows):
         raise InputError(UNSTABLE)
     try:
         table, _ = read_new_rows(X, schema, "its other partitions", rows.start)
-        response = _join(y, y_rows, table)
+        vectors = _join(y, y_parts, "y"), _join(weights, weight_parts, "sample_weight")
+        response = read_response(*vectors, table, drop_missing)
     except InputError as error:
         raise type(error)(f"In the partition of rows {rows[0]} to {rows[-1]}: {error}") from None
     with single_thread():
         return function(table, response, *arguments)
 
 
-def _join(pieces: Sequence[Any], parts: Sequence[slice], table: Table) -> Array:
-    vectors = [as_vector(piece, "y")[part] for piece, part in zip(pieces, parts, strict=True)]
-    return read_response(backend_of(vectors[0]).xp.concat(vectors), table)
+def read_and_apply(function: Callable[..., Any], schema: Schema, *inputs: Any) -> Any:
+    """The task that the graph of a pickled fit of format 0 names."""
+    return apply_to_partition(function, schema, False, *inputs[:4], [], [], *inputs[4:])
+
+
+def _join(pieces: Sequence[Any], parts: Sequence[slice], name: str) -> Array:
+    vectors = [as_vector(piece, name)[part] for piece, part in zip(pieces, parts, strict=True)]
+    if not vectors:
+        return None
+    with backend_of(vectors[0]).current():
+        return backend_of(vectors[0]).xp.concat(vectors)

@@ -10,6 +10,7 @@ from itertools import repeat
 import numpy as np
 
 from .._backends import Array, backend_of, to_numpy
+from .._inputs.response import Response
 from .._inputs.schema import Schema
 from .._inputs.table import Table
 from .._linalg.columns import take_rows
@@ -26,6 +27,11 @@ class Sample:
 
     X: np.ndarray
     y: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def response(self) -> Response:
+        return Response(self.y, None if (self.weights == 1).all() else self.weights)
 
     @classmethod
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
@@ -59,8 +65,11 @@ def _fetch(source: Source, rows: np.ndarray) -> Sample:
     return Sample.joined(graph.compute(*(task for task, some in tasks if len(some))))
 
 
-def _take(table: Table, y: Array, rows: np.ndarray) -> Sample:
-    return Sample(*(to_numpy(take_rows(a, rows - table.first_row)) for a in (table.values, y)))
+def _take(table: Table, response: Response, rows: np.ndarray) -> Sample:
+    rows = rows - table.first_row
+    X, some = to_numpy(take_rows(table.values, rows)), response.take(rows)
+    weights = np.ones(len(X), X.dtype) if some.weights is None else to_numpy(some.weights)
+    return Sample(X, to_numpy(some.values), weights)
 
 
 @dataclass(frozen=True)
@@ -110,9 +119,13 @@ def _rare_rows(source: Source, rarities: _Rarities) -> np.ndarray:
     return np.concatenate(*graph.compute(graph.combine(rarities.merge, found)))
 
 
-def _find_rare_rows(table: Table, y: Array, rarities: _Rarities) -> list[np.ndarray]:
-    found = (backend_of(y).xp.nonzero(kind)[0] for kind in rarities.kinds(table.values, y))
-    return [rarities.choose(table.first_row + to_numpy(rows)) for rows in found]
+def _find_rare_rows(table: Table, response: Response, rarities: _Rarities) -> list[np.ndarray]:
+    with backend_of(table.values).current():
+        found = (
+            backend_of(kind).xp.nonzero(kind)[0]
+            for kind in rarities.kinds(table.values, response.values)
+        )
+        return [rarities.choose(table.first_row + to_numpy(rows)) for rows in found]
 
 
 def _usual_value(column: np.ndarray) -> float:

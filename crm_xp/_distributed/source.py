@@ -3,7 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from math import isnan
 from operator import getitem
 from typing import Any
@@ -15,9 +15,10 @@ from dask.task_spec import TaskRef
 from .._errors import InputError, InputTypeError
 from .._inputs.schema import Schema
 from .._inputs.table import as_vector, check_shape
+from .._method import Regression
 from .graph import Graph
 from .labels import collect_labels, describe_columns
-from .partition import Partition, read_and_apply
+from .partition import Partition, Stretch, apply_to_partition
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Source:
     X: Any  # the Dask collection
     graph: Graph  # the tasks that make X and y
     schema: Schema
+    drop_missing: bool  # whether rows with no y are left out
     lengths: list[int]  # of all of its partitions
     partitions: list[Partition]  # those that have rows
 
@@ -35,31 +37,40 @@ class Source:
     def apply(
         self, graph: Graph, function: Callable[..., Any], arguments: Iterable[Sequence[Any]]
     ) -> list[TaskRef]:
-        """Add the task ``function(table, y, *its_arguments)`` for each partition."""
+        """Add the task ``function(table, response, *its_arguments)`` for each partition."""
         schema, pairs = graph.share(self.schema), zip(self.partitions, arguments, strict=False)
-        calls = ((function, schema, *partition.inputs, *more) for partition, more in pairs)
-        return graph.map(read_and_apply, calls, function.__name__)
-
-
-def open_source(X: Any, y: Any, intercept: bool) -> Source:
-    """Learn the lengths of the partitions and the columns' levels, in at most one pass."""
-    X, y, graph = check_predictors(X), _check_response(y), Graph()
-    xs, ys = _include(graph, X, y)
-    census = graph.copy()
-    labels = collect_labels(census, X, xs) if isinstance(X, dd.DataFrame) else None
-    labels, *lengths = census.compute(labels, *_lengths(census, X, xs), *_lengths(census, y, ys))
-    lengths, y_lengths = lengths[: len(xs)], lengths[len(xs) :]
-    check_shape((sum(lengths), X.shape[1]), "X")
-    if sum(lengths) != sum(y_lengths):
-        raise InputError(
-            f"X has {sum(lengths)} rows but y has {sum(y_lengths)}: "
-            "give y the same length, one value for each row."
+        calls = (
+            (function, schema, self.drop_missing, *partition.inputs, *more)
+            for partition, more in pairs
         )
-    if labels is None:
-        schema = Schema.unnamed(X.shape[1])
-    else:
-        schema = Schema.of_columns(describe_columns(X, labels), intercept)
-    return Source(X, graph, schema, lengths, _partitions(xs, lengths, ys, y_lengths))
+        return graph.map(apply_to_partition, calls, function.__name__)
+
+
+def open_source(X: Any, y: Any, weights: Any, run: Regression) -> Source:
+    """Learn the lengths of the partitions and the columns' levels, in at most one pass."""
+    X, graph = check_predictors(X), Graph()
+    if isinstance(y, str) and isinstance(X, dd.DataFrame) and y in X.columns:
+        X, y = X.drop(columns=y), X[y]
+    vectors = {"y": y} | ({} if weights is None else {"sample_weight": weights})
+    vectors = {name: _check_vector(vector, name) for name, vector in vectors.items()}
+    data = [X, *vectors.values()]
+    pieces, census = _include(graph, data), graph.copy()
+    labels = collect_labels(census, X, pieces[0]) if isinstance(X, dd.DataFrame) else None
+    asked = [_lengths(census, *pair) for pair in zip(data, pieces, strict=True)]
+    labels, *found = census.compute(labels, *chain(*asked))
+    lengths = [found[a:b] for a, b in pairwise([0, *accumulate(map(len, pieces))])]
+    check_shape((n := sum(lengths[0]), X.shape[1]), "X")
+    for name, own in zip(vectors, lengths[1:], strict=True):
+        if sum(own) != n:
+            raise InputError(
+                f"X has {n} rows but {name} has {sum(own)}: "
+                f"give {name} the same length, one value for each row."
+            )
+    schema = Schema.unnamed(X.shape[1])
+    if labels is not None:
+        intercept = run.method.scaling.fit_intercept
+        schema = Schema.of_columns(describe_columns(X, labels), intercept, run.lenient, "pandas")
+    return Source(X, graph, schema, run.drops_missing_y, lengths[0], _partitions(pieces, lengths))
 
 
 def check_predictors(X: Any) -> Any:
@@ -78,28 +89,33 @@ def check_predictors(X: Any) -> Any:
     return X.rechunk({1: -1}) if X.numblocks[1] > 1 else X
 
 
-def _check_response(y: Any) -> Any:
-    if y is None or isinstance(y, str):
-        raise InputError(f"y must hold the response itself, such as frame['target']; got {y!r}.")
-    if not isinstance(y, da.Array | dd.Series | dd.DataFrame):
-        return da.from_array(as_vector(y, "y"))
-    if not (y.ndim == 1 or (y.ndim == 2 and y.shape[1] == 1)):
-        raise InputError("y must be a vector or one column. Pass one column at a time.")
-    return y
+def _check_vector(vector: Any, name: str) -> Any:
+    if vector is None or isinstance(vector, str):
+        raise InputError(
+            f"{name} must hold the values themselves, such as frame['target']"
+            + ", or name a column of the frame X" * (name == "y")
+            + f"; got {vector!r}."
+        )
+    if not isinstance(vector, da.Array | dd.Series | dd.DataFrame):
+        return da.from_array(as_vector(vector, name))
+    if not (vector.ndim == 1 or (vector.ndim == 2 and vector.shape[1] == 1)):
+        raise InputError(f"{name} must be a vector or one column. Pass one column at a time.")
+    return vector
 
 
-def _include(graph: Graph, X: Any, y: Any) -> tuple[list[TaskRef], list[TaskRef]]:
-    """The partitions of both. Columns of one frame are simplified together, and so read once."""
-    if isinstance(X, da.Array) or isinstance(y, da.Array) or X.npartitions != y.npartitions:
-        return graph.include(_simplified(X)), graph.include(_simplified(y))
+def _include(graph: Graph, data: list[Any]) -> list[list[TaskRef]]:
+    """The partitions of each. Columns of one frame are simplified together, and so read once."""
+    if any(isinstance(part, da.Array) or part.npartitions != data[0].npartitions for part in data):
+        return [graph.include(_simplified(part)) for part in data]
     options = {"align_dataframes": False, "enforce_metadata": False, "transform_divisions": False}
-    pairs = graph.include(_simplified(dd.map_partitions(_pair, X, y, meta=X._meta, **options)))
-    xs, ys = (graph.map(getitem, ((pair, side) for pair in pairs)) for side in (0, 1))
-    return xs, ys
+    joint = graph.include(
+        _simplified(dd.map_partitions(_pair, *data, meta=data[0]._meta, **options))
+    )
+    return [graph.map(getitem, ((parts, side) for parts in joint)) for side in range(len(data))]
 
 
-def _pair(X: Any, y: Any) -> tuple[Any, Any]:
-    return X, y
+def _pair(*parts: Any) -> tuple[Any, ...]:
+    return parts
 
 
 def _simplified(data: Any) -> Any:
@@ -112,16 +128,18 @@ def _lengths(graph: Graph, data: Any, pieces: list[TaskRef]) -> Sequence[Any]:
     return data.chunks[0] if known else graph.map(len, zip(pieces))
 
 
-def _partitions(
-    xs: list[TaskRef], lengths: list[int], ys: list[TaskRef], y_lengths: list[int]
-) -> list[Partition]:
-    """Each partition of X that has rows, with the stretch of y that goes with it."""
-    starts, partitions = [0, *accumulate(y_lengths)], []
-    for X, (first, end) in zip(xs, pairwise([0, *accumulate(lengths)]), strict=True):
-        if first == end:
-            continue
-        spanned = range(bisect_right(starts, first) - 1, bisect_left(starts, end))
-        held = [j for j in spanned if y_lengths[j]]
-        y_rows = [slice(max(first - starts[j], 0), end - starts[j]) for j in held]
-        partitions.append(Partition(range(first, end), X, [ys[j] for j in held], y_rows))
-    return partitions
+def _partitions(pieces: list[list[TaskRef]], lengths: list[list[int]]) -> list[Partition]:
+    """Each partition of X that has rows, with its stretches of y and of the weights."""
+    edges = [[0, *accumulate(own)] for own in lengths]
+
+    def stretch(vector: int, rows: range) -> Stretch:
+        if vector == len(pieces):
+            return Stretch()
+        starts = edges[vector]
+        spanned = range(bisect_right(starts, rows.start) - 1, bisect_left(starts, rows.stop))
+        held = [j for j in spanned if lengths[vector][j]]
+        parts = [slice(max(rows.start - starts[j], 0), rows.stop - starts[j]) for j in held]
+        return Stretch([pieces[vector][j] for j in held], parts)
+
+    spans = zip(pieces[0], (range(*ends) for ends in pairwise(edges[0])), strict=True)
+    return [Partition(rows, X, stretch(1, rows), stretch(2, rows)) for X, rows in spans if rows]

@@ -8,14 +8,24 @@ import zlib
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from .._backends import Array, backend_of, map_arrays, memory_budget, move_like, to_numpy
+from .._backends import (
+    Array,
+    backend_of,
+    map_arrays,
+    memory_budget,
+    move,
+    move_like,
+    narrows,
+    to_numpy,
+)
 from .._cellwise.operations import LocalRows
 from .._cellwise.options import Settings
 from .._errors import InputError
+from .._inputs.response import Response
 from .._inputs.table import Table, Workplace, computing
 from .._problem.census import RowCensus, take_census
 from .._problem.donors import DonorPool
@@ -30,10 +40,11 @@ class Plan:
     """What stays the same through a fit."""
 
     scaling: Scaling
-    settings: Settings
+    settings: Settings | None  # CRM's, whose repairs are kept between passes
     backend: str | None
     device: Any
     budget: float | None
+    per_weight: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -58,8 +69,10 @@ class Patch:
         xp, p = backend_of(rows.design).xp, rows.flagged.shape[1]
         replaced = rows.flagged if rows.gaps is None else rows.flagged | rows.gaps
         (cells,) = xp.nonzero(xp.reshape(replaced, (-1,)))
-        values = xp.take(xp.reshape(rows.design, (-1,)), cells + cells // p + 1)
-        flagged = xp.take(xp.reshape(rows.flagged, (-1,)), cells)
+        values, flagged = (
+            rows.design[cells // p, cells % p + 1],
+            rows.flagged[cells // p, cells % p],
+        )
         return cls(to_numpy(cells), to_numpy(values), to_numpy(flagged), checksum)
 
     def apply(self, rows: StandardizedRows) -> None:
@@ -78,16 +91,17 @@ class Patch:
 
 
 class PartitionRows(LocalRows):
-    def __init__(
-        self,
-        table: Table,
-        rows: StandardizedRows,
-        scaling: Scaling,
-        user: Scaling,
-        settings: Settings,
-    ) -> None:
-        super().__init__(rows, scaling, settings, DonorPool(None, 0))  # The driver gives donors.
-        self.table, self.user = table, user
+    def __init__(self, table: Table, response: Response, place: Workplace, plan: Plan) -> None:
+        X, y = place.values, response.values
+        y = y if narrows(y, backend_of(X)) else move(y, backend_of(X))
+        user = replace(plan.scaling, x=move_like(plan.scaling.x, X), y=move_like(plan.scaling.y, y))
+        mass = (
+            None if response.weights is None else move_like(response.weights, X) * plan.per_weight
+        )
+        rows = place.receive(StandardizedRows.of(X, y, user, mass))
+        # The driver gives the donors, and only CRM's steps read the settings.
+        super().__init__(rows, user.at(place), cast(Settings, plan.settings), DonorPool(None, 0))
+        self.table, self.response, self.user = table, response, user
 
     def census(self) -> RowCensus:
         return take_census(self.rows, self.scaling)
@@ -97,28 +111,23 @@ class PartitionRows(LocalRows):
 
 
 def take_steps(
-    table: Table, y: Array, plan: Plan, patch: Patch | None, steps: Sequence[Step]
+    table: Table, response: Response, plan: Plan, patch: Patch | None, steps: Sequence[Step]
 ) -> tuple[Patch, Any]:
     """The new patch, and the result of the last step."""
-    checksum = _checksum(table.values, y)
+    checksum = _checksum(table.values, response.values)
     if patch and patch.checksum != checksum:
         raise InputError(UNSTABLE)
     table = _in_float_type(table, plan.scaling.x.scale.dtype.name)
     budget = nullcontext() if plan.budget is None else memory_budget(plan.budget)
     with budget, computing(table, plan.backend, plan.device) as place:
-        user, rows = standardize(place, y, plan.scaling)
-        if patch:
-            patch.apply(rows)
-        partition = PartitionRows(table, rows, user.at(place), user, plan.settings)
+        partition = PartitionRows(table, response, place, plan)
+        if patch and plan.settings:
+            patch.apply(partition.rows)
         for step in steps:
             result = step.function(partition, *place.receive(step.arguments))
-        return Patch.of(rows, checksum), result
-
-
-def standardize(place: Workplace, y: Array, scaling: Scaling) -> tuple[Scaling, StandardizedRows]:
-    """The driver's scaling beside a partition's data, and their rows."""
-    user = replace(scaling, x=move_like(scaling.x, place.values), y=move_like(scaling.y, y))
-    return user, place.receive(StandardizedRows.of(place.values, y, user))
+        if plan.settings:
+            return Patch.of(partition.rows, checksum), result
+        return Patch(np.empty(0), np.empty(0), np.empty(0), checksum), result
 
 
 def sum_rows(*arguments: Any) -> tuple[Patch, Any]:
@@ -129,8 +138,10 @@ def sum_rows(*arguments: Any) -> tuple[Patch, Any]:
 
 def _in_float_type(table: Table, name: str) -> Table:
     """A frame's partitions can differ, as when a column is all null in one."""
-    xp = backend_of(table.values).xp
-    return replace(table, values=xp.astype(table.values, getattr(xp, name), copy=False))
+    backend = backend_of(table.values)
+    with backend.current():
+        values = backend.xp.astype(table.values, getattr(backend.xp, name), copy=False)
+    return replace(table, values=values)
 
 
 def _checksum(X: Array, y: Array) -> int:

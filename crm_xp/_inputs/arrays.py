@@ -40,7 +40,8 @@ def refuse_partitioned(data: Any, name: str) -> None:
     if is_partitioned(data):
         raise InputTypeError(
             f"{name} is a Dask {type(data).__name__}: call its compute() first, or fit it with "
-            "crm_xp.distributed.crm."
+            "crm_xp.distributed.crm or conditional_regression. A CellCleaner that was fitted to a "
+            "sample can clean it lazily."
         )
 
 

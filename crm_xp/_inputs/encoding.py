@@ -1,6 +1,7 @@
 """One column of a data frame as numbers: itself, or the dummies of its levels."""
 
 import re
+from collections import defaultdict
 from numbers import Number
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from .._errors import InputError, InputTypeError
 from .arrays import objects_as_floats
 from .schema import Column
+from .tidiness import hint_for_text, warn_of_labels
 
 _NUMBER = re.compile(
     r"\s*[<>~]?\s*[-+\u2212]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*"
@@ -39,6 +41,8 @@ def describe_column(series: Any, n_present: int | None = None) -> Column:
     n_present = n_present or len(present)
     too_many = not declared and len(labels) > _MOST_TEXT_LEVELS
     if too_many or len(labels) > max(2, n_present // 2):
+        if hint := hint_for_text(labels):
+            raise InputError(f"Column {series.name!r} holds {hint}, or drop the column.")
         raise InputError(
             f"Column {series.name!r} has {len(labels)} different labels in {n_present} rows, "
             f"such as {labels[0]!r}, so it looks like an identifier. Drop it or make it the index"
@@ -48,6 +52,7 @@ def describe_column(series: Any, n_present: int | None = None) -> Column:
                 else "."
             )
         )
+    warn_of_labels(series.name, labels, declared)
     return Column(series.name, _in_order(series, labels), baseline=len(labels) > 1)
 
 
@@ -83,12 +88,15 @@ def level_codes(series: Any, column: Column) -> np.ndarray:
     present = ~series.is_null().to_numpy()
     labels = series.drop_nulls().to_list()
     position = {level: code for code, level in enumerate(levels)}
+    if column.lenient:
+        position = defaultdict(lambda: -1, position)
     try:
         codes[present] = np.fromiter(map(position.__getitem__, labels), int, len(labels))
     except KeyError as error:
         raise InputError(
             f"Column {series.name!r} holds the level {error.args[0]!r}, which the fit has not "
-            f"seen; it knows {list(levels[:20])}. Refit with that level, or set it to null."
+            f"seen; it knows {list(levels[:20])}. Set it to null, or refit with that level or "
+            "with unseen_levels='missing'."
         ) from None
     return codes
 

@@ -58,6 +58,19 @@ def long_frame(columns: dict[str, Any], like: Any) -> Any:
     return nw.from_dict(columns, backend=nw.get_native_namespace(like)).to_native()
 
 
+def named_rows(columns: dict[str, Any], library: Any) -> Any:
+    """A frame whose column "name" is its index, if the library has indices."""
+    return nw.maybe_set_index(nw.from_dict(columns, backend=library), "name").to_native()
+
+
+def record_array(columns: dict[str, np.ndarray]) -> np.ndarray:
+    length = len(next(iter(columns.values())))
+    table = np.empty(length, dtype=[(name, column.dtype) for name, column in columns.items()])
+    for name, column in columns.items():
+        table[name] = column
+    return table
+
+
 def _restore(features: np.ndarray, series: Any, column: Column) -> Any:
     if column.levels is None:
         return features[:, 0] > 0.5 if series.dtype == nw.Boolean else features[:, 0]

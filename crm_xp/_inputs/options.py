@@ -20,6 +20,10 @@ def check_choice(name: str, value: Any, choices: Sequence[str | None]) -> Any:
     return value
 
 
+def is_lenient(unseen_levels: Any) -> bool:
+    return bool(check_choice("unseen_levels", unseen_levels, ("error", "missing")) == "missing")
+
+
 def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False; got {value!r}.")

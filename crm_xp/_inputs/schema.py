@@ -19,6 +19,8 @@ class Column:
     levels: tuple[Any, ...] | None = None
     #: Whether the first level is the baseline, which gets no dummy.
     baseline: bool = True
+    #: Whether a level that was not seen in the fit counts as missing.
+    lenient: bool = False
 
     @property
     def features(self) -> list[str]:
@@ -34,6 +36,7 @@ class Schema:
 
     columns: tuple[Column, ...]
     named: bool
+    library: str | None = None  # of the data frame
 
     @classmethod
     def unnamed(cls, n_columns: int) -> "Schema":
@@ -44,13 +47,15 @@ class Schema:
         return cls(tuple(Column(name) for name in names), named=True)
 
     @classmethod
-    def of_columns(cls, described: Iterable[Column], intercept: bool) -> "Schema":
-        columns = list(described)
+    def of_columns(
+        cls, described: Iterable[Column], intercept: bool, lenient: bool, library: str
+    ) -> "Schema":
+        columns = [replace(column, lenient=lenient) for column in described]
         first = next((j for j, column in enumerate(columns) if column.levels), None)
         if not intercept and first is not None:
             # With no intercept to stand for it, the baseline needs a dummy of its own.
             columns[first] = replace(columns[first], baseline=False)
-        return cls(tuple(columns), named=True)
+        return cls(tuple(columns), True, library)
 
     @property
     def names(self) -> list[Any]:

@@ -12,18 +12,21 @@ from .._backends import (
     Array,
     Backend,
     backend_of,
-    is_array,
     move,
     move_like,
     narrows,
     select_backend,
     warn_if_slow,
 )
-from .._errors import InputError
+from .._errors import InputError, InputTypeError
 from . import frames
 from .arrays import as_float_array, first_true
 from .encoding import as_numbers, describe_column
+from .limits import check_memory
 from .schema import Schema
+from .tidiness import refuse_one_text_column, warn_of_columns
+
+_COPIES = 3.5  # of the table that a fit holds at its peak
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,12 @@ class Table:
         return cells if self.frame is None else frames.cells_frame(cells, self.frame, self.schema)
 
 
-def read_table(X: Any, name: str = "X", *, intercept: bool = True) -> Table:
-    """Read data to learn from. Every column must have a value."""
-    table = X if isinstance(X, Table) else _describe(X, name, intercept)
+def read_table(X: Any, name: str = "X", *, intercept: bool = True, lenient: bool = False) -> Table:
+    """Read data to learn from. Every column must have a value.
+
+    With ``lenient``, an unseen level in later rows will count as missing.
+    """
+    table = X if isinstance(X, Table) else _describe(X, name, intercept, lenient)
     backend = backend_of(table.values)
     if _has_missing(table, name):
         with backend.current():
@@ -77,48 +83,6 @@ def read_new_rows(
     values = values if frame is None else frames.encode_frame(frame, schema)
     table = Table(values, schema, frame, first_row=first_row)
     return table, _has_missing(table, "X")
-
-
-def read_vector(data: Any, name: str, table: Table) -> Array:
-    """One finite number for each row of ``table``, on its device and in its float type."""
-    return move_like(_check_vector(data, name, table), table.values)
-
-
-def read_response(y: Any, table: Table) -> Array:
-    """`read_vector`, but a float64 ``y`` is not narrowed: it may be large beside its noise."""
-    y, home = _check_vector(y, "y", table), backend_of(table.values)
-    if narrows(y, home):
-        return y
-    y = move(y, home)
-    return y if y.dtype == home.xp.float64 else move_like(y, table.values)
-
-
-def _check_vector(data: Any, name: str, table: Table) -> Array:
-    if data is None:
-        raise InputError(f"The fit requires {name} to be passed, but the target {name} is None.")
-    vector = as_vector(data, name)
-    n_rows = table.values.shape[0]
-    if vector.shape[0] != n_rows:
-        raise InputError(
-            f"X has {n_rows} rows but {name} has {vector.shape[0]}: "
-            f"give {name} the same length, one value for each row."
-        )
-    home, own = backend_of(table.values), backend_of(vector)
-    same_place = (own.on_host and home.on_host) or (own.xp is home.xp and own.device == home.device)
-    if is_array(data) and not same_place:
-        raise InputError(
-            f"X and {name} are on different devices ({home}; {own}): move {name} to X's device."
-        )
-    with own.current():
-        bad = ~own.xp.isfinite(vector)
-        if not bool(own.xp.any(bad)):
-            return vector
-        (row,), count = first_true(bad), int(own.xp.count_nonzero(bad))
-        kind = "missing (NaN)" if bool(own.xp.isnan(vector[row])) else "infinite"
-    raise InputError(
-        f"{name} is {kind} in {table.describe_row(row)}, and is not finite in "
-        f"{count} of {n_rows} rows. Drop those rows from X and {name}."
-    )
 
 
 def as_vector(data: Any, name: str) -> Array:
@@ -164,17 +128,46 @@ def computing(table: Table, backend: str | None = None, device: Any = None) -> I
         yield Workplace(table.values if waiting else move(table.values, chosen), chosen)
 
 
-def _describe(X: Any, name: str, intercept: bool) -> Table:
+def _describe(X: Any, name: str, intercept: bool, lenient: bool) -> Table:
     frame, values = _open(X, name)
     if frame is None:
         return Table(backend_of(values).adopt(values), Schema.unnamed(values.shape[1]))
-    schema = Schema.of_columns(map(describe_column, frame.iter_columns()), intercept)
-    return Table(frames.encode_frame(frame, schema), schema, frame)
+    refuse_one_text_column(frame, name)
+    columns = map(describe_column, frame.iter_columns())
+    schema = Schema.of_columns(columns, intercept, lenient, frame.implementation.name.lower())
+    _check_dummies(len(frame), schema, name)
+    table = Table(frames.encode_frame(frame, schema), schema, frame)
+    warn_of_columns(table.values, schema)
+    return table
+
+
+def _check_dummies(n: int, schema: Schema, name: str) -> None:
+    widest, p = (
+        max(schema.columns, key=lambda column: len(column.levels or ())),
+        len(schema.sources),
+    )
+    if widest.levels:
+        check_memory(
+            _COPIES * 8 * n * p,
+            f"{name}, with {n:,} rows and {p:,} columns and dummies,",
+            f"Column {widest.name!r} has {len(widest.levels):,} levels: merge the rare ones, "
+            "or drop it.",
+        )
 
 
 def _open(X: Any, name: str) -> tuple[Any, Array]:
     """A two-dimensional input as a frame and None, or as None and a float array."""
+    if isinstance(X, str):
+        raise InputTypeError(
+            f"{name} is the text {X[:60]!r}, but neither formulas nor file names are read. Pass a "
+            "data frame of the predictors; y may name one of its columns: crm(frame, 'price')."
+        )
     frame = frames.as_frame(X, name)
+    if isinstance(frame, nw.Series):
+        raise InputError(
+            f"{name} must be 2-dimensional, but is a series. Reshape your data: {name}.to_frame() "
+            "makes one column, and so do double brackets, as in frame[['size']]."
+        )
     if isinstance(frame, nw.DataFrame):
         check_shape(frame.shape, name)
         return frame, None

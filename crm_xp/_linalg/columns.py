@@ -32,6 +32,11 @@ def spread_columns(values: Array, columns: Array, width: int) -> Array:
     return backend.put_rows(empty, columns, values.T).T
 
 
+def spread_block(block: Array, columns: Array, width: int) -> Array:
+    """The inverse of `take_block`."""
+    return spread_columns(spread_columns(block, columns, width).T, columns, width).T
+
+
 def with_ones(X: Array) -> Array:
     """The design matrix: a column of ones, then ``X``."""
     backend = backend_of(X)

@@ -18,6 +18,16 @@ def cross_product(X: Array, weights: Array, origin: Array | None = None) -> Arra
     return sum_chunks(chunk, X, width=min(X.shape[1], _WIDEST))
 
 
+def signed_cross_product(X: Array, weights: Array) -> Array:
+    """`cross_product` for weights that may be negative, at twice the cost."""
+    product = backend_of(X).product
+
+    def chunk(rows: slice) -> Array:
+        return product((X[rows, :] * weights[rows, None]).T, X[rows, :])
+
+    return sum_chunks(chunk, X, width=min(X.shape[1], _WIDEST))
+
+
 def fitted_values(X: Array, coef: Array) -> Array:
     """``coef @ X.T``: one row of n fitted values for each row of ``coef``."""
     parts = list(map_chunks(lambda rows: coef @ X[rows, :].T, X, width=_streaming_width(X)))

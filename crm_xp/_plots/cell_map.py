@@ -9,7 +9,7 @@ from matplotlib.collections import PatchCollection
 from matplotlib.colors import Normalize
 from matplotlib.patches import Patch, Rectangle
 
-from .._backends import backend_of, to_numpy
+from .._backends import to_numpy
 from .._inputs import frames
 from .._inputs.options import check_choice, check_count, check_positions
 from .._linalg.columns import take_rows
@@ -45,8 +45,8 @@ def cell_map(
     ax : matplotlib.axes.Axes, optional
     values : {"original", "imputed", None}, default "original"
         What to write in the cells. Nothing is written where they are too small to read.
-    rows : sequence of int or bool mask, optional
-        The positions of the rows to draw, instead of the repaired ones.
+    rows : sequence of positions or index labels, or bool mask, optional
+        The rows to draw, instead of the repaired ones. Integers are positions.
     max_rows, max_columns : int, default 40 and 60
         Past these, only the worst rows are drawn, and the columns with their worst cells.
         `cell_overview` shows the whole table.
@@ -74,7 +74,9 @@ def cell_map(
     if rows is None:
         shown = _largest(worst, min(check_count("max_rows", max_rows), n_repaired))
     else:
-        shown = check_positions("rows", rows, n)
+        shown = check_positions(
+            "rows", common.as_positions(rows, common.row_labels(result), "rows"), n
+        )
     deviations, missing, contents = _read_rows(result, cells, shown, values)
     columns = _largest(
         np.abs(deviations).max(axis=0, initial=0), check_count("max_columns", max_columns)
@@ -108,11 +110,7 @@ def _read_rows(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The deviations, the missing cells and the contents of a few rows, on the host."""
     frame = frames.as_frame(result.imputed, "imputed")
-    if frame is None:
-        backend = backend_of(result.imputed)
-        contents = to_numpy(take_rows(result.imputed, rows))
-    else:
-        contents = frame[rows].rows()
+    contents = to_numpy(take_rows(result.imputed, rows)) if frame is None else frame[rows].rows()
     contents = np.array(contents, dtype=object).reshape(len(rows), result.imputed.shape[1])
     deviations, missing = np.zeros(contents.shape), np.zeros(contents.shape, dtype=bool)
     near = np.flatnonzero(np.isin(cells.row, rows))

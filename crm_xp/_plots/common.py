@@ -7,9 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
+from .._backends import is_array, to_numpy
 from .._errors import InputError
 from .._inputs import frames
 from .._results.cells import CellMap, schema_of
+from .._results.fits import labels_of
 
 # From ColorBrewer's red-blue scheme, which the colour-blind can tell apart.
 RED, BLUE, GREY = "#b2182b", "#2166ac", "#8c8c8c"
@@ -24,12 +26,35 @@ def axes(ax: Axes | None, width: float, height: float) -> Axes:
     return plt.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def row_names(result: CellMap, rows: np.ndarray, given: Sequence[Any] | None) -> list[str]:
+def row_labels(result: Any) -> Any:
+    """The index of the frame that was fitted, if there was one."""
+    if isinstance(result, CellMap):
+        return frames.row_labels(frames.as_frame(result.imputed, "imputed"))
+    return labels_of(result)
+
+
+def row_names(result: Any, rows: np.ndarray, given: Sequence[Any] | None) -> list[str]:
     """The names of some rows: those given for all rows, else the index's, else positions."""
+    n = (result.imputed if isinstance(result, CellMap) else result.weights).shape[0]
     if given is not None:
-        return list(checked_names(given, result.imputed.shape[0], "row_names")[rows])
-    labels = frames.row_labels(frames.as_frame(result.imputed, "imputed"))
+        return list(checked_names(given, n, "row_names")[rows])
+    labels = row_labels(result)
     return [str(label) for label in (rows if labels is None else labels[rows])]
+
+
+def as_positions(rows: Any, labels: Any, argument: str) -> Any:
+    """The positions of rows that are given by their labels. Integers and masks pass unchanged."""
+    if (
+        labels is None
+        or (to_numpy(rows) if is_array(rows) else np.asarray(rows)).dtype.kind in "iub"
+    ):
+        return rows
+    wanted = [rows] if np.ndim(rows) == 0 else list(rows)
+    positions = labels.get_indexer_for(wanted)
+    if (positions < 0).any():
+        absent = next(label for label in wanted if label not in labels)
+        raise InputError(f"{argument} holds {absent!r}: give positions, or labels of the index.")
+    return positions
 
 
 def column_names(result: CellMap, given: Sequence[Any] | None) -> np.ndarray:

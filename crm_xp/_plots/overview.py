@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._inputs.options import check_count
 from .._results.cells import CellMap, replacements_of, schema_of
@@ -19,6 +19,7 @@ def cell_overview(
     *,
     max_blocks: int = 100,
     column_names: Sequence[Any] | None = None,
+    row_names: Sequence[Any] | None = None,
 ) -> Axes:
     """Draw where the flagged cells lie in the whole table, however large it is.
 
@@ -33,6 +34,7 @@ def cell_overview(
     max_blocks : int, default 100
         The number of blocks of rows.
     column_names : sequence of shape (p,), optional
+    row_names : sequence of shape (n,), optional
         By default a data frame's own.
 
     Returns
@@ -68,8 +70,14 @@ def cell_overview(
     )
     names = list(common.column_names(result, column_names))
     common.label_ticks(ax.xaxis, names, 0.75 * common.size_in_points(ax)[0], rotation=90)
-    ax.yaxis.set(
-        major_locator=MaxNLocator(integer=True), major_formatter=StrMethodFormatter("{x:,.0f}")
-    )
+
+    def name(position: float, _: int) -> str:
+        rows = np.array([min(max(int(position), 0), n - 1)])
+        if row_names is None and common.row_labels(result) is None:
+            return f"{position:,.0f}"
+        return common.shorten(common.row_names(result, rows, row_names)[0]).replace("$", r"\$")
+
+    name(0, 0)  # Bad names fail now, not when the figure is drawn.
+    ax.yaxis.set(major_locator=MaxNLocator(integer=True), major_formatter=FuncFormatter(name))
     ax.set_ylabel("row")
     return ax

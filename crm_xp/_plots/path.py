@@ -1,13 +1,14 @@
 """SPADIMO's path for one row."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from .._backends import to_numpy
-from .._detectors.result import SpadimoResult, one_path
+from .._detectors.result import SpadimoResult, labels_of, one_path
 from .._detectors.search import SpadimoPath
 from .._errors import InputError
 from .._results.cells import schema_of
@@ -17,7 +18,7 @@ from . import common
 
 def spadimo_path(
     result: SpadimoResult,
-    row: int | None = None,
+    row: Any = None,
     ax: Axes | None = None,
     *,
     column_names: Sequence[Any] | None = None,
@@ -30,8 +31,8 @@ def spadimo_path(
     ----------
     result : SpadimoResult
         From any backend.
-    row : int, optional
-        The row's position in ``X``. By default, the most outlying one.
+    row : int or index label, optional
+        The row's position in ``X``, or its label. By default, the most outlying one.
     ax : matplotlib.axes.Axes, optional
     column_names : sequence of shape (p,), optional
         By default a data frame's own.
@@ -50,7 +51,11 @@ def spadimo_path(
     """
     result = unwrap(result, SpadimoResult, "spadimo")
     rows, before = to_numpy(result.rows), to_numpy(result.before)
-    if len(rows) == 0 or (row is not None and row not in rows):
+    if isinstance(row, Axes):  # The other figures take their axes here.
+        row, ax = None, row
+    if row is not None and not isinstance(row, Integral) and row in (labels := labels_of(result)):
+        row = rows[labels.index(row)]
+    if len(rows) == 0 or (row is not None and row not in rows.tolist()):
         raise InputError(f"row {row} was not examined: pass it to spadimo in rows.")
     index = int(before.argmax() if row is None else (rows == row).argmax())
     (path, label), features = one_path(result, index), schema_of(result).features

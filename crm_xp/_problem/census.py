@@ -9,7 +9,8 @@ from .._errors import InputError, warn
 from .._inputs.schema import Schema
 from .._linalg.products import cross_product
 from .._linalg.sums import Moments
-from .._linalg.systems import dependent_columns
+from .._linalg.systems import dependent_columns, solve_symmetric
+from .._robust.neighbors import sample_rows
 from .._robust.standardize import Units
 from .._robust.weights import leverage_weights
 from .rows import StandardizedRows
@@ -19,39 +20,50 @@ from .scaling import Scaling
 _LEAST_VARIATION = 0.1
 #: CRM breaks down at half of the rows, and this count misses the mildly damaged ones.
 _MOST_DAMAGED = 0.4
+#: Spreads that are left of a column, in this many rows, which are more than float32 loses.
+_VISIBLE, _ROWS = 1e-4, 2000
 
 
 @dataclass(frozen=True)
 class RowCensus:
-    """Sums over rows. A sound row is complete and has no unusual cell."""
+    """Sums over rows, by their mass. A sound row is complete and has no unusual cell."""
 
     n_rows: int
+    mass_squares: float
     n_sound: int
-    n_incomplete: int  # rows with a missing or wild cell
+    n_incomplete: int  # rows with a missing or wild cell, whatever their mass
     n_damaged: int  # rows with a missing cell, or one well past unusual
     n_at_median: int  # responses equal to their median
     sound_products: Array
     other_products: Array  # downweighted, or one huge cell would hide the others in rounding
 
+    @property
+    def n_effective(self) -> int:
+        """Kish's number of rows of equal mass that would give a mean as surely."""
+        return max(round(self.n_rows**2 / self.mass_squares), 1)
+
 
 def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
-    xp, (n, d) = backend_of(rows.design).xp, rows.design.shape
+    xp, d = backend_of(rows.design).xp, rows.design.shape[1]
     complete = rows.complete
     sound = rows.unremarkable & complete
     (others,) = xp.nonzero(~sound)
-    leverage = leverage_weights(xp.take(rows.largest_cell, others))
+    leverage = xp.take(rows.weighted(leverage_weights(rows.largest_cell)), others)
     extreme = rows.largest_cell > rows.extreme_limit
 
     def other_products(some: slice) -> Array:
         return cross_product(xp.take(rows.design, others[some], axis=0), leverage[some])
 
     return RowCensus(
-        n_rows=n,
-        n_sound=n - others.shape[0],
-        n_incomplete=n - int(xp.count_nonzero(complete)),
-        n_damaged=int(xp.count_nonzero(extreme | ~complete)),
-        n_at_median=int(xp.count_nonzero(rows.response == scaling.y.origin)),
-        sound_products=cross_product(rows.design, xp.astype(sound, rows.design.dtype)),
+        n_rows=rows.count(complete | ~complete),
+        mass_squares=rows.design.shape[0] if rows.mass is None else float(xp.sum(rows.mass**2)),
+        n_sound=rows.count(sound),
+        n_incomplete=int(xp.count_nonzero(~complete)),
+        n_damaged=rows.count(extreme | ~complete),
+        n_at_median=rows.count(rows.response == scaling.y.origin),
+        sound_products=cross_product(
+            rows.design, rows.weighted(xp.astype(sound, rows.design.dtype))
+        ),
         other_products=sum_chunks(other_products, rows.design, length=others.shape[0], width=d),
     )
 
@@ -60,7 +72,7 @@ def check_size(n_rows: int, n_coef: int) -> None:
     if n_rows <= n_coef:
         raise InputError(
             f"X has {n_rows} rows (n_samples={n_rows}) for {n_coef} coefficients, and a fit needs "
-            "more rows than coefficients. Add rows or drop columns."
+            "more rows than coefficients. Add rows or drop columns, or use penalized_regression."
         )
     if n_rows < 2 * n_coef:
         warn(
@@ -70,9 +82,11 @@ def check_size(n_rows: int, n_coef: int) -> None:
         )
 
 
-def find_active(census: RowCensus, units: Units, intercept: bool, schema: Schema) -> np.ndarray:
+def find_active(
+    census: RowCensus, rows: StandardizedRows, scaling: Scaling, schema: Schema
+) -> np.ndarray:
     """Which coefficients, intercept first, are estimated. Warns of the redundant columns."""
-    first = 0 if intercept else 1
+    first, units = 0 if scaling.fit_intercept else 1, scaling.x
     sound, others = census.sound_products[first:, first:], census.other_products[first:, first:]
     redundant = dependent_columns(sound)
     if redundant.any():
@@ -84,13 +98,42 @@ def find_active(census: RowCensus, units: Units, intercept: bool, schema: Schema
     active = np.concatenate([np.zeros(first, dtype=bool), ~redundant])
     if not active.any():
         raise InputError("Every column of X is zero: set fit_intercept=True, or add a column.")
-    if not active[1:].all():
+    rounded = _lost_to_rounding(rows, active, scaling)
+    if rounded.any():
         warn(
-            f"Redundant, so given coefficient 0: {schema.describe(np.flatnonzero(~active[1:]))} "
+            f"Redundant in float32, so given coefficient 0: "
+            f"{schema.describe(np.flatnonzero(rounded))} (nearly a linear combination of earlier "
+            "columns, as a year's square is). Centre a variable "
+            "before taking its powers or products, or fit in float64."
+        )
+    if (redundant := ~active[1:] & ~rounded).any():
+        warn(
+            f"Redundant, so given coefficient 0: {schema.describe(np.flatnonzero(redundant))} "
             "(constant, or a linear combination of earlier columns). Drop what is redundant to "
             "silence this."
         )
     return active
+
+
+def _lost_to_rounding(rows: StandardizedRows, active: np.ndarray, scaling: Scaling) -> np.ndarray:
+    """The inactive predictors that the rows tell apart, though their cross-product cannot."""
+    backend, lost = backend_of(rows.design), np.zeros(len(active), dtype=bool)
+    xp, dropped = backend.xp, 1 + np.flatnonzero(~active[1:])
+    if len(dropped) and xp.finfo(rows.design.dtype).bits < 64:
+        some = rows.take(
+            sample_rows(rows.unremarkable & rows.complete, _ROWS, np.random.default_rng(0))
+        )
+        kept, left = (
+            xp.take(some.design, backend.asarray(j), axis=1)
+            for j in (np.flatnonzero(active), dropped)
+        )
+        for _ in range(2):  # The second pass removes the first's rounding.
+            left = left - kept @ solve_symmetric(kept.T @ kept, kept.T @ left)
+        size = xp.sum(xp.abs(left), axis=0) / max(left.shape[0], 1)
+        lost[dropped] = (
+            to_numpy(size / xp.take(scaling.x.spread, backend.asarray(dropped - 1))) > _VISIBLE
+        )
+    return lost[1:]
 
 
 def _varies_in_sound_rows(census: RowCensus, units: Units) -> np.ndarray:

@@ -21,7 +21,7 @@ class DonorPool:
 
     @classmethod
     def draw(cls, n: int, rng: np.random.Generator, limit: int | None = MAX_DONORS) -> "DonorPool":
-        if limit is None or n <= limit:
+        if not limit or n <= limit:
             return cls(None, n)
         # Half of the rows or more are trusted, so twice the limit is enough.
         return cls(rng.choice(n, min(n, 2 * limit), replace=False), limit)

@@ -63,6 +63,18 @@ class GapFiller:
         filled = model.units.restore(model.impute(Z, xp.isnan(Z)))
         return xp.where(missing, backend.put_rows(xp.zeros_like(X), rows, filled), X)
 
+    def variance(self, X: Array, slopes: Array) -> Array:
+        """What the fills of ``X`` add to the variance of ``X @ slopes``, in the user's units."""
+        xp, model = backend_of(X).xp, move_like(self, X)
+        missing, precision = xp.isnan(X), invert_symmetric(model.covariance)
+
+        def variance(rows: slice) -> Array:
+            given = Conditioned(xp.zeros_like(X[rows, :]), missing[rows, :], precision)
+            b = given.lists.look_up(slopes * model.units.columns.spread)
+            return xp.vecdot((given.covariance @ b[..., None])[..., 0], b)
+
+        return collect_chunks(variance, X, width=conditioning_width(missing))
+
     def impute(self, Z: Array, cells: Array) -> Array:
         """Standardised rows with their ``cells`` predicted, within their columns' ranges."""
         xp, units, precision = backend_of(Z).xp, self.units, invert_symmetric(self.covariance)

@@ -1,26 +1,40 @@
 """From checked arrays to a standardised problem, and its answer in the same units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._backends import Array, backend_of, move, move_like, narrows
+from .._inputs.response import Response
+from .._inputs.schema import Schema
 from .._inputs.table import Table, Workplace
-from .._linalg.sums import NormalEquations
+from .._linalg.columns import take_rows
 from .census import RowCensus, check_size, find_active, take_census
+from .errors import Errors
 from .gaps import GapFiller
 from .rows import StandardizedRows
 from .scaling import Scaling, ScalingOptions, choose_scaling
 from .ties import warn_of_ties
+from .weighting import Copies
+
+_NO_ERRORS = Errors(0, 0.0)
 
 
 @dataclass(frozen=True)
-class Problem:
+class Standardized:
     """It owns its rows. A method fills their gaps, and repairs them, in place."""
 
     rows: StandardizedRows
+    #: Rows of equal mass that stand for them, for medians and searches. Often the same object.
+    sample: StandardizedRows
+    exact: bool  # whether they do so exactly
+    per_weight: float  # the mass of a row with a sample weight of 1
     scaling: Scaling  # in standardised units
     user: Scaling  # from the user's units to those, in the user's precision
+
+
+@dataclass(frozen=True)
+class Problem(Standardized):
     census: RowCensus
     #: Which coefficients, intercept first, are estimated. The others are 0. On the host.
     estimated: np.ndarray
@@ -29,18 +43,17 @@ class Problem:
     near: Array | None = None
 
     @classmethod
-    def of(
-        cls,
-        rows: StandardizedRows,
-        scaling: Scaling,
-        user: Scaling,
-        census: RowCensus,
-        table: Table,
-    ) -> "Problem":
+    def of(cls, data: Standardized, census: RowCensus, table: Table) -> "Problem":
         """Warns of a tied response, copied rows and redundant columns."""
-        warn_of_ties(rows, census, table)
-        estimated = find_active(census, scaling.x, scaling.fit_intercept, table.schema)
-        return cls(rows, scaling, user, census, estimated, GapFiller.learn(rows, scaling.x))
+        warn_of_ties(data.rows, census, table)
+        estimated = find_active(census, data.sample, data.scaling, table.schema)
+        filler = GapFiller.learn(data.sample, data.scaling.x)
+        return cls(**vars(data), census=census, estimated=estimated, filler=filler)
+
+    def fill_gaps(self) -> None:
+        self.filler.fill_gaps(self.rows)
+        if self.sample is not self.rows:
+            self.filler.fill_gaps(self.sample)
 
     def to_standard(self, intercept: float, slopes: Array) -> Array:
         return move_like(self.user.to_standard(intercept, slopes), self.rows.design)
@@ -64,16 +77,33 @@ class StandardizedFit:
     weights: Array
     n_iter: int  # 0 if the answer took no search
     converged: bool
-    #: The sums of the last weighted least squares step, if there was one.
-    equations: NormalEquations | None = None
+    #: X'WX of the last weighted least squares step, if there was one.
+    gram: Array = None
     #: The step of a response so coarsely rounded that it decided the scale; else 0.
     rounding: float = 0.0
+    errors: Errors = _NO_ERRORS  # A start has none.
 
 
-def pose_problem(place: Workplace, y: Array, table: Table, options: ScalingOptions) -> Problem:
-    X = place.values
-    check_size(X.shape[0], X.shape[1] + options.fit_intercept)
+def pose_problem(
+    place: Workplace, response: Response, table: Table, options: ScalingOptions
+) -> Problem:
+    check_size(response.n_used, place.values.shape[1] + options.fit_intercept)
+    data = standardize(place, response, table.schema, options)
+    return Problem.of(data, take_census(data.rows, data.scaling), table)
+
+
+def standardize(
+    place: Workplace, response: Response, schema: Schema, options: ScalingOptions
+) -> Standardized:
+    X, y = place.values, response.values
     y = y if narrows(y, backend_of(X)) else move(y, backend_of(X))
-    user = choose_scaling(X, y, table.schema, options)
-    rows, scaling = place.receive(StandardizedRows.of(X, y, user)), user.at(place)
-    return Problem.of(rows, scaling, user, take_census(rows, scaling), table)
+    if response.weights is None:
+        user = choose_scaling(X, y, schema, options)
+        rows = place.receive(StandardizedRows.of(X, y, user))
+        return Standardized(rows, rows, True, 1.0, user.at(place), user)
+    copies = Copies.of(response.weights, X)
+    user = choose_scaling(take_rows(X, copies.rows), take_rows(y, copies.rows), schema, options)
+    mass = move_like(response.weights, X) * copies.per_weight
+    rows = place.receive(StandardizedRows.of(X, y, user, mass))
+    sample = replace(rows.take(place.backend.asarray(copies.rows)), mass=None)
+    return Standardized(rows, sample, copies.exact, copies.per_weight, user.at(place), user)

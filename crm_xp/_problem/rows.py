@@ -25,6 +25,7 @@ class StandardizedRows:
     flagged: Array  # (n, p)
     gaps: Array | None  # (n, p): the missing and wild cells; None if there is none
     response: Array = None  # (n,)
+    mass: Array = None  # (n,) the copies that each row stands for; None if that is 1 for all
 
     @classmethod
     def of_predictors(cls, X: Array, units: Units) -> "StandardizedRows":
@@ -54,13 +55,25 @@ class StandardizedRows:
         return cls(design, largest, flagged, gaps)
 
     @classmethod
-    def of(cls, X: Array, y: Array, scaling: Scaling) -> "StandardizedRows":
+    def of(cls, X: Array, y: Array, scaling: Scaling, mass: Array = None) -> "StandardizedRows":
         rows = cls.of_predictors(X, scaling.x)
+        xp, rows.mass = backend_of(X).xp, mass
         rows.response = move_like(scaling.standardize_response(y), X)
-        if rows.gaps is not None:  # An absurd response gets a lost row rejected by every method.
+        if rows.gaps is not None or mass is not None:
+            # An absurd response gets a row rejected by every method.
             absurd = move_like(scaling.y.origin + UNUSABLE * scaling.y.spread, X)
-            rows.response = backend_of(X).xp.where(rows.lost, absurd, rows.response)
+            rows.response = xp.where(rows.lost | xp.isnan(rows.response), absurd, rows.response)
         return rows
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.mass is None else values * self.mass
+
+    def count(self, mask: Array) -> int:
+        """The copies that the rows in ``mask`` stand for."""
+        xp = backend_of(mask).xp
+        if self.mass is None:
+            return int(xp.count_nonzero(mask))
+        return round(float(xp.sum(xp.where(mask, self.mass, 0.0))))
 
     @property
     def complete(self) -> Array:

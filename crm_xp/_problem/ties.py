@@ -79,6 +79,8 @@ def _warn_of_copies(rows: StandardizedRows, table: Table) -> None:
     # In a table of scores and dummies all rows have many copies, and that is no fault.
     usual = keys.shape[0] / (1 + int(xp.count_nonzero(ordered[1:] > ordered[:-1])))
     copied = (copies > int(max(4 * usual, 0.05 * keys.shape[0]))) & rows.complete[::stride]
+    if rows.mass is not None:
+        copied = copied & (rows.mass[::stride] > 0)
     share = int(xp.count_nonzero(copied)) / keys.shape[0]
     if share >= _COPIED_SHARE:
         row = table.describe_row(stride * int(backend.first_true(copied)))

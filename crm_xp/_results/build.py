@@ -6,9 +6,12 @@ from typing import Any
 
 from .._backends import Array, backend_of, move_like
 from .._errors import InputError
+from .._inputs import frames
+from .._inputs.response import Response
 from .._inputs.schema import Schema
 from .._inputs.table import Table
 from .._linalg.products import fitted_values
+from .._linalg.rowwise import count_nonzero
 from .._problem.problem import Problem, StandardizedFit
 from .._problem.rows import StandardizedRows
 from .._problem.scaling import Scaling
@@ -16,6 +19,7 @@ from .._robust.standardize import Units
 from .cells import Replacements, lay_out
 from .counts import Variation, count_extreme_cells
 from .new_rows import credible_distance
+from .uncertainty import uncertainty_of
 
 
 def cell_fields(
@@ -26,13 +30,17 @@ def cell_fields(
     return {"_replacements": cells, "_extreme_cells": extreme}
 
 
-def lay_out_cells(table: Table, fields: dict[str, Any]) -> dict[str, Any]:
-    tables = lay_out(table, fields["_replacements"])
-    return fields | tables | {"rejected_rows": fields["weights"] == 0}
+def lay_out_cells(table: Table, fields: dict[str, Any], response: Response) -> dict[str, Any]:
+    rejected = rejected_rows(fields["weights"], response)
+    return fields | lay_out(table, fields["_replacements"]) | {"rejected_rows": rejected}
+
+
+def rejected_rows(weights: Array, response: Response) -> Array:
+    return weights == 0 if response.weights is None else (weights == 0) & (response.weights > 0)
 
 
 def regression_fields(
-    method: str, table: Table, problem: Problem, estimate: StandardizedFit
+    method: str, table: Table, response: Response, problem: Problem, estimate: StandardizedFit
 ) -> dict[str, Any]:
     rows, scaling, weights = problem.rows, problem.user, estimate.weights
     intercept, slopes = scaling.to_user(estimate.coef)
@@ -42,14 +50,16 @@ def regression_fields(
             "much in size. Rescale them, or fit in float64."
         )
     residuals = rows.response - fitted_values(rows.design, estimate.coef)
-    variation = Variation.of(rows.response, residuals, weights)
-    credible = move_like(credible_distance(rows, weights, problem.scaling.x), scaling.x.scale)
+    variation = Variation.of(rows.response, residuals, rows.weighted(weights))
+    weights, shown = as_shown(weights, residuals, scaling, table, response)
+    kept = move_like(weights, residuals)
+    credible = move_like(credible_distance(rows, kept, problem.scaling.x), scaling.x.scale)
     return {
         "coef": move_like(slopes, table.values),
         "intercept": intercept,
         "scale": estimate.scale * scaling.y_unit,
-        "weights": move_like(weights, table.values),
-        "residuals": in_units_of_y(residuals, scaling, table.values),
+        "weights": weights,
+        "residuals": shown,
         "r_squared": variation.r_squared(centered=scaling.fit_intercept),
         "n_iter": estimate.n_iter,
         "converged": estimate.converged,
@@ -58,11 +68,22 @@ def regression_fields(
         "_schema": table.schema,
         "_filler": move_like(replace(problem.filler, units=scaling.x), table.values),
         "_credible_distance": move_like(credible * scaling.x.scale, table.values),
+        "_uncertainty": move_like(uncertainty_of(problem, estimate, residuals), table.values),
+        "_n_left_out": 0 if rows.mass is None else rows.mass.shape[0] - count_nonzero(rows.mass),
+        "_labels": frames.row_labels(table.frame),
     }
 
 
-def in_units_of_y(residuals: Array, scaling: Scaling, like: Array) -> Array:
-    backend = backend_of(like)
-    largest = float(backend.xp.finfo(like.dtype).max)
+def as_shown(
+    weights: Array, residuals: Array, scaling: Scaling, table: Table, response: Response
+) -> tuple[Array, Array]:
+    """The weights and the residuals as the user sees them."""
+    X, backend = table.values, backend_of(table.values)
+    xp, largest = backend.xp, float(backend.xp.finfo(X.dtype).max)
     with backend.current():
-        return backend.clip(move_like(residuals, like) * scaling.y_unit, -largest, largest)
+        weights, residuals = move_like((weights, residuals), X)
+        residuals = backend.clip(residuals * scaling.y_unit, -largest, largest)
+        if response.weights is None:
+            return weights, residuals
+        unanswered = xp.isnan(move_like(response.values, X))
+        return xp.where(response.weights > 0, weights, 0.0), xp.where(unanswered, xp.nan, residuals)

@@ -80,10 +80,7 @@ class Replacements:
         columns |= {name: table[cells.row, cells.feature] for name, table in more.items()}
         frame = frames.as_frame(like, "X")
         if frame is None:
-            table = np.empty(len(order), dtype=[(name, a.dtype) for name, a in columns.items()])
-            for name, column in columns.items():
-                table[name] = column
-            return table
+            return frames.record_array(columns)
         labels, names = frames.row_labels(frame), schema.names
         columns["row"] = cells.row if labels is None else labels[cells.row].to_numpy()
         columns["column"] = [names[j] for j in schema.sources[cells.feature]]

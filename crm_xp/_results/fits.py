@@ -1,19 +1,25 @@
 """The results of the regressions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from .._backends import Array, backend_of, move_like, move_to, to_numpy
-from .._errors import InputError
+from .._errors import CRMError, InputError, NoStandardErrors
 from .._format import Stored
 from .._inputs.schema import Schema
-from .._inputs.table import read_new_rows
+from .._inputs.table import Table, read_new_rows
 from .._linalg.rowwise import count_nonzero
 from .._problem.gaps import GapFiller
 from .cells import CellMap
 from .counts import CellCounts, share
+from .inference import Inference, check_level, coefficient_table
 from .new_rows import warn_of_wild_cells
 from .summary import Summary
+from .uncertainty import Uncertainty
+
+_STORED = "This fit was stored by a release that kept no standard errors or intervals: refit it."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,9 +35,9 @@ class RegressionFit(Stored):
     scale : float
         The robust standard deviation of the residuals.
     weights : array of shape (n,)
-        Each row's weight in the fit, from 0 to 1.
+        Each row's robustness weight, from 0 to 1. It is 0 too in a row that was left out.
     residuals : array of shape (n,)
-        ``y`` minus the fit, on the imputed predictors.
+        ``y`` minus the fit, on the imputed predictors. NaN where ``y`` is missing.
     r_squared : float
         The share of the weighted variation of ``y`` that the fit explains.
     n_iter : int
@@ -61,6 +67,9 @@ class RegressionFit(Stored):
     _schema: Schema
     _filler: GapFiller
     _credible_distance: Array  # (p,) how far from its median a new cell draws no warning
+    _uncertainty: Uncertainty | None = None  # None in fits of format 0
+    _n_left_out: int = 0  # rows with no sample weight or no response
+    _labels: Any = None  # a data frame's index
 
     @property
     def feature_names(self) -> list[str]:
@@ -94,6 +103,112 @@ class RegressionFit(Stored):
             warn_of_wild_cells(table, self._filler.units, self._credible_distance)
             return self._linear(self._filler.fill(table.values) if has_missing else table.values)
 
+    def predict_interval(self, X: Any, level: float = 0.95) -> Array:
+        """Compute intervals that hold the responses of good new rows.
+
+        They allow for the noise, with the tails that the residuals show, for the error of the
+        coefficients, and for that of each row's imputations.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (m, p)
+        level : float, default 0.95
+
+        Returns
+        -------
+        array of shape (m, 2)
+            The lower and upper limits, about `predict`.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(100, 2, random_state=0)
+        >>> crm_xp.crm(data.X, data.y).predict_interval([[0.0, 0.0]]).round()
+        array([[ 9., 11.]])
+        """
+        if self._uncertainty is None:
+            raise CRMError(_STORED)
+        level, (table, _) = check_level(level), read_new_rows(X, self._schema)
+        backend = backend_of(table.values)
+        with backend.computing():
+            filled, variance = self._complete(replace(table, values=backend.adopt(table.values)))
+            half = self.scale * self._uncertainty.half_width(
+                filled, self._filler.units, variance, level
+            )
+            center = self._linear(filled)
+            return backend.xp.stack([center - half, center + half], axis=1)
+
+    def _complete(self, table: Table) -> tuple[Array, Array]:
+        """The rows as `predict` uses them, and the variance that this adds, in scale units."""
+        warn_of_wild_cells(table, self._filler.units, self._credible_distance)
+        slopes = move_like(self.coef, table.values) / self.scale
+        return self._filler.fill(table.values), self._filler.variance(table.values, slopes)
+
+    @property
+    def std_error(self) -> Array:
+        """The sandwich standard errors, shape (1 + p,), intercept first.
+
+        One is 0 for a coefficient that is fixed at 0, and infinite if no kept row bears on it.
+        """
+        return move_like(self._inference().std_error, self.coef)
+
+    @property
+    def p_values(self) -> Array:
+        """Two-sided, for each coefficient being 0, shape (1 + p,). They agree with `conf_int`."""
+        return move_like(self._inference().p_values, self.coef)
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Compute confidence intervals, from the standard errors and Student's t.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        array of shape (1 + p, 2)
+            The lower and upper limits, intercept first.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(100, 2, random_state=0)
+        >>> crm_xp.crm(data.X, data.y).conf_int().shape
+        (3, 2)
+        """
+        return move_like(self._inference().intervals(level), self.coef)
+
+    def coefficients(self, level: float = 0.95) -> Any:
+        """Tabulate the coefficients, one in each row, with intervals at ``level``.
+
+        Returns
+        -------
+        data frame or NumPy structured array of shape (1 + p,), or (p,) with no intercept
+            With the fields ``name`` (the index, in pandas) and ``coef``; and, if the fit has
+            standard errors, ``std_error``, ``t``, ``p_value``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(100, 2, random_state=0)
+        >>> crm_xp.crm(data.X, data.y).coefficients()["name"].tolist()
+        ['(Intercept)', 'x0', 'x1']
+        """
+        return tabulate(self, {} if self._no_errors else self._inference().columns(level))
+
+    @property
+    def _no_errors(self) -> str:
+        """Why the fit has no standard errors, if it has none."""
+        if self._uncertainty is None:
+            return _STORED
+        return "" if self._uncertainty.std_error else self._uncertainty.caveat
+
+    def _inference(self) -> Inference:
+        if self._uncertainty is None or self._no_errors:
+            raise NoStandardErrors(self._no_errors)
+        errors, freedom = np.array(self._uncertainty.std_error), self._uncertainty.freedom
+        return Inference(estimate_of(self), errors, freedom)
+
     def _linear(self, X: Array) -> Array:
         # The product makes a new array: one made in torch's inference mode cannot join a graph.
         return X @ (1 * move_like(self.coef, X)) + self.intercept
@@ -119,8 +234,8 @@ class RegressionFit(Stored):
         """
         return move_to(self, backend, device)
 
-    def summary(self) -> Summary:
-        """Tabulate the fit. For standard errors, use `bootstrap` and its own ``summary``.
+    def summary(self, level: float = 0.95) -> Summary:
+        """Tabulate the fit, with its standard errors, p-values and intervals at ``level``.
 
         Returns
         -------
@@ -134,11 +249,14 @@ class RegressionFit(Stored):
         >>> print(crm_xp.crm(data.X, data.y).summary())  # doctest: +ELLIPSIS
         CRM regression...
         """
-        return self._summarize({}, {})
+        if self._uncertainty is None or self._no_errors:
+            return self._summarize({}, {"Standard errors": f"none. {self._no_errors}"})
+        caveat = {"Caution": self._uncertainty.caveat} if self._uncertainty.caveat else {}
+        return self._summarize(self._inference().as_text(level), caveat)
 
     def _summarize(self, columns: dict[str, list[str]], facts: dict[str, str]) -> Summary:
         """The summary, with more columns for the coefficients and more facts."""
-        coef = [f"{value:.5g}" for value in (self.intercept, *to_numpy(self.coef))]
+        coef = [f"{value:.5g}" for value in estimate_of(self)]
         lines = zip(["(Intercept)", *self.feature_names], coef, *columns.values(), strict=True)
         redundant = ["(redundant)", *[""] * len(columns)]
         rows = [
@@ -151,7 +269,7 @@ class RegressionFit(Stored):
 
     @property
     def _n_rows(self) -> int:
-        return int(self.weights.shape[0])
+        return int(self.weights.shape[0]) - self._n_left_out
 
     @property
     def _n_rejected(self) -> int:
@@ -159,8 +277,12 @@ class RegressionFit(Stored):
 
     def _facts(self) -> dict[str, str]:
         ending = "yes, after" if self.converged else "NO, stopped after"
-        return {
-            "Rows": f"{self._n_rows:,}",
+        baselines = [
+            f"{c.name}[{(c.levels or ())[0]}]" for c, _ in self._schema.dummies() if c.baseline
+        ]
+        return ({"Baseline levels": ", ".join(baselines)} if baselines else {}) | {
+            "Rows": f"{self._n_rows:,}"
+            + f", and {self._n_left_out:,} left out" * (self._n_left_out > 0),
             "Residual scale": f"{self.scale:.4g}",
             "Robust R²": f"{self.r_squared:.4f}",
             "Converged": f"{ending} {self.n_iter} iteration{'s' * (self.n_iter != 1)}",
@@ -183,7 +305,7 @@ class CellwiseFit(RegressionFit, CellMap):
     Attributes
     ----------
     rejected_rows : bool array of shape (n,)
-        The rows with weight 0, repaired or not.
+        The rows that the fit gave weight 0, repaired or not.
 
     Examples
     --------
@@ -200,7 +322,7 @@ class CellwiseFit(RegressionFit, CellMap):
 
     def _facts(self) -> dict[str, str]:
         counts = CellCounts.of(self._replacements, self._schema, self._extreme_cells)
-        return super()._facts() | counts.facts(self._n_rows, self._schema)
+        return super()._facts() | counts.facts(self._n_rows + self._n_left_out, self._schema)
 
     def _details(self) -> list[str]:
         return [*super()._details(), self._describe_flags()]
@@ -254,3 +376,16 @@ def weight_cutoffs(fit: CellwiseFit) -> tuple[float, float]:
 
 def summarize(fit: RegressionFit, columns: dict[str, list[str]], facts: dict[str, str]) -> Summary:
     return fit._summarize(columns, facts)
+
+
+def estimate_of(fit: RegressionFit) -> np.ndarray:
+    """The intercept and the slopes, on the host in float64."""
+    return np.r_[fit.intercept, to_numpy(fit.coef).astype(float)]
+
+
+def tabulate(fit: RegressionFit, columns: dict[str, np.ndarray]) -> Any:
+    return coefficient_table(fit._schema, fit._estimated[0], {"coef": estimate_of(fit)} | columns)
+
+
+def labels_of(fit: RegressionFit) -> Any:
+    return fit._labels

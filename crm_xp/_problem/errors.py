@@ -1,0 +1,44 @@
+"""What a method knows of its own errors, in standardised units."""
+
+from dataclasses import dataclass
+
+from .._backends import Array
+from .._linalg.products import cross_product, fitted_values
+from .._linalg.sandwich import Sandwich, Score, inverse_among
+from .rows import StandardizedRows
+
+
+@dataclass(frozen=True)
+class Errors:
+    n_rows: int  # the independent rows that the fit is worth
+    share_fitted: float  # of the residuals' variance, that fitting has taken
+    covariance: Array = None  # of the coefficients; None if the method has no standard errors
+    unknown: Array = None  # the coefficients on which no kept row bears
+    #: The standard deviation of each row's residual, if the method allows for its imputations.
+    noise: Array = None
+    caveat: str = ""  # what the summary must add, or why there is no covariance
+
+    @classmethod
+    def of(cls, sandwich: Sandwich, gram: Array, active: Array, n_rows: int) -> "Errors":
+        return cls(n_rows, active.shape[0] / n_rows, *sandwich.covariance(gram, active))
+
+
+def sandwich_errors(
+    rows: StandardizedRows,
+    coef: Array,
+    score: Score,
+    active: Array,
+    n_rows: int,
+    gram: Array = None,
+) -> Errors:
+    """``gram`` is the last weighted cross-product, if the method has it."""
+    if gram is None:
+        weights = score.weigh(rows.response - fitted_values(rows.design, coef))
+        gram = cross_product(rows.design, rows.weighted(weights))
+    sandwich = sandwich_of(rows, coef, score, inverse_among(gram, active))
+    return Errors.of(sandwich, gram, active, n_rows)
+
+
+def sandwich_of(rows: StandardizedRows, coef: Array, score: Score, inverse_gram: Array) -> Sandwich:
+    residuals = rows.response - fitted_values(rows.design, coef)
+    return Sandwich.of(rows.design, residuals, rows.mass, score, inverse_gram)
