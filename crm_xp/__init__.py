@@ -27,6 +27,8 @@ from ._errors import (
     InputError,
     InputTypeError,
 )
+from ._penalized.api import penalized_regression
+from ._penalized.fit import PenalizedFit, PenaltyPath
 from ._results.cells import CellMap
 from ._results.fits import CellwiseFit, LTSFit, RegressionFit
 from ._results.summary import Summary
@@ -36,7 +38,7 @@ from ._results.to_torch import to_torch
 _import_module("._released", __name__)
 
 if _TYPE_CHECKING:
-    from ._estimators import ConditionalRegressor, CRMRegressor, MMRegressor
+    from ._estimators import ConditionalRegressor, CRMRegressor, MMRegressor, PenalizedRegressor
     from ._transformer import CellCleaner
 
 __version__ = "0.1.0"
@@ -60,6 +62,9 @@ __all__ = [
     "InputTypeError",
     "LTSFit",
     "MMRegressor",
+    "PenalizedFit",
+    "PenalizedRegressor",
+    "PenaltyPath",
     "RegressionFit",
     "SpadimoPath",
     "SpadimoResult",
@@ -77,6 +82,7 @@ __all__ = [
     "lts_regression",
     "memory_budget",
     "mm_regression",
+    "penalized_regression",
     "qn_scale",
     "register_backend",
     "spadimo",

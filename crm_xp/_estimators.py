@@ -19,6 +19,7 @@ from ._inputs.response import read_vector
 from ._inputs.schema import Schema
 from ._inputs.table import Table
 from ._method import Method, Regression, fit_regression
+from ._penalized.api import Penalized
 from ._results.summary import Summary
 from ._robust.neighbors import MAX_DONORS
 from ._robust.weights import HAMPEL_LEVELS
@@ -118,6 +119,16 @@ class _CellwiseRegressor(_Regressor):
         return self._fitted.flagged_cells()
 
 
+class _CleaningRegressor(_CellwiseRegressor):
+    def predict(self, X: Any, clean: bool = True) -> Array:
+        """Predict the response of rows of shape (m, p), as `ConditionalFit.predict` does."""
+        return self._fitted.predict(self._read(X), clean)
+
+    def clean(self, X: Any) -> tuple[Any, Any]:
+        """Flag and impute the cells of rows of shape (m, p), as `ConditionalFit.clean` does."""
+        return self._fitted.clean(X)
+
+
 class CRMRegressor(_CellwiseRegressor):
     """Cellwise robust M regression as a scikit-learn estimator.
 
@@ -168,7 +179,7 @@ class CRMRegressor(_CellwiseRegressor):
         self._remember(locals())
 
 
-class ConditionalRegressor(_CellwiseRegressor):
+class ConditionalRegressor(_CleaningRegressor):
     """The conditional method as a scikit-learn estimator.
 
     The parameters are those of `conditional_regression`.
@@ -206,13 +217,45 @@ class ConditionalRegressor(_CellwiseRegressor):
     ) -> None:
         self._remember(locals())
 
-    def predict(self, X: Any, clean: bool = True) -> Array:
-        """Predict the response of rows of shape (m, p), as `ConditionalFit.predict` does."""
-        return self._fitted.predict(self._read(X), clean)
 
-    def clean(self, X: Any) -> tuple[Any, Any]:
-        """Flag and impute the cells of rows of shape (m, p), as `ConditionalFit.clean` does."""
-        return self._fitted.clean(X)
+class PenalizedRegressor(_CleaningRegressor):
+    """The cellwise lasso, elastic net and ridge as a scikit-learn estimator.
+
+    The parameters are those of `penalized_regression`.
+
+    Attributes
+    ----------
+    result_ : PenalizedFit
+        The fit. Its fields, such as ``alpha_``, are attributes, as in `CRMRegressor`.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(60, 100, random_state=0)
+    >>> crm_xp.PenalizedRegressor(l1_ratio=0).fit(data.X, data.y).coef_.shape
+    (100,)
+    """
+
+    _method = Penalized
+
+    def __init__(
+        self,
+        l1_ratio: float = 1.0,
+        alpha: float | str = "auto",
+        *,
+        refit: bool | str = "auto",
+        fit_intercept: bool = True,
+        protect: Any = "auto",
+        tol: float = 1e-4,
+        max_iter: int = 5000,
+        missing_y: str = "error",
+        unseen_levels: str = "error",
+        backend: str | None = None,
+        device: Any = None,
+        random_state: Seed = 0,
+        progress: bool = False,
+    ) -> None:
+        self._remember(locals())
 
 
 class MMRegressor(_Regressor):

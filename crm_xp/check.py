@@ -16,7 +16,7 @@ import numpy as np
 
 import crm_xp
 
-from ._backends import Backend, move, to_numpy, usable_devices
+from ._backends import Backend, backend_of, move, to_numpy, usable_devices
 
 __all__ = ["main"]
 
@@ -29,6 +29,8 @@ _TOLERANCES = {"float64": (1e-4, 1e-4), "float32": (5e-3, 2e-3)}
 _METHODS: dict[str, Callable[[Any, Any], Any]] = {
     "crm": crm_xp.crm,
     "conditional_regression": crm_xp.conditional_regression,
+    "penalized_regression": crm_xp.penalized_regression,
+    "penalized, wide": lambda X, y: crm_xp.penalized_regression(_side_by_side(X), y[:40], 0.5),
     "mm_regression": crm_xp.mm_regression,
     "lts_regression": crm_xp.lts_regression,
     "find_cells": lambda X, y: crm_xp.find_cells(X),
@@ -54,6 +56,13 @@ def main() -> int:
         verdicts = [ok for size in _SIZES for name in _METHODS for ok in _try(name, size, devices)]
     print(f"\n{sum(verdicts)} of {len(verdicts)} fits agree with NumPy in float64.")
     return int(not all(verdicts))
+
+
+def _side_by_side(X: Any) -> Any:
+    """Ten blocks of 40 rows as one wide table."""
+    backend = backend_of(X)
+    with backend.current():
+        return backend.xp.concat([X[40 * k : 40 * k + 40, :] for k in range(10)], axis=1)
 
 
 def _versions() -> Iterator[str]:

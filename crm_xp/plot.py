@@ -11,6 +11,7 @@ except ImportError as error:
 from ._plots.cell_map import cell_map
 from ._plots.overview import cell_overview
 from ._plots.path import spadimo_path
+from ._plots.penalty_path import penalty_path
 from ._plots.residuals import residuals
 
-__all__ = ["cell_map", "cell_overview", "residuals", "spadimo_path"]
+__all__ = ["cell_map", "cell_overview", "penalty_path", "residuals", "spadimo_path"]

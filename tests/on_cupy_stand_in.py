@@ -57,7 +57,7 @@ def test_the_stand_in_is_strict():
 
 
 @places
-@pytest.mark.parametrize("function", FITS)
+@pytest.mark.parametrize("function", [*FITS, crm_xp.penalized_regression])
 def test_regressions(function, place, data):
     X, y = on(1, data.X), on(1, data.y)
     fit, expected = function(X, y, **place), function(data.X, data.y)
@@ -81,6 +81,17 @@ def test_detectors(place, data):
     assert_allclose(host(cells.imputed), crm_xp.find_cells(data.X).imputed, atol=1e-6)
     assert repr(why) == repr(crm_xp.spadimo(data.X, weights, None, 2))
     crm_xp.plot.spadimo_path(why, ax=Figure().subplots())
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_wide_tables_weights_and_intervals(l1_ratio, data):
+    X, y = on(1, np.hstack(np.split(data.X, 10))), on(1, data.y[:40])
+    fit = crm_xp.penalized_regression(X, y, l1_ratio, sample_weight=on(1, np.linspace(1, 2, 40)))
+    assert_on(1, fit, fit.path, fit.predict_interval(X), fit.predict(X, clean=False))
+    crm_xp.plot.penalty_path(fit, Figure().subplots())
+    X, y = on(1, data.X), on(1, np.r_[np.nan, data.y[1:]])
+    fit = crm_xp.crm(X, y, sample_weight=on(1, np.linspace(1, 2, 400)), missing_y="drop")
+    assert_on(1, fit, fit.predict_interval(X), fit.conf_int())
 
 
 def test_options_and_other_inputs(data):

@@ -18,11 +18,12 @@ PAIRS = [
     (crm_xp.ConditionalRegressor, crm_xp.conditional_regression),
     (crm_xp.CRMRegressor, crm_xp.crm),
     (crm_xp.MMRegressor, crm_xp.mm_regression),
+    (crm_xp.PenalizedRegressor, crm_xp.penalized_regression),
 ]
 
 
 def expected_failures(estimator):
-    if isinstance(estimator, tuple(kind for kind, _ in PAIRS)):
+    if isinstance(estimator, tuple(kind for kind, _ in PAIRS[:3])):
         return {"check_sample_weight_equivalence_on_dense_data": "it has more columns than rows"}
     return {}
 
@@ -39,11 +40,12 @@ def test_scikit_learn_contract(estimator, check):
 
 @pytest.mark.parametrize(("estimator", "function"), PAIRS)
 def test_an_estimator_mirrors_its_function(estimator, function, rng):
-    options = list(inspect.signature(function).parameters.values())[3:]
+    options = list(inspect.signature(function).parameters.values())[2:]
+    options = [option for option in options if option.name != "sample_weight"]
     assert estimator().get_params() == {option.name: option.default for option in options}
     data = ordinary(rng)
     model, fit = estimator().fit(data.X, data.y), function(data.X, data.y)
-    for name in (name for name in vars(fit) if not name.startswith("_")):
+    for name in (name for name in vars(fit) if not name.startswith("_") and name != "path"):
         assert_array_equal(getattr(model, f"{name}_"), getattr(fit, name))
 
 

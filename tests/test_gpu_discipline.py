@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crm_xp
+from bench.wide import sparse_table
 from crm_xp._backends import selection
 from crm_xp.datasets import make_cellwise
 
@@ -86,6 +87,7 @@ def cuda_path(monkeypatch):
 
 
 METHODS = {fit.__name__: fit for fit in FITS} | {
+    "penalized_regression": crm_xp.penalized_regression,
     "find_cells": lambda X, y: crm_xp.find_cells(X),
     "ddc": lambda X, y: crm_xp.ddc(X),
     "spadimo": lambda X, y: crm_xp.spadimo(X, torch.ones_like(y), range(500), 2),
@@ -125,6 +127,7 @@ def test_the_counters_see_what_they_should():
         ("conditional, ten iterations", 570, 45_000),
         ("mm_regression", 70, 8000),
         ("lts_regression", 85, 10_000),
+        ("penalized_regression", 450, 40_000),
         ("find_cells", 175, 13_000),
         ("ddc", 15, 2000),
         ("spadimo", 60, 2500),
@@ -137,6 +140,15 @@ def test_waits_and_operations_are_few_and_do_not_grow(
     for waits, operations in found:
         assert waits <= most_waits
         assert operations <= most_operations
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_a_wide_fit_waits_seldom_and_holds_nothing_of_size_p_by_p(cuda_path, l1_ratio):
+    X, y = map(torch.asarray, sparse_table(60, 3000, 1, 0))
+    with Operations() as operations, crm_xp.memory_budget(2**25):
+        crm_xp.penalized_regression(X, y, l1_ratio)
+    assert operations.waits <= 400
+    assert operations.largest < 8 * 3000**2 / 4
 
 
 @pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")
@@ -257,7 +269,7 @@ def crm_after_the_detectors(X, y):
     return crm_xp.crm(X, y, start=fit)
 
 
-EVERYTHING = [*FITS, crm_after_the_detectors]
+EVERYTHING = [*FITS, crm_xp.penalized_regression, crm_after_the_detectors]
 
 
 @pytest.fixture

@@ -94,10 +94,11 @@ def test_so_it_has_in_the_bootstrap(rng):
     assert result.std_error[2] > 1.6
 
 
-def test_crm_says_when_its_bias_matters():
+@pytest.mark.parametrize("fit", [crm_xp.crm, crm_xp.mm_regression])
+def test_the_summary_says_when_bias_matters(fit):
     few, many = (make_cellwise(n, 10, random_state=0) for n in (400, 100_000))
-    assert "bias" not in str(crm_xp.crm(few.X, few.y).summary())
-    assert "bias" in str(crm_xp.crm(many.X, many.y).summary())
+    assert "bias" not in str(fit(few.X, few.y).summary())
+    assert "bias" in str(fit(many.X, many.y).summary())
 
 
 def test_lts_and_old_fits_say_that_they_have_no_errors(rng):

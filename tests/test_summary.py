@@ -21,7 +21,7 @@ def test_the_summary_reports_the_fit(data):
     fit = crm_xp.crm(data.frame, data.y)
     text = str(fit.summary())
     for name, value in zip(data.frame, fit.coef, strict=True):
-        assert float(re.search(rf"^{name} +(\S+)$", text, re.M)[1]) == pytest.approx(value, 1e-4)
+        assert float(re.search(rf"^{name} +(\S+) ", text, re.M)[1]) == pytest.approx(value, 1e-4)
     facts = dict(re.findall(r"^(.+): +(\S+)", text, re.M))
     assert facts == {
         "Rows": "300",

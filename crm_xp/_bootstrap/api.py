@@ -41,7 +41,7 @@ def bootstrap(
 
     Parameters
     ----------
-    estimator : CRMRegressor, ConditionalRegressor or MMRegressor
+    estimator : any of crm-xp's regressors
         Its options are used. It is not changed, and need not be fitted.
     X : array or data frame of shape (n, p)
     y : array of shape (n,)

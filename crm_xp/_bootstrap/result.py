@@ -6,9 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from .._backends import Array, move_like, move_to, to_numpy
-from .._errors import warn
+from .._errors import NoStandardErrors, warn
 from .._format import Stored
 from .._inputs.options import check_choice
+from .._penalized.fit import PenalizedFit
 from .._results.cells import replacements_of, schema_of
 from .._results.fits import (
     CellwiseFit,
@@ -88,6 +89,11 @@ class BootstrapResult(Stored):
         """Two-sided, for each coefficient being 0, shape (1 + p,). They agree with `conf_int`."""
         return move_like(self._inference.p_values, self.samples)
 
+    @property
+    def selection_frequency(self) -> Array:
+        """The share of resamples in which each slope was not 0, shape (p,): for a lasso."""
+        return move_like((to_numpy(self.samples)[:, 1:] != 0).mean(axis=0), self.samples)
+
     def conf_int(self, level: float = 0.95, method: str = "t") -> Array:
         """Compute confidence intervals.
 
@@ -123,6 +129,8 @@ class BootstrapResult(Stored):
 
     def coefficients(self, level: float = 0.95) -> Any:
         """Tabulate the coefficients with these errors, as `RegressionFit.coefficients` does."""
+        if isinstance(self.fit, PenalizedFit):
+            return tabulate(self.fit, {"chosen": np.r_[1, to_numpy(self.selection_frequency)]})
         return tabulate(self.fit, self._inference.columns(level))
 
     def flagged_cells(self) -> Any:
@@ -162,7 +170,10 @@ class BootstrapResult(Stored):
         >>> "std err" in str(crm_xp.bootstrap(crm_xp.CRMRegressor(), data.X, data.y, 20).summary())
         True
         """
-        columns = self._inference.as_text(level)
+        if isinstance(self.fit, PenalizedFit):
+            columns = {"chosen": ["", *(f"{s:.0%}" for s in to_numpy(self.selection_frequency))]}
+        else:
+            columns = self._inference.as_text(level)
         counts = f"{self.n_resamples}, of which {self.n_failed} failed"
         unconverged = f" and {self.n_unconverged} did not converge" * (self.n_unconverged > 0)
         return summarize(self.fit, columns, {"Resamples": counts + unconverged})
@@ -178,6 +189,8 @@ class BootstrapResult(Stored):
     @property
     def _inference(self) -> Inference:
         """A standard error is no surer than the rows, or the resamples, behind it."""
+        if isinstance(self.fit, PenalizedFit):
+            raise NoStandardErrors("A penalised fit has no p-values: see selection_frequency.")
         rows = self.fit.weights.shape[0] - sum(estimated_coefficients(self.fit))
         freedom = max(min(rows, self.samples.shape[0] - 1), 1)
         return Inference(estimate_of(self.fit), np.array(self._std_error), freedom)

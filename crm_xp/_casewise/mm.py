@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._backends import Array, backend_of
-from .._linalg.rowwise import ratio_or_zero
+from .._linalg.rowwise import count_nonzero, ratio_or_zero
 from .._linalg.sandwich import Score
 from .._problem.errors import sandwich_errors
 from .._problem.problem import Problem, StandardizedFit
@@ -80,10 +80,8 @@ def mm_fit(problem: Problem, rng: np.random.Generator) -> StandardizedFit:
     on_scale = _influence_on_scale(sample, start) if solved else None
     weigh = partial(bisquare, cutoff=M_TUNING * start.scale)
     score = Score(weigh, start.scale, _LEVERAGE_POWER, on_scale)
-    return replace(
-        fit,
-        errors=sandwich_errors(rows, fit.coef, score, problem.active, problem.census.n_effective),
-    )
+    errors = sandwich_errors(rows, fit.coef, score, problem.active, problem.census.n_effective)
+    return replace(fit, errors=errors.biased_by(count_nonzero((fit.weights == 0) & ~rows.lost)))
 
 
 def _m_step(problem: CasewiseProblem, start: StandardizedFit) -> StandardizedFit:

@@ -6,19 +6,22 @@ from typing import Any
 import numpy as np
 
 from .._backends import move_like
-from .._errors import InputError
 from .._inputs.options import Seed, check_number, is_lenient, make_generator
 from .._inputs.table import computing, read_table
+from .._problem.census import check_rows
 from .._problem.rows import StandardizedRows
 from .._problem.scaling import describe_predictors
 from .._results.cells import lay_out
 from .._robust.standardize import Units, choose_units
-from .cleaner import Cleaner, predictors_and_gaps, replacements
+from .cleaner import Cleaner, WideCleaner, predictors_and_gaps, replacements
 from .imputation import Imputer
 from .learn import learn_cells, learning_sample
+from .partners import MOST_PARTNERS
 from .result import CellFit
+from .wide import WideModel
 
-_FEWEST_ROWS = 3
+#: With fewer rows a column, a cell's few best partners predict it better than its whole row does.
+_ROWS_FOR_A_SCATTER = 2.5
 
 
 def find_cells(
@@ -34,7 +37,8 @@ def find_cells(
     """Find and impute the bad cells of a table, with no response.
 
     This is the cell model of `conditional_regression`: each cell gets odds of being bad from
-    what the rest of its row predicts, allowing for its column's skew and tails.
+    what the rest of its row predicts, allowing for its column's skew and tails. In a wide table,
+    only the few columns that are most correlated with its own are asked.
 
     Parameters
     ----------
@@ -62,11 +66,7 @@ def find_cells(
     if false_alarms is not None:
         false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
     table, rng = read_table(X, lenient=is_lenient(unseen_levels)), make_generator(random_state)
-    n = table.values.shape[0]
-    if n < _FEWEST_ROWS:
-        raise InputError(
-            f"X has {n} rows (n_samples={n}), and a cell model needs {_FEWEST_ROWS}: add rows."
-        )
+    check_rows(table.values.shape[0])
     with computing(table, backend, device) as place:
         X = place.values
         units = choose_units(X, *describe_predictors(X, table.schema, protect))
@@ -80,10 +80,17 @@ def find_cells(
 
 def learn_cleaner(
     rows: StandardizedRows, units: Units, false_alarms: float | None, rng: np.random.Generator
-) -> Cleaner:
-    X, gaps = predictors_and_gaps(learning_sample(rows, rng))
-    model, odds = learn_cells(X, gaps, units.flaggable)
-    imputer = Imputer.learn(model, X, gaps | (odds > 0))
-    if false_alarms is not None:
-        model = replace(model, eagerness=model.eagerness_for(false_alarms))
-    return Cleaner(units, model, imputer)
+) -> Any:
+    """The rows' response, if they have one, only vouches for far modes."""
+    rows = learning_sample(rows, rng)
+    (X, gaps), (n, p) = predictors_and_gaps(rows), rows.flagged.shape
+    cleaner: Any
+    if n < _ROWS_FOR_A_SCATTER * p and (p > 3 * MOST_PARTNERS or n <= p + 1):
+        cleaner = WideCleaner(units, WideModel.learn(X, gaps, units.flaggable, rows.response))
+    else:
+        model, odds = learn_cells(X, gaps, units.flaggable, rows.response)
+        cleaner = Cleaner(units, model, Imputer.learn(model, X, gaps | (odds > 0)))
+    if false_alarms is None:
+        return cleaner
+    eager = replace(cleaner.model, eagerness=cleaner.model.eagerness_for(false_alarms))
+    return replace(cleaner, model=eager)

@@ -1,9 +1,13 @@
 """Cleaning rows that the model has not seen, and that have no response."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Any
 
-from .._backends import Array, backend_of
+from .._backends import Array, backend_of, move_like
 from .._format import stored_as
+from .._inputs.schema import Schema
 from .._inputs.table import Table
 from .._problem.rows import StandardizedRows
 from .._results.cells import Replacements
@@ -11,21 +15,24 @@ from .._robust.fill_values import FAR
 from .._robust.standardize import Units
 from .findings import Findings, batches
 from .imputation import Imputer
-from .model import CellModel, Row
+from .model import CellModel
 from .search import doubtful_rows, find_flags
+from .wide import WideModel
 
 _CERTAIN = 30.0  # Log odds that no tail outweighs.
 
 
-@stored_as("cleaner")
-@dataclass(frozen=True)
-class Cleaner:
+class Cleaning(ABC):
+    """What either model does with the cells that it finds."""
+
     units: Units
-    model: CellModel
-    imputer: Imputer
+    model: Any
     #: Taken off the log odds of a cell within the `credible` distance. Any other cell is bad.
-    caution: Array | float = 0.0
-    credible: Array = None  # (p,) from the median, standardised
+    caution: Array | float
+    credible: Array  # (p,) from the median, standardised; None to leave all to the odds
+
+    @abstractmethod
+    def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings: ...
 
     def find(self, table: Table, as_levels: bool = True) -> Replacements:
         """Without ``as_levels``, a missing label's dummies hold its levels' probabilities."""
@@ -42,6 +49,23 @@ class Cleaner:
         )
         return cells.put(backend.xp.asarray(table.values, copy=True), cells.imputed), variance
 
+    def _heed(self, odds: Array, X: Array) -> Array:
+        if self.credible is None:
+            return odds
+        xp = backend_of(odds).xp
+        near = xp.abs(X - self.units.origin) <= self.credible
+        return xp.where(near, odds - self.caution, odds + _CERTAIN)
+
+
+@stored_as("cleaner")
+@dataclass(frozen=True)
+class Cleaner(Cleaning):
+    units: Units
+    model: CellModel
+    imputer: Imputer
+    caution: Array | float = 0.0
+    credible: Array = None
+
     def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings:
         slopes = 0 * self.model.width if slopes is None else slopes
         certain = ~rows.complete | (rows.largest_cell > FAR)
@@ -49,15 +73,53 @@ class Cleaner:
         found = []
         for batch, some in batches(rows, index):
             X, gaps = predictors_and_gaps(batch)
-            odds = find_flags(self.model, X, gaps, None if self.credible is None else self._heed)
+            odds = find_flags(self.model, X, gaps, lambda odds, row, _: self._heed(odds, row.X))
             imputed = self.imputer.impute(X, gaps | (odds > 0))
             found.append(Findings.of(batch, some, odds, imputed, slopes))
         return Findings.joined(found)
 
-    def _heed(self, odds: Array, row: Row, _: Array) -> Array:
-        xp = backend_of(odds).xp
-        near = xp.abs(row.X - self.units.origin) <= self.credible
-        return xp.where(near, odds - self.caution, odds + _CERTAIN)
+
+@stored_as("wide cleaner")
+@dataclass(frozen=True)
+class WideCleaner(Cleaning):
+    units: Units
+    model: WideModel
+    caution: Array | float = 0.0
+    credible: Array = None
+
+    def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings:
+        backend, model, found = backend_of(rows.design), self.model, []
+        slopes = 0 * model.width if slopes is None else slopes
+        for batch, some in batches(rows, backend.arange(rows.design.shape[0])):
+            X, gaps = predictors_and_gaps(batch)
+            heeding = replace(model, eagerness=self._heed(model.eagerness + 0 * X, X))
+            verdict = heeding.settle(model.marginals.forward(X), gaps)
+            found.append(
+                Findings.of_table(batch, some, verdict.odds, *model.impute(verdict), slopes)
+            )
+        return Findings.joined(found)
+
+
+@stored_as("model filler")
+@dataclass(frozen=True)
+class ModelFiller:
+    """Fills missing cells by a cell model, as a `GapFiller` does by its own, and flags nothing."""
+
+    cleaner: Any
+
+    @property
+    def units(self) -> Units:
+        return self.cleaner.units
+
+    def fill(self, X: Array) -> Array:
+        xp = backend_of(X).xp
+        return xp.where(xp.isnan(X), self._complete(X), X)
+
+    def _complete(self, X: Array) -> Array:
+        cleaner = move_like(self.cleaner, X)
+        trusting = replace(cleaner, caution=inf, credible=cleaner.model.width + inf)
+        table = Table(backend_of(X).adopt(X), Schema.unnamed(X.shape[1]))
+        return trusting.complete(table, 0 * cleaner.model.width)[0]
 
 
 def predictors_and_gaps(rows: StandardizedRows) -> tuple[Array, Array]:

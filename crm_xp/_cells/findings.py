@@ -1,9 +1,9 @@
 """The flagged and missing cells of any number of rows, as a list."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from .._backends import Array, backend_of, cut
+from .._backends import Array, backend_of, cut, map_arrays
 from .._problem.rows import StandardizedRows
 from .imputation import Imputed
 
@@ -41,6 +41,26 @@ class Findings:
         return cls(xp.take(index, cells // p), cells % p, odds, *fields)
 
     @classmethod
+    def of_table(
+        cls,
+        batch: StandardizedRows,
+        index: Array,
+        odds: Array,
+        values: Array,
+        sd: Array,
+        slopes: Array,
+    ) -> "Findings":
+        """As `of`, from whole tables of imputations that are taken to be independent."""
+        xp = backend_of(odds).xp
+        unknown = odds > 0 if batch.gaps is None else (odds > 0) | batch.gaps
+        row, column = xp.nonzero(unknown)
+        shared = xp.where(unknown, sd * sd * slopes, 0.0)
+        tables = (xp.where(batch.flagged, xp.inf, odds), values, sd, shared)
+        variance = xp.take(xp.sum(shared * slopes, axis=1), row)
+        odds, values, sd, shared = (table[row, column] for table in tables)
+        return cls(xp.take(index, row), column, odds, values, sd, shared, variance)
+
+    @classmethod
     def joined(cls, parts: Sequence["Findings"]) -> "Findings":
         fields = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*map(backend_of(parts[0].rows).xp.concat, fields))
@@ -48,6 +68,14 @@ class Findings:
     def effect(self, slopes: Array) -> tuple[Array, Array]:
         """As in `Imputed`, but under the slopes that it was made with."""
         return self.shared[:, None], self.variance
+
+    def warier(self, caution: float) -> "Findings":
+        """With this taken off the log odds, and without the flags that it clears."""
+        xp = backend_of(self.odds).xp
+        (kept,) = xp.nonzero((self.odds > caution) | xp.isinf(self.odds))
+        return map_arrays(
+            lambda field: xp.take(field, kept), replace(self, odds=self.odds - caution)
+        )
 
     def read(self, design: Array) -> Array:
         """What these cells hold in ``design``, whose first column is ones."""

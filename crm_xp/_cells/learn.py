@@ -25,10 +25,10 @@ _FIRST_RIDGE = 0.1
 _LIGHT_RIDGES = (0.05, 0.02, 0.005)
 LAST_RIDGE = 1e-6
 _HEAVY_RIDGES = (1e-3, 1e-4, 1e-5, LAST_RIDGE)
-_FEWEST_DOF = 3.0
-_FIRST_BAD_SHARE = 0.05
+FEWEST_DOF = 3.0  # With fewer, a tail is as heavy as the density of the bad cells.
+FIRST_BAD_SHARE = 0.05
 #: The limits on ε. With none at the bottom, a clean table's model could flag nothing new.
-_BAD_SHARES = (1e-3, 0.2)
+BAD_SHARES = (1e-3, 0.2)
 _PRIOR_CELLS = 3  # bad ones, that are added to the counts so that a few flags make no cluster
 #: With this many rows, and as many for each column, the model's own error is lost in the cells'.
 _SAMPLE_ROWS, _ROWS_PER_COLUMN = 5000, 20
@@ -70,7 +70,7 @@ def _with_light_tails(
     xp = backend_of(X).xp
     ones = xp.ones_like(marginals.scale)
     rows = first_rows(marginals, X, gaps)
-    model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, *[_FIRST_BAD_SHARE] * 2)
+    model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, *[FIRST_BAD_SHARE] * 2)
     flagged = suspects(model, X, gaps)
     model = replace(model, rows=first_rows(marginals, X, gaps | flagged))
     for ridge in _LIGHT_RIDGES:
@@ -144,7 +144,7 @@ def update_tails(model: CellModel, X: Array, gaps: Array, flagged: Array) -> Cel
     faint = model.bad_share if model.rows.marginals.skew is None else 0.0
     dof, width = column_tails(t, ~gaps, ~model.rows.marginals.tied, faint)
     # A robust scale from m spare rows is only as sure as a plain one from m / 3.
-    dof = backend_of(t).clip(dof, high=max((X.shape[0] - X.shape[1]) / 3, _FEWEST_DOF))
+    dof = backend_of(t).clip(dof, high=max((X.shape[0] - X.shape[1]) / 3, FEWEST_DOF))
     rows = replace(model.rows, dof=row_tails(distance, n_known))
     return replace(model, rows=rows, dof=dof, width=width)
 
@@ -162,5 +162,5 @@ def _update_bad_shares(model: CellModel, odds: Array, gaps: Array) -> CellModel:
     rate = (n_bad + 1) / (n + 1)
     company = max((n_joined_bad + _PRIOR_CELLS) / (n_joined * rate + _PRIOR_CELLS), 1.0)
     alone = min((n_bad - n_joined_bad + _PRIOR_CELLS) / ((n - n_joined) * rate + _PRIOR_CELLS), 1.0)
-    first, further = np.clip([share * alone, share * company], *_BAD_SHARES).tolist()
+    first, further = np.clip([share * alone, share * company], *BAD_SHARES).tolist()
     return replace(model, bad_share=first, further_share=further)

@@ -186,11 +186,10 @@ class CellModel:
         ``witnessed`` is the precision that a response adds to each cell. Heavy tails have no such
         calibration, so there the odds are only scaled in proportion.
         """
-        xp, p = backend_of(self.dof).xp, self.dof.shape[0]
-        cutoff = -float(ndtri(false_alarms / p / 2)) * self.rows.overfit**0.5
+        xp = backend_of(self.dof).xp
         sd = self.width / xp.sqrt(xp.linalg.diagonal(self.rows.scatter.precision))
-        good = log_t(cutoff + 0 * sd, self.dof) + xp.log(1 / sd**2 + witnessed) / 2
-        calibrated = good - log_bad(cutoff * sd) - self.prior_odds
+        calibrated = calibrated_eagerness(false_alarms, self.dof, sd, self.rows.overfit)
+        calibrated = calibrated + xp.log1p(witnessed * sd**2) / 2 - self.prior_odds
         normality = self.normality
         return normality * calibrated + (1 - normality) * relative_eagerness(false_alarms)
 
@@ -214,6 +213,12 @@ def flag_count(flagged: Array, like: Array) -> Array:
     xp = backend_of(like).xp
     flags = xp.astype(flagged, like.dtype)
     return xp.sum(flags, axis=1, keepdims=True) + 1 - flags
+
+
+def calibrated_eagerness(false_alarms: float, dof: Array, sd: Array, overfit: float = 1.0) -> Array:
+    """The prior log odds under which a clean normal row gets ``false_alarms`` flags."""
+    cutoff = -float(ndtri(false_alarms / dof.shape[0] / 2)) * overfit**0.5
+    return log_t(cutoff + 0 * sd, dof) - backend_of(sd).xp.log(sd) - log_bad(cutoff * sd)
 
 
 def relative_eagerness(false_alarms: float) -> float:

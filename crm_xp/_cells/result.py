@@ -6,7 +6,7 @@ from typing import Any, Self
 from .._backends import backend_of, move_like, move_to
 from .._inputs.table import Table, read_new_rows
 from .._results.cells import CellMap, lay_out
-from .cleaner import Cleaner
+from .cleaner import Cleaning
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -21,7 +21,7 @@ class CellFit(CellMap):
     (2, 4)
     """
 
-    _cleaner: Cleaner
+    _cleaner: Cleaning
 
     def clean(self, X: Any) -> tuple[Any, Any]:
         """Flag and impute the cells of new rows, without their response.

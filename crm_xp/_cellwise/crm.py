@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from .._backends import backend_of
 from .._casewise.mm import ROUGH, m_estimate
 from .._casewise.problem import CasewiseProblem
 from .._inputs.options import Seed
 from .._inputs.response import Response
 from .._inputs.table import Table
+from .._linalg.rowwise import count_nonzero
 from .._method import Fields, fit_regression
 from .._problem.census import warn_of_contamination
 from .._problem.donors import DonorPool
-from .._problem.errors import Errors, sandwich_errors
+from .._problem.errors import sandwich_errors
 from .._problem.problem import Problem, StandardizedFit
 from .._problem.scaling import ScalingOptions
 from .._progress import Announce
@@ -27,10 +29,6 @@ from .loop import Loop
 from .operations import in_memory
 from .options import ETAS, Settings
 from .start import find_start
-
-#: The bias goes with the share of rows repaired, and the standard error with 1 / √n. In the paper's
-#: contamination, coverage falls under 92% once the squared count over n passes about this.
-_BIASED = 50
 
 
 def crm(
@@ -181,7 +179,8 @@ class CRM:
         errors = sandwich_errors(rows, fit.coef, score, problem.active, n, fit.gram)
         first, _, last = hampel_cutoffs(settings.hampel)
         cells = Replacements.of(table, rows.design, rows.flagged, problem.user.x)
-        fit = replace(fit, errors=with_caveat(errors, int(cells.row.shape[0])))
+        n_repaired = count_nonzero(backend_of(rows.flagged).xp.any(rows.flagged, axis=1))
+        fit = replace(fit, errors=errors.biased_by(n_repaired))
         return fit, cell_fields(cells, rows, scaling.x, table.schema) | {"_cutoffs": (first, last)}
 
     def is_mm(self, start: StandardizedFit) -> bool:
@@ -190,14 +189,3 @@ class CRM:
     def report(self, fields: Fields, table: Table, response: Response) -> CellwiseFit:
         fields = self.settings.variant.report(fields, table.values, response, self.scaling)
         return CellwiseFit(**lay_out_cells(table, fields, response))
-
-
-def with_caveat(errors: Errors, n_replaced: int) -> Errors:
-    """A bias does not shrink with more rows, while the standard errors do."""
-    if n_replaced**2 < _BIASED * errors.n_rows:
-        return errors
-    caveat = (
-        "With this many replaced cells, CRM's bias can exceed its standard errors, so the "
-        "intervals may cover too seldom. conditional_regression has less bias."
-    )
-    return replace(errors, caveat=caveat)

@@ -158,10 +158,16 @@ def regress(
     """The line, its last sums, the steps that it took, and whether it converged."""
     size = float(backend_of(line.coef).xp.sum(line.coef[1:] ** 2)) / line.active.shape[0]
     line = replace(line, slope_size=size)
+    share, last_step, last_moved = 1.0, 0 * line.coef, 0.0
     for n_iter in count(1):
         sums = sums_at(line)
-        line, moved = line.improved(sums, near)
-        moved *= _LEFT_OF_A_STEP if near else 1
-        if moved <= tol or n_iter == max_iter:
+        new, moved = line.improved(sums, near)
+        step = new.coef - line.coef
+        # Where v grows steeply with a slope, full steps can swing to and fro for ever.
+        if moved > last_moved / 2 and float(step @ last_step) < 0:
+            share /= 2
+        line, last_step, last_moved = replace(new, coef=line.coef + share * step), step, moved
+        converged = moved * share * (_LEFT_OF_A_STEP if near else 1) <= tol
+        if converged or n_iter == max_iter:
             break
-    return line, sums, n_iter, moved <= tol
+    return line, sums, n_iter, converged

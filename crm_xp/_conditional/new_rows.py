@@ -20,7 +20,7 @@ from .line import Line
 
 #: The cautions that are tried, in log odds, and the share of the error by which each must win.
 #: Where the responses cannot tell them apart, the choice is mild caution.
-_HANDICAPS = {
+HANDICAPS = {
     -3.0: 0.012,
     -2.0: 0.009,
     -1.0: 0.006,
@@ -57,7 +57,7 @@ def _trials(
     """For each caution in the ``group`` of columns, the handicapped error and the cleaner."""
     backend, settled = backend_of(group), 0.0
     xp = backend.xp
-    for caution, handicap in _HANDICAPS.items():
+    for caution, handicap in HANDICAPS.items():
         if caution < -1 - _NORMAL_EAGERNESS * line.normality:
             continue
         trial = replace(cleaner, caution=xp.where(group, caution, cleaner.caution))

@@ -99,7 +99,8 @@ def _read_weights(weights: Any, table: Table) -> Array:
     if n_weighted <= p or float(xp.sum(weights)) <= 1:
         raise InputError(
             f"SPADIMO needs more rows than columns, but X has {n} rows ({n_weighted} with a "
-            f"positive weight) and {p} columns. Add rows, raise the weights or drop columns."
+            f"positive weight) and {p} columns. Add rows, raise the weights or drop columns; "
+            "find_cells and penalized_regression take wide tables."
         )
     return weights
 

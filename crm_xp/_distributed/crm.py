@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._backends import Array
-from .._cellwise.crm import CRM, with_caveat
+from .._cellwise.crm import CRM
 from .._cellwise.loop import Loop
 from .._cellwise.operations import LocalRows, Repair, RowOperations, in_memory
 from .._cellwise.start import find_start
@@ -76,7 +76,7 @@ def fit_crm(
         _outcome, fit.coef, fit.scale, inverse_among(fit.gram, problem.active)
     )
     errors = Errors.of(sandwich, fit.gram, problem.active, problem.census.n_effective)
-    fit = replace(fit, errors=with_caveat(errors, found.cells.n_repaired))
+    fit = replace(fit, errors=errors.biased_by(found.cells.n_repaired))
     fields = regression_fields("CRM", driver.table, driver.response, problem, fit)
     shown = settings.variant.report(fields, driver.table.values, driver.response, method.scaling)
     lazy = passes.lazily(row_results, fit.coef, shown["intercept"] - fields["intercept"])

@@ -92,7 +92,8 @@ def check_predictors(X: Any) -> Any:
 def _check_vector(vector: Any, name: str) -> Any:
     if vector is None or isinstance(vector, str):
         raise InputError(
-            f"{name} must hold the values themselves, such as frame['target']"
+            f"{name} must hold {'the response itself' if name == 'y' else 'the weights'}, such as "
+            "frame['target']"
             + ", or name a column of the frame X" * (name == "y")
             + f"; got {vector!r}."
         )

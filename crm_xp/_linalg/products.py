@@ -30,7 +30,8 @@ def signed_cross_product(X: Array, weights: Array) -> Array:
 
 def fitted_values(X: Array, coef: Array) -> Array:
     """``coef @ X.T``: one row of n fitted values for each row of ``coef``."""
-    parts = list(map_chunks(lambda rows: coef @ X[rows, :].T, X, width=_streaming_width(X)))
+    product = backend_of(X).product
+    parts = list(map_chunks(lambda i: product(coef, X[i, :].T), X, width=_streaming_width(X)))
     return parts[0] if len(parts) == 1 else backend_of(X).xp.concat(parts, axis=-1)
 
 

@@ -59,10 +59,10 @@ class CellLists:
         rows = xp.take(padded, xp.reshape(xp.where(self.real, self.columns, n), (-1,)), axis=0)
         return xp.reshape(rows, (*self.columns.shape, matrix.shape[1]))
 
-    def blocks(self, matrix: Array) -> Array:
-        """Each row's block of ``matrix``, with the identity on the padding."""
+    def blocks(self, matrix: Array, offsets: Array | int = 0) -> Array:
+        """Each row's block of ``matrix``, ``offsets`` rows down, padded with the identity."""
         xp = backend_of(matrix).xp
-        flat = self.columns[:, :, None] * matrix.shape[1] + self.columns[:, None, :]
+        flat = (self.columns + offsets)[:, :, None] * matrix.shape[1] + self.columns[:, None, :]
         blocks = xp.take(xp.reshape(matrix, (-1,)), xp.reshape(flat, (-1,)))
         blocks = xp.reshape(blocks, flat.shape)
         both = self.real[:, :, None] & self.real[:, None, :]

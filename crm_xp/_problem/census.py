@@ -1,6 +1,6 @@
 """One look over all rows, for redundant columns and for too much contamination."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from .scaling import Scaling
 _LEAST_VARIATION = 0.1
 #: CRM breaks down at half of the rows, and this count misses the mildly damaged ones.
 _MOST_DAMAGED = 0.4
+_FEWEST_ROWS = 3
 #: Spreads that are left of a column, in this many rows, which are more than float32 loses.
 _VISIBLE, _ROWS = 1e-4, 2000
 
@@ -34,8 +35,8 @@ class RowCensus:
     n_incomplete: int  # rows with a missing or wild cell, whatever their mass
     n_damaged: int  # rows with a missing cell, or one well past unusual
     n_at_median: int  # responses equal to their median
-    sound_products: Array
-    other_products: Array  # downweighted, or one huge cell would hide the others in rounding
+    sound_products: Array = None
+    other_products: Array = None  # downweighted, or one huge cell would hide the rest in rounding
 
     @property
     def n_effective(self) -> int:
@@ -43,29 +44,41 @@ class RowCensus:
         return max(round(self.n_rows**2 / self.mass_squares), 1)
 
 
+def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
+    """The census without its products."""
+    xp, complete = backend_of(rows.design).xp, rows.complete
+    return RowCensus(
+        n_rows=rows.count(complete | ~complete),
+        mass_squares=rows.design.shape[0] if rows.mass is None else float(xp.sum(rows.mass**2)),
+        n_sound=rows.count(rows.unremarkable & complete),
+        n_incomplete=int(xp.count_nonzero(~complete)),
+        n_damaged=rows.count((rows.largest_cell > rows.extreme_limit) | ~complete),
+        n_at_median=rows.count(rows.response == scaling.y.origin),
+    )
+
+
 def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
     xp, d = backend_of(rows.design).xp, rows.design.shape[1]
-    complete = rows.complete
-    sound = rows.unremarkable & complete
+    sound = rows.unremarkable & rows.complete
     (others,) = xp.nonzero(~sound)
     leverage = xp.take(rows.weighted(leverage_weights(rows.largest_cell)), others)
-    extreme = rows.largest_cell > rows.extreme_limit
 
     def other_products(some: slice) -> Array:
         return cross_product(xp.take(rows.design, others[some], axis=0), leverage[some])
 
-    return RowCensus(
-        n_rows=rows.count(complete | ~complete),
-        mass_squares=rows.design.shape[0] if rows.mass is None else float(xp.sum(rows.mass**2)),
-        n_sound=rows.count(sound),
-        n_incomplete=int(xp.count_nonzero(~complete)),
-        n_damaged=rows.count(extreme | ~complete),
-        n_at_median=rows.count(rows.response == scaling.y.origin),
-        sound_products=cross_product(
-            rows.design, rows.weighted(xp.astype(sound, rows.design.dtype))
-        ),
+    return replace(
+        count_rows(rows, scaling),
+        sound_products=cross_product(rows.design, rows.weighted(xp.astype(sound, leverage.dtype))),
         other_products=sum_chunks(other_products, rows.design, length=others.shape[0], width=d),
     )
+
+
+def check_rows(n_rows: int) -> None:
+    if n_rows < _FEWEST_ROWS:
+        raise InputError(
+            f"X has {n_rows} rows (n_samples={n_rows}), and a cell model needs "
+            f"{_FEWEST_ROWS}: add rows."
+        )
 
 
 def check_size(n_rows: int, n_coef: int) -> None:
@@ -78,7 +91,7 @@ def check_size(n_rows: int, n_coef: int) -> None:
         warn(
             f"X has only {n_rows} rows for {n_coef} coefficients. With fewer than twice as many, "
             "a fit can pass through half the rows whatever they hold, so it cannot tell outliers "
-            "reliably. Add rows or drop columns."
+            "reliably. Add rows or drop columns, or use penalized_regression."
         )
 
 

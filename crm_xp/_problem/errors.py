@@ -1,11 +1,15 @@
 """What a method knows of its own errors, in standardised units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._backends import Array
 from .._linalg.products import cross_product, fitted_values
 from .._linalg.sandwich import Sandwich, Score, inverse_among
 from .rows import StandardizedRows
+
+#: Bias goes with the share of bad rows, and a standard error with 1 / √n. In the paper's
+#: contamination, coverage falls under 92% once the squared count over n passes about this.
+_BIASED = 50
 
 
 @dataclass(frozen=True)
@@ -16,11 +20,22 @@ class Errors:
     unknown: Array = None  # the coefficients on which no kept row bears
     #: The standard deviation of each row's residual, if the method allows for its imputations.
     noise: Array = None
+    held_out: Array = None  # cross-validated residuals, if the fit's own say little
     caveat: str = ""  # what the summary must add, or why there is no covariance
 
     @classmethod
     def of(cls, sandwich: Sandwich, gram: Array, active: Array, n_rows: int) -> "Errors":
         return cls(n_rows, active.shape[0] / n_rows, *sandwich.covariance(gram, active))
+
+    def biased_by(self, n_bad_rows: int) -> "Errors":
+        """With a caveat, if so many rows had bad cells that the faint ones among them matter."""
+        if n_bad_rows**2 < _BIASED * self.n_rows:
+            return self
+        caveat = (
+            "With this many bad rows, faint bad cells can bias the slopes by more than their "
+            "standard errors, and the intervals then cover too seldom. Try conditional_regression."
+        )
+        return replace(self, caveat=caveat)
 
 
 def sandwich_errors(

@@ -1,6 +1,7 @@
 """From checked arrays to a standardised problem, and its answer in the same units."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from .._inputs.response import Response
 from .._inputs.schema import Schema
 from .._inputs.table import Table, Workplace
 from .._linalg.columns import take_rows
-from .census import RowCensus, check_size, find_active, take_census
+from .census import RowCensus, check_rows, check_size, count_rows, find_active, take_census
 from .errors import Errors
 from .gaps import GapFiller
 from .rows import StandardizedRows
@@ -31,6 +32,11 @@ class Standardized:
     per_weight: float  # the mass of a row with a sample weight of 1
     scaling: Scaling  # in standardised units
     user: Scaling  # from the user's units to those, in the user's precision
+    copies: Array  # which of the rows the sample holds; None if it is those rows
+
+    def copied(self, values: Array) -> Array:
+        """From one value for each row, one for each row of the sample."""
+        return values if self.copies is None else take_rows(values, self.copies)
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class Problem(Standardized):
     census: RowCensus
     #: Which coefficients, intercept first, are estimated. The others are 0. On the host.
     estimated: np.ndarray
-    filler: GapFiller
+    filler: Any = None  # a GapFiller, unless the method fills by a model of its own
     #: For a resample, the coefficients of the whole data, which spare it a global search.
     near: Array | None = None
 
@@ -87,6 +93,13 @@ class StandardizedFit:
 def pose_problem(
     place: Workplace, response: Response, table: Table, options: ScalingOptions
 ) -> Problem:
+    if options.penalized:  # Any shape will do, and nothing may be p x p.
+        check_rows(response.n_used)
+        data = standardize(place, response, table.schema, options)
+        estimated = np.r_[options.fit_intercept, np.ones(place.values.shape[1], dtype=bool)]
+        return Problem(
+            **vars(data), census=count_rows(data.rows, data.scaling), estimated=estimated
+        )
     check_size(response.n_used, place.values.shape[1] + options.fit_intercept)
     data = standardize(place, response, table.schema, options)
     return Problem.of(data, take_census(data.rows, data.scaling), table)
@@ -100,10 +113,11 @@ def standardize(
     if response.weights is None:
         user = choose_scaling(X, y, schema, options)
         rows = place.receive(StandardizedRows.of(X, y, user))
-        return Standardized(rows, rows, True, 1.0, user.at(place), user)
+        return Standardized(rows, rows, True, 1.0, user.at(place), user, None)
     copies = Copies.of(response.weights, X)
     user = choose_scaling(take_rows(X, copies.rows), take_rows(y, copies.rows), schema, options)
     mass = move_like(response.weights, X) * copies.per_weight
     rows = place.receive(StandardizedRows.of(X, y, user, mass))
-    sample = replace(rows.take(place.backend.asarray(copies.rows)), mass=None)
-    return Standardized(rows, sample, copies.exact, copies.per_weight, user.at(place), user)
+    index = place.backend.asarray(copies.rows)
+    sample = replace(rows.take(index), mass=None)
+    return Standardized(rows, sample, copies.exact, copies.per_weight, user.at(place), user, index)

@@ -27,6 +27,8 @@ class ScalingOptions:
     cellwise: bool = True
     #: The scale that all columns take when any has a zero one; None treats each alone.
     common_fallback: str | None = None
+    #: Whether a penalty lets X have any shape, and redundant columns.
+    penalized: bool = False
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)

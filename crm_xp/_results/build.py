@@ -66,7 +66,8 @@ def regression_fields(
         "_method": method,
         "_estimated": tuple(problem.estimated.tolist()),
         "_schema": table.schema,
-        "_filler": move_like(replace(problem.filler, units=scaling.x), table.values),
+        "_filler": problem.filler
+        and move_like(replace(problem.filler, units=scaling.x), table.values),
         "_credible_distance": move_like(credible * scaling.x.scale, table.values),
         "_uncertainty": move_like(uncertainty_of(problem, estimate, residuals), table.values),
         "_n_left_out": 0 if rows.mass is None else rows.mass.shape[0] - count_nonzero(rows.mass),

@@ -1,6 +1,7 @@
 """The results of the regressions."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -263,9 +264,13 @@ class RegressionFit(Stored):
             list(line) if estimated else [line[0], *redundant]
             for line, estimated in zip(lines, self._estimated, strict=True)
         ]
-        rows = rows if self._estimated[0] else rows[1:]
+        rows = list(compress(rows, self._shown()))
         title = f"{self._method[0].upper()}{self._method[1:]} regression"
         return Summary(title, ["", "coef", *columns], rows, self._facts() | facts)
+
+    def _shown(self) -> list[bool]:
+        """The coefficients that a summary lists."""
+        return [self._estimated[0], *[True] * self.coef.shape[0]]
 
     @property
     def _n_rows(self) -> int:

@@ -47,8 +47,9 @@ class Uncertainty:
 
 
 def uncertainty_of(problem: Problem, estimate: StandardizedFit, residuals: Array) -> Uncertainty:
-    rows, errors, d = problem.rows, estimate.errors, int(problem.estimated.sum())
-    xp, n = backend_of(residuals).xp, errors.n_rows
+    xp, rows, errors = backend_of(residuals).xp, problem.rows, estimate.errors
+    n, d = errors.n_rows, round(errors.share_fitted * errors.n_rows)
+    residuals = residuals if errors.held_out is None else errors.held_out
     usable = xp.ones_like(residuals, dtype=xp.bool) if rows.mass is None else rows.mass > 0
     if errors.noise is None:
         # An imputed row's residual is too large, or, after CRM's repair, too small.

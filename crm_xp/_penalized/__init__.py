@@ -1,0 +1,1 @@
+"""The cellwise lasso, elastic net and ridge, for any shape of X."""
