@@ -201,10 +201,12 @@ def test_the_ridge_holds_a_fit_with_hardly_a_complete_row():
 
 
 def test_a_total_beside_its_parts_gets_no_wild_slope(rng):
-    parts = rng.normal(size=(300, 3))
-    X = np.c_[parts, parts.sum(axis=1) + 2e-6 * rng.normal(size=300)]
-    y = parts.sum(axis=1) + rng.normal(size=300)
-    assert np.abs(conditional_regression(X, y).coef).max() < np.abs(least_squares(X, y)).max() / 3
+    ours, plain = [], []
+    for parts in rng.normal(size=(5, 300, 3)):
+        X = np.c_[parts, parts.sum(axis=1) + 2e-6 * rng.normal(size=300)]
+        y = parts.sum(axis=1) + rng.normal(size=300)
+        ours.append(conditional_regression(X, y).coef[3]), plain.append(least_squares(X, y)[4])
+    assert np.linalg.norm(ours) < np.linalg.norm(plain) / 3
 
 
 def test_a_cubic_in_the_year_is_not_shrunk(rng):

@@ -89,5 +89,9 @@ class NumpyBackend(Backend):
     def first_true(self, mask: Array) -> Array:
         return mask.argmax(axis=-1)
 
+    def take_rows(self, array: Array, rows: Array) -> Array:
+        # numpy.take would first copy the whole of a view.
+        return array.take(rows, axis=0) if array.flags.c_contiguous else array[rows]
+
     def sum_by_index(self, index: Array, values: Array, size: int) -> Array:
         return np.bincount(index, values, size).astype(values.dtype, copy=False)

@@ -158,6 +158,14 @@ class Backend:
         """The index of the first true element along the last axis."""
         return self.xp.argmax(self.xp.astype(mask, self.xp.uint8), axis=-1)
 
+    def take_rows(self, array: Array, rows: Array) -> Array:
+        """A copy of these ``rows`` of an array, which may be a view."""
+        return self.xp.take(array, rows, axis=0)
+
+    def finite_or_zero(self, x: Array) -> Array:
+        """``x`` with 0 for NaN and the infinities."""
+        return self.xp.where(self.xp.isfinite(x), x, 0.0)
+
     def put_rows(self, array: Array, rows: Array, values: Array) -> Array:
         """``array`` with ``values`` in its ascending ``rows``. It may be changed in place."""
         xp = self.xp

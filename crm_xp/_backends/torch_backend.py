@@ -18,6 +18,8 @@ _SAME_SIZE = {torch.float32: torch.int32, torch.float64: torch.int64}
 #: On MPS, a product with an inner size from 32,767 can be wrong (pytorch#193487, pytorch#195163).
 #: Summing short pieces rounds less on any device.
 _LONGEST_PRODUCT = 2**14
+#: On the CPU, a product with a small result uses one core unless it is cut into a batch.
+_SHORT_PRODUCT, _NARROW = 2**10, 64
 #: MPS operations from two threads can abort the process (pytorch#197805).
 _ONE_THREAD = threading.RLock()
 
@@ -105,7 +107,7 @@ class TorchBackend(Backend):
 
     def chunk_bytes(self) -> int:
         if self.on_host:
-            return 16 * MIB
+            return 4 * MIB
         if self.device.type == "cuda":
             cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(
                 self.device
@@ -121,12 +123,13 @@ class TorchBackend(Backend):
         return bool(self.device.type == "mps")
 
     def product(self, left: Array, right: Array) -> Array:
-        n = right.shape[0]
-        if self.on_host or n <= _LONGEST_PRODUCT:
+        n, piece = right.shape[0], _SHORT_PRODUCT if self.on_host else _LONGEST_PRODUCT
+        narrow = left.ndim == 2 and 1 < left.shape[0] <= _NARROW
+        if n <= piece or (self.on_host and not narrow):
             return left @ right
-        a, b, whole = left.reshape(-1, n), right.reshape(n, -1), n - n % _LONGEST_PRODUCT
-        pieces = a[:, :whole].unflatten(1, (-1, _LONGEST_PRODUCT)).transpose(0, 1)
-        total = (pieces @ b[:whole].unflatten(0, (-1, _LONGEST_PRODUCT))).sum(0)
+        a, b, whole = left.reshape(-1, n), right.reshape(n, -1), n - n % piece
+        pieces = a[:, :whole].unflatten(1, (-1, piece)).transpose(0, 1)
+        total = (pieces @ b[:whole].unflatten(0, (-1, piece))).sum(0)
         return (total + a[:, whole:] @ b[whole:]).reshape(left.shape[:-1] + right.shape[1:])
 
     def clip(self, x: Array, low: float | None = None, high: float | None = None) -> Array:
@@ -155,6 +158,13 @@ class TorchBackend(Backend):
 
     def search_rows(self, ordered: Array, keys: Array) -> Array:
         return torch.searchsorted(ordered.contiguous(), keys.contiguous(), right=True)
+
+    def take_rows(self, array: Array, rows: Array) -> Array:
+        # array-api-compat's take spends four operations on negative indices.
+        return array.index_select(0, rows)
+
+    def finite_or_zero(self, x: Array) -> Array:
+        return torch.nan_to_num(x, 0.0, 0.0, 0.0)
 
     def sum_by_index(self, index: Array, values: Array, size: int) -> Array:
         # Unlike index_add_, this sums in a fixed order on CUDA.

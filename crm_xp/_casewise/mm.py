@@ -16,7 +16,7 @@ from .._robust.weights import bisquare
 from .descent import converge
 from .problem import CasewiseProblem
 from .rare_levels import refit_tied_columns
-from .search import best_candidate, search_sample
+from .search import BRIEF, best_candidate, search_sample
 
 #: The bisquare's tuning for 95% efficiency at the normal.
 M_TUNING = 4.685061
@@ -27,6 +27,7 @@ BISQUARE_CUTOFFS = (1.06, 4.685)
 _EXACT = 1e-10
 _CLOSE = 1e-6  # The S-scale is at a minimum, so its error is the square of this.
 ROUGH = 3e-3
+_ROUGHER = 4e-2  # for the steps that only lead to a start
 #: The calm rows judge a start only if its scale on them is within this factor of that on all.
 _NO_WORSE = 1.1
 #: Up to this many coefficients a row, the S-scale is reported as lmrob reports it.
@@ -122,15 +123,17 @@ def mm_start(problem: CasewiseProblem, rng: np.random.Generator) -> Standardized
     xp, d = backend_of(problem.design).xp, problem.design.shape[1]
     criterion = _SCriterion(d, problem.resolution)
     sample = search_sample(problem, rng)
-    coef = best_candidate(sample, criterion, rng)
+    coef = best_candidate(sample, criterion, rng, BRIEF)
     calm = sample.sample(xp.nonzero(sample.unremarkable)[0])
     enough = calm.design.shape[0] >= max(2 * d, sample.design.shape[0] / 3)
     judges = (
-        calm if enough and _s_scale(calm, coef) < _NO_WORSE * _s_scale(sample, coef) else sample
+        calm
+        if enough and _s_scale(calm, coef, 1) < _NO_WORSE * _s_scale(sample, coef, 1)
+        else sample
     )
-    end, _ = converge(judges, criterion, coef, ROUGH)
-    scale = _s_scale(judges, end.coef) / _shrinkage(*judges.design.shape)
-    wary = converge(judges, _MCriterion(scale), end.coef, ROUGH)[0].coef
+    end, _ = converge(judges, criterion, coef, _ROUGHER)
+    scale = _s_scale(judges, end.coef, 3) / _shrinkage(*judges.design.shape)
+    wary = converge(judges, _MCriterion(scale), end.coef, _ROUGHER)[0].coef
     coef = wary if judges is sample else _hear_extreme_rows(sample, wary, coef, scale)
     return m_estimate(problem, coef, scale, ROUGH)
 
@@ -171,8 +174,8 @@ def m_estimate(problem: CasewiseProblem, coef: Array, scale: float, tol: float) 
     return StandardizedFit(coef, scale, weights[best, :], end.n_steps, converged)
 
 
-def _s_scale(problem: CasewiseProblem, coef: Array) -> float:
-    return float(m_scale(problem.residuals(coef), coef.shape[1], problem.resolution)[0, 0])
+def _s_scale(problem: CasewiseProblem, coef: Array, steps: int = 8) -> float:
+    return float(m_scale(problem.residuals(coef), coef.shape[1], problem.resolution, steps)[0, 0])
 
 
 def _shrinkage(n: int, d: int) -> float:

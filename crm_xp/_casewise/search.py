@@ -1,5 +1,6 @@
 """The global search that MM and LTS share: many candidates, thinned out in heats."""
 
+from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
@@ -19,7 +20,9 @@ _WIDEST_SUBSET = 25
 #: The rows that a search looks at, and at least this many for each coefficient.
 _SAMPLE_ROWS, _ROWS_PER_COEFFICIENT = 2000, 10
 #: The steps of each heat, and the candidates that survive it.
-_HEATS = ((2, 100), (4, 20), (8, 5), (12, 1))
+THOROUGH = ((2, 100), (4, 20), (8, 5), (12, 1))
+#: For a start, which only has to lie in the right valley.
+BRIEF = ((2, 30), (3, 6), (4, 1))
 
 
 def search_sample(problem: CasewiseProblem, rng: np.random.Generator) -> CasewiseProblem:
@@ -35,7 +38,10 @@ def search_sample(problem: CasewiseProblem, rng: np.random.Generator) -> Casewis
 
 
 def best_candidate(
-    problem: CasewiseProblem, criterion: Criterion, rng: np.random.Generator
+    problem: CasewiseProblem,
+    criterion: Criterion,
+    rng: np.random.Generator,
+    heats: Sequence[tuple[int, int]] = THOROUGH,
 ) -> Array:
     """The most promising start, as a batch of one, not yet converged."""
     if problem.near is not None:
@@ -44,7 +50,7 @@ def best_candidate(
     gram = cross_product(problem.design, problem.leverage_weights)
     preconditioner = invert_symmetric(gram)
     coef = xp.concat([_deterministic_fits(problem, preconditioner), _subset_fits(problem, rng)])
-    for steps, survivors in _HEATS:
+    for steps, survivors in heats:
         ranked = _heat(problem, criterion, coef, preconditioner, steps)
         coef = ranked[: min(survivors, ranked.shape[0]), :]
     return coef

@@ -85,7 +85,7 @@ class Imputer:
         xp, mean = backend_of(X).xp, self.model.scatter.mean
 
         def impute(some: Array) -> Imputed:
-            row = Row(self.model, xp.take(X, some, axis=0), xp.take(unknown, some, axis=0))
+            row = Row.at(self.model, X, unknown, some)
             values, slope = self.model.marginals.back(row.filled + mean)
             slope = row.lists.pick(slope) * xp.sqrt(self.model.overfit * row.inflation)[:, None]
             covariance = row.covariance * slope[:, :, None] * slope[:, None, :]
@@ -102,7 +102,7 @@ class Imputer:
         xp = backend.xp
 
         def errors(some: Array) -> Array:
-            row = Row(self.model, xp.take(X, some, axis=0), xp.take(unknown, some, axis=0))
+            row = Row.at(self.model, X, unknown, some)
             residual, sd = row.residuals
             values, slope = self.model.marginals.back(row.mapped - residual)
             values = bounded(values, sd * slope, self.lowest, self.highest)

@@ -13,7 +13,7 @@ from .._robust.location import median_where
 from .._robust.scale import MAD_CONSISTENCY
 from .marginals import Marginals
 from .model import CellModel, Row, RowModel
-from .search import search, suspects
+from .search import doubtful_rows, search, suspects
 from .tails import NORMAL_DOF, column_tails, median_size, row_tails
 
 #: Improves on the conditional means and covariances of some rows, given their indices.
@@ -29,9 +29,14 @@ FEWEST_DOF = 3.0  # With fewer, a tail is as heavy as the density of the bad cel
 FIRST_BAD_SHARE = 0.05
 #: The limits on ε. With none at the bottom, a clean table's model could flag nothing new.
 BAD_SHARES = (1e-3, 0.2)
+_LEAST_BAD_ROWS = 0.05  # With many columns, that lower limit would make every row suspect.
 _PRIOR_CELLS = 3  # bad ones, that are added to the counts so that a few flags make no cluster
 #: With this many rows, and as many for each column, the model's own error is lost in the cells'.
-_SAMPLE_ROWS, _ROWS_PER_COLUMN = 5000, 20
+_SAMPLE_ROWS, _ROWS_PER_COLUMN = 5000, 10
+#: The rows that give a column's width to 3%, and the cells that give the shared prior on the tails.
+_TAIL_ROWS, _TAIL_CELLS = 1500, 100_000
+#: The cells of a large table, and the share of them whose flags may still change in a last pass.
+_LARGE, _SETTLED = 200_000, 1e-4
 
 
 def learning_sample(rows: StandardizedRows, rng: np.random.Generator) -> StandardizedRows:
@@ -59,8 +64,26 @@ def learn_cells(
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
         model = update_tails(model, X, gaps, flagged)
         odds = search(model, X, gaps, flagged)
+        settled = has_settled(flagged, odds > 0) and _is_negligible(ridge, model.rows)
         flagged, model = odds > 0, _update_bad_shares(model, odds, gaps)
+        if settled:
+            break
     return model, odds
+
+
+def has_settled(before: Array, after: Array) -> bool:
+    """Whether the flags have all but stopped changing, in a table large enough to go by that."""
+    xp, (n, p) = backend_of(after).xp, after.shape
+    return n * p >= _LARGE and int(xp.count_nonzero(before != after)) <= _SETTLED * n * p
+
+
+def _is_negligible(ridge: float, model: RowModel) -> bool:
+    """Whether it is under a hundredth of each continuous cell's conditional variance."""
+    xp, precision = backend_of(model.marginals.tied).xp, model.scatter.precision
+    return (
+        float(xp.max(xp.where(model.marginals.tied, 0.0, xp.linalg.diagonal(precision)))) * ridge
+        < 0.01
+    )
 
 
 def _with_light_tails(
@@ -74,12 +97,12 @@ def _with_light_tails(
     flagged = suspects(model, X, gaps)
     model = replace(model, rows=first_rows(marginals, X, gaps | flagged))
     for ridge in _LIGHT_RIDGES:
-        flagged = search(model, X, gaps, flagged) > 0
+        index = doubtful_rows(model, X, xp.any(gaps | flagged, axis=1), 0.0)
+        flagged = search(model, X, gaps, flagged, None, index, xp.zeros_like(X)) > 0
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
-        width = (
-            MAD_CONSISTENCY * median_size(studentize(model.rows, X, gaps | flagged)[0], ~gaps)[0]
-        )
-        model = replace(model, width=width)
+        some = _rows_for_tails(X)
+        t, _, _ = studentize(model.rows, X[some, :], (gaps | flagged)[some, :])
+        model = replace(model, width=MAD_CONSISTENCY * median_size(t, ~gaps[some, :])[0])
     return model, flagged
 
 
@@ -96,10 +119,9 @@ def update_rows(
 ) -> RowModel:
     """One EM step for the mean and scatter of a multivariate t."""
     backend, p = backend_of(X), X.shape[1]
-    xp = backend.xp
 
     def expect(some: Array) -> tuple[Array, Array]:
-        row = Row(model, xp.take(X, some, axis=0), xp.take(unknown, some, axis=0))
+        row = Row.at(model, X, unknown, some)
         means, covariance = sharpen(row, some) if sharpen else (row.means, row.covariance)
         weights = 1 / row.inflation
         filled = row.lists.place(means, row.filled) + model.scatter.mean
@@ -128,7 +150,7 @@ def studentize(model: RowModel, X: Array, unknown: Array) -> tuple[Array, Array,
     xp = backend.xp
 
     def measure(some: Array) -> Array:
-        row = Row(model, xp.take(X, some, axis=0), xp.take(unknown, some, axis=0))
+        row = Row.at(model, X, unknown, some)
         residual, sd = row.residuals
         return xp.concat([residual / sd, row.distance[:, None], row.n_known[:, None]], axis=1)
 
@@ -138,11 +160,18 @@ def studentize(model: RowModel, X: Array, unknown: Array) -> tuple[Array, Array,
     return found[:, :p], found[:, p], found[:, p + 1]
 
 
+def _rows_for_tails(X: Array) -> slice:
+    return slice(
+        None, None, max(1, min(X.shape[0] // _TAIL_ROWS, X.shape[0] * X.shape[1] // _TAIL_CELLS))
+    )
+
+
 def update_tails(model: CellModel, X: Array, gaps: Array, flagged: Array) -> CellModel:
-    t, distance, n_known = studentize(model.rows, X, gaps | flagged)
+    some = _rows_for_tails(X)
+    t, distance, n_known = studentize(model.rows, X[some, :], (gaps | flagged)[some, :])
     # Only where no column is skewed is a slight excess in the tails taken for faint errors.
     faint = model.bad_share if model.rows.marginals.skew is None else 0.0
-    dof, width = column_tails(t, ~gaps, ~model.rows.marginals.tied, faint)
+    dof, width = column_tails(t, ~gaps[some, :], ~model.rows.marginals.tied, faint)
     # A robust scale from m spare rows is only as sure as a plain one from m / 3.
     dof = backend_of(t).clip(dof, high=max((X.shape[0] - X.shape[1]) / 3, FEWEST_DOF))
     rows = replace(model.rows, dof=row_tails(distance, n_known))
@@ -162,5 +191,6 @@ def _update_bad_shares(model: CellModel, odds: Array, gaps: Array) -> CellModel:
     rate = (n_bad + 1) / (n + 1)
     company = max((n_joined_bad + _PRIOR_CELLS) / (n_joined * rate + _PRIOR_CELLS), 1.0)
     alone = min((n_bad - n_joined_bad + _PRIOR_CELLS) / ((n - n_joined) * rate + _PRIOR_CELLS), 1.0)
-    first, further = np.clip([share * alone, share * company], *BAD_SHARES).tolist()
+    least = min(BAD_SHARES[0], _LEAST_BAD_ROWS / odds.shape[1])
+    first, further = np.clip([share * alone, share * company], least, BAD_SHARES[1]).tolist()
     return replace(model, bad_share=first, further_share=further)

@@ -66,6 +66,11 @@ class Row(Conditioned):
         self.model, self.X, self.mapped = model, X, model.marginals.forward(X)
         super().__init__(self.mapped - model.scatter.mean, unknown, model.scatter.precision)
 
+    @classmethod
+    def at(cls, model: RowModel, X: Array, unknown: Array, rows: Array) -> "Row":
+        backend = backend_of(X)
+        return cls(model, backend.take_rows(X, rows), backend.take_rows(unknown, rows))
+
     @cached_property
     def distance(self) -> Array:
         """d², the squared distance of the known continuous cells, given the tied ones."""

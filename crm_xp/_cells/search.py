@@ -51,7 +51,7 @@ def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | Non
     unknown = gaps | (odds > 0)
 
     def inflation(some: Array) -> Array:
-        return Row(model.rows, xp.take(X, some, axis=0), xp.take(unknown, some, axis=0)).inflation
+        return Row.at(model.rows, X, unknown, some).inflation
 
     found = xp.zeros_like(X[:, 0])
     for some, part in map_like_rows(inflation, backend.arange(X.shape[0]), unknown, X):
@@ -102,7 +102,7 @@ def search(
     odds = backend.xp.empty_like(X) if odds is None else odds
 
     def settle(some: Array) -> Array:
-        parts = (backend.xp.take(part, some, axis=0) for part in (X, gaps, flagged))
+        parts = (backend.take_rows(part, some) for part in (X, gaps, flagged))
         return _settle(model, evidence, some, *parts)
 
     for some, found in map_like_rows(settle, rows, gaps | flagged, X):

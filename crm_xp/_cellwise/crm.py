@@ -90,7 +90,7 @@ def crm(
     protect : "auto", None, or column positions or names, default "auto"
         Columns that are never flagged. "auto" protects the two-valued ones. Categorical
         columns are always protected.
-    max_donors : int or None, default 10_000
+    max_donors : int or None, default 2000
         Neighbours are sought in a random sample of this many trusted rows, which keeps the time
         linear in n. None searches them all.
     tol : float, default 0.01
@@ -155,9 +155,14 @@ class CRM:
         **loop: Any,
     ) -> None:
         self.start, self.settings = start, Settings.checked(**loop)
-        fallback = self.settings.variant.common_fallback
+        variant = self.settings.variant
         self.scaling = ScalingOptions(
-            fit_intercept, center, scale, protect, common_fallback=fallback
+            fit_intercept,
+            center,
+            scale,
+            protect,
+            common_fallback=variant.common_fallback,
+            exact_qn=variant.exact_qn,
         )
 
     def estimate(

@@ -87,7 +87,10 @@ class LocalRows:
     def moments(self) -> Moments:
         xp, origin = backend_of(self.weights).xp, self.units.origin
         origin = xp.concat([xp.zeros_like(origin[:1]), origin])
-        return Moments(cross_product(self.rows.design, self.rows.weighted(self.weights), origin))
+        weights = self.rows.weighted(self.weights)
+        return Moments(
+            cross_product(self.rows.design, weights, origin if bool(xp.any(origin != 0)) else None)
+        )
 
     def normal_equations(self, coef: Array) -> NormalEquations:
         design, residuals = self.rows.design, self.residuals(coef)

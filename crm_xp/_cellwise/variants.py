@@ -32,6 +32,7 @@ class Paper:
     keeps_exact_fit = True
     #: The examined columns that a repair needs. SPADIMO itself needs two.
     fewest_columns = 1
+    exact_qn = False
     mm_start = staticmethod(mm_start)
 
     def may_repair(self, z: Array, imputed: Array, scatter: Scatter) -> Array:
@@ -105,6 +106,7 @@ class CrmReg(Paper):
     common_fallback = "std"
     keeps_exact_fit = False
     fewest_columns = 2
+    exact_qn = True
     mm_start = staticmethod(partial(mm_estimate, plain=True))
 
     def shrinkage(self, n: int, d: int) -> float:
@@ -155,7 +157,7 @@ class CrmReg(Paper):
 
     def spread(self, rows: StandardizedRows, units: Units) -> Array:
         """Qn of the columns as they are now, imputations included."""
-        return summarize_columns(rows.design[:, 1:]).spread
+        return summarize_columns(rows.design[:, 1:], exact=True).spread
 
 
 VARIANTS = {"guarded": Guarded(), "paper": Paper(), "crmreg": CrmReg()}

@@ -32,7 +32,7 @@ HANDICAPS = {
 }
 #: How far below -1 the caution may go on normal data. A heavy tail would lose many true values.
 _NORMAL_EAGERNESS = 3.0
-_TUNING_ROWS = 2000
+_TUNING_ROWS, _TUNING_CELLS = 2000, 200_000  # They hold some thousand errors, if there are many.
 
 
 def tune(
@@ -42,7 +42,8 @@ def tune(
 
     Tied columns have a density of another kind, and so a caution of their own.
     """
-    xp, rows = backend_of(kept).xp, rows.take(sample_rows(kept, _TUNING_ROWS, rng))
+    size = min(_TUNING_ROWS, max(_TUNING_CELLS // rows.design.shape[1], _TUNING_ROWS // 5))
+    xp, rows = backend_of(kept).xp, rows.take(sample_rows(kept, size, rng))
     tied, flaggable = cleaner.model.rows.marginals.tied, cleaner.model.flaggable
     cleaner = replace(cleaner, caution=xp.zeros_like(line.coef[1:]))
     for group in (tied & flaggable, ~tied & flaggable):

@@ -8,7 +8,7 @@ import numpy as np
 from .._backends import Array, backend_of
 from .._cells.cleaner import predictors_and_gaps
 from .._cells.imputation import Imputer
-from .._cells.learn import LAST_RIDGE, learn_cells, update_rows
+from .._cells.learn import LAST_RIDGE, has_settled, learn_cells, update_rows
 from .._cells.model import CellModel
 from .._errors import warn
 from .._problem.problem import Problem
@@ -68,12 +68,14 @@ def learn(
         announce("hearing the response")
         line = regress(line, filled.sums, 1.0, _STEPS_A_ROUND)[0]
         judge = Judge(model, Witness.of(line, filled, imputer))
-        flagged = judge.revise(rows, flagged)
+        flagged, before = judge.revise(rows, flagged), flagged
         if line.normality > 0:
             sharpen = partial(judge.witness.sharpen, rows.response)
             sharper = update_rows(model.rows, X, gaps | flagged, LAST_RIDGE, sharpen)
             model, imputer = replace(model, rows=sharper), replace(imputer, model=sharper)
         filled = FilledRows.of(rows, imputer, flagged)
+        if has_settled(before, flagged):
+            break
     judge = Judge(model, replace(judge.witness, imputer=imputer))
     if casewise_misfit < _CLEARLY * _misfit(filled, line) - line.least_scale:
         warn(

@@ -47,7 +47,7 @@ class Search:
     def direction(self, z: Array, eta: Array | float) -> Array:
         return sparse_direction(z, self.scatter.covariance, eta, self.n_components)
 
-    def propose(self, z: Array, eta: float) -> Array:
+    def propose(self, z: Array, eta: Array | float) -> Array:
         return largest_cells(z, eta) if self.n_components == 1 else self.direction(z, eta) != 0
 
     def explain(self, z: Array) -> tuple[Array, ...]:

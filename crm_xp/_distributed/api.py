@@ -64,7 +64,7 @@ def crm(
         rows than this in all, the fit is that of `crm_xp.crm`.
     outlyingness_factor, etas, hampel, start, center, scale, fit_intercept, protect
         As in `crm_xp.crm`.
-    max_donors : int or None, default 10_000
+    max_donors : int or None, default 2000
         As in `crm_xp.crm`, but at most half of ``sample_size``.
     tol, max_iter, variant, missing_y, unseen_levels, random_state, progress
         As in `crm_xp.crm`.

@@ -46,13 +46,13 @@ def with_ones(X: Array) -> Array:
 
 def keep_rows(mask: Array, *arrays: Array) -> tuple[Array, ...]:
     """The rows of each array where ``mask`` holds, for one wait on the device."""
-    xp = backend_of(mask).xp
-    (rows,) = xp.nonzero(mask)
-    return tuple(xp.take(array, rows, axis=0) for array in arrays)
+    backend = backend_of(mask)
+    (rows,) = backend.xp.nonzero(mask)
+    return tuple(backend.take_rows(array, rows) for array in arrays)
 
 
 def take_rows(array: Array, rows: Array) -> Array:
     """The ``rows``, which may be listed on any backend, of an array on any device."""
     backend = backend_of(array)
     with backend.current():
-        return backend.xp.take(array, move(rows, backend), axis=0)
+        return backend.take_rows(array, move(rows, backend))

@@ -18,14 +18,15 @@ def cross_product(X: Array, weights: Array, origin: Array | None = None) -> Arra
     return sum_chunks(chunk, X, width=min(X.shape[1], _WIDEST))
 
 
-def signed_cross_product(X: Array, weights: Array) -> Array:
-    """`cross_product` for weights that may be negative, at twice the cost."""
-    product = backend_of(X).product
+def sparse_cross_product(X: Array, weights: Array) -> Array:
+    """`cross_product` for weights of which most are 0."""
+    backend = backend_of(X)
+    (rows,) = backend.xp.nonzero(weights)
 
-    def chunk(rows: slice) -> Array:
-        return product((X[rows, :] * weights[rows, None]).T, X[rows, :])
+    def chunk(some: slice) -> Array:
+        return cross_product(*(backend.take_rows(a, rows[some]) for a in (X, weights)))
 
-    return sum_chunks(chunk, X, width=min(X.shape[1], _WIDEST))
+    return sum_chunks(chunk, X, length=rows.shape[0], width=min(X.shape[1], _WIDEST))
 
 
 def fitted_values(X: Array, coef: Array) -> Array:

@@ -10,9 +10,7 @@ def row_dot(a: Array, b: Array) -> Array:
 
 def ratio_or_zero(a: Array, b: Array) -> Array:
     """``a / b``, with 0 for a member of the batch that has nothing to divide, or overflows."""
-    xp = backend_of(a).xp
-    ratio = a / b
-    return xp.where(xp.isfinite(ratio), ratio, 0.0)
+    return backend_of(a).finite_or_zero(a / b)
 
 
 def count_nonzero(array: Array) -> int:

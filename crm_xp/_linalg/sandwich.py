@@ -9,11 +9,15 @@ from dataclasses import dataclass
 
 from .._backends import Array, backend_of, collect_chunks
 from .columns import spread_block, spread_columns, take_block
-from .products import cross_product, signed_cross_product, weighted_sum
+from .products import cross_product, sparse_cross_product, weighted_sum
+from .rowwise import ratio_or_zero
 from .systems import invert_symmetric, rounding_ridge
 
 #: Half of the span, in noise units, over which a row's slope is taken. It rounds off corners.
 _SPAN = 0.1
+_FLAT = 1e-4  # A slope that falls short of its weight by less than this share is rounding.
+#: With every coefficient's variance below this, no direction rests on a few ordinary rows.
+_WELL_DETERMINED = 1e-3
 #: The mean slope of ``w(r) r`` over the mean weight: the least that is believed, and the normal's.
 _LEAST_SLOPE, _USUAL_SLOPE = 0.1, 0.8
 
@@ -32,7 +36,8 @@ class Score:
 class Sandwich:
     """Those of separate rows add up."""
 
-    bread: Array
+    weight: Array  # the sum of m w
+    deficit: Array  # by which the bread falls short of X'WX, as weights fall with the residuals
     meat: Array
 
     @classmethod
@@ -45,13 +50,7 @@ class Sandwich:
         above, below = residuals + step, residuals - step
         slopes = mass * (score.weigh(above) * above - score.weigh(below) * below) / (2 * step)
         weights = mass * score.weigh(residuals)
-
-        def distance(rows: slice) -> Array:
-            return xp.vecdot(design[rows, :] @ inverse_gram, design[rows, :])
-
-        leverage = backend.clip(
-            weights * collect_chunks(distance, design, width=design.shape[1]), 0.0, 1.0
-        )
+        leverage = backend.clip(weights * _distances(design, inverse_gram), 0.0, 1.0)
         hidden = leverage**score.leverage_power * (weights * score.noise) ** 2
         meat = cross_product(design, (weights * residuals) ** 2 + hidden)
         if score.on_scale is not None:
@@ -59,15 +58,14 @@ class Sandwich:
             pull, shared = xp.unstack(weighted_sum(design, terms))
             shared = shared - pull * xp.sum(score.on_scale**2) / 2
             meat = meat - pull[:, None] * shared - shared[:, None] * pull
-        return cls(signed_cross_product(design, slopes), meat)
+        falling = xp.where(weights - slopes > _FLAT * weights, weights - slopes, 0.0)
+        return cls(xp.sum(weights), sparse_cross_product(design, falling), meat)
 
     def covariance(self, gram: Array, active: Array) -> tuple[Array, Array]:
         """It, and which coefficients the rows that kept a weight do not determine."""
         backend, d = backend_of(gram), gram.shape[0]
-        xp, (bread, meat, gram) = (
-            backend.xp,
-            (take_block(a, active) for a in (self.bread, self.meat, gram)),
-        )
+        xp, gram = backend.xp, gram * ratio_or_zero(self.weight, gram[0, 0])  # It is a step old.
+        bread, meat, gram = (take_block(a, active) for a in (gram - self.deficit, self.meat, gram))
         # With few rows, those on the loss's way down can outweigh the rest in some direction.
         sound = xp.all(xp.isfinite(backend.cholesky_diagonal(bread - _LEAST_SLOPE * gram)))
         inverse = invert_symmetric(xp.where(sound, bread, _USUAL_SLOPE * gram))
@@ -75,6 +73,18 @@ class Sandwich:
         unknown = (inflation == 0) | (inflation * rounding_ridge(gram) * d > 1)
         covariance = spread_block(inverse @ meat @ inverse, active, d)
         return covariance, spread_columns(unknown, active, d)
+
+
+def _distances(design: Array, inverse_gram: Array) -> Array:
+    """x' inv(G) x. Where only a huge cell can make that matter, the diagonal is enough."""
+    xp, diagonal = backend_of(design).xp, backend_of(design).xp.linalg.diagonal(inverse_gram)
+    rough = float(xp.max(diagonal)) < _WELL_DETERMINED
+
+    def distances(rows: slice) -> Array:
+        x = design[rows, :]
+        return (x * x) @ diagonal if rough else xp.vecdot(x @ inverse_gram, x)
+
+    return collect_chunks(distances, design, width=design.shape[1])
 
 
 def inverse_among(gram: Array, active: Array) -> Array:

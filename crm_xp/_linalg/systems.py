@@ -21,7 +21,7 @@ def _equilibrate(matrices: Array) -> tuple[Array, Array]:
     """The matrices scaled to unit diagonal, which makes a ridge free of units, and the scaling."""
     xp = backend_of(matrices).xp
     diagonal = xp.linalg.diagonal(matrices)
-    scaling = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, 1.0))[..., None]
+    scaling = xp.where(diagonal > 0, diagonal, 1.0)[..., None] ** -0.5
     return matrices * scaling * scaling.mT, scaling
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backends import Array, backend_of, sum_chunks, to_numpy
+from .._backends import Array, backend_of, to_numpy
 from .._errors import InputError, warn
 from .._inputs.schema import Schema
-from .._linalg.products import cross_product
+from .._linalg.products import cross_product, sparse_cross_product
 from .._linalg.sums import Moments
 from .._linalg.systems import dependent_columns, solve_symmetric
 from .._robust.neighbors import sample_rows
@@ -58,18 +58,12 @@ def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
 
 
 def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
-    xp, d = backend_of(rows.design).xp, rows.design.shape[1]
-    sound = rows.unremarkable & rows.complete
-    (others,) = xp.nonzero(~sound)
-    leverage = xp.take(rows.weighted(leverage_weights(rows.largest_cell)), others)
-
-    def other_products(some: slice) -> Array:
-        return cross_product(xp.take(rows.design, others[some], axis=0), leverage[some])
-
+    xp, sound = backend_of(rows.design).xp, rows.unremarkable & rows.complete
+    others = rows.weighted(xp.where(sound, 0.0, leverage_weights(rows.largest_cell)))
     return replace(
         count_rows(rows, scaling),
-        sound_products=cross_product(rows.design, rows.weighted(xp.astype(sound, leverage.dtype))),
-        other_products=sum_chunks(other_products, rows.design, length=others.shape[0], width=d),
+        sound_products=cross_product(rows.design, rows.weighted(xp.astype(sound, others.dtype))),
+        other_products=sparse_cross_product(rows.design, others),
     )
 
 

@@ -100,11 +100,10 @@ class StandardizedRows:
 
     def take(self, rows: Array) -> "StandardizedRows":
         """A copy of some rows."""
-        xp = backend_of(rows).xp
-        return map_arrays(lambda part: xp.take(part, rows, axis=0), self)
+        return map_arrays(lambda part: backend_of(rows).take_rows(part, rows), self)
 
     def predictors(self, rows: Array) -> Array:
-        return backend_of(self.design).xp.take(self.design, rows, axis=0)[:, 1:]
+        return backend_of(rows).take_rows(self.design, rows)[:, 1:]
 
     def gaps_in(self, rows: Array) -> Array:
         xp = backend_of(self.design).xp

@@ -27,6 +27,7 @@ class ScalingOptions:
     cellwise: bool = True
     #: The scale that all columns take when any has a zero one; None treats each alone.
     common_fallback: str | None = None
+    exact_qn: bool = False
     #: Whether a penalty lets X have any shape, and redundant columns.
     penalized: bool = False
 
@@ -86,8 +87,10 @@ class Scaling:
 
 def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Scaling:
     """The units of ``y`` are in its own float type, which may be wider than that of ``X``."""
-    x_columns, flaggable = describe_predictors(X, schema, options.protect, move_like(y, X))
-    pairs = [(X, x_columns), (y[:, None], summarize_columns(y[:, None]))]
+    x_columns, flaggable = describe_predictors(
+        X, schema, options.protect, move_like(y, X), options.exact_qn
+    )
+    pairs = [(X, x_columns), (y[:, None], summarize_columns(y[:, None], exact=options.exact_qn))]
     center, scale = options.center if options.fit_intercept else None, options.scale
     if options.common_fallback and any(has_zero_scale(*pair, scale) for pair in pairs):
         scale = options.common_fallback
@@ -97,13 +100,13 @@ def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) 
 
 
 def describe_predictors(
-    X: Array, schema: Schema, protect: Any, y: Array = None
+    X: Array, schema: Schema, protect: Any, y: Array = None, exact: bool = False
 ) -> tuple[ColumnSummary, Array]:
     """The columns' statistics, and which may be flagged. ``y`` can vouch for a repeated value."""
     backend, auto = backend_of(X), isinstance(protect, str) and protect == "auto"
     listed = False if auto or protect is None else schema.select(protect, "protect")
     flaggable = backend.asarray(~(schema.categorical | listed))
-    columns = summarize_columns(X, y, flaggable)
+    columns = summarize_columns(X, y, flaggable, exact)
     binary = columns.two_valued & backend.xp.isnan(columns.fill_values[:, 0])
     return columns, flaggable & ~binary if auto else flaggable
 

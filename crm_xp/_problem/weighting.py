@@ -50,7 +50,7 @@ class Copies:
 def _telling_rows(X: Array, rows: np.ndarray, used: np.ndarray) -> np.ndarray:
     """For each column that has one value or none in these ``rows``, a row with another."""
     backend = backend_of(X)
-    xp, some = backend.xp, backend.xp.take(X, backend.asarray(rows), axis=0)
+    xp, some = backend.xp, backend.take_rows(X, backend.asarray(rows))
     highest = xp.max(xp.where(xp.isnan(some), -xp.inf, some), axis=0)
     (flat,) = xp.nonzero(~xp.any(some < highest, axis=0))
     columns = xp.take(X, flat, axis=1)

@@ -1,6 +1,7 @@
 """The cells that a method replaced: as a list, and laid out like the user's table."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -174,11 +175,13 @@ def lay_out(table: Table, cells: Replacements) -> dict[str, Any]:
     X, backend = table.values, backend_of(table.values)
     xp = backend.xp
     with backend.current():
-        flagged = cells.put(xp.zeros_like(X, dtype=xp.bool), ~xp.isnan(cells.value))
+        # Unlike zeros_like, zeros leaves the pages that hold no flag untouched.
+        zeros = partial(xp.zeros, X.shape, device=backend.device)
+        flagged = cells.put(zeros(dtype=xp.bool), ~xp.isnan(cells.value))
         return {
             "imputed": table.like_values(cells.put(xp.asarray(X, copy=True), cells.imputed)),
             "cell_outliers": table.like_cells(flagged),
-            "cell_deviations": table.like_cells(cells.put(xp.zeros_like(X), cells.deviation)),
+            "cell_deviations": table.like_cells(cells.put(zeros(dtype=X.dtype), cells.deviation)),
             "repaired_rows": xp.any(flagged, axis=1),
             "_schema": table.schema,
             "_replacements": cells,

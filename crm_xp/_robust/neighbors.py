@@ -8,7 +8,7 @@ from .._backends import Array, backend_of, collect_chunks, map_chunks
 from .._linalg.columns import contiguous
 
 N_NEIGHBORS = 2  # as in the paper
-MAX_DONORS = 10_000  # More hardly improve an imputation: see bench.donors.
+MAX_DONORS = 2000  # More hardly improve an imputation: see bench.donors.
 
 # Far beyond any squared distance between ordinary standardised rows.
 _PASSED_OVER = 1e4

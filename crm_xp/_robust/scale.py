@@ -35,7 +35,7 @@ def improve_m_scale(residuals: Array, scale: Array, n_coef: int, floor: float) -
     """One Newton step, in the log of the scale, on ``sum(rho) = (n - n_coef) / 2``."""
     backend, n = backend_of(residuals), residuals.shape[-1]
     xp = backend.xp
-    inside = backend.clip(1 - xp.square(residuals * (1 / (S_TUNING * scale))), low=0.0)
+    inside = backend.clip(1 - xp.square(residuals / (S_TUNING * scale)), low=0.0)
     squares = inside * inside
     cubes = xp.sum(squares * inside, axis=-1, keepdims=True)
     excess = (n + n_coef) / 2 - cubes

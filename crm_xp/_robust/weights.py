@@ -25,7 +25,7 @@ def hampel(residuals: Array, scale: Array | float, levels: Levels) -> Array:
 def bisquare(residuals: Array, cutoff: Array | float) -> Array:
     """Tukey's weights, which reach 0 at ``cutoff``."""
     backend = backend_of(residuals)
-    inside = backend.clip(1 - backend.xp.square(residuals * (1 / cutoff)), low=0.0)
+    inside = backend.clip(1 - backend.xp.square(residuals / cutoff), low=0.0)
     return inside * inside
 
 
