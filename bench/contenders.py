@@ -30,6 +30,16 @@ def ours(function: str, library: str, X: np.ndarray, y: np.ndarray, device: str)
     return lambda: getattr(crm_xp, function)(X, y).coef.tolist()
 
 
+def find_cells(X: np.ndarray, y: np.ndarray, device: str) -> Fit:
+    import crm_xp
+
+    def fit() -> list[float]:
+        crm_xp.find_cells(X)
+        return [np.nan]  # It has no slopes.
+
+    return fit
+
+
 def lstsq(X: np.ndarray, y: np.ndarray, device: str) -> Fit:
     design = np.column_stack([np.ones_like(y), X])
     return lambda: np.linalg.lstsq(design, y)[0][1:]
@@ -68,6 +78,7 @@ ADAPTERS: dict[str, Callable[[np.ndarray, np.ndarray, str], Fit]] = {
     "crm-cupy": partial(ours, "crm", "cupy"),
     "conditional": partial(ours, "conditional_regression", "numpy"),
     "conditional-torch": partial(ours, "conditional_regression", "torch"),
+    "find_cells": find_cells,
     "lstsq": lstsq,
     "huber": huber,
     "pylmrob": pylmrob,

@@ -1,6 +1,6 @@
 """Fit Parquet data of three times the workers' combined memory limit, on a local Dask cluster.
 
-It times three sizes on two workers and the smallest on one, and counts the passes over the data
+It times two sizes on two workers and the smaller on one, and counts the passes over the data
 and the bytes that an iteration sends between processes. The data go in a temporary folder.
 """
 
@@ -53,11 +53,13 @@ def loopback_bytes() -> int:
     return sum(counters.bytes_sent for name, counters in interfaces if name.startswith("lo"))
 
 
-def measure(client: Client, paths: list[Path], **options: Any) -> dict[str, float]:
+def measure(
+    client: Client, paths: list[Path], method: str = "crm", **options: Any
+) -> dict[str, float]:
     frame = dd.read_parquet(list(map(str, paths)), split_row_groups=False)
     with get_task_stream() as stream:
         sent, start = loopback_bytes(), time.perf_counter()
-        fit = crm_xp.distributed.crm(frame.drop(columns="y"), frame["y"], **options)
+        fit = getattr(crm_xp.distributed, method)(frame, "y", **options)
         seconds, sent = time.perf_counter() - start, loopback_bytes() - sent
     return {
         "million rows": len(paths) * ROWS / 1e6,
@@ -87,13 +89,15 @@ def main() -> None:
     limit, fits, iterations = int(1e6 * options.memory_limit), {}, {}
     with tempfile.TemporaryDirectory() as folder:
         paths = write_files(Path(folder), 3 * 2 * limit)
-        for n_workers, share in tqdm([(1, 4), (2, 4), (2, 2), (2, 1)], desc="fits"):
+        for n_workers, share in tqdm([(1, 4), (2, 4), (2, 1)], desc="fits"):
             with cluster_of(n_workers, limit) as client:
                 measure(client, paths[:4])  # The workers import their libraries.
                 label = f"{n_workers} worker{'s' * (n_workers > 1)}, 1/{share} of the files"
                 fits[label] = measure(client, paths[: len(paths) // share])
         with cluster_of(2, limit) as client:
             measure(client, paths[:4])
+            quarter = paths[: len(paths) // 4]
+            fits["conditional, 2 workers, 1/4"] = measure(client, quarter, "conditional_regression")
             for count in (len(paths) // 16, len(paths) // 4):
                 iterations[f"{count * ROWS / 1e6:g} million rows"] = one_iteration(
                     client, paths[:count]

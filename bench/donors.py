@@ -15,7 +15,7 @@ def main() -> None:
     options = make_parser("donors", __doc__).parse_args()
     data = crm_xp.datasets.make_cellwise(200_000, 20, structure="decaying", random_state=0)
     rows = {}
-    for limit in (100, 1000, 10_000, None):
+    for limit in (100, 2000, 10_000, None):
         run = partial(crm_xp.crm, data.X, data.y, max_donors=limit)
         fit = run()
         errors = (fit.imputed - data.X_clean)[fit.cell_outliers & data.cells]
@@ -25,7 +25,7 @@ def main() -> None:
             "time over the default's": min(repeat(run, number=1, repeat=3)),
         }
     table = pd.DataFrame(rows).T
-    table["time over the default's"] /= rows["10000"]["time over the default's"]
+    table["time over the default's"] /= rows["2000"]["time over the default's"]
     publish({"By max_donors": table}, options.out / "donors.md")
 
 

@@ -98,6 +98,23 @@ def new_row_errors(name: str, repeats: int) -> pd.Series:
     return pd.DataFrame(found).mean() ** 0.5
 
 
+def many_rows_error(name: str, repeats: int) -> pd.Series:
+    """The slopes' error at 200,000 x 10, where a bias shows, over that of clean least squares."""
+
+    def errors(seed: int) -> dict[str, float]:
+        data = make_cellwise(
+            200_000, 10, structure="decaying", random_state=seed, **SCENARIOS[name]
+        )
+        fits = {method: METHODS[method](data.X, data.y) for method in ("CRM", "conditional", "MM")}
+        fits["floor"] = ols(data.X_clean, data.y_clean)
+        return {method: np.abs(fit.coef[1:] - data.coef).mean() for method, fit in fits.items()}
+
+    found = pd.DataFrame(
+        on_all_cores(name, errors, range(repeats), ignore=crm_xp.DataWarning)
+    ).mean()
+    return found.drop("floor") / found["floor"]
+
+
 def means(scores: pd.DataFrame) -> pd.DataFrame:
     table = scores.groupby(["setting", "method"], sort=False).mean()
     return table.assign(**{"MAE over clean OLS": table["MAE"] / table["floor"]})
@@ -169,6 +186,7 @@ def main() -> None:
         "MAE over clean OLS": by_method(scenarios, "MAE over clean OLS"),
         "The conditional method's cells": conditional[[*MEASURES[-3:], "% of clean cells flagged"]],
         "Root mean square error on new rows": pd.DataFrame(new_rows).T,
+        "Many rows": pd.DataFrame({name: many_rows_error(name, few) for name in TESTED[1:3]}).T,
     }
     tables |= {f"MAE by {AXES[name]}": by_method(scores, "MAE") for name, scores in sweeps.items()}
     publish(tables, options.out / "study.md")

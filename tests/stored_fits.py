@@ -60,7 +60,13 @@ def make_results(X, y):
         "casewise bootstrap": crm_xp.bootstrap(crm_xp.MMRegressor(), X, y, 5, n_jobs=1),
         "unfitted": crm_xp.CRMRegressor(tol=0.02),
     }
-    estimators = [name for name in crm_xp.__all__ if name.endswith("Regressor")]
+    if hasattr(crm_xp, "find_cells"):
+        results["cells"] = crm_xp.find_cells(X)
+        results["wide cells"] = crm_xp.find_cells(X[14:22])
+        results["ridge"] = crm_xp.penalized_regression(
+            X, y, 0, sample_weight=1 + np.arange(len(y)) % 2
+        )
+    estimators = [name for name in crm_xp.__all__ if name.endswith(("Regressor", "Cleaner"))]
     return results | {name: getattr(crm_xp, name)().fit(X, y) for name in estimators}
 
 
@@ -73,7 +79,7 @@ def plain(value):
         return {name: value[name] for name in value.dtype.names}
     if isinstance(value, tuple | list):
         return [plain(part) for part in value]
-    if isinstance(value, crm_xp.SpadimoPath):
+    if type(value).__name__.endswith("Path"):
         return {field.name: getattr(value, field.name) for field in fields(value)}
     return repr(value) if type(value).__module__.startswith("crm_xp") else value
 
@@ -90,7 +96,7 @@ def questions(result, new):
     """A function for each field, property, method and plot."""
     names = [field.name for field in fields(result)] if is_dataclass(result) else list(vars(result))
     names += ["feature_names", "path", "estimate", "n_failed", "n_resamples"]
-    names += ["std_error", "p_values"] * isinstance(result, crm_xp.BootstrapResult)
+    names += ["std_error", "p_values"]
     asked = {name: lambda r, name=name: getattr(r, name) for name in names if name[0] != "_"}
     asked = {name: ask for name, ask in asked.items() if hasattr(result, name)}
     if not isinstance(result, crm_xp.SpadimoPath):
@@ -102,10 +108,17 @@ def questions(result, new):
         "clean": lambda r: r.clean(new),
         "summary": lambda r: [str(r.summary()), r.summary()._repr_html_()],
         "conf_int": lambda r: [r.conf_int(0.9), r.conf_int(0.5, "percentile")],
+        "predict_interval": lambda r: r.predict_interval(new),
+        "coefficients": lambda r: r.coefficients(),
+        "transform": lambda r: r.transform(new),
         "score": lambda r: r.score(new, np.arange(len(new))),
         "to": lambda r: str(r.to("numpy").summary()),
     }
     asked |= {name: ask for name, ask in methods.items() if hasattr(result, name)}
+    if isinstance(result, crm_xp.RegressionFit):
+        asked.pop("conf_int", None)  # It has no percentile method, and the table holds its limits.
+    if not hasattr(result, "summary"):
+        asked.pop("to", None)
     inner = getattr(result, "result_", result)
     if isinstance(inner, crm_xp.CellMap) or getattr(result, "cell_stability", None) is not None:
         asked["flagged_cells"] = lambda r: r.flagged_cells()

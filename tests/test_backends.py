@@ -43,6 +43,7 @@ def primitive_calls(rng):
         ("take_rows", x[:, 1:], np.array([2, 0])),
         ("finite_or_zero", np.array([1.0, np.nan, -np.inf, np.inf])),
         ("product", x, x.T),
+        ("take_along", x, np.array([[3, 1], [0, 0], [9, 2]])),
         ("put_rows", x, np.array([0, 2]), -x[:2]),
         ("put_cells", x, np.array([0, 0, 2]), np.array([1, 5, 0]), -x[0, :3]),
         ("sum_by_index", np.array([3, 0, 3, 1]), x[0, :4], 5),

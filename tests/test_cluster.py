@@ -1,9 +1,10 @@
-"""CRM on a real cluster of worker processes."""
+"""Fits on a real cluster of worker processes."""
 
 import logging
 import os
 import tracemalloc
 from contextlib import contextmanager
+from functools import partial
 
 import dask
 import dask.array as da
@@ -40,9 +41,9 @@ def fit_stored(tmp_path_factory):
     frame = pd.DataFrame(data.X).add_prefix("x").assign(y=data.y)
     dd.from_pandas(frame, npartitions=10).to_parquet(folder)
 
-    def fit(**options):
+    def fit(method=distributed.crm, **options):
         stored = dd.read_parquet(folder)
-        fit = distributed.crm(stored.drop(columns="y"), stored["y"], sample_size=4000, **options)
+        fit = method(stored, "y", sample_size=4000, **options)
         return all_coef(fit), fit.imputed.compute(), fit.weights.compute()
 
     return fit
@@ -67,8 +68,12 @@ def at_stage(stage, action):
         log.setLevel(logging.NOTSET)
 
 
-def test_a_cluster_gives_the_local_result_even_if_a_worker_dies(client, fit_stored):
-    stopped = []
+@pytest.mark.parametrize(
+    ("method", "stage"),
+    [(distributed.crm, "iteration 1"), (distributed.conditional_regression, "all rows")],
+)
+def test_a_cluster_gives_the_local_result_even_if_a_worker_dies(client, fit_stored, method, stage):
+    stopped, fit_stored = [], partial(fit_stored, method)
 
     def stop_a_worker():
         held = {worker: keys for worker, keys in client.has_what().items() if keys}
@@ -80,7 +85,7 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_dies(client, fit_stor
     with dask.config.set(scheduler="threads"):
         expected = fit_stored()
     undisturbed = fit_stored()
-    with at_stage("iteration 1", stop_a_worker):
+    with at_stage(stage, stop_a_worker):
         disturbed = fit_stored()
     assert stopped[0] not in client.run(os.getpid).values()
     for base, first, second in zip(expected, undisturbed, disturbed, strict=True):

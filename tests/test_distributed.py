@@ -50,7 +50,8 @@ def test_data_within_the_sample_size_get_the_fit_in_memory(options, rng):
 
 
 @pytest.mark.parametrize("layout", ["even", "bad rows together", "uneven"])
-def test_a_sample_gives_nearly_the_fit_in_memory(layout):
+@pytest.mark.parametrize("method", ["crm", "conditional_regression"])
+def test_a_sample_gives_nearly_the_fit_in_memory(method, layout):
     data = make_cellwise(300_000, 20, random_state=len(layout))
     X, y, rows = data.X, data.y, 30_000
     if layout == "bad rows together":
@@ -58,10 +59,34 @@ def test_a_sample_gives_nearly_the_fit_in_memory(layout):
         X, y, rows = X[order], y[order], 15_000
     if layout == "uneven":
         rows = (0, 3, 200_000, 0, 99_000, 997, 0)
-    ours, base = distributed.crm(cut(X, rows), cut(y, rows)), crm_xp.crm(X, y)
+    reads = []
+
+    def read(block):
+        reads.append(len(block))
+        return block
+
+    source = cut(X, rows).map_blocks(read, meta=X[:0])
+    ours, base = getattr(distributed, method)(source, cut(y, rows)), getattr(crm_xp, method)(X, y)
+    assert sum(reads) <= 5 * len(y)  # A frame needs one more, to count its rows.
     assert np.abs(ours.coef - base.coef).max() < 2e-3
+    assert_allclose(ours.std_error, base.std_error, rtol=0.05)
     cells = ours.cell_outliers.compute()
     assert (cells & base.cell_outliers).sum() >= 0.97 * (cells | base.cell_outliers).sum()
+
+
+@pytest.mark.parametrize("framed", [False, True])
+def test_new_rows_are_cleaned_lazily(framed, rng):
+    data = ordinary(rng, 900)
+    X, lazy = data.X, cut(data.X, (500, 0, 400))
+    if framed:
+        X = pd.DataFrame(X).add_prefix("x").assign(site=pd.Categorical(["u", "v", None] * 300))
+        lazy = dd.from_pandas(X, npartitions=3)
+    cleaner, fit = crm_xp.CellCleaner().fit(X), distributed.conditional_regression(lazy, data.y)
+    assert (np.asarray(cleaner.transform(lazy).compute()) == np.asarray(cleaner.transform(X))).all()
+    assert_array_equal(fit.clean(lazy)[1].compute(), fit.clean(X)[1])
+    assert_allclose(fit.predict(lazy).compute(), fit.model.predict(X))
+    assert np.abs(fit.predict(lazy, clean=False).compute() - data.y).max() > 8
+    assert fit.flagged_cells().compute()["probability"].median() > 0.99
 
 
 def test_the_partitioning_does_not_matter(rng):

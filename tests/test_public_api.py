@@ -1,7 +1,7 @@
 """Programs must keep working, so the public interface is pinned.
 
 After adding to it, rewrite the list with ``python -m tests.test_public_api``. Its diff may show
-only additions.
+only additions, and defaults that leave programs working.
 """
 
 import inspect

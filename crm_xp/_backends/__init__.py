@@ -1,7 +1,7 @@
 """The only code that knows which array library it runs on."""
 
 from .chunks import collect_chunks, current_budget, cut, map_chunks, memory_budget, sum_chunks
-from .moving import map_arrays, move, move_like, move_to, narrows, to_numpy
+from .moving import map_arrays, move, move_like, move_to, narrows, take, to_numpy
 from .portable import Array, Backend, DType
 from .selection import (
     HOST,

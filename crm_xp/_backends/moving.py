@@ -10,6 +10,11 @@ from .portable import Array, Backend, DType
 from .selection import backend_of, is_array, select_backend
 
 
+def take(array: Array, rows: Array) -> Array:
+    """`Backend.take_rows`, for indices that are on the array's device and not negative."""
+    return backend_of(array).take_rows(array, rows)
+
+
 def to_numpy(array: Array) -> np.ndarray:
     """A host copy or view of an array of any backend."""
     return backend_of(array).to_numpy(array)

@@ -162,6 +162,10 @@ class Backend:
         """A copy of these ``rows`` of an array, which may be a view."""
         return self.xp.take(array, rows, axis=0)
 
+    def take_along(self, x: Array, index: Array) -> Array:
+        """From each row of ``x``, the elements at its ``index``, which is not negative."""
+        return self.xp.take_along_axis(x, index, axis=-1)
+
     def finite_or_zero(self, x: Array) -> Array:
         """``x`` with 0 for NaN and the infinities."""
         return self.xp.where(self.xp.isfinite(x), x, 0.0)

@@ -163,6 +163,9 @@ class TorchBackend(Backend):
         # array-api-compat's take spends four operations on negative indices.
         return array.index_select(0, rows)
 
+    def take_along(self, x: Array, index: Array) -> Array:
+        return x.gather(-1, index)
+
     def finite_or_zero(self, x: Array) -> Array:
         return torch.nan_to_num(x, 0.0, 0.0, 0.0)
 

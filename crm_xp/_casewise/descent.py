@@ -42,9 +42,15 @@ class Descent:
     coef: Array
     residuals: Array
     scale: Array
-    #: The last change of the fitted values, root mean square, in units of the scale.
-    moved: Array
+    length: Array  # of the last step
+    curvature: Array  # along it
     n_steps: int
+
+    @property
+    def moved(self) -> Array:
+        """The last change of the fitted values, root mean square, in units of the scale."""
+        xp, n = backend_of(self.coef).xp, self.residuals.shape[1]
+        return xp.abs(self.length) * xp.sqrt(self.curvature / n) / self.scale
 
 
 def descend(
@@ -71,9 +77,8 @@ def descend(
         if criterion.smooth:
             length = length * _stretch(criterion, residuals - length * along, scale, along, slope)
         coef, residuals = coef + length * direction, residuals - length * along
-        moved = xp.abs(length) * xp.sqrt(curvature / design.shape[0]) / scale
         scale = criterion.scale(residuals, near=scale)
-        yield Descent(coef, residuals, scale, moved, step)
+        yield Descent(coef, residuals, scale, length, curvature, step)
 
 
 def converge(

@@ -16,7 +16,7 @@ from .._robust.weights import bisquare
 from .descent import converge
 from .problem import CasewiseProblem
 from .rare_levels import refit_tied_columns
-from .search import BRIEF, best_candidate, search_sample
+from .search import BRIEF, THOROUGH, best_candidate, is_launch_bound, search_sample
 
 #: The bisquare's tuning for 95% efficiency at the normal.
 M_TUNING = 4.685061
@@ -27,7 +27,7 @@ BISQUARE_CUTOFFS = (1.06, 4.685)
 _EXACT = 1e-10
 _CLOSE = 1e-6  # The S-scale is at a minimum, so its error is the square of this.
 ROUGH = 3e-3
-_ROUGHER = 4e-2  # for the steps that only lead to a start
+_ROUGHER = 4e-2  # for a start on few rows, whose standard errors are several times this
 #: The calm rows judge a start only if its scale on them is within this factor of that on all.
 _NO_WORSE = 1.1
 #: Up to this many coefficients a row, the S-scale is reported as lmrob reports it.
@@ -58,7 +58,8 @@ class _MCriterion:
     smooth = True
 
     def scale(self, residuals: Array, near: Array | None = None) -> Array:
-        return backend_of(residuals).xp.full_like(residuals[:, :1], self.fixed_scale)
+        xp = backend_of(residuals).xp
+        return xp.full_like(residuals[:, :1], self.fixed_scale) if near is None else near
 
     def weights(self, residuals: Array, scale: Array) -> Array:
         weights = bisquare(residuals, M_TUNING * self.fixed_scale)
@@ -123,17 +124,18 @@ def mm_start(problem: CasewiseProblem, rng: np.random.Generator) -> Standardized
     xp, d = backend_of(problem.design).xp, problem.design.shape[1]
     criterion = _SCriterion(d, problem.resolution)
     sample = search_sample(problem, rng)
-    coef = best_candidate(sample, criterion, rng, BRIEF)
+    heats, tol, steps = (BRIEF, _ROUGHER, 2) if is_launch_bound(sample) else (THOROUGH, ROUGH, 8)
+    coef = best_candidate(sample, criterion, rng, heats)
     calm = sample.sample(xp.nonzero(sample.unremarkable)[0])
     enough = calm.design.shape[0] >= max(2 * d, sample.design.shape[0] / 3)
     judges = (
         calm
-        if enough and _s_scale(calm, coef, 1) < _NO_WORSE * _s_scale(sample, coef, 1)
+        if enough and _s_scale(calm, coef, steps) < _NO_WORSE * _s_scale(sample, coef, steps)
         else sample
     )
-    end, _ = converge(judges, criterion, coef, _ROUGHER)
-    scale = _s_scale(judges, end.coef, 3) / _shrinkage(*judges.design.shape)
-    wary = converge(judges, _MCriterion(scale), end.coef, _ROUGHER)[0].coef
+    end, _ = converge(judges, criterion, coef, tol)
+    scale = _s_scale(judges, end.coef, steps) / _shrinkage(*judges.design.shape)
+    wary = converge(judges, _MCriterion(scale), end.coef, tol)[0].coef
     coef = wary if judges is sample else _hear_extreme_rows(sample, wary, coef, scale)
     return m_estimate(problem, coef, scale, ROUGH)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from .._backends import Array, backend_of
+from .._backends import Array, backend_of, take
 from .._linalg.columns import spread_columns, take_columns
 from .._linalg.products import fitted_values
 from .._linalg.sums import NormalEquations
@@ -75,9 +75,8 @@ class CasewiseProblem:
         return backend_of(shares).product(shares, self.leverage_weights)
 
     def sample(self, rows: Array) -> "CasewiseProblem":
-        xp = backend_of(rows).xp
         by_row = ("design", "response", "largest_cell", "unremarkable", "complete")
-        return replace(self, **{name: xp.take(vars(self)[name], rows, axis=0) for name in by_row})
+        return replace(self, **{name: take(vars(self)[name], rows) for name in by_row})
 
     def residuals(self, coef: Array) -> Array:
         return self.response - fitted_values(self.design, coef)

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from .._backends import Array, backend_of, collect_chunks
+from .._backends import Array, backend_of, collect_chunks, take
 from .._linalg.products import cross_product
 from .._linalg.sums import NormalEquations
 from .._linalg.systems import invert_symmetric
@@ -21,8 +21,14 @@ _WIDEST_SUBSET = 25
 _SAMPLE_ROWS, _ROWS_PER_COEFFICIENT = 2000, 10
 #: The steps of each heat, and the candidates that survive it.
 THOROUGH = ((2, 100), (4, 20), (8, 5), (12, 1))
-#: For a start, which only has to lie in the right valley.
-BRIEF = ((2, 30), (3, 6), (4, 1))
+BRIEF = ((2, 10), (2, 1))
+_ROWS_FOR_BRIEF = 5  # for each coefficient. With fewer, many candidates fit all but equally well.
+
+
+def is_launch_bound(problem: CasewiseProblem) -> bool:
+    """Whether the table is small, and too wide for many subsets: then brief heats rank them."""
+    n, d = problem.design.shape
+    return d > 1.5 * _WIDEST_SUBSET and _ROWS_FOR_BRIEF * d <= n <= _SAMPLE_ROWS // 4
 
 
 def search_sample(problem: CasewiseProblem, rng: np.random.Generator) -> CasewiseProblem:
@@ -69,7 +75,7 @@ def _heat(
         return xp.concat([xp.where(sound, state.scale, xp.inf), state.coef], axis=1)
 
     results = collect_chunks(run, coef, width=4 * problem.design.shape[0])
-    return xp.take(results[:, 1:], xp.argsort(results[:, 0]), axis=0)
+    return take(results[:, 1:], xp.argsort(results[:, 0]))
 
 
 def _deterministic_fits(problem: CasewiseProblem, inverse_gram: Array) -> Array:
@@ -102,6 +108,6 @@ def _subset_fits(problem: CasewiseProblem, rng: np.random.Generator) -> Array:
         return problem.design[:0, :]
     shuffles = rng.permuted(np.tile(np.arange(n), (-(-count // (n // d)), 1)), axis=1)
     rows = backend.asarray(shuffles[:, : n - n % d].reshape(-1)[: count * d])
-    design = xp.reshape(xp.take(problem.design, rows, axis=0), (count, d, d))
-    response = xp.reshape(xp.take(problem.response, rows), (count, d, 1))
+    design = xp.reshape(take(problem.design, rows), (count, d, d))
+    response = xp.reshape(take(problem.response, rows), (count, d, 1))
     return NormalEquations(design.mT @ design, (design.mT @ response)[..., 0]).solve()

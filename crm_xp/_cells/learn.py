@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 
@@ -60,6 +61,9 @@ def learn_cells(
         marginals = unflagged if unflagged.skew is None else marginals
     if marginals is not model.rows.marginals:
         model, flagged = _with_light_tails(marginals, X, gaps, flaggable)
+    if X.shape[0] * X.shape[1] >= _LARGE:  # It may stop early, and EM is slow to lower ε.
+        certain = backend_of(X).xp.where(flagged, 0 * X + inf, -inf)
+        model = _update_bad_shares(model, certain, gaps)
     for ridge in _HEAVY_RIDGES:
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
         model = update_tails(model, X, gaps, flagged)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from .._backends import Array, backend_of, collect_chunks
+from .._backends import Array, backend_of, collect_chunks, take
 from .._linalg.columns import keep_rows, spread_columns, take_columns
 from .._linalg.products import cross_product, fitted_values
 from .._linalg.sums import Moments, NormalEquations, Scatter
@@ -102,11 +102,11 @@ class LocalRows:
         xp, (rows, cells) = backend_of(self.weights).xp, self._find_cells(repair)
         old, gaps = self.rows.predictors(rows), self.rows.gaps_in(rows)
         new = self._impute(old, cells, gaps, repair)
-        before = xp.take(self.residuals(repair.coef), rows)
+        before = take(self.residuals(repair.coef), rows)
         accepted = self.variant.accepts(before, before - (new - old) @ repair.coef[1:])
         new = xp.where(accepted[:, None], new, old)
         # A cell that its neighbours agree with is no outlier.
-        flagged = xp.take(self.rows.flagged, rows, axis=0) | (cells & ~gaps & (new != old))
+        flagged = take(self.rows.flagged, rows) | (cells & ~gaps & (new != old))
         self.rows.overwrite(rows, new, flagged)
         self._coef = None
 
@@ -116,7 +116,7 @@ class LocalRows:
         etas, factor = self.settings.etas, self.settings.outlyingness_factor
         (rows,) = xp.nonzero(self.rows.weighted(1 - self.weights) > 0)
         z = repair.center(self.rows.predictors(rows))
-        imputed = xp.take(self.rows.flagged, rows, axis=0) | self.rows.gaps_in(rows)
+        imputed = take(self.rows.flagged, rows) | self.rows.gaps_in(rows)
         eligible = self.variant.may_repair(z, take_columns(imputed, repair.columns), repair.scatter)
         rows, z = keep_rows(eligible, rows, z)
         cells = collect_chunks(

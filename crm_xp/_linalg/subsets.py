@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._backends import Array, backend_of, collect_chunks
+from .._backends import Array, backend_of, collect_chunks, take
 from .systems import identity_like
 
 
@@ -24,7 +24,7 @@ class CellLists:
         first = xp.searchsorted(row, backend.arange(n + 1))
         counts = first[1:] - first[:-1]
         width = max(1, int(xp.max(counts))) if n else 1
-        slot = backend.arange(flat.shape[0]) - xp.take(first, row)
+        slot = backend.arange(flat.shape[0]) - take(first, row)
         columns = xp.zeros((n, width), dtype=flat.dtype, device=backend.device)
         columns = backend.put_cells(columns, row, slot, column)
         return cls(
@@ -37,33 +37,33 @@ class CellLists:
 
     def pick(self, values: Array) -> Array:
         """Each row's ``values`` at its cells, with zeros on the padding."""
-        xp = backend_of(values).xp
-        return xp.where(self.real, xp.take_along_axis(values, self.columns, axis=1), 0.0)
+        backend = backend_of(values)
+        return backend.xp.where(self.real, backend.take_along(values, self.columns), 0.0)
 
     def look_up(self, vector: Array) -> Array:
         """`pick` from one ``vector`` that all rows share."""
         xp = backend_of(vector).xp
-        values = xp.reshape(xp.take(vector, xp.reshape(self.columns, (-1,))), self.columns.shape)
+        values = xp.reshape(take(vector, xp.reshape(self.columns, (-1,))), self.columns.shape)
         return xp.where(self.real, values, 0.0)
 
     def place(self, values: Array, into: Array) -> Array:
         """The inverse of `pick`: ``into`` with the listed ``values``, perhaps in place."""
         backend, (row, column, listed) = backend_of(values), self.cells
-        values = backend.xp.take(backend.xp.reshape(values, (-1,)), listed)
+        values = take(backend.xp.reshape(values, (-1,)), listed)
         return backend.put_cells(into, row, column, values)
 
     def rows_of(self, matrix: Array) -> Array:
         """The rows of ``matrix`` at each row's cells, with zeros on the padding."""
         xp, n = backend_of(matrix).xp, matrix.shape[0]
         padded = xp.concat([matrix, xp.zeros_like(matrix[:1, :])])
-        rows = xp.take(padded, xp.reshape(xp.where(self.real, self.columns, n), (-1,)), axis=0)
+        rows = take(padded, xp.reshape(xp.where(self.real, self.columns, n), (-1,)))
         return xp.reshape(rows, (*self.columns.shape, matrix.shape[1]))
 
     def blocks(self, matrix: Array, offsets: Array | int = 0) -> Array:
         """Each row's block of ``matrix``, ``offsets`` rows down, padded with the identity."""
         xp = backend_of(matrix).xp
         flat = (self.columns + offsets)[:, :, None] * matrix.shape[1] + self.columns[:, None, :]
-        blocks = xp.take(xp.reshape(matrix, (-1,)), xp.reshape(flat, (-1,)))
+        blocks = take(xp.reshape(matrix, (-1,)), xp.reshape(flat, (-1,)))
         blocks = xp.reshape(blocks, flat.shape)
         both = self.real[:, :, None] & self.real[:, None, :]
         return xp.where(both, blocks, identity_like(blocks))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from scipy.special import ndtri
 
-from .._backends import Array, backend_of, collect_chunks, map_arrays, move_like
+from .._backends import Array, backend_of, collect_chunks, map_arrays, move_like, take
 from .._linalg.columns import with_ones
 from .._robust.columns import UNUSABLE
 from .._robust.standardize import Units
@@ -107,7 +107,7 @@ class StandardizedRows:
 
     def gaps_in(self, rows: Array) -> Array:
         xp = backend_of(self.design).xp
-        gaps = xp.take(self.flagged if self.gaps is None else self.gaps, rows, axis=0)
+        gaps = take(self.flagged if self.gaps is None else self.gaps, rows)
         return xp.zeros_like(gaps) if self.gaps is None else gaps
 
     def overwrite(self, rows: Array, predictors: Array, flagged: Array = None) -> None:

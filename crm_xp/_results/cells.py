@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, backend_of, map_arrays, move_like, to_numpy
+from .._backends import Array, backend_of, map_arrays, move_like, take, to_numpy
 from .._format import Stored, stored_as
 from .._inputs import frames
 from .._inputs.schema import Schema
@@ -52,11 +52,11 @@ class Replacements:
             new = units.restore(new, feature)
             if as_levels:
                 new = units.snap(_likeliest_levels(new, feature, table.schema), feature)
-            change = xp.where(xp.isnan(old), 0.0, old - new) / xp.take(units.scale, feature)
+            change = xp.where(xp.isnan(old), 0.0, old - new) / take(units.scale, feature)
             probability = None
             if probabilities is not None:
                 positions, probability = move_like(probabilities, X)
-                probability = xp.take(probability, xp.searchsorted(positions, cells))
+                probability = take(probability, xp.searchsorted(positions, cells))
             return cls(row, feature, old, new, backend.clip(change, -largest, largest), probability)
 
     def put(self, array: Array, values: Array) -> Array:
@@ -162,7 +162,7 @@ def _likeliest_levels(values: Array, feature: Array, schema: Schema) -> Array:
     for column, dummies in schema.dummies():
         (cells,) = xp.nonzero((feature >= dummies.start) & (feature < dummies.stop))
         k = dummies.stop - dummies.start
-        shares = xp.reshape(xp.take(values, cells), (cells.shape[0] // k, k))
+        shares = xp.reshape(take(values, cells), (cells.shape[0] // k, k))
         baseline = (1 - xp.sum(shares, axis=1, keepdims=True))[:, : int(column.baseline)]
         level = xp.argmax(xp.concat([baseline, shares], axis=1), axis=1, keepdims=True)
         chosen = xp.astype(level == backend.arange(k) + int(column.baseline), values.dtype)

@@ -23,7 +23,7 @@ def value_at(ordered: Array, rank: Array) -> Array:
     """``ordered[..., rank]`` with one rank for each row."""
     backend = backend_of(ordered)
     rank = backend.clip(rank, 0, ordered.shape[-1] - 1)
-    return backend.xp.take_along_axis(ordered, rank[..., None], axis=-1)[..., 0]
+    return backend.take_along(ordered, rank[..., None])[..., 0]
 
 
 def sorted_median(ordered: Array, count: Array) -> Array:

@@ -4,7 +4,7 @@ from math import isqrt
 
 import numpy as np
 
-from .._backends import Array, backend_of, collect_chunks, map_chunks
+from .._backends import Array, backend_of, collect_chunks, map_chunks, take
 from .._linalg.columns import contiguous
 
 N_NEIGHBORS = 2  # as in the paper
@@ -22,7 +22,7 @@ def sample_rows(eligible: Array, limit: int | None, rng: np.random.Generator) ->
     if limit is None or rows.shape[0] <= limit:
         return rows
     chosen = np.sort(rng.choice(rows.shape[0], limit, replace=False))
-    return backend.xp.take(rows, backend.asarray(chosen))
+    return take(rows, backend.asarray(chosen))
 
 
 def fill_from_neighbors(
@@ -44,7 +44,7 @@ def fill_from_neighbors(
 
     def fill(rows: slice) -> Array:
         nearest = search.nearest(X[rows, :], cells[rows, :])
-        values = xp.take(donors, xp.reshape(nearest, (-1,)), axis=0)
+        values = take(donors, xp.reshape(nearest, (-1,)))
         values = xp.reshape(values, (*nearest.shape, donors.shape[1]))
         filling = xp.mean(values, axis=1)
         if discrete is not None:
@@ -79,11 +79,11 @@ class _DonorSearch:
         self.limit = float(xp.finfo(donors.dtype).max) ** 0.5 / (4 * donors.shape[1])
 
         def features(rows: slice) -> Array:
-            centered = xp.take(donors, order[rows], axis=0) - self.origin
+            centered = take(donors, order[rows]) - self.origin
             centered = backend.clip(centered, -self.limit, self.limit)  # Squares must stay finite.
             parts = [centered, centered * centered]
             if lacking is not None:
-                lacks = xp.take(lacking, order[rows], axis=0)
+                lacks = take(lacking, order[rows])
                 parts.append(_PASSED_OVER * xp.astype(lacks, donors.dtype))
             return contiguous(xp.concat(parts, axis=1).T)
 
@@ -106,8 +106,8 @@ class _DonorSearch:
         members, shape = backend.arange(self.size), (rows, self.k * self.size)
         finalists = xp.reshape(groups * self.size + members, shape)
         stored_at = xp.reshape(members * self.groups + groups, shape)
-        scores = xp.where(finalists < self.n, xp.take_along_axis(scores, stored_at, axis=1), xp.inf)
-        return xp.take_along_axis(finalists, _smallest(scores, self.k, length), axis=1)
+        scores = xp.where(finalists < self.n, backend.take_along(scores, stored_at), xp.inf)
+        return backend.take_along(finalists, _smallest(scores, self.k, length))
 
 
 def _smallest(scores: Array, k: int, squared_length: Array) -> Array:

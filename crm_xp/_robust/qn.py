@@ -161,8 +161,8 @@ def _bisect_ties(ordered: Array, low: _Cut, high: _Cut) -> tuple[Array, Array, A
     backend = backend_of(ordered)
     xp, n = backend.xp, ordered.shape[1]
     occupied = (high.ends > low.ends) & xp.isfinite(ordered)
-    first = xp.take_along_axis(ordered, backend.clip(low.ends, high=n - 1), axis=1) - ordered
-    last = xp.take_along_axis(ordered, high.ends - 1, axis=1) - ordered
+    first = backend.take_along(ordered, backend.clip(low.ends, high=n - 1)) - ordered
+    last = backend.take_along(ordered, high.ends - 1) - ordered
     largest = xp.max(xp.where(occupied, last, 0.0), axis=1)
     bottom = xp.maximum(xp.min(xp.where(occupied, first, xp.inf), axis=1), low.distance)
     top = xp.minimum(largest, high.distance)
@@ -180,10 +180,8 @@ def _list_and_select(ordered: Array, low: _Cut, high: _Cut, rank: Array, wanted:
     filled = xp.cumulative_sum(high.ends - low.ends, axis=1)
     first = backend.search_rows(filled, xp.broadcast_to(slots, (size.shape[0], slots.shape[0])))
     first = backend.clip(first, high=n - 1)
-    second = xp.take_along_axis(high.ends, first, axis=1) - xp.take_along_axis(
-        filled, first, axis=1
-    )
+    second = backend.take_along(high.ends, first) - backend.take_along(filled, first)
     second = backend.clip(second + slots, 0, n - 1)
-    near, far = (xp.take_along_axis(ordered, index, axis=1) for index in (first, second))
+    near, far = (backend.take_along(ordered, index) for index in (first, second))
     distances = xp.where(slots < size, xp.where(far == near, 0.0, far - near), xp.inf)
     return value_at(backend.sort(distances), rank - 1)

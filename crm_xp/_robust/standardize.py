@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from .._backends import Array, backend_of
+from .._backends import Array, backend_of, take
 from .._format import stored_as
 from .columns import UNUSABLE, WILD, ColumnSummary
 from .location import median_where, spatial_median
@@ -68,7 +68,7 @@ class Units:
 
 
 def _at(columns: Array, *vectors: Array) -> list[Array]:
-    return [v if columns is None else backend_of(v).xp.take(v, columns) for v in vectors]
+    return [v if columns is None else take(v, columns) for v in vectors]
 
 
 def choose_units(
