@@ -121,14 +121,14 @@ def test_the_counters_see_what_they_should():
 @pytest.mark.parametrize(
     ("method", "most_waits", "most_operations"),
     [
-        ("crm", 150, 10_000),
-        ("crm, five iterations", 330, 16_000),
-        ("conditional_regression", 560, 45_000),
-        ("conditional, ten iterations", 570, 45_000),
-        ("mm_regression", 70, 8000),
+        ("crm", 130, 8000),
+        ("crm, five iterations", 220, 11_000),
+        ("conditional_regression", 540, 36_000),
+        ("conditional, ten iterations", 550, 36_000),
+        ("mm_regression", 70, 7000),
         ("lts_regression", 85, 10_000),
-        ("penalized_regression", 450, 40_000),
-        ("find_cells", 175, 13_000),
+        ("penalized_regression", 400, 50_000),
+        ("find_cells", 175, 10_000),
         ("ddc", 15, 2000),
         ("spadimo", 60, 2500),
     ],
@@ -140,6 +140,10 @@ def test_waits_and_operations_are_few_and_do_not_grow(
     for waits, operations in found:
         assert waits <= most_waits
         assert operations <= most_operations
+
+
+def test_a_small_fit_of_crm_launches_few_operations(cuda_path):
+    assert traffic("crm", 400, 50)[1] <= 5000
 
 
 @pytest.mark.parametrize("l1_ratio", [0, 1])
@@ -254,7 +258,7 @@ def test_fits_have_full_precision_and_leave_the_users_setting(setting):
 def test_the_memory_budget_bounds_the_temporaries(cuda_path):
     data = make_cellwise(20_000, 10, random_state=0)
     X, y = torch.asarray(data.X), torch.asarray(data.y)
-    budget = 2**24
+    budget = 2**23
     with Operations() as free:
         expected = crm_xp.crm(X, y)
     with Operations() as bounded, crm_xp.memory_budget(budget):

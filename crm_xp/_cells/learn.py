@@ -40,13 +40,19 @@ _TAIL_ROWS, _TAIL_CELLS = 1500, 100_000
 _LARGE, _SETTLED = 200_000, 1e-4
 
 
-def learning_sample(rows: StandardizedRows, rng: np.random.Generator) -> StandardizedRows:
-    """The rows themselves, or a copy of as many as the model needs."""
-    n, p = rows.flagged.shape
-    size = max(_SAMPLE_ROWS, _ROWS_PER_COLUMN * p)
+def learning_size(p: int) -> int:
+    return max(_SAMPLE_ROWS, _ROWS_PER_COLUMN * p)
+
+
+def learning_sample(
+    rows: StandardizedRows, rng: np.random.Generator, drawn: np.ndarray | None = None
+) -> StandardizedRows:
+    """The rows themselves, or a copy of as many as the model needs, unless those are ``drawn``."""
+    n, size = rows.flagged.shape[0], learning_size(rows.flagged.shape[1])
     if n <= size:
         return rows
-    return rows.take(backend_of(rows.design).asarray(np.sort(rng.choice(n, size, replace=False))))
+    drawn = rng.choice(n, size, replace=False) if drawn is None else drawn
+    return rows.take(backend_of(rows.design).asarray(np.sort(drawn)))
 
 
 def learn_cells(

@@ -94,8 +94,9 @@ def conditional_regression(
 class Partitions(Protocol):
     """Rows that are held elsewhere. Each call is one pass, in which the judge fills them."""
 
-    @property
-    def has_more_rows(self) -> bool: ...
+    has_more_rows: bool
+    #: The rows of the sample that a fit in memory would learn from, if they are known.
+    drawn: np.ndarray | None
 
     def sums(self, judge: Judge, line: Line) -> LineSums: ...
 
@@ -121,7 +122,11 @@ class Conditional:
         partitions: Partitions | None = None,
     ) -> tuple[StandardizedFit, Fields]:
         """With ``partitions``, the problem's rows are a sample of theirs."""
-        rows, sample, n = problem.rows, learning_sample(problem.sample, rng), problem.census.n_rows
+        rows, sample, n = (
+            problem.rows,
+            learning_sample(problem.sample, rng, partitions.drawn if partitions else None),
+            problem.census.n_rows,
+        )
         learned = self.learn(problem, sample, rng, announce)
         whole = problem.exact and sample is problem.sample
         if whole:

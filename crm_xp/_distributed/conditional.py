@@ -20,7 +20,7 @@ from .visit import PartitionRows
 class _Partitions:
     def __init__(self, driver: Driver, false_alarms: float) -> None:
         self.passes, self.has_more_rows = driver.passes, driver.has_more_rows
-        self.false_alarms = false_alarms
+        self.false_alarms, self.drawn = false_alarms, driver.pool.rows
 
     def sums(self, judge: Judge, line: Line) -> LineSums:
         return self.passes.total(_sums, judge, line)

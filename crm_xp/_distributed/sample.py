@@ -10,6 +10,7 @@ from itertools import repeat
 import numpy as np
 
 from .._backends import Array, backend_of, to_numpy
+from .._cells.learn import learning_size
 from .._inputs.response import Response
 from .._inputs.schema import Schema
 from .._inputs.table import Table
@@ -41,12 +42,17 @@ class Sample:
 def draw_sample(
     source: Source, size: int, max_donors: int | None, rng: np.random.Generator
 ) -> tuple[Sample, DonorPool]:
-    """The sample, and the donor pool within it."""
+    """The sample, and the pool of donors within it. ``max_donors`` is 0 for a method with none."""
     n = source.n_rows
     if n <= size:
         return _fetch(source, np.arange(n)), DonorPool.draw(n, rng, max_donors)
-    pool = DonorPool.draw(n, rng, min(max_donors or size, size // 2))
+    if max_donors == 0:  # The conditional method's pool is the rows that it learns from.
+        learned = min(learning_size(len(source.schema.features)), size)
+        pool = DonorPool(rng.choice(n, learned, replace=False), learned)
+    else:
+        pool = DonorPool.draw(n, rng, min(max_donors or size, size // 2))
     assert pool.rows is not None
+    rng = np.random.default_rng(pool.rows[:8])  # This leaves the fit's own draws as in memory.
     rows = np.union1d(pool.rows, rng.choice(n, size - len(pool.rows), replace=False))
     sample = _fetch(source, rows)
     more = np.setdiff1d(

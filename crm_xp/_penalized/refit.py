@@ -8,14 +8,15 @@ from math import log
 import numpy as np
 
 from .._backends import Array, backend_of
+from .._linalg.rowwise import ratio_or_zero
 from .._linalg.subsets import CellLists
 from .._linalg.sums import NormalEquations
 from .folds import Folds
 from .solver import spread
 from .validation import Candidate, Validation
 
-#: A column costs log(n) plus this many log(p). With 1, true columns of modest effect are lost.
-_COST_OF_SEARCH = 0.4
+#: A column costs this many log(p), for the search. With 1, modest effects are lost.
+_COST_OF_SEARCH = 0.5
 #: A model with more columns than this, or than a third of the rows, is not sparse.
 _MOST_COLUMNS = 100
 
@@ -25,10 +26,9 @@ class Refits:
 
     def __init__(self, folds: Folds, n_rows: Array, only: float | None) -> None:
         """``n_rows`` is each fold's total weight, and ``only`` a penalty that is given."""
-        xp, (n, p) = backend_of(n_rows).xp, folds.X.shape
+        xp, n = backend_of(n_rows).xp, folds.X.shape[0]
         self.folds, self.n_rows, self.only = folds, n_rows[:, None], only
         self.most = n if only else min(_MOST_COLUMNS, int(float(n_rows[-1]) / 3))
-        self.cost = xp.log(self.n_rows) + _COST_OF_SEARCH * log(p)
         self.coef, self.criterion = 0 * folds.target[:, 0, :], xp.full_like(n_rows, xp.inf)
         self.alpha = 0 * n_rows
 
@@ -41,7 +41,7 @@ class Refits:
         chosen = (coef != 0) & eligible[..., None]
         (columns,) = xp.nonzero(xp.any(chosen, axis=(0, 1)))
         refitted, squares = _least_squares(self.folds.on(columns), xp.take(chosen, columns, axis=2))
-        criterion = self.n_rows * xp.log(squares) + self.cost * xp.astype(sizes, coef.dtype)
+        criterion = self._criterion(squares, xp.astype(sizes, coef.dtype))
         criterion = xp.where(eligible, criterion, xp.inf)
         best, lowest = xp.argmin(criterion, axis=1), xp.min(criterion, axis=1)
         better = lowest < self.criterion
@@ -54,6 +54,13 @@ class Refits:
             better, xp.take(backend.asarray(alphas, coef.dtype), best), self.alpha
         )
         self.criterion = xp.minimum(lowest, self.criterion)
+
+    def _criterion(self, squares: Array, k: Array) -> Array:
+        """With log F for log n (Hansen and Yu's gMDL), so that strong effects raise the bar."""
+        backend, n = backend_of(k), self.n_rows
+        xp, noise = backend.xp, squares * n / backend.clip(n - k, low=1.0)
+        f = backend.clip(ratio_or_zero(n * (self.folds.variance - squares), k * noise), low=1.0)
+        return n * xp.log(noise) + k * (xp.log(f) + _COST_OF_SEARCH * log(self.folds.X.shape[1]))
 
     def candidate(self, validation: Validation) -> Candidate:
         held_out, loss = validation.of(self.folds.residuals(self.coef[:, None, :]))
