@@ -88,9 +88,11 @@ def penalized_regression(
 
     Examples
     --------
+    >>> import numpy as np
     >>> import crm_xp
     >>> data = crm_xp.datasets.make_cellwise(100, 300, scattered=0.03, random_state=0)
-    >>> y = 3 * data.X_clean[:, 4] - 3 * data.X_clean[:, 40] + data.y / 10
+    >>> noise = np.random.default_rng(1).normal(size=100)
+    >>> y = 3 * data.X_clean[:, 4] - 3 * data.X_clean[:, 40] + noise
     >>> crm_xp.penalized_regression(data.X, y).coef.nonzero()[0]
     array([ 4, 40])
     """
