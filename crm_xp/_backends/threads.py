@@ -4,7 +4,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -14,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 from .portable import Item, Result
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
+#: A fit keeps one pool, since starting threads for each step can take a twentieth of its time.
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
 
 @cache
@@ -61,12 +63,13 @@ _LOAN = _BlasLoan()
 @contextmanager
 def borrowed_threads() -> Iterator[None]:
     """Give BLAS's threads to `map_on_threads` for the duration."""
-    with _LOAN.threads() as threads:
-        token = _workers.set(_workers.get() or threads)
+    with _LOAN.threads() as threads, ThreadPoolExecutor(_workers.get() or threads) as pool:
+        tokens = _workers.set(_workers.get() or threads), _pool.set(pool)
         try:
             yield
         finally:
-            _workers.reset(token)
+            _workers.reset(tokens[0])
+            _pool.reset(tokens[1])
 
 
 @contextmanager
@@ -81,8 +84,8 @@ def single_thread() -> Iterator[None]:
 
 def map_on_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """Results in order. Few items are queued at once, so memory is bounded and Ctrl-C prompt."""
-    workers = min(_workers.get() or 1, len(items))
-    if workers <= 1:
+    pool, workers = _pool.get(), min(_workers.get() or 1, len(items))
+    if pool is None or workers <= 1:
         yield from map(work, items)
         return
 
@@ -91,7 +94,6 @@ def map_on_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Ite
             return work(item)
 
     pending: deque[Future[Result]] = deque()
-    pool = ThreadPoolExecutor(workers)
     try:
         for item in items:
             pending.append(pool.submit(copy_context().run, serially, item))
@@ -100,4 +102,4 @@ def map_on_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Ite
         while pending:
             yield pending.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in pending if not future.cancel()])

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from .._backends import Array, backend_of, collect_chunks, take
-from .._linalg.products import cross_product
+from .._linalg.products import cross_product, sparse_cross_product, weighted_sum
 from .._linalg.sums import NormalEquations
 from .._linalg.systems import invert_symmetric
 from .._robust.location import median
@@ -94,8 +94,11 @@ def _deterministic_fits(problem: CasewiseProblem, inverse_gram: Array) -> Array:
         norm <= median(norm),
         (leverage >= median(leverage)) & (problem.largest_cell <= 2 * typical),
     ]
-    weightings = [xp.ones_like(norm), *(xp.astype(half, norm.dtype) for half in halves)]
-    fits = [problem.equations(weights).solve()[None, :] for weights in weightings]
+    equations = [problem.equations(xp.ones_like(norm))] + [
+        NormalEquations(sparse_cross_product(design, w), weighted_sum(design, w * problem.response))
+        for w in (xp.astype(half, norm.dtype) for half in halves)
+    ]
+    fits = [each.solve()[None, :] for each in equations]
     return xp.concat([*fits, problem.constant[None, :]])
 
 

@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from .._backends import Array, backend_of
+from .._backends import Array, backend_of, sum_chunks
 from .._linalg.conditioning import map_like_rows
 from .._linalg.sums import Moments, Scatter
 from .._problem.rows import StandardizedRows
@@ -191,12 +191,21 @@ def update_tails(model: CellModel, X: Array, gaps: Array, flagged: Array) -> Cel
 def _update_bad_shares(model: CellModel, odds: Array, gaps: Array) -> CellModel:
     """ε is the median column's share, so that one column's long tail does not raise it for all."""
     backend, judged = backend_of(odds), model.flaggable & ~model.rows.marginals.tied
-    xp, flagged = backend.xp, backend.xp.astype(odds > 0, odds.dtype)
-    bad, present = 1 / (1 + xp.exp(-odds)), xp.astype(~gaps & judged, odds.dtype)
-    share = median_where(xp.sum(bad, axis=0) / (xp.sum(present, axis=0) + 1), judged)
-    joined = present * backend.clip(xp.sum(flagged, axis=1, keepdims=True) - flagged, high=1.0)
-    sums = [xp.sum(part) for part in (present * bad, present, joined * bad, joined)]
-    share, n_bad, n, n_joined_bad, n_joined = backend.to_numpy(xp.stack([share, *sums])).tolist()
+    xp = backend.xp
+
+    def count(rows: slice) -> Array:
+        """By column, the bad and the present cells, and both among those beside another flag."""
+        flagged = xp.astype(odds[rows, :] > 0, odds.dtype)
+        present = xp.astype(~gaps[rows, :] & judged, odds.dtype)
+        bad = present / (1 + xp.exp(-odds[rows, :]))
+        joined = backend.clip(xp.sum(flagged, axis=1, keepdims=True) - flagged, high=1.0)
+        parts = (bad, present, joined * bad, joined * present)
+        return xp.stack([xp.sum(part, axis=0) for part in parts])
+
+    counts = sum_chunks(count, odds, width=4 * odds.shape[1])
+    share = median_where(counts[0, :] / (counts[1, :] + 1), judged)
+    sums = xp.concat([share[None], xp.sum(counts, axis=1)])
+    share, n_bad, n, n_joined_bad, n_joined = backend.to_numpy(sums).tolist()
     # How many times likelier a cell is to be bad if its row has another flag, and if it has none.
     rate = (n_bad + 1) / (n + 1)
     company = max((n_joined_bad + _PRIOR_CELLS) / (n_joined * rate + _PRIOR_CELLS), 1.0)

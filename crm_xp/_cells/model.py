@@ -74,9 +74,7 @@ class Row(Conditioned):
     @cached_property
     def distance(self) -> Array:
         """d², the squared distance of the known continuous cells, given the tied ones."""
-        backend = backend_of(self.z)
-        distance = backend.xp.sum(self.filled * self.pull, axis=1)
-        return backend.clip(distance - self.tied_distance, low=0.0)
+        return backend_of(self.z).clip(self.squared_distance - self.tied_distance, low=0.0)
 
     @cached_property
     def tied_distance(self) -> Array:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from scipy.special import ndtri
+
 from .._backends import Array, backend_of, collect_chunks
 from .._linalg.columns import keep_rows
 from .._linalg.conditioning import map_like_rows
@@ -13,12 +15,18 @@ Evidence = Callable[[Array, Row, Array], Array]
 
 #: Standard deviations beyond which a cell starts out flagged, so that it cannot hide another.
 _SUSPECT = 3.0
+#: The suspects that chance gives a row of 55 cells. A longer row is held to it by a higher bar.
+_CHANCE_SUSPECTS = 0.15
 #: Most rows settle in three moves. The few that would take more than this are bad throughout.
 _MOVES = 10
 #: The log density below which a cell of a tied column does so: that of a normal at 3.5.
 _RARE = -7.0
 #: The inflation of variance past which a row may still hold a gross cell.
 _UNEXPLAINED = 10.0
+
+
+def _suspect_size(p: int) -> float:
+    return max(_SUSPECT, -float(ndtri(_CHANCE_SUSPECTS / p / 2)))
 
 
 def doubtful_rows(
@@ -33,7 +41,7 @@ def doubtful_rows(
     def bound(some: slice) -> Array:
         row = Row(model.rows, X[some, :], xp.zeros_like(X[some, :], dtype=xp.bool))
         # Two large cells in correlated columns vouch for each other.
-        pair = xp.count_nonzero(xp.abs(row.mapped) > _SUSPECT, axis=1) > 1
+        pair = xp.count_nonzero(xp.abs(row.mapped) > _suspect_size(X.shape[1]), axis=1) > 1
         return xp.where(pair, xp.inf, model.odds_bound(row, allowance))
 
     return xp.nonzero(certain | ~(collect_chunks(bound, X, width=4 * X.shape[1]) + gain < 0))[0]
@@ -71,7 +79,7 @@ def suspects(model: CellModel, X: Array, gaps: Array) -> Array:
     def guess(rows: slice) -> Array:
         z = marginals.forward(X[rows, :])
         size = xp.where(model.flaggable & ~gaps[rows, :], xp.abs(z), 0.0)
-        large = size > _SUSPECT
+        large = size > _suspect_size(p)
         if marginals.tied_tails is not None:
             rare = marginals.tied_tails.log_density(z) < _RARE
             large = xp.where(marginals.tied, rare & (size > 0), large)

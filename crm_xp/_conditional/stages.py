@@ -25,6 +25,8 @@ ROUNDS = 3
 _STEPS_A_ROUND = 4
 #: A median residual under this share of another is clearly smaller.
 _CLEARLY = 0.8
+#: Flags in up to this share of the rows cannot move a median residual by so much.
+_FEW_ROWS = 0.1
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,9 @@ def learn(
     announce("robust start")
     filled = FilledRows.of(rows, imputer, flagged)
     raw = FilledRows.of(rows, imputer, gaps)
-    line, casewise = (mm_line(problem, rows, part.design, rng) for part in (filled, raw))
+    line = casewise = mm_line(problem, rows, filled.design, rng)
+    if rows.count(backend_of(X).xp.any(flagged, axis=1)) > _FEW_ROWS * X.shape[0]:
+        casewise = mm_line(problem, rows, raw.design, rng)
     casewise_misfit = _misfit(raw, casewise)
     if casewise_misfit < _CLEARLY * _misfit(filled, line):  # The flagged cells were true.
         line, filled = casewise, raw

@@ -56,7 +56,7 @@ class Witness:
         expected, stretch, r, v, shared = self._explain(row, y, row.mapped - residual)
         # Imputing cell j, or trusting it again, also moves the row's other imputations.
         diagonal = xp.linalg.diagonal(row.covariance)
-        carried = -lists.place(shared, xp.zeros_like(row.z)) @ row.precision
+        carried = -row.times_precision(shared)
         carried = lists.place(shared / diagonal - lists.pick(stretch * slopes), carried)
         shift = slopes * (row.X - expected) + carried * residual
         extra = ((slopes * stretch + carried) * sd) ** 2

@@ -27,23 +27,41 @@ class Conditioned:
         self.covariance = 1 / blocks if self.lists.width == 1 else _invert(blocks)
         #: -V P_CK z_K, their conditional means
         self.means, self.filled = xp.zeros_like(z[:, :1]), z
+        known = z if self.complete else xp.where(cells, 0.0, z)
+        self._known_pull = known @ precision  # The one product that takes p² a row.
         if not self.complete:
-            known = xp.where(cells, 0.0, z)
-            pull = self.lists.pick(known @ precision)
-            self.means = -(self.covariance @ pull[..., None])[..., 0]
+            self.means = -(self.covariance @ self.lists.pick(self._known_pull)[..., None])[..., 0]
             self.filled = self.lists.place(self.means, known)
+
+    @cached_property
+    def links(self) -> Array:
+        """P_C, the rows of the precision matrix at each row's cells."""
+        return self.lists.rows_of(self.precision)
+
+    def times_precision(self, listed: Array) -> Array:
+        """``P v``, for vectors that are ``listed`` at the rows' cells and 0 elsewhere."""
+        if self.lists.width == 1:
+            return listed * self.links[:, 0, :]
+        return (listed[:, None, :] @ self.links)[:, 0, :]
 
     @cached_property
     def pull(self) -> Array:
         """``P z`` of the filled rows, which is 0 at the unknown cells."""
-        return self.filled @ self.precision
+        if self.complete:
+            return self._known_pull
+        return self._known_pull + self.times_precision(self.means)
+
+    @property
+    def squared_distance(self) -> Array:
+        """Mahalanobis's, of the known cells."""
+        return backend_of(self.z).xp.vecdot(self.filled, self._known_pull)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each cell's residual and variance, given the other known cells of its row."""
         xp, diagonal = backend_of(self.z).xp, backend_of(self.z).xp.linalg.diagonal(self.precision)
         if self.complete:
             return self.pull / diagonal, xp.broadcast_to(1 / diagonal, self.z.shape)
-        links = self.lists.rows_of(self.precision)
+        links = self.links
         shared = self.covariance * links if self.lists.width == 1 else self.covariance @ links
         # The precision of a known cell is P_jj - P_jC V P_Cj, of which rounding leaves eps P_jj.
         precision = diagonal - xp.sum(shared * links, axis=1)
