@@ -13,6 +13,7 @@ from bench.tables import Sample
 from crm_xp import penalized_regression
 from crm_xp._penalized.folds import Folds
 from crm_xp._penalized.path import Penalty
+from crm_xp._penalized.ridge import leverages
 
 from .helpers import all_coef, host, ordinary, shared_file
 
@@ -42,6 +43,22 @@ def test_ridge_is_that_of_scikit_learn(xp, p, rng):
     (X, y), weights = wide.sparse_table(50, p, 1, 0), rng.integers(0, 3, (2, 50)) * 1.0
     for ours, w in zip(solver_path(xp, X, y, weights, 0)[1], weights, strict=True):
         assert_allclose(ours[-1], Ridge(0.05 * w.sum()).fit(X, y, w).coef_, atol=1e-8)
+
+
+@pytest.mark.parametrize("p", [15, 120])
+def test_ridges_leverages_in_either_dimension(xp, p, rng):
+    X, weights = rng.normal(1, 1, (50, p)), rng.dirichlet(np.ones(50), 2)
+    ours = host(leverages(Folds(xp(X), xp(X[:, 0]), xp(weights), centered=True), 0.05))
+    for found, w in zip(ours, weights, strict=True):
+        Z = X - w @ X
+        inverse = np.linalg.inv(Z.T * w @ Z + 0.05 * np.eye(p))
+        assert_allclose(found, np.diag(Z @ inverse @ Z.T) * (w @ w), rtol=1e-8)
+
+
+def test_ridge_keeps_the_unusual_spectra_that_show_its_slopes():
+    table = Sample.read("modeldata/meats: fat water protein")
+    plain, ours, _ = np.mean([wide.cross_validate(table, 0, seed) for seed in range(3)], axis=0)
+    assert ours < 1.14 * plain  # The ratio is 1.07, with a standard error of 0.02.
 
 
 def spoiled(n, p, seed=0):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
-from .._backends import Array, backend_of, move_like
+from .._backends import Array, backend_of, map_chunks, move_like
 from .._format import stored_as
 from .._inputs.schema import Schema
 from .._inputs.table import Table
@@ -88,16 +88,18 @@ class WideCleaner(Cleaning):
     credible: Array = None
 
     def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings:
-        backend, model, found = backend_of(rows.design), self.model, []
+        backend, model, p = backend_of(rows.design), self.model, rows.flagged.shape[1]
         slopes = 0 * model.width if slopes is None else slopes
-        for batch, some in batches(rows, backend.arange(rows.design.shape[0])):
+
+        def examine(part: slice) -> Findings:
+            index = backend.arange(part.start, part.stop)
+            batch = rows.take(index)
             X, gaps = predictors_and_gaps(batch)
             heeding = replace(model, eagerness=self._heed(model.eagerness + 0 * X, X))
             verdict = heeding.settle(model.marginals.forward(X), gaps)
-            found.append(
-                Findings.of_table(batch, some, verdict.odds, *model.impute(verdict), slopes)
-            )
-        return Findings.joined(found)
+            return Findings.of_table(batch, index, verdict.odds, *model.impute(verdict), slopes)
+
+        return Findings.joined(list(map_chunks(examine, rows.design, width=3 * p)))
 
 
 @stored_as("model filler")

@@ -62,22 +62,27 @@ class Folds:
         return self.gradient(self.response)
 
     @cached_property
+    def means(self) -> Array:
+        """Of the columns, with shape (folds, p); 0 with no intercept."""
+        return weighted_sum(self.X, self.weights) * float(self.centered)
+
+    @cached_property
     def gram(self) -> Array:
         """X'WX, of shape (folds, p, p)."""
         xp = backend_of(self.y).xp
         gram = xp.stack([cross_product(self.X, weights) for weights in xp.unstack(self.weights)])
-        means = weighted_sum(self.X, self.weights) * float(self.centered)
-        return gram - means[:, :, None] * means[:, None, :]
+        return gram - self.means[:, :, None] * self.means[:, None, :]
+
+    def inner_products(self) -> Array:
+        """X X' about each fold's mean: (folds, n, n), for a table with fewer rows than columns."""
+        inner = backend_of(self.y).product(self.X, self.X.T) + 0 * self.weights[:, None, :]
+        return self.center(self.center(inner).mT)
 
     @cached_property
     def kernel(self) -> Array:
-        """√W X X' √W, of shape (folds, n, n), for a table with fewer rows than columns."""
-        xp = backend_of(self.y).xp
-        inner = self.center(
-            backend_of(self.y).product(self.X, self.X.T) + 0 * self.weights[:, None, :]
-        )
-        root = xp.sqrt(self.weights)
-        return self.center(inner.mT) * root[:, :, None] * root[:, None, :]
+        """√W X X' √W."""
+        root = backend_of(self.y).xp.sqrt(self.weights)
+        return self.inner_products() * root[:, :, None] * root[:, None, :]
 
     def curvature(self) -> Callable[[Array], Array]:
         """The product of coefficients with X'WX, which is formed only if it is the smaller."""

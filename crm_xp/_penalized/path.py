@@ -8,7 +8,8 @@ import numpy as np
 from .._backends import Array, backend_of
 from .folds import Folds
 from .refit import Refits
-from .solver import Solution, solve_elastic_net, solve_ridge
+from .ridge import solve_ridge
+from .solver import Solution, solve_elastic_net
 from .validation import Candidate, Validation
 
 #: The penalties that are solved together span this ratio; a wider one overshoots into slow ones.

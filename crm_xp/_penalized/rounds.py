@@ -14,6 +14,7 @@ from .._robust.weights import bisquare
 from .folds import Folds
 from .path import Path, Penalty, follow_path
 from .refit import Refits
+from .ridge import leverages
 from .validation import Candidate, Validation
 
 #: The ratio of successive penalties, the tolerance and the steps, while weights are sought.
@@ -56,7 +57,8 @@ class Rounds:
             announce("weighing rows")
             folds, validation, sd = self._pose(weights * discount, power=1)
             best, previous = follow_path(folds, rough, validation, _COARSE).best, weights
-            weights, discount, _ = self._weigh(best.held_out, best.coef[-1, :] / sd)
+            residuals = best.held_out / self._allowance(folds, best.alpha)
+            weights, discount, _ = self._weigh(residuals, best.coef[-1, :] / sd)
             moved = self.problem.rows.count(xp.abs(weights - previous) > 0.5)
             if moved <= _SETTLED * self.problem.census.n_rows:
                 break
@@ -88,6 +90,23 @@ class Rounds:
         sd = xp.where(sd > _CONSTANT, sd, xp.inf)
         X /= sd
         return Folds(X, rows.response, training, centered), validation, sd
+
+    def _allowance(self, folds: Folds, alpha: float) -> Array | float:
+        """By what factor a ridge misses each held-out row more than the usual one, as a rule.
+
+        Without it, the good rows that show most of the slopes would be rejected. A row with an
+        imputed cell gets none, since it is unusual for that reason.
+        """
+        if self.penalty.l1_share:
+            return 1.0
+        backend, n = backend_of(folds.y), folds.y.shape[0]
+        xp, imputed = (
+            backend.xp,
+            backend.sum_by_index(self.found.rows, backend.xp.ones_like(self.found.sd), n),
+        )
+        variance = 1 + xp.sum(leverages(folds, alpha) * self.left_out, axis=0)
+        excess = backend.clip(variance / median(self.problem.copied(variance)), low=1.0)
+        return xp.where(imputed > 0, 1.0, xp.sqrt(excess))
 
     def _weigh(self, residuals: Array, slopes: Array) -> tuple[Array, Array, float]:
         """Robust weights, the discounts σ² / (σ² + v) of the conditional method, and σ."""

@@ -7,8 +7,6 @@ import numpy as np
 
 from .._backends import Array, backend_of
 from .._linalg.columns import spread_columns
-from .._linalg.sums import NormalEquations
-from .._linalg.systems import identity_like
 from .folds import Folds
 
 _FIRST_COLUMNS = 40  # The working set grows by this many, or by its own size, in each round.
@@ -50,25 +48,6 @@ def solve_elastic_net(
         )
         coef, residuals, n_steps = spread(found, columns, p), part.residuals(found), n_steps + steps
     return Solution(coef, residuals, n_steps, converged)
-
-
-def solve_ridge(folds: Folds, l2: Array) -> Solution:
-    """Directly, in the smaller of the two dimensions."""
-    xp, (n, p) = backend_of(l2).xp, folds.X.shape
-
-    def solve(matrices: Array, right: Array) -> Array:
-        systems = (matrices + ridge * identity_like(matrices) for ridge in xp.unstack(l2))
-        return xp.stack(
-            [NormalEquations(system, right[:, 0, :]).solve() for system in systems], axis=1
-        )
-
-    if p <= n:
-        coef = solve(folds.gram, folds.target)
-    else:
-        root = xp.sqrt(folds.weights)[:, None, :]
-        dual = solve(folds.kernel, root * folds.response)
-        coef = folds.gradient(folds.center(xp.where(root > 0, dual / root, 0.0)))
-    return Solution(coef, folds.residuals(coef))
 
 
 def spread(coef: Array, columns: Array, p: int) -> Array:
