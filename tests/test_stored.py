@@ -6,6 +6,7 @@ import pickle
 import re
 import warnings
 
+import dask
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_equal
@@ -73,6 +74,16 @@ def test_the_first_stored_fits():
         assert_says_all_of(str(model.summary()), summary)
     for result, text in stored["others"]:
         assert repr(result) == text
+
+
+def test_an_old_dask_fit_still_computes_its_lazy_fields():
+    stored = pickle.loads((stored_fits.FOLDER / "dask-format-0.pickle").read_bytes())
+    if stored["dask"] != dask.__version__:
+        pytest.skip("Dask's graphs open only in the release that pickled them.")
+    fit = pickle.loads(stored["fit"])
+    for name, expected in stored["answers"].items():
+        assert_same(getattr(fit, name).compute(), expected, name)
+    assert_says_all_of(str(fit.summary()), stored["summary"])
 
 
 def test_an_old_estimator_keeps_its_options_and_can_be_refitted(rng):

@@ -58,6 +58,12 @@ class Partners:
     def predict(self, z: Array) -> Array:
         return self.mean + self.combine(z - self.mean, self.slopes)
 
+    def residuals(self, z: Array, filled: Array) -> Array:
+        """Of a whole table, about the predictions from its ``filled`` copy."""
+        return collect_chunks(
+            lambda rows: z[rows, :] - self.predict(filled[rows, :]), z, width=3 * z.shape[1]
+        )
+
     def is_highest(self, scores: Array) -> Array:
         """The cells whose score no partner's in that row exceeds."""
         xp, highest = backend_of(scores).xp, scores == scores

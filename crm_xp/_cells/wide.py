@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from math import log
 
-from .._backends import Array, backend_of, map_chunks
+from .._backends import Array, backend_of, collect_chunks, map_chunks
 from .._format import stored_as
 from .._robust.location import median, median_where
 from .._robust.scale import MAD_CONSISTENCY
@@ -32,6 +32,15 @@ class Verdict:
     sd: Array  # of each cell about that value
 
 
+@dataclass(frozen=True)
+class _Pass:
+    """What learning keeps of a verdict on all rows."""
+
+    flagged: Array
+    filled: Array
+    n_bad: Array  # expected, in each column
+
+
 @stored_as("wide model")
 @dataclass(frozen=True)
 class WideModel:
@@ -51,28 +60,29 @@ class WideModel:
         z, ones = marginals.forward(X), xp.ones_like(marginals.scale)
         filled = xp.where(gaps | ((xp.abs(z) > _WRAPPED) & ~marginals.tied), 0.0, z)
         partners = Partners.learn(filled)
-        width = MAD_CONSISTENCY * median_size(z - partners.predict(filled), ~gaps)[0]
+        width = MAD_CONSISTENCY * median_size(partners.residuals(z, filled), ~gaps)[0]
         model = cls(
             marginals, partners, flaggable, NORMAL_DOF * ones, width, FIRST_BAD_SHARE, ones, ones
         )
         del filled
-        verdict = model._pass(z, gaps)
+        last = model._pass(z, gaps)
         for _ in range(_HEAVY_PASSES):
-            model = model._updated(z, gaps, verdict)
-            verdict = model._pass(z, gaps, verdict)
-        good = xp.where(gaps | (verdict.odds > 0), marginals.median, X)
+            model = model._updated(z, gaps, last)
+            last = model._pass(z, gaps, last)
+        good = xp.where(gaps | last.flagged, marginals.median, X)
         return replace(model, lowest=xp.min(good, axis=0), highest=xp.max(good, axis=0))
 
-    def _pass(self, z: Array, gaps: Array, start: Verdict | None = None) -> Verdict:
+    def _pass(self, z: Array, gaps: Array, start: _Pass | None = None) -> _Pass:
         """A few moves in all rows."""
         xp = backend_of(z).xp
 
-        def settle(rows: slice) -> Verdict:
-            before = () if start is None else (start.odds[rows, :] > 0, start.filled[rows, :])
-            return self.settle(z[rows, :], gaps[rows, :], _MOVES_A_PASS, *before)
+        def settle(rows: slice) -> tuple[Array, Array, Array]:
+            before = () if start is None else (start.flagged[rows, :], start.filled[rows, :])
+            verdict = self.settle(z[rows, :], gaps[rows, :], _MOVES_A_PASS, *before)
+            return verdict.odds > 0, verdict.filled, xp.sum(1 / (1 + xp.exp(-verdict.odds)), axis=0)
 
-        parts = (vars(part).values() for part in map_chunks(settle, z, width=3 * z.shape[1]))
-        return Verdict(*map(xp.concat, zip(*parts, strict=True)))
+        flagged, filled, n_bad = zip(*map_chunks(settle, z, width=3 * z.shape[1]), strict=True)
+        return _Pass(xp.concat(flagged), xp.concat(filled), sum(n_bad))
 
     def impute(self, verdict: Verdict) -> tuple[Array, Array]:
         """The filled table in standardised units, and each cell's standard deviation."""
@@ -131,18 +141,20 @@ class WideModel:
         chance = _MAD_ERROR / residuals.shape[1] ** 0.5
         return sd * backend.clip(rough - 2 * chance, low=1.0)[:, None]
 
-    def _updated(self, z: Array, gaps: Array, verdict: Verdict) -> "WideModel":
+    def _updated(self, z: Array, gaps: Array, last: _Pass) -> "WideModel":
         backend, n, judged = backend_of(z), z.shape[0], self.flaggable & ~self.marginals.tied
         xp, tight = backend.xp, float(median_where(self.width, judged)) < _TIGHT
-        partners = Partners.learn(verdict.filled, None if tight else self.partners.columns)
-        residuals = z - partners.predict(verdict.filled)
-        share = xp.mean(1 / (1 + xp.exp(-verdict.odds)), axis=0)
-        share = float(xp.sum(xp.where(judged, share, 0.0))) / max(int(xp.count_nonzero(judged)), 1)
+        partners = Partners.learn(last.filled, None if tight else self.partners.columns)
+        residuals, n_judged = partners.residuals(z, last.filled), n * int(xp.count_nonzero(judged))
+        share = float(xp.sum(xp.where(judged, last.n_bad, 0.0))) / max(n_judged, 1)
         share = min(max(share, BAD_SHARES[0]), BAD_SHARES[1])
         model = replace(
             self, partners=partners, width=MAD_CONSISTENCY * median_size(residuals, ~gaps)[0]
         )
-        residuals /= model._sd(residuals, gaps | (verdict.odds > 0))
+        unknown = gaps | last.flagged
+        residuals /= collect_chunks(
+            lambda rows: model._sd(residuals[rows, :], unknown[rows, :]), z, width=3 * z.shape[1]
+        )
         dof, width = column_tails(
             residuals, ~gaps, judged, share if self.marginals.skew is None else 0.0
         )
