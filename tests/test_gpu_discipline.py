@@ -187,6 +187,13 @@ def test_a_long_product_is_right_in_pieces(cuda_path, rng):
         assert_allclose(backend.product(torch.asarray(a), torch.asarray(b)), a @ b)
 
 
+def test_a_tall_product_is_right_as_a_batch_on_the_cpu(rng):
+    backend, X, v = TorchBackend(), rng.normal(size=(2500, 3)), rng.normal(size=(1, 3))
+    for a, b in [(X.T, X), (X[:, 0], X), (X.T[:1], X), (X[:, 0], X[:, 1]), (v, X.T), (v[0], X.T)]:
+        ours = backend.product(torch.asarray(a), torch.asarray(b)).numpy()
+        assert_allclose(ours, a @ b, strict=True)
+
+
 def test_mps_solves_batches_on_the_host(mps_path):
     with HostCopies() as copies:
         solved = TorchBackend().solve(2 * torch.eye(3).expand(50, 3, 3), torch.ones(50, 3, 1))

@@ -38,6 +38,14 @@ def _radix_sort(values: Array, out: Array) -> None:
     torch.cat([ordered[:n_negative].flip(0), ordered[n_negative:]], out=out)
 
 
+def _along_rows(vector: Array, X: Array) -> Array:
+    """``vector @ X.T`` for a tall ``X``, as a batch."""
+    whole = len(X) - len(X) % _SHORT_PRODUCT
+    pieces = X[:whole].unflatten(0, (-1, _SHORT_PRODUCT)).mT
+    first = torch.bmm(vector.expand(len(pieces), 1, -1), pieces).reshape(*vector.shape[:-1], -1)
+    return torch.cat([first, vector @ X[whole:].T], dim=-1)
+
+
 class TorchBackend(Backend):
     xp = array_api_compat.torch
     mutable = True
@@ -107,7 +115,7 @@ class TorchBackend(Backend):
 
     def chunk_bytes(self) -> int:
         if self.on_host:
-            return 4 * MIB
+            return 8 * MIB  # Twice NumPy's, since the threads share each chunk.
         if self.device.type == "cuda":
             cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(
                 self.device
@@ -124,7 +132,9 @@ class TorchBackend(Backend):
 
     def product(self, left: Array, right: Array) -> Array:
         n, piece = right.shape[0], _SHORT_PRODUCT if self.on_host else _LONGEST_PRODUCT
-        narrow = left.ndim == 2 and 1 < left.shape[0] <= _NARROW
+        narrow = left.ndim <= 2 and left.numel() <= _NARROW * n
+        if self.on_host and left.numel() == n <= piece < right.shape[-1] and right.ndim == 2:
+            return _along_rows(left, right.T)
         if n <= piece or (self.on_host and not narrow):
             return left @ right
         a, b, whole = left.reshape(-1, n), right.reshape(n, -1), n - n % piece

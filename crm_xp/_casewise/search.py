@@ -86,8 +86,13 @@ def _deterministic_fits(problem: CasewiseProblem, inverse_gram: Array) -> Array:
     that its leverage is the lowest of all.
     """
     xp, design = backend_of(inverse_gram).xp, problem.design
-    norm = xp.linalg.vector_norm((design - problem.origin) / problem.spread, axis=1)
-    leverage = xp.sum((design @ inverse_gram) * design, axis=1)
+
+    def sizes(some: slice) -> Array:
+        x = design[some, :]
+        norm = xp.linalg.vector_norm((x - problem.origin) / problem.spread, axis=1)
+        return xp.stack([norm, xp.vecdot(x @ inverse_gram, x)], axis=1)
+
+    norm, leverage = xp.unstack(collect_chunks(sizes, design, width=design.shape[1]), axis=1)
     typical = median(problem.largest_cell)
     halves = [
         problem.largest_cell <= typical,
