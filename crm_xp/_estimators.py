@@ -21,7 +21,6 @@ from ._inputs.table import Table
 from ._method import Method, Regression, fit_regression
 from ._penalized.api import Penalized
 from ._results.summary import Summary
-from ._robust.neighbors import MAX_DONORS
 from ._robust.weights import HAMPEL_LEVELS
 
 
@@ -165,7 +164,7 @@ class CRMRegressor(_CellwiseRegressor):
         scale: str | None = "qn",
         fit_intercept: bool = True,
         protect: Any = "auto",
-        max_donors: int | None = MAX_DONORS,
+        max_donors: int | str | None = "auto",
         tol: float = 0.01,
         max_iter: int = 100,
         variant: str = "guarded",

@@ -103,6 +103,16 @@ def test_one_seed_gives_one_fit_on_every_backend(xp, fit, shape):
         assert_allclose(xp.back(ours.imputed), base.imputed, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("variant", ["paper", "crmreg"])
+def test_the_published_variants_search_all_of_a_few_thousand_rows(variant):
+    data = make_cellwise(5000, 6, random_state=2)
+    default, exact = (
+        crm_xp.crm(data.X, data.y, variant=variant, **more) for more in ({}, {"max_donors": None})
+    )
+    assert default.cell_outliers.any()
+    assert_array_equal(default.imputed, exact.imputed)
+
+
 def test_float32_in_gives_float32_out(any_xp, rng):
     data = ordinary(rng)
     X = any_xp(data.X.astype(np.float32))

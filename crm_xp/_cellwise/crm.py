@@ -23,7 +23,6 @@ from .._progress import Announce
 from .._results.build import cell_fields, lay_out_cells
 from .._results.cells import Replacements
 from .._results.fits import CellwiseFit
-from .._robust.neighbors import MAX_DONORS
 from .._robust.weights import HAMPEL_LEVELS, hampel_cutoffs
 from .loop import Loop
 from .operations import in_memory
@@ -44,7 +43,7 @@ def crm(
     scale: str | None = "qn",
     fit_intercept: bool = True,
     protect: Any = "auto",
-    max_donors: int | None = MAX_DONORS,
+    max_donors: int | str | None = "auto",
     tol: float = 0.01,
     max_iter: int = 100,
     variant: str = "guarded",
@@ -90,9 +89,10 @@ def crm(
     protect : "auto", None, or column positions or names, default "auto"
         Columns that are never flagged. "auto" protects the two-valued ones. Categorical
         columns are always protected.
-    max_donors : int or None, default 2000
+    max_donors : int, "auto" or None, default "auto"
         Neighbours are sought in a random sample of this many trusted rows, which keeps the time
-        linear in n. None searches them all.
+        linear in n. None searches them all. "auto" is 2,000 for the guarded variant, and 10,000
+        for the two that reproduce published results.
     tol : float, default 0.01
         Stop when the standardised slopes change by at most this, on average.
     max_iter : int, default 100

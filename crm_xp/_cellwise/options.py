@@ -27,7 +27,8 @@ class Settings:
 
     @classmethod
     def checked(cls, **given: Any) -> "Settings":
-        donors = given["max_donors"]
+        variant = VARIANTS[check_choice("variant", given["variant"], list(VARIANTS))]
+        donors = variant.max_donors if given["max_donors"] == "auto" else given["max_donors"]
         return cls(
             check_number("outlyingness_factor", given["outlyingness_factor"], 1),
             check_etas(given["etas"]),
@@ -35,5 +36,5 @@ class Settings:
             None if donors is None else check_count("max_donors", donors, 2),
             check_number("tol", given["tol"], 0),
             check_count("max_iter", given["max_iter"]),
-            VARIANTS[check_choice("variant", given["variant"], list(VARIANTS))],
+            variant,
         )

@@ -14,6 +14,7 @@ from .._problem.scaling import ScalingOptions
 from .._problem.weighting import Copies
 from .._robust.columns import summarize_columns
 from .._robust.location import median
+from .._robust.neighbors import MAX_DONORS
 from .._robust.standardize import Units
 from .spadimo import outlying_cutoff
 
@@ -32,6 +33,8 @@ class Paper:
     keeps_exact_fit = True
     #: The examined columns that a repair needs. SPADIMO itself needs two.
     fewest_columns = 1
+    #: The default for the option. Up to this many rows, the neighbours are the published method's.
+    max_donors = 10_000
     exact_qn = False
     mm_start = staticmethod(mm_start)
 
@@ -85,6 +88,8 @@ class Paper:
 
 class Guarded(Paper):
     """The paper's method, with two conditions that keep it from rewriting good cells."""
+
+    max_donors = MAX_DONORS
 
     def may_repair(self, z: Array, imputed: Array, scatter: Scatter) -> Array:
         """A row that is not outlying in X has its fault in y, if it has one.

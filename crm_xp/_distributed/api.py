@@ -10,7 +10,6 @@ from .._conditional.api import Conditional
 from .._inputs.options import Seed, check_count, check_flag, make_generator
 from .._method import Regression
 from .._progress import stages
-from .._robust.neighbors import MAX_DONORS
 from .._robust.weights import HAMPEL_LEVELS
 from .conditional import fit_conditional
 from .crm import fit_crm
@@ -33,7 +32,7 @@ def crm(
     scale: str | None = "qn",
     fit_intercept: bool = True,
     protect: Any = "auto",
-    max_donors: int | None = MAX_DONORS,
+    max_donors: int | str | None = "auto",
     tol: float = 0.01,
     max_iter: int = 100,
     variant: str = "guarded",
@@ -64,7 +63,7 @@ def crm(
         rows than this in all, the fit is that of `crm_xp.crm`.
     outlyingness_factor, etas, hampel, start, center, scale, fit_intercept, protect
         As in `crm_xp.crm`.
-    max_donors : int or None, default 2000
+    max_donors : int, "auto" or None, default "auto"
         As in `crm_xp.crm`, but at most half of ``sample_size``.
     tol, max_iter, variant, missing_y, unseen_levels, random_state, progress
         As in `crm_xp.crm`.
