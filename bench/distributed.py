@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -27,6 +28,11 @@ from .worker import peak_bytes
 
 ROWS, COLUMNS = 100_000, 20  # of one file
 COEF = crm_xp.datasets.make_cellwise(2, COLUMNS, random_state=0).coef
+#: By default, Dask has its workers hand freed memory straight back to the system.
+KEEP_MEMORY = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 def write_files(folder: Path, n_bytes: float) -> list[Path]:
@@ -102,6 +108,10 @@ def main() -> None:
                 iterations[f"{count * ROWS / 1e6:g} million rows"] = one_iteration(
                     client, paths[:count]
                 )
+        # Last, since Dask leaves these variables set in this process.
+        with dask.config.set(KEEP_MEMORY), cluster_of(2, limit) as client:
+            measure(client, paths[:4])
+            fits["2 workers that keep freed memory, 1/4"] = measure(client, quarter)
     tables = {"Fits": pd.DataFrame(fits).T, "One iteration, 2 workers": pd.DataFrame(iterations).T}
     publish(tables, options.out / "distributed.md")
 
