@@ -31,11 +31,12 @@ def main() -> None:
     print(f"The decimal point was slipped in {len(rows)} cells.\n")
 
     fit = conditional_regression(X, y)
-    print(f"{'row':>5}{'column':>8}{'value':>10}{'imputed':>10}{'true':>10}")
-    for row, column, value, imputed, *_ in fit.flagged_cells():
+    print(f"{'row':>5}{'column':>8}{'value':>10}{'imputed':>10}{'true':>10}{'probability':>13}")
+    for row, column, value, imputed, _, probability in fit.flagged_cells():
         true = clean[row, column]
         note = "  (not one of the slips)" if value == true else ""
-        print(f"{row:5}{names[column]:>8}{value:10.2f}{imputed:10.2f}{true:10.2f}{note}")
+        values = f"{value:10.2f}{imputed:10.2f}{true:10.2f}"
+        print(f"{row:5}{names[column]:>8}{values}{probability:13.2f}{note}")
     found = fit.cell_outliers[rows, columns]
     rejected = fit.rejected_rows[rows] & ~found
     print(
