@@ -12,6 +12,9 @@ from hypothesis import HealthCheck, settings
 
 from .helpers import host
 
+# The search for doctests would import it, and so replace CuPy for all the other tests.
+collect_ignore = ["on_cupy_stand_in.py"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -303,6 +303,10 @@ def test_no_tensor_is_made_on_the_default_device(cuda_path, fit, messy):
     assert messy.error(result) < 0.3
 
 
+def test_the_stand_in_for_cupy_stays_out_of_this_process():
+    assert f"{__package__}.on_cupy_stand_in" not in sys.modules
+
+
 def test_every_public_function_on_a_two_device_stand_in_for_cupy():
     pytest.importorskip("cupy")
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/on_cupy_stand_in.py"]
