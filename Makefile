@@ -8,7 +8,7 @@ EXTRAS ?= dev,bench
 # Further packages to install.
 ALSO ?=
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-lowest lint golden
 
 demo: $(VENV)-demo/ready
 	$(VENV)-demo/bin/python -m crm_xp.demo
@@ -22,6 +22,9 @@ test-lowest:
 	$(VENV)-lowest/bin/python -m pip install --quiet "$(TORCH)" -e ".[$(EXTRAS)]" "pyparsing<3.3" "pytest<9" \
 		$$(grep -oE '"[][a-z0-9,-]+>=[0-9.]+"' pyproject.toml | grep -vE 'hatchling|torch|cupy' | tr -d '"' | sed 's/>=/==/')
 	OMP_NUM_THREADS=1 $(VENV)-lowest/bin/python -m pytest -q -n auto
+
+golden: $(VENV)/ready
+	$(VENV)/bin/python -m tests.golden_refits
 
 lint: $(VENV)/ready
 	$(VENV)/bin/ruff check .
