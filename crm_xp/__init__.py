@@ -4,21 +4,8 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import datasets
-from ._backends import Backend, available_backends, memory_budget, register_backend
-from ._bootstrap.api import bootstrap
-from ._bootstrap.result import BootstrapResult
-from ._building_blocks import hampel_weights, impute_nearest, l1_median, qn_scale
-from ._casewise.api import lts_regression, mm_regression
-from ._cells.api import find_cells
-from ._cells.result import CellFit
-from ._cellwise.crm import crm
-from ._conditional.api import conditional_regression
-from ._conditional.fit import ConditionalFit
-from ._detectors.ddc import ddc
-from ._detectors.result import SpadimoResult
-from ._detectors.search import SpadimoPath
-from ._detectors.spadimo import spadimo
-from ._errors import (
+from ._core.backends import Backend, available_backends, memory_budget, register_backend
+from ._core.errors import (
     BackendError,
     ConvergenceWarning,
     CRMError,
@@ -27,19 +14,37 @@ from ._errors import (
     InputError,
     InputTypeError,
 )
-from ._penalized.api import penalized_regression
-from ._penalized.fit import PenalizedFit, PenaltyPath
+from ._integrations.bootstrap.api import bootstrap
+from ._integrations.bootstrap.result import BootstrapResult
+from ._integrations.pytorch import to_torch
+from ._methods.building_blocks import hampel_weights, impute_nearest, l1_median, qn_scale
+from ._methods.cell_model.api import find_cells
+from ._methods.cell_model.result import CellFit
+from ._methods.conditional.api import conditional_regression
+from ._methods.conditional.result import ConditionalFit
+from ._methods.crm.api import crm
+from ._methods.detectors.ddc import ddc
+from ._methods.detectors.spadimo import spadimo
+from ._methods.detectors.spadimo_result import SpadimoResult
+from ._methods.detectors.spadimo_search import SpadimoPath
+from ._methods.mm_lts.api import lts_regression, mm_regression
+from ._methods.penalized.api import penalized_regression
+from ._methods.penalized.result import PenalizedFit, PenaltyPath
 from ._results.cells import CellMap
 from ._results.fits import CellwiseFit, LTSFit, RegressionFit
 from ._results.summary import Summary
-from ._results.to_torch import to_torch
 
 # Last, as it adds to the modules above.
-_import_module("._released", __name__)
+_import_module("._legacy", __name__)
 
 if _TYPE_CHECKING:
-    from ._estimators import ConditionalRegressor, CRMRegressor, MMRegressor, PenalizedRegressor
-    from ._transformer import CellCleaner
+    from ._integrations.sklearn.cleaner import CellCleaner
+    from ._integrations.sklearn.regressors import (
+        ConditionalRegressor,
+        CRMRegressor,
+        MMRegressor,
+        PenalizedRegressor,
+    )
 
 __version__ = "0.1.0"
 
@@ -93,8 +98,8 @@ __all__ = [
 def __getattr__(name: str) -> object:
     """Load what needs scikit-learn, matplotlib or Dask only when it is first used."""
     if name in __all__:
-        module = "._transformer" if name == "CellCleaner" else "._estimators"
-        return getattr(_import_module(module, __name__), name)
+        module = "cleaner" if name == "CellCleaner" else "regressors"
+        return getattr(_import_module(f"._integrations.sklearn.{module}", __name__), name)
     if name in ("plot", "distributed"):
         return _import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

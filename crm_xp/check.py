@@ -16,7 +16,7 @@ import numpy as np
 
 import crm_xp
 
-from ._backends import Backend, backend_of, move, to_numpy, usable_devices
+from ._core.backends import Backend, backend_of, move, to_numpy, usable_devices
 
 __all__ = ["main"]
 

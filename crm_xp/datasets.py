@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._inputs.options import (
+from ._data.inputs.options import (
     Seed,
     check_choice,
     check_count,

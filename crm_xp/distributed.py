@@ -11,7 +11,7 @@ except ImportError as error:
         'crm_xp.distributed needs Dask: run `pip install "dask[array,dataframe,distributed]"`.'
     ) from error
 
-from ._distributed.api import conditional_regression, crm
-from ._distributed.fit import DistributedConditionalFit, DistributedFit
+from ._integrations.dask.api import conditional_regression, crm
+from ._integrations.dask.result import DistributedConditionalFit, DistributedFit
 
 __all__ = ["DistributedConditionalFit", "DistributedFit", "conditional_regression", "crm"]

@@ -8,10 +8,10 @@ try:
 except ImportError as error:
     raise ImportError("crm_xp.plot needs matplotlib: run `pip install matplotlib`.") from error
 
-from ._plots.cell_map import cell_map
-from ._plots.overview import cell_overview
-from ._plots.path import spadimo_path
-from ._plots.penalty_path import penalty_path
-from ._plots.residuals import residuals
+from ._integrations.plots.cell_map import cell_map
+from ._integrations.plots.overview import cell_overview
+from ._integrations.plots.penalty_path import penalty_path
+from ._integrations.plots.residuals import residuals
+from ._integrations.plots.spadimo_path import spadimo_path
 
 __all__ = ["cell_map", "cell_overview", "penalty_path", "residuals", "spadimo_path"]

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import crm_xp
-from crm_xp._backends import is_array, to_numpy
+from crm_xp._core.backends import is_array, to_numpy
 
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("CRM_XP_SHARED", ROOT.parent / "shared"))

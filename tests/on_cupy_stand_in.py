@@ -12,7 +12,7 @@ from .cupy_stand_in import install
 cupy = install()
 
 import crm_xp  # noqa: E402
-from crm_xp._backends import backend_of, move, select_backend  # noqa: E402
+from crm_xp._core.backends import backend_of, move, select_backend  # noqa: E402
 
 from .helpers import FITS, all_coef, contaminate, host  # noqa: E402
 

@@ -4,18 +4,18 @@ from dataclasses import replace
 from math import isfinite
 from typing import Any
 
-from .._backends import Array, backend_of, move_like
-from .._errors import InputError
-from .._inputs import frames
-from .._inputs.response import Response
-from .._inputs.schema import Schema
-from .._inputs.table import Table
-from .._linalg.products import fitted_values
-from .._linalg.rowwise import count_nonzero
-from .._problem.problem import Problem, StandardizedFit
-from .._problem.rows import StandardizedRows
-from .._problem.scaling import Scaling
-from .._robust.standardize import Units
+from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.errors import InputError
+from crm_xp._core.linalg.products import count_nonzero, fitted_values
+from crm_xp._data.inputs import frames
+from crm_xp._data.inputs.response import Response
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.inputs.table import Table
+from crm_xp._data.standardizing.problem import Problem, StandardizedFit
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.scaling import Scaling
+from crm_xp._data.standardizing.units import Units
+
 from .cells import Replacements, lay_out
 from .counts import Variation, count_extreme_cells
 from .new_rows import credible_distance

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, backend_of, map_arrays, move_like, take, to_numpy
-from .._format import Stored, stored_as
-from .._inputs import frames
-from .._inputs.schema import Schema
-from .._inputs.table import Table
-from .._linalg.rowwise import count_nonzero
-from .._robust.standardize import Units
+from crm_xp._core.backends import Array, backend_of, map_arrays, move_like, take, to_numpy
+from crm_xp._core.linalg.products import count_nonzero
+from crm_xp._data.inputs import frames
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.inputs.table import Table
+from crm_xp._data.standardizing.units import Units
+from crm_xp._format import Stored, stored_as
 
 
 @stored_as("replacements")

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, backend_of, map_chunks
-from .._format import stored_as
-from .._inputs.schema import Schema
-from .._problem.rows import StandardizedRows
-from .._robust.standardize import Units
+from crm_xp._core.backends import Array, backend_of, map_chunks
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.units import Units
+from crm_xp._format import stored_as
+
 from .cells import Replacements
 
 #: Spreads from the median that fewer than one normal cell in a million exceeds.

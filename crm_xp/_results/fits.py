@@ -6,13 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._backends import Array, backend_of, move_like, move_to, to_numpy
-from .._errors import CRMError, InputError, NoStandardErrors
-from .._format import Stored
-from .._inputs.schema import Schema
-from .._inputs.table import Table, read_new_rows
-from .._linalg.rowwise import count_nonzero
-from .._problem.gaps import GapFiller
+from crm_xp._core.backends import Array, backend_of, move_like, move_to, to_numpy
+from crm_xp._core.errors import CRMError, InputError, NoStandardErrors
+from crm_xp._core.linalg.products import count_nonzero
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.inputs.table import Table, read_new_rows
+from crm_xp._data.standardizing.gaps import GapFiller
+from crm_xp._format import Stored
+
 from .cells import CellMap
 from .counts import CellCounts, share
 from .inference import Inference, check_level, coefficient_table

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from .._errors import warn
-from .._inputs import frames
-from .._inputs.options import check_number
-from .._inputs.schema import Schema
+from crm_xp._core.errors import warn
+from crm_xp._data.inputs import frames
+from crm_xp._data.inputs.options import check_number
+from crm_xp._data.inputs.schema import Schema
 
 
 def check_level(level: float) -> float:

@@ -1,12 +1,13 @@
 """Noticing a wild cell in a row that is to be predicted."""
 
-from .._backends import Array, backend_of, move_like
-from .._errors import warn
-from .._inputs.arrays import first_true
-from .._inputs.table import Table
-from .._problem.rows import StandardizedRows
-from .._robust.fill_values import FAR
-from .._robust.standardize import Units
+from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.errors import warn
+from crm_xp._data.inputs.arrays import first_true
+from crm_xp._data.inputs.table import Table
+from crm_xp._data.standardizing.fill_values import FAR
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.units import Units
+
 from .counts import map_extreme_rows
 
 

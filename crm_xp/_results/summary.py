@@ -2,7 +2,7 @@
 
 from html import escape
 
-from .._format import Stored
+from crm_xp._format import Stored
 
 
 class Summary(Stored):

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from .._backends import Array, backend_of, collect_chunks, move_like, to_numpy
-from .._format import stored_as
-from .._linalg.columns import with_ones
-from .._linalg.rowwise import count_nonzero
-from .._problem.problem import Problem, StandardizedFit
-from .._problem.scaling import Scaling
-from .._robust.standardize import Units
+from crm_xp._core.backends import Array, backend_of, collect_chunks, move_like, to_numpy
+from crm_xp._core.linalg.columns import with_ones
+from crm_xp._core.linalg.products import count_nonzero
+from crm_xp._data.standardizing.problem import Problem, StandardizedFit
+from crm_xp._data.standardizing.scaling import Scaling
+from crm_xp._data.standardizing.units import Units
+from crm_xp._format import stored_as
 
 #: The levels at which the residuals' own quantiles are kept.
 _LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.975, 0.99, 0.999])

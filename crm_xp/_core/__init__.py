@@ -1,0 +1,1 @@
+"""What every method computes with: backends, linear algebra and robust statistics."""

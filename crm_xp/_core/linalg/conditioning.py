@@ -1,0 +1,113 @@
+"""Rows of a normal model with precision matrix ``P``, given only some of their cells."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TypeVar
+
+from crm_xp._core.backends import Array, backend_of, cut
+
+from .subsets import CellLists
+from .systems import identity_like
+
+Result = TypeVar("Result")
+
+#: The most unknown cells in each class of rows. A class is cut into chunks of its own.
+_CLASSES = (0, 1, 3, 7, 15, 31)
+
+
+class Conditioned:
+    """Centred rows ``z`` whose ``cells``, the set C of each row, are unknown."""
+
+    def __init__(self, z: Array, cells: Array, precision: Array) -> None:
+        xp = backend_of(z).xp
+        self.z, self.cells, self.precision = z, cells, precision
+        self.lists = CellLists.of(cells)
+        self.complete = self.lists.cells[0].shape[0] == 0
+        blocks = self.lists.blocks(precision)
+        #: V = inv(P_CC), the conditional covariance of each row's cells
+        self.covariance = 1 / blocks if self.lists.width == 1 else _invert(blocks)
+        #: -V P_CK z_K, their conditional means
+        self.means, self.filled = xp.zeros_like(z[:, :1]), z
+        known = z if self.complete else xp.where(cells, 0.0, z)
+        self._known_pull = known @ precision  # The one product that takes p² a row.
+        if not self.complete:
+            self.means = -(self.covariance @ self.lists.pick(self._known_pull)[..., None])[..., 0]
+            self.filled = self.lists.place(self.means, known)
+
+    @cached_property
+    def links(self) -> Array:
+        """P_C, the rows of the precision matrix at each row's cells."""
+        return self.lists.rows_of(self.precision)
+
+    def times_precision(self, listed: Array) -> Array:
+        """``P v``, for vectors that are ``listed`` at the rows' cells and 0 elsewhere."""
+        if self.lists.width == 1:
+            return listed * self.links[:, 0, :]
+        return (listed[:, None, :] @ self.links)[:, 0, :]
+
+    @cached_property
+    def pull(self) -> Array:
+        """``P z`` of the filled rows, which is 0 at the unknown cells."""
+        if self.complete:
+            return self._known_pull
+        return self._known_pull + self.times_precision(self.means)
+
+    @property
+    def squared_distance(self) -> Array:
+        """Mahalanobis's, of the known cells."""
+        return backend_of(self.z).xp.vecdot(self.filled, self._known_pull)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each cell's residual and variance, given the other known cells of its row."""
+        xp, diagonal = backend_of(self.z).xp, backend_of(self.z).xp.linalg.diagonal(self.precision)
+        if self.complete:
+            return self.pull / diagonal, xp.broadcast_to(1 / diagonal, self.z.shape)
+        links = self.links
+        shared = self.covariance * links if self.lists.width == 1 else self.covariance @ links
+        # The precision of a known cell is P_jj - P_jC V P_Cj, of which rounding leaves eps P_jj.
+        precision = diagonal - xp.sum(shared * links, axis=1)
+        variance = 1 / xp.maximum(precision, float(xp.finfo(diagonal.dtype).eps) * diagonal)
+        residual = self.lists.place(self.lists.pick(self.z) - self.means, self.pull * variance)
+        return residual, self.lists.place(xp.linalg.diagonal(self.covariance), variance)
+
+    def uncertainty(self) -> Array:
+        """The sum of the conditional covariances, each placed at its row's cells."""
+        return self.lists.sum_blocks(self.covariance, self.z.shape[1])
+
+
+def _invert(blocks: Array) -> Array:
+    backend = backend_of(blocks)
+    return backend.solve(blocks, backend.xp.broadcast_to(identity_like(blocks), blocks.shape))
+
+
+def conditioning_width(cells: Array) -> int:
+    """The numbers of temporary space that `Conditioned` takes for a row."""
+    xp = backend_of(cells).xp
+    most = int(xp.max(xp.count_nonzero(cells, axis=1))) if cells.shape[0] else 0
+    return int((3 + most) * cells.shape[1])
+
+
+def map_like_rows(
+    work: Callable[[Array], Result], rows: Array, cells: Array, like: Array
+) -> Iterator[tuple[Array, Result]]:
+    """Apply ``work`` to ascending chunks of the indices ``rows``, and yield those with the results.
+
+    A chunk's rows have similar numbers of ``cells``, so its small systems need little padding.
+    """
+    backend = backend_of(like)
+    xp = backend.xp
+    if rows.shape[0] == 0:
+        return iter(())
+    p, counts = cells.shape[1], xp.take(xp.count_nonzero(cells, axis=1), rows)
+    most = int(xp.max(counts))
+    if len(cut(like, rows.shape[0], (3 + most) * p)) == 1:
+        return iter([(rows, work(rows))])
+    rows, limits = xp.take(rows, xp.argsort(counts, stable=True)), [*_CLASSES, most]
+    ends = backend.to_numpy(xp.count_nonzero(counts <= backend.asarray(limits)[:, None], axis=1))
+    chunks, start = [], 0
+    for limit, end in zip(limits, ends.tolist(), strict=True):
+        if end > start:
+            group = rows[start:end]
+            chunks += [xp.sort(group[part]) for part in cut(like, end - start, (3 + limit) * p)]
+            start = end
+    return zip(chunks, backend.map(work, chunks), strict=True)

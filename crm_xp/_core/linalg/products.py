@@ -1,0 +1,64 @@
+"""Products of a tall matrix, taken in chunks of rows."""
+
+from crm_xp._core.backends import Array, backend_of, map_chunks, sum_chunks
+
+# A chunk of fewer rows than this spends its time adding results, not multiplying.
+_WIDEST = 512
+
+
+def cross_product(X: Array, weights: Array, origin: Array | None = None) -> Array:
+    """``X.T @ diag(weights) @ X``, about ``origin`` if one is given."""
+    backend = backend_of(X)
+
+    def chunk(rows: slice) -> Array:
+        block = X[rows, :] if origin is None else X[rows, :] - origin
+        block = block * backend.xp.sqrt(weights[rows, None])
+        return backend.product(block.T, block)  # NumPy sees the symmetry and does half the work.
+
+    return sum_chunks(chunk, X, width=min(X.shape[1], _WIDEST))
+
+
+def sparse_cross_product(X: Array, weights: Array) -> Array:
+    """`cross_product` for weights of which most are 0."""
+    backend = backend_of(X)
+    (rows,) = backend.xp.nonzero(weights)
+
+    def chunk(some: slice) -> Array:
+        return cross_product(*(backend.take_rows(a, rows[some]) for a in (X, weights)))
+
+    return sum_chunks(chunk, X, length=rows.shape[0], width=min(X.shape[1], _WIDEST))
+
+
+def fitted_values(X: Array, coef: Array) -> Array:
+    """``coef @ X.T``: one row of n fitted values for each row of ``coef``."""
+    product = backend_of(X).product
+    parts = list(map_chunks(lambda i: product(coef, X[i, :].T), X, width=_streaming_width(X)))
+    return parts[0] if len(parts) == 1 else backend_of(X).xp.concat(parts, axis=-1)
+
+
+def weighted_sum(X: Array, weights: Array) -> Array:
+    """``weights @ X``: one sum of the rows for each row of ``weights``."""
+    product = backend_of(X).product
+    return sum_chunks(lambda i: product(weights[..., i], X[i, :]), X, width=_streaming_width(X))
+
+
+def _streaming_width(X: Array) -> int:
+    """These products copy nothing, so chunks can be four times as long as usual."""
+    return X.shape[1] // 4
+
+
+def row_dot(a: Array, b: Array) -> Array:
+    """The inner product of each pair of rows, as a column."""
+    return backend_of(a).xp.sum(a * b, axis=-1, keepdims=True)
+
+
+def ratio_or_zero(a: Array, b: Array) -> Array:
+    """``a / b``, with 0 for a member of the batch that has nothing to divide, or overflows."""
+    return backend_of(a).finite_or_zero(a / b)
+
+
+def count_nonzero(array: Array) -> int:
+    """Of an array on any device, inside a fit or outside one."""
+    backend = backend_of(array)
+    with backend.current():
+        return int(backend.xp.count_nonzero(array))

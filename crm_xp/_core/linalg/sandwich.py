@@ -1,0 +1,92 @@
+"""The covariance of coefficients that solve ``sum(m w(r) r x) = 0``, with m the rows' mass.
+
+It is ``inv(B) M inv(B)``: the bread B is that sum's derivative, and the meat M its variance. The
+rows must be independent, but need not have equal variances.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from crm_xp._core.backends import Array, backend_of, collect_chunks
+
+from .columns import spread_block, spread_columns, take_block
+from .products import cross_product, ratio_or_zero, sparse_cross_product, weighted_sum
+from .systems import invert_symmetric, rounding_ridge
+
+#: Half of the span, in noise units, over which a row's slope is taken. It rounds off corners.
+_SPAN = 0.1
+_FLAT = 1e-4  # A slope that falls short of its weight by less than this share is rounding.
+#: With every coefficient's variance below this, no direction rests on a few ordinary rows.
+_WELL_DETERMINED = 1e-3
+#: The mean slope of ``w(r) r`` over the mean weight: the least that is believed, and the normal's.
+_LEAST_SLOPE, _USUAL_SLOPE = 0.1, 0.8
+
+
+@dataclass(frozen=True)
+class Score:
+    weigh: Callable[[Array], Array]  # w, from the residuals
+    noise: Array | float  # the standard deviation of each row's residual
+    #: A row of leverage h hides that share of its variance, and is given h to this power back.
+    leverage_power: int = 1
+    #: The relative change in the scale that each row makes, if that is to be allowed for.
+    on_scale: Array = None
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """Those of separate rows add up."""
+
+    weight: Array  # the sum of m w
+    deficit: Array  # by which the bread falls short of X'WX, as weights fall with the residuals
+    meat: Array
+
+    @classmethod
+    def of(
+        cls, design: Array, residuals: Array, mass: Array, score: Score, inverse_gram: Array
+    ) -> "Sandwich":
+        """``inverse_gram`` is that of all rows, by their mass and weight."""
+        backend, step = backend_of(design), _SPAN * score.noise
+        xp, mass = backend.xp, 1.0 if mass is None else mass
+        above, below = residuals + step, residuals - step
+        slopes = mass * (score.weigh(above) * above - score.weigh(below) * below) / (2 * step)
+        weights = mass * score.weigh(residuals)
+        leverage = backend.clip(weights * _distances(design, inverse_gram), 0.0, 1.0)
+        hidden = leverage**score.leverage_power * (weights * score.noise) ** 2
+        meat = cross_product(design, (weights * residuals) ** 2 + hidden)
+        if score.on_scale is not None:
+            terms = xp.stack([slopes * residuals, weights * residuals * score.on_scale])
+            pull, shared = xp.unstack(weighted_sum(design, terms))
+            shared = shared - pull * xp.sum(score.on_scale**2) / 2
+            meat = meat - pull[:, None] * shared - shared[:, None] * pull
+        falling = xp.where(weights - slopes > _FLAT * weights, weights - slopes, 0.0)
+        return cls(xp.sum(weights), sparse_cross_product(design, falling), meat)
+
+    def covariance(self, gram: Array, active: Array) -> tuple[Array, Array]:
+        """It, and which coefficients the rows that kept a weight do not determine."""
+        backend, d = backend_of(gram), gram.shape[0]
+        xp, gram = backend.xp, gram * ratio_or_zero(self.weight, gram[0, 0])  # It is a step old.
+        bread, meat, gram = (take_block(a, active) for a in (gram - self.deficit, self.meat, gram))
+        # With few rows, those on the loss's way down can outweigh the rest in some direction.
+        sound = xp.all(xp.isfinite(backend.cholesky_diagonal(bread - _LEAST_SLOPE * gram)))
+        inverse = invert_symmetric(xp.where(sound, bread, _USUAL_SLOPE * gram))
+        inflation = xp.linalg.diagonal(inverse) * xp.linalg.diagonal(gram)
+        unknown = (inflation == 0) | (inflation * rounding_ridge(gram) * d > 1)
+        covariance = spread_block(inverse @ meat @ inverse, active, d)
+        return covariance, spread_columns(unknown, active, d)
+
+
+def _distances(design: Array, inverse_gram: Array) -> Array:
+    """x' inv(G) x. Where only a huge cell can make that matter, the diagonal is enough."""
+    xp, diagonal = backend_of(design).xp, backend_of(design).xp.linalg.diagonal(inverse_gram)
+    rough = float(xp.max(diagonal)) < _WELL_DETERMINED
+
+    def distances(rows: slice) -> Array:
+        x = design[rows, :]
+        return (x * x) @ diagonal if rough else xp.vecdot(x @ inverse_gram, x)
+
+    return collect_chunks(distances, design, width=design.shape[1])
+
+
+def inverse_among(gram: Array, active: Array) -> Array:
+    """The inverse of the ``active`` block, with zeros around it."""
+    return spread_block(invert_symmetric(take_block(gram, active)), active, gram.shape[0])

@@ -1,0 +1,99 @@
+"""One small system a row: the block of a matrix at that row's chosen cells."""
+
+from dataclasses import dataclass
+
+from crm_xp._core.backends import Array, backend_of, collect_chunks, take
+
+from .systems import identity_like
+
+
+@dataclass(frozen=True)
+class CellLists:
+    """The columns of each row's chosen cells, in order, padded to one length."""
+
+    columns: Array  # (rows, width)
+    real: Array  # (rows, width), False on the padding
+    #: For each chosen cell, its row, its column, and its position in the flattened lists.
+    cells: tuple[Array, Array, Array]
+
+    @classmethod
+    def of(cls, chosen: Array) -> "CellLists":
+        backend = backend_of(chosen)
+        xp, (n, p) = backend.xp, chosen.shape
+        (flat,) = xp.nonzero(xp.reshape(chosen, (-1,)))
+        row, column = flat // p, flat % p
+        first = xp.searchsorted(row, backend.arange(n + 1))
+        counts = first[1:] - first[:-1]
+        width = max(1, int(xp.max(counts))) if n else 1
+        slot = backend.arange(flat.shape[0]) - take(first, row)
+        columns = xp.zeros((n, width), dtype=flat.dtype, device=backend.device)
+        columns = backend.put_cells(columns, row, slot, column)
+        return cls(
+            columns, backend.arange(width) < counts[:, None], (row, column, row * width + slot)
+        )
+
+    @property
+    def width(self) -> int:
+        return int(self.columns.shape[1])
+
+    def pick(self, values: Array) -> Array:
+        """Each row's ``values`` at its cells, with zeros on the padding."""
+        backend = backend_of(values)
+        return backend.xp.where(self.real, backend.take_along(values, self.columns), 0.0)
+
+    def look_up(self, vector: Array) -> Array:
+        """`pick` from one ``vector`` that all rows share."""
+        xp = backend_of(vector).xp
+        values = xp.reshape(take(vector, xp.reshape(self.columns, (-1,))), self.columns.shape)
+        return xp.where(self.real, values, 0.0)
+
+    def place(self, values: Array, into: Array) -> Array:
+        """The inverse of `pick`: ``into`` with the listed ``values``, perhaps in place."""
+        backend, (row, column, listed) = backend_of(values), self.cells
+        values = take(backend.xp.reshape(values, (-1,)), listed)
+        return backend.put_cells(into, row, column, values)
+
+    def rows_of(self, matrix: Array) -> Array:
+        """The rows of ``matrix`` at each row's cells, with zeros on the padding."""
+        xp, n = backend_of(matrix).xp, matrix.shape[0]
+        padded = xp.concat([matrix, xp.zeros_like(matrix[:1, :])])
+        rows = take(padded, xp.reshape(xp.where(self.real, self.columns, n), (-1,)))
+        return xp.reshape(rows, (*self.columns.shape, matrix.shape[1]))
+
+    def blocks(self, matrix: Array, offsets: Array | int = 0) -> Array:
+        """Each row's block of ``matrix``, ``offsets`` rows down, padded with the identity."""
+        xp = backend_of(matrix).xp
+        flat = (self.columns + offsets)[:, :, None] * matrix.shape[1] + self.columns[:, None, :]
+        blocks = take(xp.reshape(matrix, (-1,)), xp.reshape(flat, (-1,)))
+        blocks = xp.reshape(blocks, flat.shape)
+        both = self.real[:, :, None] & self.real[:, None, :]
+        return xp.where(both, blocks, identity_like(blocks))
+
+    def sum_blocks(self, blocks: Array, d: int) -> Array:
+        """The inverse of `blocks`: their sum as a d x d matrix, each placed at its row's cells."""
+        backend = backend_of(blocks)
+        xp = backend.xp
+        flat = self.columns[:, :, None] * d + self.columns[:, None, :]
+        values = xp.where(self.real[:, :, None] & self.real[:, None, :], blocks, 0.0)
+        total = backend.sum_by_index(xp.reshape(flat, (-1,)), xp.reshape(values, (-1,)), d * d)
+        return xp.reshape(total, (d, d))
+
+
+def squared_distance_without(z: Array, cells: Array, precision: Array) -> Array:
+    """Each row's squared Mahalanobis distance over the columns outside its ``cells``.
+
+    With ``u = P z`` it is ``z'Pz - u_C' inv(P_CC) u_C``. That does not depend on ``z_C``, and
+    zeroing those cells first keeps a huge one from cancelling away all precision.
+    """
+    backend = backend_of(z)
+    xp = backend.xp
+
+    def distance(rows: slice) -> Array:
+        known, lists = xp.where(cells[rows, :], 0.0, z[rows, :]), CellLists.of(cells[rows, :])
+        u = known @ precision
+        u_cells = lists.pick(u)
+        solved = backend.solve(lists.blocks(precision), u_cells[..., None])[..., 0]
+        return backend.clip(xp.sum(known * u, axis=1) - xp.sum(solved * u_cells, axis=1), low=0.0)
+
+    most = int(xp.max(xp.count_nonzero(cells, axis=1))) if z.shape[0] else 0
+    return collect_chunks(distance, z, width=z.shape[1] + 2 * most**2)

@@ -1,0 +1,93 @@
+"""Data frames in as arrays, and results back out as frames of the same library."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from crm_xp._core.errors import InputError, InputTypeError
+
+from .arrays import refuse_partitioned
+from .encoding import decode, encode, level_codes
+from .schema import Column, Schema
+
+
+def as_frame(data: Any, name: str) -> Any:
+    """A narwhals frame or series, or None if ``data`` is neither."""
+    refuse_partitioned(data, name)
+    try:
+        frame = nw.from_native(data, pass_through=True, allow_series=True)
+    except nw.exceptions.DuplicateError as error:
+        raise InputError(f"{name} has repeated column names: rename them. {error}") from error
+    if isinstance(frame, nw.LazyFrame):
+        raise InputTypeError(f"{name} is a lazy frame: call its collect() first.")
+    return frame if isinstance(frame, nw.DataFrame | nw.Series) else None
+
+
+def encode_frame(frame: Any, schema: Schema) -> np.ndarray:
+    """The features of a frame: float32 if its float columns all are, else float64."""
+    pairs = zip(frame.iter_columns(), schema.columns, strict=True)
+    dtype = np.float64 if schema.categorical.all() else None
+    # Stored column after column, as the frame is, which saves a slow transposing copy.
+    return np.concatenate([encode(series, column).T for series, column in pairs], dtype=dtype).T
+
+
+def row_labels(frame: Any) -> Any:
+    """The index of a pandas-like frame or series; None for any other input."""
+    return None if frame is None else nw.maybe_get_index(frame)
+
+
+def values_frame(values: np.ndarray, frame: Any, schema: Schema) -> Any:
+    """Complete features as a frame like the input, with its labels decoded."""
+    sources = schema.sources
+    columns = [
+        _restore(values[:, sources == j], series, column)
+        for j, (series, column) in enumerate(zip(frame.iter_columns(), schema.columns, strict=True))
+    ]
+    return _assemble(columns, frame)
+
+
+def cells_frame(cells: np.ndarray, frame: Any, schema: Schema) -> Any:
+    """A mask or deviations as a frame like the input. Dummies are never flagged: one will do."""
+    _, first = np.unique(schema.sources, return_index=True)
+    return _assemble([cells[:, j] for j in first], frame)
+
+
+def long_frame(columns: dict[str, Any], like: Any) -> Any:
+    """Named columns as a frame of the library of ``like``."""
+    return nw.from_dict(columns, backend=nw.get_native_namespace(like)).to_native()
+
+
+def named_rows(columns: dict[str, Any], library: Any) -> Any:
+    """A frame whose column "name" is its index, if the library has indices."""
+    return nw.maybe_set_index(nw.from_dict(columns, backend=library), "name").to_native()
+
+
+def record_array(columns: dict[str, np.ndarray]) -> np.ndarray:
+    length = len(next(iter(columns.values())))
+    table = np.empty(length, dtype=[(name, column.dtype) for name, column in columns.items()])
+    for name, column in columns.items():
+        table[name] = column
+    return table
+
+
+def _restore(features: np.ndarray, series: Any, column: Column) -> Any:
+    if column.levels is None:
+        return features[:, 0] > 0.5 if series.dtype == nw.Boolean else features[:, 0]
+    # Copying from a row that has the level keeps the column's dtype, whatever it is.
+    codes, wanted = level_codes(series, column), decode(features, column)
+    example = np.full(len(column.levels) + 1, -1)
+    example[codes] = np.arange(len(codes))
+    if (example[wanted] >= 0).all():
+        return nw.maybe_reset_index(series[example[wanted]]).to_native()
+    return [column.levels[code] for code in wanted]
+
+
+def _assemble(columns: Sequence[Any], frame: Any) -> Any:
+    if row_labels(frame) is None:
+        return long_frame(dict(zip(frame.columns, columns, strict=True)), frame)
+    # pandas allows any labels, so they are put on afterwards.
+    result = long_frame({str(j): column for j, column in enumerate(columns)}, frame)
+    result.index, result.columns = frame.to_native().index, frame.to_native().columns
+    return result

@@ -1,0 +1,111 @@
+"""What the user's columns are, and which numeric columns stand for them."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from crm_xp._core.errors import InputError
+from crm_xp._format import stored_as
+
+
+@stored_as("column")
+@dataclass(frozen=True)
+class Column:
+    name: Hashable
+    #: The labels of a categorical column; None for a numeric one.
+    levels: tuple[Any, ...] | None = None
+    #: Whether the first level is the baseline, which gets no dummy.
+    baseline: bool = True
+    #: Whether a level that was not seen in the fit counts as missing.
+    lenient: bool = False
+
+    @property
+    def features(self) -> list[str]:
+        if self.levels is None:
+            return [str(self.name)]
+        return [f"{self.name}[{level}]" for level in self.levels[self.baseline :]]
+
+
+@stored_as("schema")
+@dataclass(frozen=True)
+class Schema:
+    """The user's columns. A feature is a numeric column or one dummy of a categorical one."""
+
+    columns: tuple[Column, ...]
+    named: bool
+    library: str | None = None  # of the data frame
+
+    @classmethod
+    def unnamed(cls, n_columns: int) -> "Schema":
+        return cls(tuple(Column(j) for j in range(n_columns)), named=False)
+
+    @classmethod
+    def of_names(cls, names: Iterable[Hashable]) -> "Schema":
+        return cls(tuple(Column(name) for name in names), named=True)
+
+    @classmethod
+    def of_columns(
+        cls, described: Iterable[Column], intercept: bool, lenient: bool, library: str
+    ) -> "Schema":
+        columns = [replace(column, lenient=lenient) for column in described]
+        first = next((j for j, column in enumerate(columns) if column.levels), None)
+        if not intercept and first is not None:
+            # With no intercept to stand for it, the baseline needs a dummy of its own.
+            columns[first] = replace(columns[first], baseline=False)
+        return cls(tuple(columns), True, library)
+
+    @property
+    def names(self) -> list[Any]:
+        return [column.name for column in self.columns]
+
+    @property
+    def features(self) -> list[str]:
+        prefix = "" if self.named else "x"
+        return [prefix + feature for column in self.columns for feature in column.features]
+
+    @property
+    def sources(self) -> np.ndarray:
+        """For each feature, the position of the column that it comes from."""
+        return np.repeat(np.arange(len(self.columns)), [len(c.features) for c in self.columns])
+
+    @property
+    def categorical(self) -> np.ndarray:
+        """Which features are dummies."""
+        return np.array([column.levels is not None for column in self.columns])[self.sources]
+
+    def dummies(self) -> Iterator[tuple[Column, slice]]:
+        """Each categorical column, and the positions of its features."""
+        sources = self.sources
+        for j, column in enumerate(self.columns):
+            if column.levels:
+                yield column, slice(*np.searchsorted(sources, [j, j + 1]).tolist())
+
+    def describe(self, features: Iterable[int]) -> str:
+        """Features as a message names them: "column 3", "columns 'a', 'b'"."""
+        names = self.features
+        labels = [repr(names[j]) if self.named else str(j) for j in features]
+        more = f" and {len(labels) - 20} more" if len(labels) > 20 else ""
+        return f"column{'s' * (len(labels) > 1)} {', '.join(labels[:20])}{more}"
+
+    def select(self, keys: Any, argument: str) -> np.ndarray:
+        """The mask of the features of the columns with these names or positions."""
+        keys = keys.tolist() if hasattr(keys, "tolist") else keys
+        keys = list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
+        if len(keys) == len(self.columns) and all(isinstance(key, bool) for key in keys):
+            return np.array(keys)[self.sources]
+        return np.isin(self.sources, [self._position(key, argument) for key in keys])
+
+    def _position(self, key: Any, argument: str) -> int:
+        count = len(self.columns)
+        if self.named and key in self.names:
+            return self.names.index(key)
+        if isinstance(key, Integral) and not isinstance(key, bool) and -count <= int(key) < count:
+            return int(key) % count
+        names = f" or names from {self.names[:20]}" if self.named else ""
+        raise InputError(
+            f"{argument} holds {key!r}, which is not a column of X. "
+            f"Give positions from 0 to {count - 1}{names}."
+        )

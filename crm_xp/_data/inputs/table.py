@@ -1,0 +1,226 @@
+"""The predictors and the response, read and checked."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from crm_xp._core.backends import (
+    Array,
+    Backend,
+    backend_of,
+    move,
+    move_like,
+    narrows,
+    select_backend,
+    warn_if_slow,
+)
+from crm_xp._core.errors import InputError, InputTypeError
+
+from . import frames
+from .arrays import as_float_array, first_true
+from .encoding import as_numbers, describe_column
+from .limits import check_memory
+from .schema import Schema
+from .tidiness import refuse_one_text_column, warn_of_columns
+
+_COPIES = 3.5  # of the table that a fit holds at its peak
+
+
+@dataclass(frozen=True)
+class Table:
+    """The user's X. ``values`` has its features, where X lives, with NaN for a missing cell."""
+
+    values: Array
+    schema: Schema
+    frame: Any = None
+    #: For a partition, the position of its first row in the whole table.
+    first_row: int = 0
+
+    def describe_row(self, row: int) -> str:
+        labels, position = frames.row_labels(self.frame), self.first_row + row
+        label = position if labels is None else labels[row : row + 1].tolist()[0]
+        return f"row {position}" + f" (labelled {label!r})" * (str(label) != str(position))
+
+    def like_values(self, values: Array) -> Any:
+        """Complete features in the form that X came in."""
+        return (
+            values if self.frame is None else frames.values_frame(values, self.frame, self.schema)
+        )
+
+    def like_cells(self, cells: Array) -> Any:
+        """A result for each cell in the form that X came in."""
+        return cells if self.frame is None else frames.cells_frame(cells, self.frame, self.schema)
+
+
+def read_table(X: Any, name: str = "X", *, intercept: bool = True, lenient: bool = False) -> Table:
+    """Read data to learn from. Every column must have a value.
+
+    With ``lenient``, an unseen level in later rows will count as missing.
+    """
+    table = X if isinstance(X, Table) else _describe(X, name, intercept, lenient)
+    backend = backend_of(table.values)
+    if _has_missing(table, name):
+        with backend.current():
+            empty = backend.to_numpy(backend.xp.all(backend.xp.isnan(table.values), axis=0))
+        if empty.any():
+            columns = table.schema.describe(np.flatnonzero(empty))
+            raise InputError(f"{name} has only missing values in {columns}: drop what is empty.")
+    return table
+
+
+def read_new_rows(
+    X: Any, schema: Schema, source: str = "the fit", first_row: int = 0
+) -> tuple[Table, bool]:
+    """Read rows with the columns of an earlier table, and say whether any cell is missing."""
+    if isinstance(X, Table):
+        return X, _has_missing(X, "X")
+    frame, values = _open(X, "X")
+    given = Schema.unnamed(values.shape[1]) if frame is None else Schema.of_names(frame.columns)
+    check_columns(given, schema, source)
+    values = values if frame is None else frames.encode_frame(frame, schema)
+    table = Table(values, schema, frame, first_row=first_row)
+    return table, _has_missing(table, "X")
+
+
+def as_vector(data: Any, name: str) -> Array:
+    """A vector, a series or a single column as a float vector."""
+    frame = frames.as_frame(data, name)
+    if isinstance(frame, nw.DataFrame) and frame.shape[1] == 1:
+        frame = next(frame.iter_columns())
+    if isinstance(frame, nw.Series):
+        return as_numbers(frame.alias(name) if not frame.name else frame)
+    vector = as_float_array(data, name)
+    if vector.ndim == 2 and vector.shape[1] == 1:
+        with backend_of(vector).current():
+            vector = vector[:, 0]
+    if vector.ndim != 1:
+        raise InputError(
+            f"{name} must be a vector or one column, but has shape {tuple(vector.shape)}. "
+            "Pass one column at a time."
+        )
+    return backend_of(vector).adopt(vector)
+
+
+@dataclass(frozen=True)
+class Workplace:
+    """Where a fit computes. Data that it would narrow wait at home until they are standardised."""
+
+    values: Array
+    backend: Backend
+
+    def receive(self, record: Any) -> Any:
+        """An array, or a dataclass of them, on the backend and in the float type of the work."""
+        with backend_of(self.values).current():
+            return move_like(record, move(self.values[:0, :], self.backend))
+
+
+@contextmanager
+def computing(table: Table, backend: str | None = None, device: Any = None) -> Iterator[Workplace]:
+    """Make ready to compute on the backend that the user asked for."""
+    home = backend_of(table.values)
+    chosen = select_backend(backend, device, home)
+    warn_if_slow(chosen)
+    with home.computing(), chosen.computing():
+        waiting = narrows(table.values, chosen)
+        yield Workplace(table.values if waiting else move(table.values, chosen), chosen)
+
+
+def _describe(X: Any, name: str, intercept: bool, lenient: bool) -> Table:
+    frame, values = _open(X, name)
+    if frame is None:
+        return Table(backend_of(values).adopt(values), Schema.unnamed(values.shape[1]))
+    refuse_one_text_column(frame, name)
+    columns = map(describe_column, frame.iter_columns())
+    schema = Schema.of_columns(columns, intercept, lenient, frame.implementation.name.lower())
+    _check_dummies(len(frame), schema, name)
+    table = Table(frames.encode_frame(frame, schema), schema, frame)
+    warn_of_columns(table.values, schema)
+    return table
+
+
+def _check_dummies(n: int, schema: Schema, name: str) -> None:
+    widest, p = (
+        max(schema.columns, key=lambda column: len(column.levels or ())),
+        len(schema.sources),
+    )
+    if widest.levels:
+        check_memory(
+            _COPIES * 8 * n * p,
+            f"{name}, with {n:,} rows and {p:,} columns and dummies,",
+            f"Column {widest.name!r} has {len(widest.levels):,} levels: merge the rare ones, "
+            "or drop it.",
+        )
+
+
+def _open(X: Any, name: str) -> tuple[Any, Array]:
+    """A two-dimensional input as a frame and None, or as None and a float array."""
+    if isinstance(X, str):
+        raise InputTypeError(
+            f"{name} is the text {X[:60]!r}, but neither formulas nor file names are read. Pass a "
+            "data frame of the predictors; y may name one of its columns: crm(frame, 'price')."
+        )
+    frame = frames.as_frame(X, name)
+    if isinstance(frame, nw.Series):
+        raise InputError(
+            f"{name} must be 2-dimensional, but is a series. Reshape your data: {name}.to_frame() "
+            "makes one column, and so do double brackets, as in frame[['size']]."
+        )
+    if isinstance(frame, nw.DataFrame):
+        check_shape(frame.shape, name)
+        return frame, None
+    values = as_float_array(X, name)
+    check_shape(tuple(values.shape), name)
+    return None, values
+
+
+def check_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) > 0 and shape[0] == 0:
+        raise InputError(f"{name} has no rows (shape={shape}): check the step that selected them.")
+    if len(shape) != 2:
+        raise InputError(
+            f"{name} must be 2-dimensional, rows by columns, but has shape {shape}. Reshape your "
+            f"data: {name}.reshape(-1, 1) makes one column, {name}.reshape(1, -1) one row."
+        )
+    if shape[1] == 0:
+        raise InputError(
+            f"{name} has no columns: 0 feature(s) (shape={shape}) while a minimum of 1 is required."
+        )
+
+
+def check_columns(given: Schema, known: Schema, source: str) -> None:
+    if given.named and known.named and given.names != known.names:
+        absent = [column for column in known.names if column not in given.names]
+        extra = [column for column in given.names if column not in known.names]
+        difference = f"missing {absent}, unexpected {extra}" if absent or extra else "another order"
+        raise InputError(
+            f"The columns of X differ from those of {source}: {difference}. "
+            f"Select these feature names, in this order: {known.names}."
+        )
+    if len(given.columns) != len(known.columns):
+        raise InputError(
+            f"X has {len(given.columns)} features, but {source} is expecting "
+            f"{len(known.columns)} features as input: pass the same columns."
+        )
+    if not given.named and known.categorical.any():
+        raise InputError(f"Pass X as a data frame: {source} has categorical columns.")
+
+
+def _has_missing(table: Table, name: str) -> bool:
+    """Whether any cell is NaN. An infinite one is an error."""
+    backend = backend_of(table.values)
+    xp = backend.xp
+    with backend.computing():
+        if bool(xp.isfinite(xp.sum(table.values))):
+            return False
+        infinite = xp.isinf(table.values)
+        if not bool(xp.any(infinite)):
+            return bool(xp.any(xp.isnan(table.values)))
+        row, column = first_true(infinite)
+    raise InputError(
+        f"{name} is infinite in {table.describe_row(row)}, {table.schema.describe([column])}. "
+        "Replace infinity by NaN to treat the cell as missing, or drop the row."
+    )

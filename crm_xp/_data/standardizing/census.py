@@ -1,0 +1,160 @@
+"""One look over all rows, for redundant columns and for too much contamination."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.errors import InputError, warn
+from crm_xp._core.linalg.products import cross_product, sparse_cross_product
+from crm_xp._core.linalg.sums import Moments
+from crm_xp._core.linalg.systems import dependent_columns, solve_symmetric
+from crm_xp._core.statistics.neighbors import sample_rows
+from crm_xp._core.statistics.weights import leverage_weights
+from crm_xp._data.inputs.schema import Schema
+
+from .rows import StandardizedRows
+from .scaling import Scaling
+from .units import Units
+
+#: Spreads. A column that varies less in the sound rows has lost its telling rows with the others.
+_LEAST_VARIATION = 0.1
+#: CRM breaks down at half of the rows, and this count misses the mildly damaged ones.
+_MOST_DAMAGED = 0.4
+_FEWEST_ROWS = 3
+#: Spreads that are left of a column, in this many rows, which are more than float32 loses.
+_VISIBLE, _ROWS = 1e-4, 2000
+
+
+@dataclass(frozen=True)
+class RowCensus:
+    """Sums over rows, by their mass. A sound row is complete and has no unusual cell."""
+
+    n_rows: int
+    mass_squares: float
+    n_sound: int
+    n_incomplete: int  # rows with a missing or wild cell, whatever their mass
+    n_damaged: int  # rows with a missing cell, or one well past unusual
+    n_at_median: int  # responses equal to their median
+    sound_products: Array = None
+    other_products: Array = None  # downweighted, or one huge cell would hide the rest in rounding
+
+    @property
+    def n_effective(self) -> int:
+        """Kish's number of rows of equal mass that would give a mean as surely."""
+        return max(round(self.n_rows**2 / self.mass_squares), 1)
+
+
+def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
+    """The census without its products."""
+    xp, complete = backend_of(rows.design).xp, rows.complete
+    return RowCensus(
+        n_rows=rows.count(complete | ~complete),
+        mass_squares=rows.design.shape[0] if rows.mass is None else float(xp.sum(rows.mass**2)),
+        n_sound=rows.count(rows.unremarkable & complete),
+        n_incomplete=int(xp.count_nonzero(~complete)),
+        n_damaged=rows.count((rows.largest_cell > rows.extreme_limit) | ~complete),
+        n_at_median=rows.count(rows.response == scaling.y.origin),
+    )
+
+
+def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
+    xp, sound = backend_of(rows.design).xp, rows.unremarkable & rows.complete
+    others = rows.weighted(xp.where(sound, 0.0, leverage_weights(rows.largest_cell)))
+    return replace(
+        count_rows(rows, scaling),
+        sound_products=cross_product(rows.design, rows.weighted(xp.astype(sound, others.dtype))),
+        other_products=sparse_cross_product(rows.design, others),
+    )
+
+
+def check_rows(n_rows: int) -> None:
+    if n_rows < _FEWEST_ROWS:
+        raise InputError(
+            f"X has {n_rows} rows (n_samples={n_rows}), and a cell model needs "
+            f"{_FEWEST_ROWS}: add rows."
+        )
+
+
+def check_size(n_rows: int, n_coef: int) -> None:
+    if n_rows <= n_coef:
+        raise InputError(
+            f"X has {n_rows} rows (n_samples={n_rows}) for {n_coef} coefficients, and a fit needs "
+            "more rows than coefficients. Add rows or drop columns, or use penalized_regression."
+        )
+    if n_rows < 2 * n_coef:
+        warn(
+            f"X has only {n_rows} rows for {n_coef} coefficients. With fewer than twice as many, "
+            "a fit can pass through half the rows whatever they hold, so it cannot tell outliers "
+            "reliably. Add rows or drop columns, or use penalized_regression."
+        )
+
+
+def find_active(
+    census: RowCensus, rows: StandardizedRows, scaling: Scaling, schema: Schema
+) -> np.ndarray:
+    """Which coefficients, intercept first, are estimated. Warns of the redundant columns."""
+    first, units = 0 if scaling.fit_intercept else 1, scaling.x
+    sound, others = census.sound_products[first:, first:], census.other_products[first:, first:]
+    redundant = dependent_columns(sound)
+    if redundant.any():
+        # Bad cells can hide a redundancy, so the sound rows decide it, except for columns such
+        # as a rare level's dummy, whose few telling rows may be the ones left out.
+        telling = _varies_in_sound_rows(census, units)[first:]
+        hidden = redundant & telling & (census.n_sound > 2 * len(redundant))
+        redundant = hidden | dependent_columns(sound + others)
+    active = np.concatenate([np.zeros(first, dtype=bool), ~redundant])
+    if not active.any():
+        raise InputError("Every column of X is zero: set fit_intercept=True, or add a column.")
+    rounded = _lost_to_rounding(rows, active, scaling)
+    if rounded.any():
+        warn(
+            f"Redundant in float32, so given coefficient 0: "
+            f"{schema.describe(np.flatnonzero(rounded))} (nearly a linear combination of earlier "
+            "columns, as a year's square is). Centre a variable "
+            "before taking its powers or products, or fit in float64."
+        )
+    if (redundant := ~active[1:] & ~rounded).any():
+        warn(
+            f"Redundant, so given coefficient 0: {schema.describe(np.flatnonzero(redundant))} "
+            "(constant, or a linear combination of earlier columns). Drop what is redundant to "
+            "silence this."
+        )
+    return active
+
+
+def _lost_to_rounding(rows: StandardizedRows, active: np.ndarray, scaling: Scaling) -> np.ndarray:
+    """The inactive predictors that the rows tell apart, though their cross-product cannot."""
+    backend, lost = backend_of(rows.design), np.zeros(len(active), dtype=bool)
+    xp, dropped = backend.xp, 1 + np.flatnonzero(~active[1:])
+    if len(dropped) and xp.finfo(rows.design.dtype).bits < 64:
+        some = rows.take(
+            sample_rows(rows.unremarkable & rows.complete, _ROWS, np.random.default_rng(0))
+        )
+        kept, left = (
+            xp.take(some.design, backend.asarray(j), axis=1)
+            for j in (np.flatnonzero(active), dropped)
+        )
+        for _ in range(2):  # The second pass removes the first's rounding.
+            left = left - kept @ solve_symmetric(kept.T @ kept, kept.T @ left)
+        size = xp.sum(xp.abs(left), axis=0) / max(left.shape[0], 1)
+        lost[dropped] = (
+            to_numpy(size / xp.take(scaling.x.spread, backend.asarray(dropped - 1))) > _VISIBLE
+        )
+    return lost[1:]
+
+
+def _varies_in_sound_rows(census: RowCensus, units: Units) -> np.ndarray:
+    xp = backend_of(census.sound_products).xp
+    variance = xp.linalg.diagonal(Moments(census.sound_products).covariance())
+    varies = (units.columns.qn > 0) & (variance > (_LEAST_VARIATION * units.spread) ** 2)
+    return np.concatenate([[False], to_numpy(varies)])
+
+
+def warn_of_contamination(census: RowCensus) -> None:
+    share = census.n_damaged / census.n_rows
+    if share > _MOST_DAMAGED:
+        warn(
+            f"{share:.0%} of the rows have an extreme or missing cell, and CRM needs half the "
+            "rows clean, so this fit may be poor. conditional_regression needs no clean rows."
+        )

@@ -1,0 +1,132 @@
+"""Filling missing and wild cells with what the rest of their row predicts.
+
+A conditional mean leaves an error that is uncorrelated with the filled row, so the slopes stay
+unbiased. A draw from a neighbour would act as measurement error, and shrink them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, collect_chunks, cut, map_chunks, move_like
+from crm_xp._core.linalg.columns import keep_rows
+from crm_xp._core.linalg.conditioning import Conditioned, conditioning_width
+from crm_xp._core.linalg.sums import Moments
+from crm_xp._core.linalg.systems import identity_like, invert_symmetric
+from crm_xp._core.statistics.neighbors import sample_rows
+from crm_xp._format import stored_as
+
+from .rows import StandardizedRows
+from .units import Units
+
+#: Spreads beyond which a cell may be bad, so that it neither shapes the model nor counts in full.
+_CREDIBLE = 4.0
+#: The rows to learn from. With these, a fill's coefficients are within about 0.01.
+_ROWS = 20_000
+_EM_STEPS, _EM_TOLERANCE = 30, 2e-3
+
+
+@stored_as("gap filler")
+@dataclass(frozen=True)
+class GapFiller:
+    """A linear model of each column on the others, in spreads from the medians."""
+
+    units: Units
+    mean: Array
+    covariance: Array
+
+    @classmethod
+    def learn(cls, rows: StandardizedRows, units: Units) -> "GapFiller":
+        """The mean and covariance of the rows with no extreme cell, by EM if they have gaps."""
+        xp, (n, p) = backend_of(rows.design).xp, rows.flagged.shape
+        credible = rows.largest_cell < _CREDIBLE
+        if int(xp.count_nonzero(credible)) < max(n // 4, 2 * p):
+            credible = xp.ones_like(credible)
+        # With no gap here, the model serves only `predict`, for which fewer rows will do.
+        limit = 5 * p + (_ROWS // 10 if rows.gaps is None else _ROWS)
+        some = sample_rows(credible, limit, np.random.default_rng(0))  # Any even sample will do.
+        z = _in_spreads(rows.predictors(some), units)
+        return cls(units, *(_moments(z) if rows.gaps is None else _em(z, rows.gaps_in(some))))
+
+    def fill_gaps(self, rows: StandardizedRows) -> None:
+        if rows.gaps is not None:
+            (index,) = backend_of(rows.design).xp.nonzero(~rows.complete)
+            for part in cut(rows.design, index.shape[0], rows.design.shape[1]):
+                some = index[part]
+                rows.overwrite(some, self.impute(rows.predictors(some), rows.gaps_in(some)))
+
+    def fill(self, X: Array) -> Array:
+        """``X``, in the user's units, with its NaN filled. Gradients flow through the rest."""
+        backend = backend_of(X)
+        xp, missing, model = backend.xp, backend.xp.isnan(X), move_like(self, X)
+        (rows,) = xp.nonzero(xp.any(missing, axis=1))
+        Z = model.units.standardize(xp.take(backend.adopt(X), rows, axis=0))
+        filled = model.units.restore(model.impute(Z, xp.isnan(Z)))
+        return xp.where(missing, backend.put_rows(xp.zeros_like(X), rows, filled), X)
+
+    def variance(self, X: Array, slopes: Array) -> Array:
+        """What the fills of ``X`` add to the variance of ``X @ slopes``, in the user's units."""
+        xp, model = backend_of(X).xp, move_like(self, X)
+        missing, precision = xp.isnan(X), invert_symmetric(model.covariance)
+
+        def variance(rows: slice) -> Array:
+            given = Conditioned(xp.zeros_like(X[rows, :]), missing[rows, :], precision)
+            b = given.lists.look_up(slopes * model.units.columns.spread)
+            return xp.vecdot((given.covariance @ b[..., None])[..., 0], b)
+
+        return collect_chunks(variance, X, width=conditioning_width(missing))
+
+    def impute(self, Z: Array, cells: Array) -> Array:
+        """Standardised rows with their ``cells`` predicted, within their columns' ranges."""
+        xp, units, precision = backend_of(Z).xp, self.units, invert_symmetric(self.covariance)
+        lowest, highest = map(units.standardize, (units.columns.lowest, units.columns.highest))
+
+        def impute(rows: slice) -> Array:
+            z = _in_spreads(Z[rows, :], units) - self.mean
+            expected = Conditioned(z, cells[rows, :], precision).filled + self.mean
+            expected = xp.minimum(
+                xp.maximum(units.origin + units.spread * expected, lowest), highest
+            )
+            return xp.where(cells[rows, :], expected, Z[rows, :])
+
+        return collect_chunks(impute, Z, width=conditioning_width(cells))
+
+
+def _in_spreads(Z: Array, units: Units) -> Array:
+    return backend_of(Z).clip((Z - units.origin) / units.spread, -_CREDIBLE, _CREDIBLE)
+
+
+def _moments(z: Array, unseen: Array | float = 0.0) -> tuple[Array, Array]:
+    xp, (n, p) = backend_of(z).xp, z.shape
+    moments = Moments.of(z, xp.ones_like(z[:, 0]))
+    mean, covariance = moments.mean, moments.covariance(unseen=unseen)
+    # The ridge steadies a wide table, and vanishes faster than the sampling error as n grows.
+    ridge = (p / n) ** 2 + float(xp.finfo(z.dtype).eps) ** 0.6
+    return mean, covariance + ridge * identity_like(covariance)
+
+
+def _em(z: Array, gaps: Array) -> tuple[Array, Array]:
+    backend, (mean, covariance) = backend_of(z), _moments(z)
+    xp = backend.xp
+    rows, incomplete, gaps = keep_rows(xp.any(gaps, axis=1), backend.arange(z.shape[0]), z, gaps)
+    for _ in range(_EM_STEPS):
+        filled, unseen = _expect(incomplete - mean, gaps, invert_symmetric(covariance))
+        z, previous = backend.put_rows(z, rows, filled + mean), covariance
+        mean, covariance = _moments(z, unseen)
+        if float(xp.max(xp.abs(covariance - previous))) < _EM_TOLERANCE:
+            break
+    return mean, covariance
+
+
+def _expect(z: Array, gaps: Array, precision: Array) -> tuple[Array, Array]:
+    """The filled rows, and the summed covariance of what was filled."""
+    xp, filled, unseen = backend_of(z).xp, [], 0 * precision
+
+    def expect(rows: slice) -> tuple[Array, Array]:
+        given = Conditioned(z[rows, :], gaps[rows, :], precision)
+        return given.filled, given.uncertainty()
+
+    for part, uncertainty in map_chunks(expect, z, width=conditioning_width(gaps)):
+        filled.append(part)
+        unseen = unseen + uncertainty
+    return xp.concat(filled), unseen

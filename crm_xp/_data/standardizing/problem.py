@@ -1,0 +1,124 @@
+"""From checked arrays to a standardised problem, and its answer in the same units."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, move, move_like, narrows
+from crm_xp._core.linalg.columns import take_rows
+from crm_xp._data.inputs.response import Response
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.inputs.table import Table, Workplace
+
+from .census import RowCensus, check_rows, check_size, count_rows, find_active, take_census
+from .gaps import GapFiller
+from .rows import StandardizedRows
+from .sampling_error import Errors
+from .scaling import Scaling, ScalingOptions, choose_scaling
+from .ties import warn_of_ties
+from .weighting import Copies
+
+_NO_ERRORS = Errors(0, 0.0)
+
+
+@dataclass(frozen=True)
+class Standardized:
+    """It owns its rows. A method fills their gaps, and repairs them, in place."""
+
+    rows: StandardizedRows
+    #: Rows of equal mass that stand for them, for medians and searches. Often the same object.
+    sample: StandardizedRows
+    exact: bool  # whether they do so exactly
+    per_weight: float  # the mass of a row with a sample weight of 1
+    scaling: Scaling  # in standardised units
+    user: Scaling  # from the user's units to those, in the user's precision
+    copies: Array  # which of the rows the sample holds; None if it is those rows
+
+    def copied(self, values: Array) -> Array:
+        """From one value for each row, one for each row of the sample."""
+        return values if self.copies is None else take_rows(values, self.copies)
+
+
+@dataclass(frozen=True)
+class Problem(Standardized):
+    census: RowCensus
+    #: Which coefficients, intercept first, are estimated. The others are 0. On the host.
+    estimated: np.ndarray
+    filler: Any = None  # a GapFiller, unless the method fills by a model of its own
+    #: For a resample, the coefficients of the whole data, which spare it a global search.
+    near: Array | None = None
+
+    @classmethod
+    def of(cls, data: Standardized, census: RowCensus, table: Table) -> "Problem":
+        """Warns of a tied response, copied rows and redundant columns."""
+        warn_of_ties(data.rows, census, table)
+        estimated = find_active(census, data.sample, data.scaling, table.schema)
+        filler = GapFiller.learn(data.sample, data.scaling.x)
+        return cls(**vars(data), census=census, estimated=estimated, filler=filler)
+
+    def fill_gaps(self) -> None:
+        self.filler.fill_gaps(self.rows)
+        if self.sample is not self.rows:
+            self.filler.fill_gaps(self.sample)
+
+    def to_standard(self, intercept: float, slopes: Array) -> Array:
+        return move_like(self.user.to_standard(intercept, slopes), self.rows.design)
+
+    @property
+    def active(self) -> Array:
+        """The indices of the estimated coefficients, on the device."""
+        return backend_of(self.rows.design).asarray(np.flatnonzero(self.estimated))
+
+    @property
+    def examined(self) -> Array:
+        """The indices of the predictors in which outlying cells are sought."""
+        backend, flaggable = backend_of(self.rows.design), self.scaling.x.flaggable
+        return backend.xp.nonzero(flaggable & backend.asarray(self.estimated[1:]))[0]
+
+
+@dataclass(frozen=True)
+class StandardizedFit:
+    coef: Array  # (1 + p,) intercept first
+    scale: float
+    weights: Array
+    n_iter: int  # 0 if the answer took no search
+    converged: bool
+    #: X'WX of the last weighted least squares step, if there was one.
+    gram: Array = None
+    #: The step of a response so coarsely rounded that it decided the scale; else 0.
+    rounding: float = 0.0
+    errors: Errors = _NO_ERRORS  # A start has none.
+
+
+def pose_problem(
+    place: Workplace, response: Response, table: Table, options: ScalingOptions
+) -> Problem:
+    if options.penalized:  # Any shape will do, and nothing may be p x p.
+        check_rows(response.n_used)
+        data = standardize(place, response, table.schema, options)
+        estimated = np.r_[options.fit_intercept, np.ones(place.values.shape[1], dtype=bool)]
+        return Problem(
+            **vars(data), census=count_rows(data.rows, data.scaling), estimated=estimated
+        )
+    check_size(response.n_used, place.values.shape[1] + options.fit_intercept)
+    data = standardize(place, response, table.schema, options)
+    return Problem.of(data, take_census(data.rows, data.scaling), table)
+
+
+def standardize(
+    place: Workplace, response: Response, schema: Schema, options: ScalingOptions
+) -> Standardized:
+    X, y = place.values, response.values
+    y = y if narrows(y, backend_of(X)) else move(y, backend_of(X))
+    if response.weights is None:
+        user = choose_scaling(X, y, schema, options)
+        rows = place.receive(StandardizedRows.of(X, y, user))
+        return Standardized(rows, rows, True, 1.0, user.at(place), user, None)
+    copies = Copies.of(response.weights, X)
+    user = choose_scaling(take_rows(X, copies.rows), take_rows(y, copies.rows), schema, options)
+    mass = move_like(response.weights, X) * copies.per_weight
+    rows = place.receive(StandardizedRows.of(X, y, user, mass))
+    index = place.backend.asarray(copies.rows)
+    sample = replace(rows.take(index), mass=None)
+    return Standardized(rows, sample, copies.exact, copies.per_weight, user.at(place), user, index)

@@ -1,0 +1,132 @@
+"""Rows in standardised units, with their missing and wild cells marked."""
+
+from dataclasses import dataclass
+
+from scipy.special import ndtri
+
+from crm_xp._core.backends import Array, backend_of, collect_chunks, map_arrays, move_like, take
+from crm_xp._core.linalg.columns import with_ones
+
+from .columns import UNUSABLE
+from .scaling import Scaling
+from .units import Units
+
+#: The share of normal rows, of any width, whose largest cell counts as unusual.
+_UNUSUAL_SHARE = 0.02
+#: Extreme is this much further out than unusual, which a low estimate of spread does not reach.
+_EXTREME_MARGIN = 1.25
+
+
+@dataclass
+class StandardizedRows:
+    """The one working copy of a table, or of a partition. `overwrite` changes it in place."""
+
+    design: Array  # (n, 1 + p): a column of ones, then the predictors
+    largest_cell: Array  # (n,) in spreads from the median, over the cells that were kept
+    flagged: Array  # (n, p)
+    gaps: Array | None  # (n, p): the missing and wild cells; None if there is none
+    response: Array = None  # (n,)
+    mass: Array = None  # (n,) the copies that each row stands for; None if that is 1 for all
+
+    @classmethod
+    def of_predictors(cls, X: Array, units: Units) -> "StandardizedRows":
+        """A missing or wild cell holds its column's median until it is filled."""
+        xp, columns, width = backend_of(X).xp, units.columns, 4 * X.shape[1]
+
+        gaps = None
+
+        def kept(part: slice) -> Array:
+            return (
+                X[part, :] if gaps is None else xp.where(gaps[part, :], columns.typical, X[part, :])
+            )
+
+        def largest_cell(part: slice) -> Array:
+            return xp.max(xp.abs(kept(part) - columns.median) / columns.spread, axis=1)
+
+        largest = collect_chunks(largest_cell, X, width=width)
+        gaps = _find_gaps(X, largest, units)
+        flagged = xp.zeros_like(X, dtype=xp.bool) if gaps is None else gaps & ~xp.isnan(X)
+        if gaps is not None:
+            lost = xp.any(
+                flagged & ~units.flaggable, axis=1
+            )  # A wild cell that stays costs its row.
+            flagged &= units.flaggable
+            largest = xp.where(lost, UNUSABLE, collect_chunks(largest_cell, X, width=width))
+        design = collect_chunks(lambda i: with_ones(units.standardize(kept(i))), X, width=width)
+        return cls(design, largest, flagged, gaps)
+
+    @classmethod
+    def of(cls, X: Array, y: Array, scaling: Scaling, mass: Array = None) -> "StandardizedRows":
+        rows = cls.of_predictors(X, scaling.x)
+        xp, rows.mass = backend_of(X).xp, mass
+        rows.response = move_like(scaling.standardize_response(y), X)
+        if rows.gaps is not None or mass is not None:
+            # An absurd response gets a row rejected by every method.
+            absurd = move_like(scaling.y.origin + UNUSABLE * scaling.y.spread, X)
+            rows.response = xp.where(rows.lost | xp.isnan(rows.response), absurd, rows.response)
+        return rows
+
+    def weighted(self, values: Array) -> Array:
+        return values if self.mass is None else values * self.mass
+
+    def count(self, mask: Array) -> int:
+        """The copies that the rows in ``mask`` stand for."""
+        xp = backend_of(mask).xp
+        if self.mass is None:
+            return int(xp.count_nonzero(mask))
+        return round(float(xp.sum(xp.where(mask, self.mass, 0.0))))
+
+    @property
+    def complete(self) -> Array:
+        xp = backend_of(self.design).xp
+        if self.gaps is None:
+            return xp.ones_like(self.largest_cell, dtype=xp.bool)
+        return ~xp.any(self.gaps, axis=1)
+
+    @property
+    def lost(self) -> Array:
+        return self.largest_cell >= UNUSABLE
+
+    @property
+    def usual_limit(self) -> float:
+        return float(ndtri(1 - _UNUSUAL_SHARE / 2 / self.flagged.shape[1]))
+
+    @property
+    def extreme_limit(self) -> float:
+        return _EXTREME_MARGIN * self.usual_limit
+
+    @property
+    def unremarkable(self) -> Array:
+        return self.largest_cell < self.usual_limit
+
+    def take(self, rows: Array) -> "StandardizedRows":
+        """A copy of some rows."""
+        return map_arrays(lambda part: backend_of(rows).take_rows(part, rows), self)
+
+    def predictors(self, rows: Array) -> Array:
+        return backend_of(rows).take_rows(self.design, rows)[:, 1:]
+
+    def gaps_in(self, rows: Array) -> Array:
+        xp = backend_of(self.design).xp
+        gaps = take(self.flagged if self.gaps is None else self.gaps, rows)
+        return xp.zeros_like(gaps) if self.gaps is None else gaps
+
+    def overwrite(self, rows: Array, predictors: Array, flagged: Array = None) -> None:
+        """Put new predictors, and new flags if they are given, in the ascending ``rows``."""
+        backend = backend_of(self.design)
+        self.design = backend.put_rows(self.design, rows, with_ones(predictors))
+        if flagged is not None:
+            self.flagged = backend.put_rows(self.flagged, rows, flagged)
+
+
+def _find_gaps(X: Array, largest: Array, units: Units) -> Array | None:
+    xp, columns, limits = backend_of(X).xp, units.columns, units.limits
+    has_fill = bool(xp.any(~xp.isnan(columns.fill_values)))
+    if not has_fill and bool(xp.all(largest <= xp.min(limits / columns.spread))):
+        return None
+
+    def unusable(part: slice) -> Array:
+        beyond = ~(xp.abs(X[part, :] - columns.median) <= limits)
+        return beyond | columns.is_fill_value(X[part, :]) if has_fill else beyond
+
+    return collect_chunks(unusable, X, width=4 * X.shape[1])

@@ -1,0 +1,124 @@
+"""The frame of reference of a fit: the units of X and of y."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
+from crm_xp._data.inputs.options import check_choice, check_flag
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.inputs.table import Workplace
+from crm_xp._format import stored_as
+
+from .columns import UNUSABLE, ColumnSummary, summarize_columns
+from .units import CENTERS, SCALES, Units, choose_units, has_zero_scale
+
+#: The roundings that a residual may collect in standardising, solving and multiplying out.
+_ROUNDING_STEPS = 32
+#: Spreads of y past which rounding is better treated as noise than allowed to hide outliers.
+_COARSEST = 1e-3
+
+
+@dataclass(frozen=True)
+class ScalingOptions:
+    fit_intercept: bool = True
+    center: str = "median"
+    scale: str | None = "qn"
+    protect: Any = "auto"
+    #: False for the casewise fits, which flag no cell.
+    cellwise: bool = True
+    #: The scale that all columns take when any has a zero one; None treats each alone.
+    common_fallback: str | None = None
+    exact_qn: bool = False
+    #: Whether a penalty lets X have any shape, and redundant columns.
+    penalized: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("fit_intercept", self.fit_intercept)
+        check_choice("center", self.center, CENTERS)
+        check_choice("scale", self.scale, SCALES)
+
+
+@stored_as("scaling")
+@dataclass(frozen=True)
+class Scaling:
+    x: Units
+    y: Units  # of one column
+    fit_intercept: bool
+    #: Standardised residuals this small are rounding error.
+    resolution: float
+
+    def standardize_response(self, y: Array) -> Array:
+        xp, limit = backend_of(y).xp, UNUSABLE * self.y.spread
+        return xp.minimum(
+            xp.maximum(self.y.standardize(y), self.y.origin - limit), self.y.origin + limit
+        )
+
+    @property
+    def y_unit(self) -> float:
+        """One standardised unit of the response, in the user's units."""
+        return float(to_numpy(self.y.scale)[0])
+
+    @property
+    def _y_center(self) -> float:
+        return float(to_numpy(self.y.center)[0])
+
+    def at(self, place: Workplace) -> "Scaling":
+        """For rows that are standardised already, and that are worked on at ``place``."""
+        x, y = place.receive((self.x.standardized(), self.y.standardized()))
+        xp = place.backend.xp
+        rounding = (
+            _ROUNDING_STEPS * float(xp.finfo(x.scale.dtype).eps) * (1 + x.scale.shape[0]) ** 0.5
+        )
+        resolution = max(self.resolution, min(rounding, _COARSEST) * float(y.spread[0]))
+        return Scaling(x, y, self.fit_intercept, resolution)
+
+    def to_standard(self, intercept: float, slopes: Array) -> Array:
+        """Standardised coefficients, intercept first, from those in the user's units."""
+        xp, slopes = backend_of(self.x.scale).xp, move_like(slopes, self.x.scale)
+        level = intercept - self._y_center + xp.sum(slopes * self.x.center, keepdims=True)
+        return xp.concat([level, slopes * self.x.scale]) / self.y_unit
+
+    def to_user(self, coef: Array) -> tuple[float, Array]:
+        """The intercept and the slopes in the user's units."""
+        xp, coef = backend_of(self.x.scale).xp, move_like(coef, self.x.scale)
+        slopes = coef[1:] * self.y_unit / self.x.scale
+        level = self._y_center + self.y_unit * float(coef[0])
+        return level - float(xp.sum(slopes * self.x.center)), slopes
+
+
+def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Scaling:
+    """The units of ``y`` are in its own float type, which may be wider than that of ``X``."""
+    x_columns, flaggable = describe_predictors(
+        X, schema, options.protect, move_like(y, X), options.exact_qn
+    )
+    pairs = [(X, x_columns), (y[:, None], summarize_columns(y[:, None], exact=options.exact_qn))]
+    center, scale = options.center if options.fit_intercept else None, options.scale
+    if options.common_fallback and any(has_zero_scale(*pair, scale) for pair in pairs):
+        scale = options.common_fallback
+    x_units = choose_units(*pairs[0], flaggable & options.cellwise, center, scale)
+    y_units = choose_units(*pairs[1], move_like(flaggable[:1] & False, y), center, scale)
+    return Scaling(x_units, y_units, options.fit_intercept, _resolution(x_columns, y_units))
+
+
+def describe_predictors(
+    X: Array, schema: Schema, protect: Any, y: Array = None, exact: bool = False
+) -> tuple[ColumnSummary, Array]:
+    """The columns' statistics, and which may be flagged. ``y`` can vouch for a repeated value."""
+    backend, auto = backend_of(X), isinstance(protect, str) and protect == "auto"
+    listed = False if auto or protect is None else schema.select(protect, "protect")
+    flaggable = backend.asarray(~(schema.categorical | listed))
+    columns = summarize_columns(X, y, flaggable, exact)
+    binary = columns.two_valued & backend.xp.isnan(columns.fill_values[:, 0])
+    return columns, flaggable & ~binary if auto else flaggable
+
+
+def _resolution(x: ColumnSummary, y: Units) -> float:
+    """Each column brings rounding error in proportion to its distance from 0."""
+
+    def squared_error(columns: ColumnSummary) -> float:
+        xp = backend_of(columns.median).xp
+        sizes = 1 + xp.abs(columns.median) / columns.spread
+        return float(xp.sum((float(xp.finfo(sizes.dtype).eps) * sizes) ** 2))
+
+    error = _ROUNDING_STEPS * (squared_error(x) + squared_error(y.columns)) ** 0.5
+    return min(error, _COARSEST) * float(y.spread[0])

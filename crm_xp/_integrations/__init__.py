@@ -1,0 +1,1 @@
+"""The methods with other libraries: Dask, scikit-learn, PyTorch and matplotlib."""

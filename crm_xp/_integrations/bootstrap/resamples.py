@@ -1,0 +1,90 @@
+"""Refitting on resamples, in this process or in several."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from crm_xp._core.backends import Array
+from crm_xp._core.errors import InputError, muted
+from crm_xp._core.linalg.columns import take_rows
+from crm_xp._data.inputs.response import Response
+from crm_xp._data.inputs.table import Table
+from crm_xp._methods.pipeline import Regression
+from crm_xp._results.cells import replacements_of
+from crm_xp._results.fits import CellwiseFit, estimate_of, estimated_coefficients
+
+# Starting processes takes about a second, so less work than this stays where it is.
+_WORTH_PROCESSES = 3.0
+
+
+@dataclass(frozen=True)
+class Refit:
+    coef: np.ndarray  # intercept first
+    converged: bool
+    #: The flagged cells, each once, as positions in the flattened original table.
+    cells: np.ndarray
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """Holds data that are already read and encoded, so that no resample does that again."""
+
+    regression: Regression
+    table: Table
+    response: Response
+    near: tuple[float, Array]  # the intercept and slopes of the fit to all rows
+    estimated: tuple[bool, ...]
+
+    def draw(self, seed: int) -> np.ndarray:
+        n = self.table.values.shape[0]
+        return np.random.default_rng(seed).integers(n, size=n)
+
+    def refit(self, seed: int) -> Refit | str:
+        """The fit to one resample, or the reason that there is none."""
+        rows = self.draw(seed)
+        X = take_rows(self.table.values, rows)
+        table = Table(X, self.table.schema)
+        regression = replace(self.regression, random_state=seed + 1, progress=False)
+        try:
+            with muted():  # The fit to the whole data has warned already.
+                fit = regression.fit(table, self.response.take(rows), self.near)
+        except InputError as error:
+            return str(error)
+        lost = np.flatnonzero(np.greater(self.estimated[1:], estimated_coefficients(fit)[1:]))
+        unknown = self._unknown(lost, X)
+        if unknown is None:
+            column = table.schema.describe(lost[:1])
+            return f"{column} was constant or redundant, as when a rare level is not drawn"
+        cells = np.empty(0, dtype=np.int64)
+        if isinstance(fit, CellwiseFit):
+            found = replacements_of(fit).on_host()
+            cells = np.unique(
+                (rows[found.row] * X.shape[1] + found.feature)[~np.isnan(found.value)]
+            )
+        return Refit(np.where(unknown, np.nan, estimate_of(fit)), fit.converged, cells)
+
+    def _unknown(self, lost: np.ndarray, X: Array) -> np.ndarray | None:
+        """The coefficients that lose their meaning with the ``lost`` slopes; None if all do."""
+        unknown = np.zeros(len(self.estimated), dtype=bool)
+        for column, dummies in self.table.schema.dummies():
+            absent = lost[(dummies.start <= lost) & (lost < dummies.stop)]
+            if column.lenient and len(absent):
+                unknown[1 + absent] = True
+                if (X[:, absent] == 1).any():  # It is the baseline that was not drawn.
+                    unknown[0] = unknown[1:][dummies] = True
+        return unknown if unknown[1 + lost].all() else None
+
+    def run(self, seeds: Sequence[int], n_jobs: int, must_pay: bool) -> Iterator[Refit | str]:
+        """The refits in order. With ``must_pay``, processes start only if there is enough work."""
+        began = time.perf_counter()
+        yield self.refit(seeds[0])
+        brief = (time.perf_counter() - began) * len(seeds) < _WORTH_PROCESSES
+        if n_jobs == 1 or (must_pay and brief):
+            yield from map(self.refit, seeds[1:])
+            return
+        from joblib import Parallel, delayed
+
+        # Small fits spend their time in Python, so threads would only queue for it.
+        yield from Parallel(n_jobs, return_as="generator")(map(delayed(self.refit), seeds[1:]))

@@ -1,0 +1,153 @@
+"""The distributed fits, as the user calls them."""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+from crm_xp._core.backends import HOST
+from crm_xp._core.progress import stages
+from crm_xp._core.statistics.weights import HAMPEL_LEVELS
+from crm_xp._data.inputs.options import Seed, check_count, check_flag, make_generator
+from crm_xp._methods.conditional.api import Conditional
+from crm_xp._methods.crm.api import CRM
+from crm_xp._methods.crm.options import ETAS
+from crm_xp._methods.pipeline import Regression
+
+from .conditional import fit_conditional
+from .crm import fit_crm
+from .driver import Driver
+from .result import DistributedConditionalFit, DistributedFit
+from .source import open_source
+
+
+def crm(
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    sample_size: int = 100_000,
+    outlyingness_factor: float = 1.5,
+    etas: Sequence[float] = ETAS,
+    hampel: Sequence[float] = HAMPEL_LEVELS,
+    start: Any = "mm",
+    center: str = "median",
+    scale: str | None = "qn",
+    fit_intercept: bool = True,
+    protect: Any = "auto",
+    max_donors: int | str | None = "auto",
+    tol: float = 0.01,
+    max_iter: int = 100,
+    variant: str = "guarded",
+    missing_y: str = "error",
+    unseen_levels: str = "error",
+    backend: str | None = None,
+    device: Any = None,
+    random_state: Seed = 0,
+    progress: bool = False,
+) -> DistributedFit:
+    """Fit `crm_xp.crm` to row partitions, on the current Dask client or the local scheduler.
+
+    The centre, the scales, the scatter, the start and the donors come from a uniform sample. The
+    refits are summed over all rows, and every row is weighed and repaired. The data are
+    read about six times, and need not fit in memory.
+
+    Parameters
+    ----------
+    X : Dask array or Dask data frame of shape (n, p)
+        The predictors. They must give the same rows each time that they are computed.
+    y : Dask array, Dask series or array of shape (n,)
+        The response, matched to the rows of ``X`` by position. It may be cut differently. Or
+        the name of a column of ``X``.
+    sample_weight : Dask array, Dask series or array of shape (n,), optional
+        As in `crm_xp.crm`.
+    sample_size : int, default 100_000
+        The rows that the driver holds; at least 20 for each coefficient are taken. With no more
+        rows than this in all, the fit is that of `crm_xp.crm`.
+    outlyingness_factor, etas, hampel, start, center, scale, fit_intercept, protect
+        As in `crm_xp.crm`.
+    max_donors : int, "auto" or None, default "auto"
+        As in `crm_xp.crm`, but at most half of ``sample_size``.
+    tol, max_iter, variant, missing_y, unseen_levels, random_state, progress
+        As in `crm_xp.crm`.
+    backend, device
+        Where each worker computes its partitions. The driver uses NumPy, and needs no GPU.
+
+    Returns
+    -------
+    DistributedFit
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(2000, 10, random_state=0)
+    >>> X, y = da.from_array(data.X, chunks=(500, 10)), da.from_array(data.y, chunks=500)
+    >>> fit = crm_xp.distributed.crm(X, y)
+    >>> bool(abs(fit.coef - data.coef).max() < 0.1)
+    True
+    """
+    return _fit(CRM, **locals())
+
+
+def conditional_regression(
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    sample_size: int = 100_000,
+    false_alarms: float = 0.02,
+    fit_intercept: bool = True,
+    protect: Any = "auto",
+    tol: float = 0.1,
+    max_iter: int = 100,
+    missing_y: str = "error",
+    unseen_levels: str = "error",
+    backend: str | None = None,
+    device: Any = None,
+    random_state: Seed = 0,
+    progress: bool = False,
+) -> DistributedConditionalFit:
+    """Fit `crm_xp.conditional_regression` to row partitions.
+
+    The cell model comes from a uniform sample. Every row is judged by it, and the regression and
+    its standard errors are summed over all rows. The data are read about six times.
+
+    Parameters
+    ----------
+    X : Dask array or Dask data frame of shape (n, p)
+    y : Dask array, Dask series or array of shape (n,)
+    sample_weight, sample_size, backend, device
+        As in `crm_xp.distributed.crm`.
+    false_alarms, fit_intercept, protect, tol, max_iter, missing_y, unseen_levels
+        As in `crm_xp.conditional_regression`.
+    random_state, progress
+        As in `crm_xp.crm`.
+
+    Returns
+    -------
+    DistributedConditionalFit
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(2000, 10, scattered=0.05, random_state=0)
+    >>> X = da.from_array(data.X, chunks=(500, 10))
+    >>> fit = crm_xp.distributed.conditional_regression(X, data.y)
+    >>> bool(abs(fit.coef - data.coef).max() < 0.2)
+    True
+    """
+    return _fit(Conditional, **locals())
+
+
+def _fit(kind: type, X: Any, y: Any, sample_weight: Any, sample_size: int, **options: Any) -> Any:
+    run = Regression.of(kind, **options)
+    method, rng = run.method, make_generator(run.random_state)
+    sample_size = check_count("sample_size", sample_size)
+    with stages(method.name, check_flag("progress", run.progress)) as announce, HOST.computing():
+        announce("sampling")
+        source = open_source(X, y, sample_weight, run)
+        settings = method.settings if isinstance(method, CRM) else None
+        driver = Driver.of(source, sample_size, run, settings, rng, announce)
+        if isinstance(method, CRM):
+            return fit_crm(method, driver, rng, announce)
+        return fit_conditional(cast(Conditional, method), driver, rng, announce)

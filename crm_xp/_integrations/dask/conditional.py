@@ -1,0 +1,76 @@
+"""The conditional method on partitions. The driver's judge flags and fills them in each pass."""
+
+from typing import Any
+
+import numpy as np
+
+from crm_xp._core.backends import Array
+from crm_xp._core.linalg.sandwich import Sandwich
+from crm_xp._core.progress import Announce
+from crm_xp._methods.conditional.api import Conditional
+from crm_xp._methods.conditional.flagging import Judge, filled_with
+from crm_xp._methods.conditional.regression import Line, LineSums
+from crm_xp._results.build import regression_fields
+
+from .driver import Driver
+from .outcome import Totals, row_results, totals
+from .result import DistributedConditionalFit
+from .worker import PartitionRows
+
+
+class _Partitions:
+    def __init__(self, driver: Driver, false_alarms: float) -> None:
+        self.passes, self.has_more_rows = driver.passes, driver.has_more_rows
+        self.false_alarms, self.drawn = false_alarms, driver.pool.rows
+
+    def sums(self, judge: Judge, line: Line) -> LineSums:
+        return self.passes.total(_sums, judge, line)
+
+    def sandwich(self, judge: Judge, line: Line, inverse_gram: Array) -> Sandwich:
+        """This is the last pass, so it also takes the totals and lays out the lazy results."""
+        final = judge, line, self.false_alarms
+        self.totals, sandwich = self.passes.total(_outcome, *final, inverse_gram)
+        self.lazy = self.passes.lazily(results, *final)
+        return sandwich
+
+
+def fit_conditional(
+    method: Conditional, driver: Driver, rng: np.random.Generator, announce: Announce
+) -> DistributedConditionalFit:
+    table, response, partitions = (
+        driver.table,
+        driver.response,
+        _Partitions(driver, method.false_alarms),
+    )
+    estimate, more = method.estimate(driver.problem, table, rng, announce, partitions)
+    announce("results")
+    fields = regression_fields(method.name, table, response, driver.problem, estimate) | more
+    model = method.report(fields, table, response)
+    return DistributedConditionalFit(
+        **driver.result_fields(model, partitions.totals, *partitions.lazy)
+    )
+
+
+def _sums(partition: PartitionRows, judge: Judge, line: Line) -> LineSums:
+    with filled_with(judge.examine(partition.rows, None)[0], partition.rows) as filled:
+        return filled.sums(line)
+
+
+def _outcome(
+    partition: PartitionRows, judge: Judge, line: Line, false_alarms: float, inverse_gram: Array
+) -> tuple[Totals, Sandwich]:
+    fitted, found = judge.examine(partition.rows, false_alarms)
+    with filled_with(fitted, partition.rows) as filled:
+        sandwich = filled.sandwich(line, inverse_gram)
+    found, partition.weights, _ = judge.report(partition.rows, found, line)
+    found.record(partition.rows)
+    return totals(partition, line.coef), sandwich
+
+
+def results(
+    partition: PartitionRows, judge: Judge, line: Line, false_alarms: float
+) -> dict[str, Any]:
+    rows = partition.rows
+    found, partition.weights, _ = judge.report(rows, judge.examine(rows, false_alarms)[1], line)
+    found.record(rows)
+    return row_results(partition, line.coef, 0.0, found.probabilities(rows.flagged.shape[1]))

@@ -1,0 +1,112 @@
+"""The partitions' results as lazy Dask collections, cut as X is."""
+
+from itertools import product, repeat
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from dask.task_spec import Task, TaskRef
+from dask.tokenize import tokenize
+
+from crm_xp._data.inputs.arrays import as_float_array
+from crm_xp._data.inputs.schema import Column, Schema
+
+from .graph import Graph
+from .source import Source
+
+_TABLES = ("imputed", "cell_outliers", "cell_deviations")
+_VECTORS = ("weights", "residuals", "repaired_rows", "rejected_rows")
+_MASKS = ("cell_outliers", "repaired_rows", "rejected_rows")
+
+
+def row_collections(
+    source: Source, graph: Graph, results: list[TaskRef], dtype: np.dtype, with_odds: bool
+) -> dict[str, Any]:
+    """The row-sized fields of a fit, from a task for each partition that has rows."""
+    dtypes = {name: np.dtype(bool) if name in _MASKS else dtype for name in _TABLES + _VECTORS}
+    collect = _frames if isinstance(source.X, dd.DataFrame) else _arrays
+    flagged = _flagged(source, graph.copy(), results, dtype, with_odds)
+    return collect(source, graph, results, dtypes) | {"_flagged": flagged}
+
+
+def _arrays(
+    source: Source, graph: Graph, results: list[TaskRef], dtypes: dict[str, np.dtype]
+) -> dict[str, Any]:
+    like, lengths = as_float_array(source.X._meta, "X"), tuple(filter(None, source.lengths))
+
+    def collection(field: str, dtype: np.dtype) -> Any:
+        name = f"crm_{field}-{tokenize(graph)}"
+        chunks = (lengths, source.X.shape[1:]) if field in _TABLES else (lengths,)
+        keys = product([name], *(range(len(sizes)) for sizes in chunks))
+        blocks = {key: Task(key, getitem, r, field) for key, r in zip(keys, results, strict=True)}
+        return da.Array(graph.data | blocks, name, chunks, dtype, like)
+
+    return {field: collection(field, dtype) for field, dtype in dtypes.items()}
+
+
+def _frames(
+    source: Source, graph: Graph, results: list[TaskRef], dtypes: dict[str, np.dtype]
+) -> dict[str, Any]:
+    """All come from one collection, so that Dask joins them with no shuffle."""
+    X, remaining, nothing = source.X._meta, iter(results), graph.share({})
+    keys = [(next(remaining) if length else nothing).key for length in source.lengths]
+    root = dd.from_graph(graph, X[[]], source.X.divisions, keys, "crm_results")
+    metas = {name: pd.Series(index=X.index, dtype=dtypes[name], name=name) for name in _VECTORS}
+    metas |= {name: table_meta(X, source.schema, name, dtypes[name]) for name in _TABLES}
+    options = {"enforce_metadata": False, "transform_divisions": False, "align_dataframes": False}
+    return {
+        name: root.map_partitions(_Field(name, meta), meta=meta, **options)
+        for name, meta in metas.items()
+    }
+
+
+def table_meta(X: Any, schema: Schema, name: str, dtype: np.dtype) -> Any:
+    """An empty example of one of a `CellMap`'s tables, for the empty frame ``X``."""
+    meta = pd.DataFrame(False, X.index, X.columns).astype(dtype)
+    for column in schema.columns if name == "imputed" else ():
+        own = _imputed_dtype(X[column.name].dtype, column, dtype)
+        meta[column.name] = pd.Series(index=X.index, dtype=own)
+    return meta
+
+
+def _imputed_dtype(given: Any, column: Column, floats: np.dtype) -> Any:
+    if column.levels is None:
+        return bool if pd.api.types.is_bool_dtype(given) else floats
+    if isinstance(given, pd.CategoricalDtype):
+        return pd.CategoricalDtype(column.levels, given.ordered)
+    return given
+
+
+class _Field:
+    """Picks one result of a partition, in the dtypes that all partitions share."""
+
+    def __init__(self, name: str, meta: Any) -> None:
+        self.name, self.meta = name, meta
+
+    def __call__(self, results: dict[str, Any]) -> Any:
+        if not results:
+            return self.meta
+        if self.name in _TABLES:
+            return results[self.name].astype(self.meta.dtypes)
+        return pd.Series(results[self.name], results["imputed"].index, name=self.name)
+
+
+def _flagged(
+    source: Source, graph: Graph, results: list[TaskRef], dtype: np.dtype, with_odds: bool
+) -> Any:
+    fields = {"row": np.int64, "column": np.int64, "value": dtype, "imputed": dtype}
+    fields |= {"deviation": dtype} | ({"probability": dtype} if with_odds else {})
+    none = np.empty(0, list(fields.items()))
+    names = pd.Index(source.schema.names)[source.schema.sources]
+    starts = (partition.rows.start for partition in source.partitions)
+    pieces = graph.map(_cell_list, zip(results, starts, repeat(graph.share(names))))
+    meta, keys = _cell_list({"flagged": none}, 0, names), [piece.key for piece in pieces]
+    return dd.from_graph(graph, meta, (None,) * (len(keys) + 1), keys, "crm_flagged_cells")
+
+
+def _cell_list(results: dict[str, Any], first_row: int, names: Any) -> Any:
+    cells = results["flagged"]
+    return pd.DataFrame(cells).assign(row=first_row + cells["row"], column=names[cells["column"]])

@@ -1,0 +1,152 @@
+"""The rows that the driver holds: a uniform sample, and a few rows of whatever it missed.
+
+Rows are drawn by their position in the whole table, so the partitioning does not matter.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import repeat
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.linalg.columns import take_rows
+from crm_xp._data.inputs.response import Response
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.inputs.table import Table
+from crm_xp._methods.cell_model.learn import learning_size
+from crm_xp._methods.crm.donors import DonorPool
+
+from .source import Source
+
+#: The rows that give a column a scale and a robust first coefficient, however rare they are.
+_ENOUGH = 50
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows on the host."""
+
+    X: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def response(self) -> Response:
+        return Response(self.y, None if (self.weights == 1).all() else self.weights)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sample"]) -> "Sample":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def draw_sample(
+    source: Source, size: int, max_donors: int | None, rng: np.random.Generator
+) -> tuple[Sample, DonorPool]:
+    """The sample, and the pool of donors within it. ``max_donors`` is 0 for a method with none."""
+    n = source.n_rows
+    if n <= size:
+        return _fetch(source, np.arange(n)), DonorPool.draw(n, rng, max_donors)
+    if max_donors == 0:  # The conditional method's pool is the rows that it learns from.
+        learned = min(learning_size(len(source.schema.features)), size)
+        pool = DonorPool(rng.choice(n, learned, replace=False), learned)
+    else:
+        pool = DonorPool.draw(n, rng, min(max_donors or size, size // 2))
+    assert pool.rows is not None
+    rng = np.random.default_rng(pool.rows[:8])  # This leaves the fit's own draws as in memory.
+    rows = np.union1d(pool.rows, rng.choice(n, size - len(pool.rows), replace=False))
+    sample = _fetch(source, rows)
+    more = np.setdiff1d(
+        _rare_rows(source, _Rarities.of(np.c_[sample.X, sample.y], source.schema, rng)), rows
+    )
+    if len(more):
+        sample = Sample.joined([sample, _fetch(source, more)])
+    return sample, replace(pool, rows=np.searchsorted(rows, pool.rows))
+
+
+def _fetch(source: Source, rows: np.ndarray) -> Sample:
+    """The ascending ``rows``. Only the partitions that hold some of them are read."""
+    starts, graph = [partition.rows.start for partition in source.partitions], source.graph.copy()
+    shares = np.split(rows, np.searchsorted(rows, starts[1:]))
+    tasks = zip(source.apply(graph, _take, zip(shares)), shares, strict=True)
+    return Sample.joined(graph.compute(*(task for task, some in tasks if len(some))))
+
+
+def _take(table: Table, response: Response, rows: np.ndarray) -> Sample:
+    rows = rows - table.first_row
+    X, some = to_numpy(take_rows(table.values, rows)), response.take(rows)
+    weights = np.ones(len(X), X.dtype) if some.weights is None else to_numpy(some.weights)
+    return Sample(X, to_numpy(some.values), weights)
+
+
+@dataclass(frozen=True)
+class _Rarities:
+    """The kinds of row of which the sample has too few.
+
+    Without them a column would look constant, or a level absent. Its rows would then get no
+    coefficient from the start, be rejected for their residuals, and never be fitted.
+    """
+
+    #: For each nearly constant column, its usual value; NaN for one that is nearly all missing.
+    usual: dict[int, float]
+    #: The dummies of each categorical column whose baseline, which has no dummy, is rare.
+    baselines: list[slice]
+    multiplier: np.uint64
+
+    @classmethod
+    def of(cls, sample: np.ndarray, schema: Schema, rng: np.random.Generator) -> "_Rarities":
+        usual = {j: _usual_value(column) for j, column in enumerate(sample.T)}
+        usual = {j: value for j, value in usual.items() if _few(_differs(sample[:, j], value))}
+        baselines = [
+            dummies
+            for column, dummies in schema.dummies()
+            if column.baseline and _few(_baseline(sample, dummies))
+        ]
+        return cls(usual, baselines, rng.integers(2**64, dtype=np.uint64) | np.uint64(1))
+
+    def kinds(self, X: Array, y: Array) -> Iterator[Array]:
+        """A mask of the rows of each kind."""
+        for j, value in self.usual.items():
+            yield _differs(X[:, j] if j < X.shape[1] else y, value)
+        yield from (_baseline(X, dummies) for dummies in self.baselines)
+
+    def choose(self, rows: np.ndarray) -> np.ndarray:
+        """The rows with the lowest hashes: a random choice, on which all partitions agree."""
+        return rows[np.argsort(rows.astype(np.uint64) * self.multiplier)[:_ENOUGH]]
+
+    def merge(self, first: list[np.ndarray], second: list[np.ndarray]) -> list[np.ndarray]:
+        return [self.choose(np.concatenate(pair)) for pair in zip(first, second, strict=True)]
+
+
+def _rare_rows(source: Source, rarities: _Rarities) -> np.ndarray:
+    if not (rarities.usual or rarities.baselines):
+        return np.empty(0, dtype=np.int64)
+    graph = source.graph.copy()
+    found = source.apply(graph, _find_rare_rows, repeat([graph.share(rarities)]))
+    return np.concatenate(*graph.compute(graph.combine(rarities.merge, found)))
+
+
+def _find_rare_rows(table: Table, response: Response, rarities: _Rarities) -> list[np.ndarray]:
+    with backend_of(table.values).current():
+        found = (
+            backend_of(kind).xp.nonzero(kind)[0]
+            for kind in rarities.kinds(table.values, response.values)
+        )
+        return [rarities.choose(table.first_row + to_numpy(rows)) for rows in found]
+
+
+def _usual_value(column: np.ndarray) -> float:
+    present = ~np.isnan(column)
+    return np.nan if _few(present) else float(np.quantile(column[present], 0.5, method="lower"))
+
+
+def _differs(column: Array, value: float) -> Array:
+    return (column != value) & ~backend_of(column).xp.isnan(column)
+
+
+def _baseline(X: Array, dummies: slice) -> Array:
+    return backend_of(X).xp.all(X[:, dummies] == 0, axis=1)
+
+
+def _few(rows: np.ndarray) -> bool:
+    return int(np.count_nonzero(rows)) < _ENOUGH

@@ -1,0 +1,200 @@
+"""Dask arrays and data frames in, as partitions with their responses, and the columns' levels."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, chain, pairwise, repeat
+from math import isnan
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+import dask.dataframe as dd
+import narwhals.stable.v2 as nw
+from dask.dataframe.dispatch import concat
+from dask.task_spec import TaskRef
+
+from crm_xp._core.errors import InputError, InputTypeError
+from crm_xp._data.inputs.encoding import describe_column
+from crm_xp._data.inputs.frames import as_frame
+from crm_xp._data.inputs.schema import Column, Schema
+from crm_xp._data.inputs.table import as_vector, check_shape
+from crm_xp._methods.pipeline import Regression
+
+from .graph import Graph
+from .partition import Partition, Stretch, apply_to_partition
+
+# The driver gets each column's distinct values, so an identifier's must be cut short.
+_MOST_LEVELS = 10_000
+
+
+@dataclass(frozen=True)
+class Source:
+    X: Any  # the Dask collection
+    graph: Graph  # the tasks that make X and y
+    schema: Schema
+    drop_missing: bool  # whether rows with no y are left out
+    lengths: list[int]  # of all of its partitions
+    partitions: list[Partition]  # those that have rows
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self.lengths)
+
+    def apply(
+        self, graph: Graph, function: Callable[..., Any], arguments: Iterable[Sequence[Any]]
+    ) -> list[TaskRef]:
+        """Add the task ``function(table, response, *its_arguments)`` for each partition."""
+        schema, pairs = graph.share(self.schema), zip(self.partitions, arguments, strict=False)
+        calls = (
+            (function, schema, self.drop_missing, *partition.inputs, *more)
+            for partition, more in pairs
+        )
+        return graph.map(apply_to_partition, calls, function.__name__)
+
+
+def open_source(X: Any, y: Any, weights: Any, run: Regression) -> Source:
+    """Learn the lengths of the partitions and the columns' levels, in at most one pass."""
+    X, graph = check_predictors(X), Graph()
+    if isinstance(y, str) and isinstance(X, dd.DataFrame) and y in X.columns:
+        X, y = X.drop(columns=y), X[y]
+    vectors = {"y": y} | ({} if weights is None else {"sample_weight": weights})
+    vectors = {name: _check_vector(vector, name) for name, vector in vectors.items()}
+    data = [X, *vectors.values()]
+    pieces, census = _include(graph, data), graph.copy()
+    labels = collect_labels(census, X, pieces[0]) if isinstance(X, dd.DataFrame) else None
+    asked = [_lengths(census, *pair) for pair in zip(data, pieces, strict=True)]
+    labels, *found = census.compute(labels, *chain(*asked))
+    lengths = [found[a:b] for a, b in pairwise([0, *accumulate(map(len, pieces))])]
+    check_shape((n := sum(lengths[0]), X.shape[1]), "X")
+    for name, own in zip(vectors, lengths[1:], strict=True):
+        if sum(own) != n:
+            raise InputError(
+                f"X has {n} rows but {name} has {sum(own)}: "
+                f"give {name} the same length, one value for each row."
+            )
+    schema = Schema.unnamed(X.shape[1])
+    if labels is not None:
+        intercept = run.method.scaling.fit_intercept
+        schema = Schema.of_columns(describe_columns(X, labels), intercept, run.lenient, "pandas")
+    return Source(X, graph, schema, run.drops_missing_y, lengths[0], _partitions(pieces, lengths))
+
+
+def check_predictors(X: Any) -> Any:
+    """A Dask frame, or a Dask array whose blocks hold whole rows."""
+    if isinstance(X, dd.DataFrame):
+        return X
+    if not isinstance(X, da.Array):
+        raise InputTypeError(
+            f"X must be a Dask array or data frame, not {type(X).__name__}. For data that are in "
+            "memory, use crm_xp.crm."
+        )
+    if X.ndim != 2 or not X.shape[1]:
+        check_shape(X.shape, "X")
+    if isnan(X.shape[1]):
+        raise InputError("X has an unknown number of columns: call X.compute_chunk_sizes() first.")
+    return X.rechunk({1: -1}) if X.numblocks[1] > 1 else X
+
+
+def _check_vector(vector: Any, name: str) -> Any:
+    if vector is None or isinstance(vector, str):
+        raise InputError(
+            f"{name} must hold {'the response itself' if name == 'y' else 'the weights'}, such as "
+            "frame['target']"
+            + ", or name a column of the frame X" * (name == "y")
+            + f"; got {vector!r}."
+        )
+    if not isinstance(vector, da.Array | dd.Series | dd.DataFrame):
+        return da.from_array(as_vector(vector, name))
+    if not (vector.ndim == 1 or (vector.ndim == 2 and vector.shape[1] == 1)):
+        raise InputError(f"{name} must be a vector or one column. Pass one column at a time.")
+    return vector
+
+
+def _include(graph: Graph, data: list[Any]) -> list[list[TaskRef]]:
+    """The partitions of each. Columns of one frame are simplified together, and so read once."""
+    if any(isinstance(part, da.Array) or part.npartitions != data[0].npartitions for part in data):
+        return [graph.include(_simplified(part)) for part in data]
+    options = {"align_dataframes": False, "enforce_metadata": False, "transform_divisions": False}
+    joint = graph.include(
+        _simplified(dd.map_partitions(_pair, *data, meta=data[0]._meta, **options))
+    )
+    return [graph.map(getitem, ((parts, side) for parts in joint)) for side in range(len(data))]
+
+
+def _pair(*parts: Any) -> tuple[Any, ...]:
+    return parts
+
+
+def _simplified(data: Any) -> Any:
+    """Dask's full optimisation would also merge Parquet files, but results must be cut as X is."""
+    return data if isinstance(data, da.Array) else data.simplify()
+
+
+def _lengths(graph: Graph, data: Any, pieces: list[TaskRef]) -> Sequence[Any]:
+    known = isinstance(data, da.Array) and not isnan(data.shape[0])
+    return data.chunks[0] if known else graph.map(len, zip(pieces))
+
+
+def _partitions(pieces: list[list[TaskRef]], lengths: list[list[int]]) -> list[Partition]:
+    """Each partition of X that has rows, with its stretches of y and of the weights."""
+    edges = [[0, *accumulate(own)] for own in lengths]
+
+    def stretch(vector: int, rows: range) -> Stretch:
+        if vector == len(pieces):
+            return Stretch()
+        starts = edges[vector]
+        spanned = range(bisect_right(starts, rows.start) - 1, bisect_left(starts, rows.stop))
+        held = [j for j in spanned if lengths[vector][j]]
+        parts = [slice(max(rows.start - starts[j], 0), rows.stop - starts[j]) for j in held]
+        return Stretch([pieces[vector][j] for j in held], parts)
+
+    spans = zip(pieces[0], (range(*ends) for ends in pairwise(edges[0])), strict=True)
+    return [Partition(rows, X, stretch(1, rows), stretch(2, rows)) for X, rows in spans if rows]
+
+
+@dataclass(frozen=True)
+class Labels:
+    distinct: Any  # a series
+    n_present: int
+
+    @classmethod
+    def of(cls, values: Any, n_present: int) -> "Labels":
+        distinct = values.dropna().drop_duplicates().head(_MOST_LEVELS + 1)
+        return cls(distinct.reset_index(drop=True), n_present)
+
+
+Found = dict[Hashable, Labels]
+
+
+def collect_labels(graph: Graph, X: Any, pieces: list[TaskRef]) -> TaskRef | Found:
+    """The distinct values of each column whose dtype is not a number's."""
+    dtypes = as_frame(X._meta, "X").schema.items()
+    names = [name for name, dtype in dtypes if not (dtype.is_numeric() or dtype == nw.Boolean)]
+    return graph.combine(_merge, graph.map(_find, zip(pieces, repeat(names)))) if names else {}
+
+
+def describe_columns(X: Any, found: Found) -> Iterator[Column]:
+    for name in X.columns.tolist():
+        if name not in found:
+            yield Column(name)
+            continue
+        column = describe_column(as_frame(found[name].distinct, "X"), found[name].n_present)
+        if len(column.levels or ()) > _MOST_LEVELS:
+            raise InputError(
+                f"Column {name!r} has over {_MOST_LEVELS} levels, too many for a coefficient "
+                "each. Merge its rare levels, or drop it."
+            )
+        yield column
+
+
+def _find(frame: Any, names: list[Hashable]) -> Found:
+    return {name: Labels.of(frame[name], int(frame[name].count())) for name in names}
+
+
+def _merge(first: Found, second: Found) -> Found:
+    pairs = {name: (first[name], second[name]) for name in first}
+    return {
+        name: Labels.of(concat([a.distinct, b.distinct]), a.n_present + b.n_present)
+        for name, (a, b) in pairs.items()
+    }

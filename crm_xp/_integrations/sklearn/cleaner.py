@@ -1,0 +1,94 @@
+"""The cell model as a scikit-learn transformer."""
+
+from typing import Any, Self
+
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+
+from crm_xp._core.backends import is_partitioned
+from crm_xp._data.inputs.options import Seed
+from crm_xp._methods.cell_model.api import find_cells
+
+from .base import Estimator
+
+
+class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
+    """Replace the bad and missing cells of a table, before any model.
+
+    The parameters are those of `find_cells`.
+
+    Attributes
+    ----------
+    result_ : CellFit
+        The training table's cells. Each field is also an attribute here, with a trailing
+        underscore, such as ``cell_outliers_`` of shape (n, p).
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (p,)
+        If ``X`` was a data frame whose column names are strings.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(300, 4, random_state=0)
+    >>> cleaned = crm_xp.CellCleaner().fit(data.X).transform([[0.1, 0.0, 99.0, 0.2]])
+    >>> bool(abs(cleaned).max() < 1)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        false_alarms: float | None = None,
+        protect: Any = "auto",
+        unseen_levels: str = "error",
+        backend: str | None = None,
+        device: Any = None,
+        random_state: Seed = 0,
+    ) -> None:
+        self._remember(locals())
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the cell model.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (n, p)
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        self._hold(find_cells(X, **self.get_params(deep=False)))
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Impute the cells that are missing or look bad. The others keep their exact values.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (m, p)
+
+        Returns
+        -------
+        array or data frame of shape (m, p)
+            In the library and on the device of ``X``, unless `set_output` asks for another.
+            A Dask collection is cleaned lazily.
+        """
+        return self.clean(X)[0]
+
+    def clean(self, X: Any) -> tuple[Any, Any]:
+        """Flag and impute the cells of rows of shape (m, p), as `CellFit.clean` does."""
+        if is_partitioned(X):
+            from crm_xp._integrations.dask.new_rows import clean_lazily
+
+            return clean_lazily(self._fitted, X)
+        return self._fitted.clean(self._read(X))
+
+    def flagged_cells(self) -> Any:
+        """List the training table's flagged cells, as `CellMap.flagged_cells` does."""
+        return self._fitted.flagged_cells()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

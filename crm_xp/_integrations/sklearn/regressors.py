@@ -1,0 +1,301 @@
+"""scikit-learn estimators: thin wrappers over the fit functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.exceptions import DataConversionWarning
+
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.errors import InputError, warn
+from crm_xp._core.statistics.weights import HAMPEL_LEVELS
+from crm_xp._data.inputs.options import Seed
+from crm_xp._data.inputs.response import read_vector
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.inputs.table import Table
+from crm_xp._methods.conditional.api import Conditional
+from crm_xp._methods.crm.api import CRM
+from crm_xp._methods.crm.options import ETAS
+from crm_xp._methods.mm_lts.api import MM
+from crm_xp._methods.penalized.api import Penalized
+from crm_xp._methods.pipeline import Method, Regression, fit_regression
+from crm_xp._results.summary import Summary
+
+from .base import Estimator
+
+
+class _Regressor(RegressorMixin, Estimator):
+    """Passes its parameters to a method."""
+
+    _method: ClassVar[Callable[..., Method]]
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (n, p)
+        y : array of shape (n,)
+        sample_weight : array of shape (n,), optional
+            A weight of 3 acts as three copies of the row, and 0 as none.
+
+        Returns
+        -------
+        self
+        """
+        self._hold(
+            fit_regression(type(self)._method, X, y, sample_weight, **self.get_params(deep=False))
+        )
+        if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
+            # The wording is scikit-learn's contract.
+            warn(
+                "A column-vector y was passed when a 1d array was expected. Pass shape (n,).",
+                DataConversionWarning,
+            )
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Predict the response, as the fit's own ``predict`` does.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (m, p)
+
+        Returns
+        -------
+        array of shape (m,)
+        """
+        return self._fitted.predict(self._read(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Compute the ordinary R² of the predictions, on the backend of ``X``.
+
+        It is not robust: to tune on contaminated data, score by ``"neg_median_absolute_error"``.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (m, p)
+        y : array of shape (m,)
+        sample_weight : array of shape (m,), optional
+
+        Returns
+        -------
+        float
+        """
+        predicted = self.predict(X)
+        backend = backend_of(predicted)
+        xp, rows = backend.xp, Table(backend.adopt(predicted)[:, None], Schema.unnamed(1))
+        y = read_vector(y, "y", rows)
+        with backend.current():
+            weights = xp.ones_like(y)
+            if sample_weight is not None:
+                weights = read_vector(sample_weight, "sample_weight", rows)
+            left = float(xp.sum(weights * (y - rows.values[:, 0]) ** 2))
+            total = float(xp.sum(weights * (y - xp.sum(weights * y) / xp.sum(weights)) ** 2))
+        return 1 - left / total if total > 0 else float(left == 0)
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> Array:
+        """Compute intervals of shape (m, 2), as `RegressionFit.predict_interval` does."""
+        return self._fitted.predict_interval(self._read(X), level)
+
+    def coefficients(self, level: float = 0.95) -> Any:
+        """Tabulate the coefficients, as `RegressionFit.coefficients` does."""
+        return self._fitted.coefficients(level)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Tabulate the fit, as `RegressionFit.summary` does."""
+        return self._fitted.summary(level)
+
+    @property
+    def feature_names_(self) -> list[str]:
+        """The name of each of ``coef_``, dummies included."""
+        return self._fitted.feature_names
+
+
+class _CellwiseRegressor(_Regressor):
+    def flagged_cells(self) -> Any:
+        """List the flagged cells, worst first, as `CellwiseFit.flagged_cells` does."""
+        return self._fitted.flagged_cells()
+
+
+class _CleaningRegressor(_CellwiseRegressor):
+    def predict(self, X: Any, clean: bool = True) -> Array:
+        """Predict the response of rows of shape (m, p), as `ConditionalFit.predict` does."""
+        return self._fitted.predict(self._read(X), clean)
+
+    def clean(self, X: Any) -> tuple[Any, Any]:
+        """Flag and impute the cells of rows of shape (m, p), as `ConditionalFit.clean` does."""
+        return self._fitted.clean(X)
+
+
+class CRMRegressor(_CellwiseRegressor):
+    """Cellwise robust M regression as a scikit-learn estimator.
+
+    The parameters are those of `crm`.
+
+    Attributes
+    ----------
+    result_ : CellwiseFit
+        The fit. Each of its fields is also an attribute here, with a trailing underscore:
+        ``coef_`` of shape (p,), ``imputed_`` of shape (n, p), and so on.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (p,)
+        If ``X`` was a data frame whose column names are strings.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(random_state=0)
+    >>> model = crm_xp.CRMRegressor().fit(data.X, data.y)
+    >>> model.score(data.X_clean, data.y) > 0.99
+    True
+    """
+
+    _method = CRM
+
+    def __init__(
+        self,
+        *,
+        outlyingness_factor: float = 1.5,
+        etas: Sequence[float] = ETAS,
+        hampel: Sequence[float] = HAMPEL_LEVELS,
+        start: Any = "mm",
+        center: str = "median",
+        scale: str | None = "qn",
+        fit_intercept: bool = True,
+        protect: Any = "auto",
+        max_donors: int | str | None = "auto",
+        tol: float = 0.01,
+        max_iter: int = 100,
+        variant: str = "guarded",
+        missing_y: str = "error",
+        unseen_levels: str = "error",
+        backend: str | None = None,
+        device: Any = None,
+        random_state: Seed = 0,
+        progress: bool = False,
+    ) -> None:
+        self._remember(locals())
+
+
+class ConditionalRegressor(_CleaningRegressor):
+    """The conditional method as a scikit-learn estimator.
+
+    The parameters are those of `conditional_regression`.
+
+    Attributes
+    ----------
+    result_ : ConditionalFit
+        The fit. Its fields and the input's description are attributes, as in `CRMRegressor`.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(row_fraction=0, scattered=0.05, random_state=0)
+    >>> model = crm_xp.ConditionalRegressor().fit(data.X, data.y)
+    >>> model.score(data.X, data.y) > 0.9
+    True
+    """
+
+    _method = Conditional
+
+    def __init__(
+        self,
+        *,
+        false_alarms: float = 0.02,
+        fit_intercept: bool = True,
+        protect: Any = "auto",
+        tol: float = 0.1,
+        max_iter: int = 100,
+        missing_y: str = "error",
+        unseen_levels: str = "error",
+        backend: str | None = None,
+        device: Any = None,
+        random_state: Seed = 0,
+        progress: bool = False,
+    ) -> None:
+        self._remember(locals())
+
+
+class PenalizedRegressor(_CleaningRegressor):
+    """The cellwise lasso, elastic net and ridge as a scikit-learn estimator.
+
+    The parameters are those of `penalized_regression`.
+
+    Attributes
+    ----------
+    result_ : PenalizedFit
+        The fit. Its fields, such as ``alpha_``, are attributes, as in `CRMRegressor`.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(60, 100, random_state=0)
+    >>> crm_xp.PenalizedRegressor(l1_ratio=0).fit(data.X, data.y).coef_.shape
+    (100,)
+    """
+
+    _method = Penalized
+
+    def __init__(
+        self,
+        l1_ratio: float = 1.0,
+        alpha: float | str = "auto",
+        *,
+        refit: bool | str = "auto",
+        fit_intercept: bool = True,
+        protect: Any = "auto",
+        tol: float = 1e-4,
+        max_iter: int = 5000,
+        missing_y: str = "error",
+        unseen_levels: str = "error",
+        backend: str | None = None,
+        device: Any = None,
+        random_state: Seed = 0,
+        progress: bool = False,
+    ) -> None:
+        self._remember(locals())
+
+
+class MMRegressor(_Regressor):
+    """MM regression as a scikit-learn estimator.
+
+    The parameters are those of `mm_regression`.
+
+    Attributes
+    ----------
+    result_ : RegressionFit
+        The fit. Its fields and the input's description are attributes, as in `CRMRegressor`.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(200, 4, y_outliers=0.2, random_state=0)
+    >>> crm_xp.MMRegressor().fit(data.X, data.y).coef_.shape
+    (4,)
+    """
+
+    _method = MM
+
+    def __init__(
+        self,
+        *,
+        fit_intercept: bool = True,
+        missing_y: str = "error",
+        unseen_levels: str = "error",
+        backend: str | None = None,
+        device: Any = None,
+        random_state: Seed = 0,
+        progress: bool = False,
+    ) -> None:
+        self._remember(locals())
+
+
+def regression_of(estimator: Any) -> Regression:
+    if not isinstance(estimator, _Regressor):
+        raise InputError(
+            "estimator must be one of crm-xp's estimators, such as CRMRegressor(); "
+            f"got {estimator!r}."
+        )
+    return Regression.of(type(estimator)._method, **estimator.get_params(deep=False))

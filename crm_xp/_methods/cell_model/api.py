@@ -1,0 +1,97 @@
+"""The cell model on its own, as the user calls it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from crm_xp._core.backends import move_like
+from crm_xp._data.inputs.options import Seed, check_number, is_lenient, make_generator
+from crm_xp._data.inputs.table import computing, read_table
+from crm_xp._data.standardizing.census import check_rows
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.scaling import describe_predictors
+from crm_xp._data.standardizing.units import Units, choose_units
+from crm_xp._results.cells import lay_out
+
+from .cleaner import Cleaner, WideCleaner, predictors_and_gaps, replacements
+from .imputation import Imputer
+from .learn import learn_cells, learning_sample
+from .partners import MOST_PARTNERS
+from .result import CellFit
+from .wide import WideModel
+
+#: With fewer rows a column, a cell's few best partners predict it better than its whole row does.
+_ROWS_FOR_A_SCATTER = 2.5
+
+
+def find_cells(
+    X: Any,
+    *,
+    false_alarms: float | None = None,
+    protect: Any = "auto",
+    unseen_levels: str = "error",
+    backend: str | None = None,
+    device: Any = None,
+    random_state: Seed = 0,
+) -> CellFit:
+    """Find and impute the bad cells of a table, with no response.
+
+    This is the cell model of `conditional_regression`: each cell gets odds of being bad from
+    what the rest of its row predicts, allowing for its column's skew and tails. In a wide table,
+    only the few columns that are most correlated with its own are asked.
+
+    Parameters
+    ----------
+    X : array or data frame of shape (n, p)
+        Missing cells and labels are imputed.
+    false_alarms : float, optional
+        The expected number of flags in a clean normal row. By default, a cell is flagged if it is
+        more likely bad than good, given the share of bad cells that the table seems to have.
+    protect, unseen_levels, backend, device, random_state
+        As in `crm`.
+
+    Returns
+    -------
+    CellFit
+        A `CellMap` that can also clean new rows.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(row_fraction=0, scattered=0.05, random_state=0)
+    >>> cells = crm_xp.find_cells(data.X)
+    >>> bool(cells.cell_outliers[data.cells].mean() > 0.98)
+    True
+    """
+    if false_alarms is not None:
+        false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
+    table, rng = read_table(X, lenient=is_lenient(unseen_levels)), make_generator(random_state)
+    check_rows(table.values.shape[0])
+    with computing(table, backend, device) as place:
+        X = place.values
+        units = choose_units(X, *describe_predictors(X, table.schema, protect))
+        rows = place.receive(StandardizedRows.of_predictors(X, units))
+        cleaner = learn_cleaner(rows, place.receive(units.standardized()), false_alarms, rng)
+        cells = replacements(table, rows, cleaner.examine(rows), units)
+        del rows, place, X
+        cleaner = replace(cleaner, units=units, model=cleaner.model.for_new_rows())
+        return CellFit(**lay_out(table, cells), _cleaner=move_like(cleaner, table.values))
+
+
+def learn_cleaner(
+    rows: StandardizedRows, units: Units, false_alarms: float | None, rng: np.random.Generator
+) -> Any:
+    """The rows' response, if they have one, only vouches for far modes."""
+    rows = learning_sample(rows, rng)
+    (X, gaps), (n, p) = predictors_and_gaps(rows), rows.flagged.shape
+    cleaner: Any
+    if n < _ROWS_FOR_A_SCATTER * p and (p > 3 * MOST_PARTNERS or n <= p + 1):
+        cleaner = WideCleaner(units, WideModel.learn(X, gaps, units.flaggable, rows.response))
+    else:
+        model, odds = learn_cells(X, gaps, units.flaggable, rows.response)
+        cleaner = Cleaner(units, model, Imputer.learn(model, X, gaps | (odds > 0)))
+    if false_alarms is None:
+        return cleaner
+    eager = replace(cleaner.model, eagerness=cleaner.model.eagerness_for(false_alarms))
+    return replace(cleaner, model=eager)

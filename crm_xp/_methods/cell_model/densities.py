@@ -1,0 +1,93 @@
+"""The log densities of good and of bad cells."""
+
+from math import log, pi
+
+import numpy as np
+from scipy.special import gammaln, stdtr, stdtrit
+
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.linalg.columns import contiguous
+from crm_xp._core.statistics.location import sort_present, sorted_median
+
+#: The scale of a bad cell's Cauchy density, in standard deviations of its column. It is wide enough
+#: to cover faults of any size, and gives a cell of ordinary size little density.
+BAD_SCALE = 5.0
+#: Degrees of freedom at which a t density is as good as normal.
+NORMAL_DOF = 200.0
+
+_CELL_DOFS = np.array([3, 4, 6, 10, 20, NORMAL_DOF])
+_ROW_DOFS = np.array([2, 4, 8, 16, 50, NORMAL_DOF])
+#: The edges of the bins, in median absolute residuals, up to 3.5 normal standard deviations.
+_EDGES = np.linspace(0, 3.5 / 0.6745, 14)
+#: The share of bad cells that are taken to be so faint as to fall in those bins, mostly the outer.
+_FAINT = 0.5
+#: The scales that are tried, relative to the median's, which errors and chance have moved.
+_STRETCHES = np.array([0.85, 0.9, 0.95, 1.0, 1.05, 1.1])
+_PRIOR_STEPS = 10  # of EM, by which the columns' shared prior has settled
+_SMALLEST_MEDIAN = 1e-3  # for a column that the others determine exactly
+
+
+def log_t(t: Array, dof: Array | float) -> Array:
+    """Student's density. The series for its constant is within 3e-4 from 3 degrees of freedom."""
+    constant = -log(2 * pi) / 2 - 1 / (4 * dof) + 1 / (24 * dof**3)
+    return constant - (dof + 1) / 2 * backend_of(t).xp.log1p(t * t / dof)
+
+
+def log_bad(z: Array) -> Array:
+    return -log(pi * BAD_SCALE) - backend_of(z).xp.log1p(z * z / BAD_SCALE**2)
+
+
+def median_size(t: Array, present: Array) -> tuple[Array, Array]:
+    """Each column's median absolute value, and those values in order."""
+    backend = backend_of(t)
+    ordered, count = sort_present(contiguous(backend.xp.abs(t).T), contiguous(present.T))
+    median = backend.xp.where(count > 0, sorted_median(ordered, count), 1.0)
+    return backend.clip(median, low=_SMALLEST_MEDIAN), ordered
+
+
+def column_tails(
+    t: Array, present: Array, voting: Array, bad_share: float = 0.0
+) -> tuple[Array, Array]:
+    """The degrees of freedom and the scale of each column of residuals ``t``.
+
+    The degrees are a posterior mean, under a prior that the ``voting`` columns share.
+    """
+    backend, (median, ordered) = backend_of(t), median_size(t, present)
+    median = median * (1 - 1.166 * bad_share)  # Bad cells raise it by this, to first order.
+    xp, dofs = backend.xp, backend.asarray(_CELL_DOFS, t.dtype)
+    below = backend.search_rows(ordered, median[:, None] * backend.asarray(_EDGES[1:], t.dtype))
+    below = xp.astype(xp.concat([0 * below[:, :1], below], axis=1), t.dtype)
+    fits = (below[:, 1:] - below[:, :-1]) @ backend.asarray(_log_bin_shares(bad_share), t.dtype)
+    fits = xp.max(xp.reshape(fits, (-1, len(_CELL_DOFS), len(_STRETCHES))), axis=2)
+    likelihood = xp.exp(fits - xp.max(fits, axis=1, keepdims=True))
+    prior, votes = xp.ones_like(dofs), xp.astype(voting, t.dtype)
+    for _ in range(_PRIOR_STEPS):
+        posterior = likelihood * prior / (likelihood @ prior)[:, None]
+        prior = votes @ posterior + 0.01  # No tail is ruled out.
+    quartiles = backend.asarray(stdtrit(_CELL_DOFS, 0.75), t.dtype)
+    return 1 / (posterior @ (1 / dofs)), median / (posterior @ quartiles)
+
+
+def _log_bin_shares(bad_share: float) -> np.ndarray:
+    """Shape (bins, dofs * stretches), for t densities that are cut off at the last edge."""
+    dofs = _CELL_DOFS[:, None, None]
+    below = stdtr(dofs, _EDGES * stdtrit(dofs, 0.75) / _STRETCHES[:, None])
+    shares = np.diff(below) / (below[..., -1:] - 0.5)
+    faint = _FAINT * bad_share * (dofs == NORMAL_DOF)  # A heavy tail has room for them already.
+    shares = (1 - faint) * shares + faint * np.diff((_EDGES / _EDGES[-1]) ** 3)
+    return np.log(shares).reshape(-1, len(_EDGES) - 1).T
+
+
+def row_tails(distance: Array, known: Array) -> float:
+    """The likeliest degrees of freedom of a multivariate t, for squared distances on some cells."""
+    backend = backend_of(distance)
+    xp, k = backend.xp, max(float(backend.xp.mean(known)), 1.0)
+    distance = distance / backend.clip(known, low=1.0)
+    distance = k * distance / backend.clip(backend.middle_pair(distance)[1], low=_SMALLEST_MEDIAN)
+    dof, stretch = (grid.ravel() for grid in np.meshgrid(_ROW_DOFS, [0.7, 0.85, 1, 1.15]))
+    constant = gammaln((dof + k) / 2) - gammaln(dof / 2) - k / 2 * np.log(dof * stretch)
+    constant, power, scale = (
+        backend.asarray(part, distance.dtype) for part in (constant, (dof + k) / 2, dof * stretch)
+    )
+    fits = constant - power * xp.mean(xp.log1p(distance / scale[:, None]), axis=1)
+    return float(dof[int(xp.argmax(fits))])

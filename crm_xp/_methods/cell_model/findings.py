@@ -1,0 +1,110 @@
+"""The flagged and missing cells of any number of rows, as a list."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from crm_xp._core.backends import Array, backend_of, cut, map_arrays
+from crm_xp._data.standardizing.rows import StandardizedRows
+
+from .imputation import Imputed
+
+
+@dataclass(frozen=True)
+class Findings:
+    """One entry for each cell, in reading order and in standardised units."""
+
+    rows: Array
+    columns: Array
+    odds: Array  # log odds; minus infinity for a missing cell
+    values: Array  # the imputations
+    sd: Array  # of those
+    shared: Array  # V b: their covariance with the row's fitted value, if slopes b were given
+    variance: Array  # v = b'V b, which the cells of a row share
+
+    @classmethod
+    def of(
+        cls,
+        batch: StandardizedRows,
+        index: Array,
+        odds: Array,
+        imputed: Sequence[Imputed],
+        slopes: Array,
+    ) -> "Findings":
+        """From the results for a ``batch`` of rows, which stand at ``index`` in the whole."""
+        backend, p = backend_of(odds), odds.shape[1]
+        xp = backend.xp
+        odds = xp.where(batch.flagged, xp.inf, odds)  # A wild cell is bad beyond doubt.
+        parts = [(index[:0], *[slopes[:0]] * 4), *(_list(part, slopes, p) for part in imputed)]
+        cells, *fields = map(xp.concat, zip(*parts, strict=True))
+        order = xp.argsort(cells)
+        cells, *fields = (xp.take(field, order) for field in (cells, *fields))
+        odds = xp.take(xp.reshape(odds, (-1,)), cells)
+        return cls(xp.take(index, cells // p), cells % p, odds, *fields)
+
+    @classmethod
+    def of_table(
+        cls,
+        batch: StandardizedRows,
+        index: Array,
+        odds: Array,
+        values: Array,
+        sd: Array,
+        slopes: Array,
+    ) -> "Findings":
+        """As `of`, from whole tables of imputations that are taken to be independent."""
+        xp = backend_of(odds).xp
+        unknown = odds > 0 if batch.gaps is None else (odds > 0) | batch.gaps
+        row, column = xp.nonzero(unknown)
+        shared = xp.where(unknown, sd * sd * slopes, 0.0)
+        tables = (xp.where(batch.flagged, xp.inf, odds), values, sd, shared)
+        variance = xp.take(xp.sum(shared * slopes, axis=1), row)
+        odds, values, sd, shared = (table[row, column] for table in tables)
+        return cls(xp.take(index, row), column, odds, values, sd, shared, variance)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Findings"]) -> "Findings":
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(backend_of(parts[0].rows).xp.concat, fields))
+
+    def effect(self, slopes: Array) -> tuple[Array, Array]:
+        """As in `Imputed`, but under the slopes that it was made with."""
+        return self.shared[:, None], self.variance
+
+    def warier(self, caution: float) -> "Findings":
+        """With this taken off the log odds, and without the flags that it clears."""
+        xp = backend_of(self.odds).xp
+        (kept,) = xp.nonzero((self.odds > caution) | xp.isinf(self.odds))
+        return map_arrays(
+            lambda field: xp.take(field, kept), replace(self, odds=self.odds - caution)
+        )
+
+    def read(self, design: Array) -> Array:
+        """What these cells hold in ``design``, whose first column is ones."""
+        return design[self.rows, self.columns + 1]
+
+    def write(self, design: Array, values: Array) -> Array:
+        """The inverse of `read`. It may change ``design`` in place."""
+        return backend_of(design).put_cells(design, self.rows, self.columns + 1, values)
+
+    def record(self, rows: StandardizedRows) -> None:
+        """Write the flags and the imputations to the rows."""
+        rows.design = self.write(rows.design, self.values)
+        flags = self.odds > 0
+        rows.flagged = backend_of(flags).put_cells(rows.flagged, self.rows, self.columns, flags)
+
+    def probabilities(self, p: int) -> tuple[Array, Array]:
+        """The cells' positions in the flattened table, and their probabilities of being bad."""
+        return self.rows * p + self.columns, 1 / (1 + backend_of(self.odds).xp.exp(-self.odds))
+
+
+def batches(rows: StandardizedRows, index: Array) -> Iterator[tuple[StandardizedRows, Array]]:
+    """Copies of the rows at ``index``, as many at a time as the memory budget allows."""
+    for part in cut(rows.design, index.shape[0], 2 * rows.design.shape[1]):
+        yield rows.take(index[part]), index[part]
+
+
+def _list(part: Imputed, slopes: Array, p: int) -> tuple[Array, ...]:
+    xp, (row, column, listed) = backend_of(slopes).xp, part.lists.cells
+    shared, variance = part.effect(slopes)
+    fields = (xp.take(xp.reshape(a, (-1,)), listed) for a in (part.values, part.sd, shared))
+    return xp.take(part.rows, row) * p + column, *fields, xp.take(variance, row)

@@ -1,0 +1,113 @@
+"""What unknown cells should have been, and how surely, in standardised units."""
+
+from dataclasses import dataclass, replace
+
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.linalg.conditioning import map_like_rows
+from crm_xp._core.linalg.subsets import CellLists
+from crm_xp._format import stored_as
+
+from .learn import first_rows, update_rows
+from .model import CellModel, Row, RowModel
+
+#: The ridges of the EM steps for a model with no maps, which fall as the cell model's do.
+_RIDGES = (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
+#: Spreads of error below which a cell is as good as determined by the rest of its row.
+_DETERMINED = 0.02
+
+
+def bounded(values: Array, sd: Array, lowest: Array, highest: Array) -> Array:
+    """Imputations within a range, unless their rows prove that they lie outside it."""
+    xp = backend_of(values).xp
+    inside = xp.minimum(xp.maximum(values, lowest), highest)
+    return xp.where((sd < _DETERMINED) & (xp.abs(values - inside) > 2 * sd), values, inside)
+
+
+@dataclass(frozen=True)
+class Imputed:
+    """The unknown cells of some rows, listed as in `CellLists`."""
+
+    rows: Array
+    lists: CellLists
+    values: Array  # (rows, k)
+    covariance: Array  # (rows, k, k)
+
+    @property
+    def columns(self) -> Array:
+        return self.lists.columns
+
+    @property
+    def sd(self) -> Array:
+        xp = backend_of(self.values).xp
+        return xp.sqrt(xp.abs(xp.linalg.diagonal(self.covariance)))
+
+    def effect(self, slopes: Array) -> tuple[Array, Array]:
+        """``V b``, the cells' covariance with a fitted value, and ``v = b'V b``, its variance."""
+        b = self.lists.look_up(slopes)
+        shared = (self.covariance @ b[..., None])[..., 0]
+        return shared, backend_of(b).xp.sum(shared * b, axis=1)
+
+    def write(self, design: Array) -> Array:
+        """``design``, whose first column is ones, with these values. It may be changed in place."""
+        backend, (row, column, listed) = backend_of(design), self.lists.cells
+        xp = backend.xp
+        values = xp.take(xp.reshape(self.values, (-1,)), listed)
+        return backend.put_cells(design, xp.take(self.rows, row), column + 1, values)
+
+
+@stored_as("imputer")
+@dataclass(frozen=True)
+class Imputer:
+    model: RowModel
+    lowest: Array  # (p,) of the good cells
+    highest: Array
+
+    @classmethod
+    def learn(cls, cells: CellModel, X: Array, unknown: Array) -> "Imputer":
+        """With the columns' maps or without them, whichever predicts the good cells better.
+
+        The maps suit columns that vary by factors, but they bend sums and differences.
+        """
+        xp, model = backend_of(X).xp, cells.rows
+        lowest = xp.min(xp.where(unknown, model.marginals.median, X), axis=0)
+        highest = xp.max(xp.where(unknown, model.marginals.median, X), axis=0)
+        mapped = cls(model, lowest, highest)
+        if model.marginals.skew is None:
+            return mapped
+        model = first_rows(model.marginals.straight(), X, unknown, model.dof)
+        for ridge in _RIDGES:
+            model = update_rows(model, X, unknown, ridge)
+        straight = replace(mapped, model=model)
+        gain = xp.log(mapped._errors(X, unknown) / straight._errors(X, unknown))
+        return straight if float(xp.sum(xp.where(model.marginals.tied, 0.0, gain))) > 0 else mapped
+
+    def impute(self, X: Array, unknown: Array) -> list[Imputed]:
+        """Conditional medians, within the range of each column's good cells."""
+        xp, mean = backend_of(X).xp, self.model.scatter.mean
+
+        def impute(some: Array) -> Imputed:
+            row = Row.at(self.model, X, unknown, some)
+            values, slope = self.model.marginals.back(row.filled + mean)
+            slope = row.lists.pick(slope) * xp.sqrt(self.model.overfit * row.inflation)[:, None]
+            covariance = row.covariance * slope[:, :, None] * slope[:, None, :]
+            cells = Imputed(some, row.lists, row.lists.pick(values), covariance)
+            limits = map(row.lists.look_up, (self.lowest, self.highest))
+            return replace(cells, values=bounded(cells.values, cells.sd, *limits))
+
+        (rows,) = xp.nonzero(xp.any(unknown, axis=1))
+        return [part for _, part in map_like_rows(impute, rows, unknown, X)]
+
+    def _errors(self, X: Array, unknown: Array) -> Array:
+        """Each column's summed absolute error in predicting its known cells."""
+        backend = backend_of(X)
+        xp = backend.xp
+
+        def errors(some: Array) -> Array:
+            row = Row.at(self.model, X, unknown, some)
+            residual, sd = row.residuals
+            values, slope = self.model.marginals.back(row.mapped - residual)
+            values = bounded(values, sd * slope, self.lowest, self.highest)
+            return xp.sum(xp.where(row.cells, 0.0, xp.abs(values - row.X)), axis=0)
+
+        parts = map_like_rows(errors, backend.arange(X.shape[0]), unknown, X)
+        return sum(part for _, part in parts) + xp.finfo(X.dtype).eps

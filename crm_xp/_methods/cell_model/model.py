@@ -1,0 +1,228 @@
+"""The cell model, and its verdict on each cell given the rest of its row.
+
+The equations are in docs/conditional.md.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import log
+
+from scipy.special import ndtri
+
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.linalg.columns import take_block, take_columns
+from crm_xp._core.linalg.conditioning import Conditioned
+from crm_xp._core.linalg.sums import Scatter
+from crm_xp._core.linalg.systems import invert_symmetric
+from crm_xp._format import stored_as
+
+from .densities import NORMAL_DOF, log_bad, log_t
+from .marginals import Marginals
+
+#: The false alarms in a clean row that the odds give as they stand, on data that are not normal.
+USUAL_FALSE_ALARMS = 0.02
+#: Without a limit, two gross cells would pass each other off as a row that is large throughout.
+_MOST_INFLATION = 100.0
+_HIDING = 2.0  # the inflation from which a row is searched, whatever each cell looks like alone
+_BLUR = 0.02  # the ridge of the first passes of learning
+
+
+@stored_as("row model")
+@dataclass(frozen=True)
+class RowModel:
+    """After the columns' maps, rows are multivariate t, given their tied cells."""
+
+    marginals: Marginals
+    scatter: Scatter
+    dof: float
+    n_rows: int  # that it was learned from
+    tied_columns: Array  # their indices
+    tied_precision: Array  # of those columns alone
+
+    @classmethod
+    def of(cls, marginals: Marginals, scatter: Scatter, dof: float, n_rows: int) -> "RowModel":
+        (tied,) = backend_of(marginals.tied).xp.nonzero(marginals.tied)
+        block = take_block(scatter.covariance, tied)
+        return cls(
+            marginals,
+            scatter,
+            dof,
+            n_rows,
+            tied,
+            invert_symmetric(block) if tied.shape[0] else block,
+        )
+
+    @property
+    def overfit(self) -> float:
+        """The factor by which its own rows' residual variances shrink, and new rows' grow."""
+        n, p = self.n_rows, self.scatter.mean.shape[0]
+        return n / max(n - p, n / 4)
+
+
+class Row(Conditioned):
+    """Standardised rows ``X`` under a row model, with some cells ``unknown``."""
+
+    def __init__(self, model: RowModel, X: Array, unknown: Array) -> None:
+        self.model, self.X, self.mapped = model, X, model.marginals.forward(X)
+        super().__init__(self.mapped - model.scatter.mean, unknown, model.scatter.precision)
+
+    @classmethod
+    def at(cls, model: RowModel, X: Array, unknown: Array, rows: Array) -> "Row":
+        backend = backend_of(X)
+        return cls(model, backend.take_rows(X, rows), backend.take_rows(unknown, rows))
+
+    @cached_property
+    def distance(self) -> Array:
+        """d², the squared distance of the known continuous cells, given the tied ones."""
+        return backend_of(self.z).clip(self.squared_distance - self.tied_distance, low=0.0)
+
+    @cached_property
+    def tied_distance(self) -> Array:
+        """The squared distance of the tied cells. Over n, it is their leverage."""
+        xp = backend_of(self.z).xp
+        if self.model.tied_columns.shape[0] == 0:
+            return xp.zeros_like(self.z[:, 0])
+        tied = take_columns(self.filled, self.model.tied_columns)
+        return xp.sum(tied * (tied @ self.model.tied_precision), axis=1)
+
+    @cached_property
+    def n_known(self) -> Array:
+        """k, the number of those cells."""
+        xp = backend_of(self.z).xp
+        known = xp.count_nonzero(~(self.cells | self.model.marginals.tied), axis=1)
+        return xp.astype(known, self.z.dtype)
+
+    @property
+    def inflation(self) -> Array:
+        """(ν + d²) / (ν + k), by which a row that is large throughout widens its variances."""
+        return (self.model.dof + self.distance) / (self.model.dof + self.n_known)
+
+    @cached_property
+    def residuals(self) -> tuple[Array, Array]:
+        """Each cell's residual and standard deviation, given the other known cells."""
+        backend, (residual, variance) = backend_of(self.z), self.leave_one_out()
+        xp, known = backend.xp, backend.xp.astype(~self.cells, self.z.dtype)
+        rest = backend.clip(self.distance[:, None] - known * residual**2 / variance, low=0.0)
+        others = backend.clip(self.n_known[:, None] - known, low=0.0)
+        inflation = (self.model.dof + rest) / (self.model.dof + others)
+        # What a rare level predicts rests on its few rows.
+        leverage = backend.clip(self.tied_distance / self.model.n_rows, high=1.0)
+        variance = variance * (1 + leverage[:, None])
+        return residual, xp.sqrt(variance * backend.clip(inflation, high=_MOST_INFLATION))
+
+
+@stored_as("cell model")
+@dataclass(frozen=True)
+class CellModel:
+    rows: RowModel
+    flaggable: Array  # (p,)
+    dof: Array  # (p,) of the t density of a column's standardised residuals
+    width: Array  # (p,) that density's scale
+    bad_share: float  # ε, the prior probability of a row's first bad cell
+    further_share: float  # ε', that of a further one
+    #: Added to the log odds of a row's first flag, by column, to make flags more or less eager.
+    eagerness: Array | float = 0.0
+
+    @property
+    def most_flags(self) -> int:
+        """In one row. Past this, too few cells are left to judge by, and the row is bad."""
+        p = self.flaggable.shape[0]
+        return int(max(1, min(p // 2, 2 + p // 3)))
+
+    @property
+    def prior_odds(self) -> float:
+        return log(self.bad_share / (1 - self.bad_share))
+
+    def odds(self, row: Row, flagged: Array) -> Array:
+        """The log odds that each cell is bad."""
+        xp, (residual, sd) = backend_of(row.z).xp, row.residuals
+        marginals, sd = self.rows.marginals, sd * self.width
+        good = log_t(residual / sd, self.dof) - xp.log(sd)
+        if marginals.tied_tails is not None:
+            good = xp.where(marginals.tied, marginals.tied_tails.log_density(row.mapped), good)
+        further = log(self.further_share / (1 - self.further_share))
+        prior = further + (self.prior_odds + self.eagerness - further) / flag_count(flagged, sd)
+        return xp.where(self.flaggable, prior + log_bad(row.mapped) - good, -xp.inf)
+
+    def odds_bound(self, row: Row, allowance: Array | float) -> Array:
+        """For complete rows, a cheap bound on the largest of their cells' odds plus ``allowance``.
+
+        It rests on log(1 + x) ≤ x. It is infinite where cells may be hiding each other.
+        """
+        xp, rows = backend_of(row.z).xp, self.rows
+        precision, tails = xp.linalg.diagonal(rows.scatter.precision), rows.marginals.tied_tails
+        prior = self.prior_odds + self.eagerness + allowance + log_bad(0 * self.width)
+        prior = xp.where(self.flaggable, prior, -xp.inf)
+        squares = row.pull * (row.pull / precision)
+        rest = xp.maximum(row.distance - xp.max(squares, axis=1), 0 * row.distance)
+        squares = squares / ((rows.dof + rest) / (rows.dof + row.n_known))[:, None]
+        peak = log_t(0 * self.width, self.dof) + xp.log(precision) / 2 - xp.log(self.width)
+        bound = squares * ((self.dof + 1) / (2 * self.dof * self.width**2)) + (prior - peak)
+        if tails is not None:
+            bound = xp.where(rows.marginals.tied, prior - tails.log_density(row.mapped), bound)
+        bound = xp.max(bound, axis=1) + log(_HIDING) / 2
+        return xp.where(row.inflation < _HIDING, bound, xp.inf)
+
+    def blurred(self) -> "CellModel":
+        """With normal tails and a large ridge, under which gross cells stand out one by one."""
+        xp, rows = backend_of(self.width).xp, self.rows
+        ones = xp.ones_like(self.width)
+        ridge = xp.where(rows.marginals.tied, 0.0, _BLUR * ones)
+        scatter = Scatter.of(rows.scatter.mean, rows.scatter.covariance, ridge)
+        rows = replace(rows, scatter=scatter, dof=NORMAL_DOF)
+        return replace(self, rows=rows, dof=NORMAL_DOF * ones, width=ones)
+
+    @property
+    def normality(self) -> Array:
+        """For each column, from 0 to 1: how near to normal it is, and the rows are.
+
+        One skewed column is taken as a sign that the others are not normal either.
+        """
+        backend, marginals = backend_of(self.dof), self.rows.marginals
+        # 1 from 20 degrees of freedom, which a small sample cannot tell from normal, and 0 at 10.
+        light = backend.clip(2 - 20 * backend.clip(1 / self.dof, low=1 / self.rows.dof), 0.0, 1.0)
+        return backend.xp.where(marginals.tied, 0.0, light * float(marginals.skew is None))
+
+    def eagerness_for(self, false_alarms: float, witnessed: Array = 0.0) -> Array:
+        """What makes a clean normal row get ``false_alarms`` flags on average.
+
+        ``witnessed`` is the precision that a response adds to each cell. Heavy tails have no such
+        calibration, so there the odds are only scaled in proportion.
+        """
+        xp = backend_of(self.dof).xp
+        sd = self.width / xp.sqrt(xp.linalg.diagonal(self.rows.scatter.precision))
+        calibrated = calibrated_eagerness(false_alarms, self.dof, sd, self.rows.overfit)
+        calibrated = calibrated + xp.log1p(witnessed * sd**2) / 2 - self.prior_odds
+        normality = self.normality
+        return normality * calibrated + (1 - normality) * relative_eagerness(false_alarms)
+
+    def for_new_rows(self) -> "CellModel":
+        """The model with room for its own error."""
+        rows, p = self.rows, self.dof.shape[0]
+        inflation, scatter = rows.overfit, rows.scatter
+        rows = replace(
+            rows,
+            scatter=Scatter(
+                scatter.mean, scatter.covariance * inflation, scatter.precision / inflation
+            ),
+            dof=1 / (1 / rows.dof + 1 / max(rows.n_rows - p, 3)),
+            tied_precision=rows.tied_precision / inflation,
+        )
+        return replace(self, rows=rows, width=self.width * inflation**0.5)
+
+
+def flag_count(flagged: Array, like: Array) -> Array:
+    """m, the flags of each cell's row if that cell has one. They share the price of the first."""
+    xp = backend_of(like).xp
+    flags = xp.astype(flagged, like.dtype)
+    return xp.sum(flags, axis=1, keepdims=True) + 1 - flags
+
+
+def calibrated_eagerness(false_alarms: float, dof: Array, sd: Array, overfit: float = 1.0) -> Array:
+    """The prior log odds under which a clean normal row gets ``false_alarms`` flags."""
+    cutoff = -float(ndtri(false_alarms / dof.shape[0] / 2)) * overfit**0.5
+    return log_t(cutoff + 0 * sd, dof) - backend_of(sd).xp.log(sd) - log_bad(cutoff * sd)
+
+
+def relative_eagerness(false_alarms: float) -> float:
+    return log(false_alarms / USUAL_FALSE_ALARMS)

@@ -1,0 +1,169 @@
+"""Finding each row's flags: drop and add them while the odds say so."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from scipy.special import ndtri
+
+from crm_xp._core.backends import Array, backend_of, collect_chunks
+from crm_xp._core.linalg.columns import keep_rows
+from crm_xp._core.linalg.conditioning import map_like_rows
+
+from .model import CellModel, Row, flag_count
+
+#: Revises the log odds of the cells of some rows, given their `Row` and their indices.
+Evidence = Callable[[Array, Row, Array], Array]
+
+#: Standard deviations beyond which a cell starts out flagged, so that it cannot hide another.
+_SUSPECT = 3.0
+#: The suspects that chance gives a row of 55 cells. A longer row is held to it by a higher bar.
+_CHANCE_SUSPECTS = 0.15
+#: Most rows settle in three moves. The few that would take more than this are bad throughout.
+_MOVES = 10
+#: The log density below which a cell of a tied column does so: that of a normal at 3.5.
+_RARE = -7.0
+#: The inflation of variance past which a row may still hold a gross cell.
+_UNEXPLAINED = 10.0
+
+
+def _suspect_size(p: int) -> float:
+    return max(_SUSPECT, -float(ndtri(_CHANCE_SUSPECTS / p / 2)))
+
+
+def doubtful_rows(
+    model: CellModel, X: Array, certain: Array, allowance: Array | float, gain: Array | float = 0.0
+) -> Array:
+    """The indices of the rows that a search could change, and of those marked ``certain`` to.
+
+    Evidence may add at most an ``allowance`` for each column and a ``gain`` for each row.
+    """
+    xp = backend_of(X).xp
+
+    def bound(some: slice) -> Array:
+        row = Row(model.rows, X[some, :], xp.zeros_like(X[some, :], dtype=xp.bool))
+        # Two large cells in correlated columns vouch for each other.
+        pair = xp.count_nonzero(xp.abs(row.mapped) > _suspect_size(X.shape[1]), axis=1) > 1
+        return xp.where(pair, xp.inf, model.odds_bound(row, allowance))
+
+    return xp.nonzero(certain | ~(collect_chunks(bound, X, width=4 * X.shape[1]) + gain < 0))[0]
+
+
+def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | None = None) -> Array:
+    """Each cell's log odds, from a search that starts afresh.
+
+    In nearly collinear columns it can blame the neighbours of a bad cell, and leave the row
+    unexplained. Such a row starts again, from the flags of a blurred model.
+    """
+    backend = backend_of(X)
+    xp, start = backend.xp, suspects(model, X, gaps)
+    odds = search(model, X, gaps, start, evidence)
+    unknown = gaps | (odds > 0)
+
+    def inflation(some: Array) -> Array:
+        return Row.at(model.rows, X, unknown, some).inflation
+
+    found = xp.zeros_like(X[:, 0])
+    for some, part in map_like_rows(inflation, backend.arange(X.shape[0]), unknown, X):
+        found = backend.put_rows(found, some, part)
+    (rows,) = xp.nonzero(found > _UNEXPLAINED)
+    if rows.shape[0]:
+        odds = search(model.blurred(), X, gaps, start, None, rows, odds)
+        odds = search(model, X, gaps, odds > 0, evidence, rows, odds)
+    return odds
+
+
+def suspects(model: CellModel, X: Array, gaps: Array) -> Array:
+    """A first guess at the bad cells: the largest ones, if they are large."""
+    backend, marginals, p = backend_of(X), model.rows.marginals, X.shape[1]
+    xp = backend.xp
+
+    def guess(rows: slice) -> Array:
+        z = marginals.forward(X[rows, :])
+        size = xp.where(model.flaggable & ~gaps[rows, :], xp.abs(z), 0.0)
+        large = size > _suspect_size(p)
+        if marginals.tied_tails is not None:
+            rare = marginals.tied_tails.log_density(z) < _RARE
+            large = xp.where(marginals.tied, rare & (size > 0), large)
+        if p > 1 and bool(xp.any(xp.count_nonzero(large, axis=1) > model.most_flags)):
+            size = xp.where(large, size, 0.0)
+            return size > backend.kth_smallest(size, p - 1 - model.most_flags)[:, None]
+        return large
+
+    return collect_chunks(guess, X, width=4 * p)
+
+
+def search(
+    model: CellModel,
+    X: Array,
+    gaps: Array,
+    flagged: Array,
+    evidence: Evidence | None = None,
+    rows: Array = None,
+    odds: Array = None,
+) -> Array:
+    """Each cell's log odds, which are positive exactly where it ends up flagged.
+
+    The search starts from ``flagged``. If ``rows`` are given, only they are searched, and their
+    results are written into ``odds``.
+    """
+    backend = backend_of(X)
+    rows = backend.arange(X.shape[0]) if rows is None else rows
+    odds = backend.xp.empty_like(X) if odds is None else odds
+
+    def settle(some: Array) -> Array:
+        parts = (backend.take_rows(part, some) for part in (X, gaps, flagged))
+        return _settle(model, evidence, some, *parts)
+
+    for some, found in map_like_rows(settle, rows, gaps | flagged, X):
+        odds = backend.put_rows(odds, some, found)
+    return odds
+
+
+def _settle(
+    model: CellModel, evidence: Evidence | None, index: Array, X: Array, gaps: Array, flagged: Array
+) -> Array:
+    """Rows leave the batch as they settle."""
+    backend = backend_of(X)
+    xp, moving, result = backend.xp, backend.arange(X.shape[0]), backend.xp.empty_like(X)
+    for _ in range(_MOVES):
+        row = Row(model.rows, X, gaps | flagged)
+        odds = model.odds(row, flagged)
+        odds = odds if evidence is None else evidence(odds, row, index)
+        odds = xp.where(gaps | xp.isnan(odds), -xp.inf, odds)
+        verdict = xp.where(flagged, odds, backend.clip(odds, high=0.0))
+        result = backend.put_rows(result, moving, verdict)
+        change = _next_move(odds, flagged, model.most_flags)
+        moving, index, X, gaps, flagged = keep_rows(
+            xp.any(change, axis=1), moving, index, X, gaps, flagged ^ change
+        )
+        if moving.shape[0] == 0:
+            break
+    return result
+
+
+def _next_move(odds: Array, flagged: Array, most: int) -> Array:
+    """Drop every flag that the odds are against; failing that, add the likeliest one."""
+    backend = backend_of(odds)
+    xp, drop, gain = backend.xp, flagged & (odds <= 0), backend.xp.where(flagged, 0.0, odds)
+    best = xp.argmax(gain, axis=1)[:, None]
+    room = xp.count_nonzero(flagged, axis=1, keepdims=True) < most
+    add = (backend.arange(odds.shape[1]) == best) & (gain > 0) & room
+    return xp.where(xp.any(drop, axis=1, keepdims=True), drop, add)
+
+
+def search_again(
+    model: CellModel,
+    X: Array,
+    gaps: Array,
+    odds: Array,
+    shift: Array,
+    spared: Array,
+    evidence: Evidence,
+) -> Array:
+    """The ``odds``, changed in place, with ``shift`` more eagerness outside the ``spared`` rows."""
+    backend = backend_of(X)
+    xp, flagged = backend.xp, odds > 0
+    odds += xp.where(spared[:, None] & (shift > 0), 0.0, shift / flag_count(flagged, odds))
+    (rows,) = xp.nonzero(xp.any((odds > 0) != flagged, axis=1))
+    model = replace(model, eagerness=model.eagerness + shift)
+    return search(model, X, gaps, flagged, evidence, rows, odds)

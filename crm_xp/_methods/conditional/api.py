@@ -1,0 +1,202 @@
+"""The conditional method, as the user calls it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.errors import ConvergenceWarning, InputError, warn
+from crm_xp._core.linalg.sandwich import Sandwich, inverse_among
+from crm_xp._core.progress import Announce
+from crm_xp._data.inputs.options import Seed, check_count, check_number
+from crm_xp._data.inputs.response import Response
+from crm_xp._data.inputs.table import Table
+from crm_xp._data.standardizing.problem import Problem, StandardizedFit
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.sampling_error import Errors
+from crm_xp._data.standardizing.scaling import ScalingOptions
+from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
+from crm_xp._methods.cell_model.learn import learning_sample
+from crm_xp._methods.cell_model.model import relative_eagerness
+from crm_xp._methods.mm_lts.mm import BISQUARE_CUTOFFS
+from crm_xp._methods.pipeline import Fields, fit_regression
+from crm_xp._results.build import cell_fields, lay_out_cells
+from crm_xp._results.new_rows import credible_distance
+
+from .flagging import Judge, filled_with
+from .learn import ROUNDS, Learned, learn
+from .new_rows import tune
+from .regression import Line, LineSums, regress
+from .result import ConditionalFit
+
+
+def conditional_regression(
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    false_alarms: float = 0.02,
+    fit_intercept: bool = True,
+    protect: Any = "auto",
+    tol: float = 0.1,
+    max_iter: int = 100,
+    missing_y: str = "error",
+    unseen_levels: str = "error",
+    backend: str | None = None,
+    device: Any = None,
+    random_state: Seed = 0,
+    progress: bool = False,
+) -> ConditionalFit:
+    """Fit a linear model that holds even when almost every row has a bad cell.
+
+    Each cell gets odds of being bad, from what the rest of its row and its response predict,
+    under a model that learns each column's skew and tails. A flagged cell counts as missing, and
+    its row is discounted by what that leaves unknown. So no row has to be clean. The method is
+    this library's own, and has no proven breakdown point.
+
+    Parameters
+    ----------
+    X : array or data frame of shape (n, p)
+        The predictors. Missing cells are imputed, and categorical columns become dummies.
+    y : array of shape (n,)
+        The response.
+    false_alarms : float, default 0.02
+        The expected number of flags in a clean normal row. In a skewed or heavy-tailed table, the
+        odds of a row's first flag are multiplied by ``false_alarms / 0.02`` instead.
+    sample_weight, fit_intercept, protect, missing_y, unseen_levels
+        As in `crm`.
+    tol : float, default 0.1
+        Stop when the coefficients and the scale move by at most this many standard errors.
+    max_iter : int, default 100
+        Stop, with a `ConvergenceWarning`, after this many iterations. The first three search for
+        flags; the others only refit.
+    backend, device, random_state, progress
+        As in `crm`.
+
+    Returns
+    -------
+    ConditionalFit
+        A `CellwiseFit` that can also clean new rows.
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(row_fraction=0, scattered=0.05, random_state=0)
+    >>> fit = crm_xp.conditional_regression(data.X, data.y)
+    >>> bool(fit.cell_outliers[data.cells].mean() > 0.98)
+    True
+    """
+    return fit_regression(Conditional, **locals())
+
+
+class Partitions(Protocol):
+    """Rows that are held elsewhere. Each call is one pass, in which the judge fills them."""
+
+    has_more_rows: bool
+    #: The rows of the sample that a fit in memory would learn from, if they are known.
+    drawn: np.ndarray | None
+
+    def sums(self, judge: Judge, line: Line) -> LineSums: ...
+
+    def sandwich(self, judge: Judge, line: Line, inverse_gram: Array) -> Sandwich: ...
+
+
+class Conditional:
+    name = "conditional"
+
+    def __init__(
+        self, false_alarms: float, fit_intercept: bool, protect: Any, tol: float, max_iter: int
+    ) -> None:
+        self.false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
+        self.tol, self.max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
+        self.scaling = ScalingOptions(fit_intercept, protect=protect)
+
+    def estimate(
+        self,
+        problem: Problem,
+        table: Table,
+        rng: np.random.Generator,
+        announce: Announce,
+        partitions: Partitions | None = None,
+    ) -> tuple[StandardizedFit, Fields]:
+        """With ``partitions``, the problem's rows are a sample of theirs."""
+        rows, sample, n = (
+            problem.rows,
+            learning_sample(problem.sample, rng, partitions.drawn if partitions else None),
+            problem.census.n_rows,
+        )
+        learned = self.learn(problem, sample, rng, announce)
+        whole = problem.exact and sample is problem.sample
+        if whole:
+            estimate, line = self.finish(learned.line, learned.filled.sums, near=False)
+            learned = learned.with_line(line)
+        cleaner = move_like(self.cleaner(problem, sample, learned, rng), table.values)
+        announce("all rows")
+        judge, start = learned.judge.for_all(n), learned.flagged if sample is rows else None
+        fitted, found = judge.examine(rows, self.false_alarms, start)
+        with filled_with(fitted, rows) as filled:
+            if not whole:
+                estimate, line = self.finish(learned.line, filled.sums)
+            if partitions and partitions.has_more_rows:
+                estimate, line = self.finish(line, partial(partitions.sums, judge))
+            sandwich_at = partial(partitions.sandwich, judge) if partitions else filled.sandwich
+            sandwich = sandwich_at(line, inverse_among(estimate.gram, line.active))
+        errors = Errors.of(sandwich, estimate.gram, line.active, problem.census.n_effective)
+        del fitted, filled, sandwich_at
+        found, weights, noise = judge.report(rows, found, line)
+        estimate = replace(estimate, weights=weights, errors=replace(errors, noise=noise))
+        cells = replacements(table, rows, found, problem.user.x)
+        fields = cell_fields(cells, rows, problem.scaling.x, table.schema)
+        return estimate, fields | {"_cutoffs": BISQUARE_CUTOFFS, "_cleaner": cleaner}
+
+    def learn(
+        self,
+        problem: Problem,
+        sample: StandardizedRows,
+        rng: np.random.Generator,
+        announce: Announce,
+    ) -> Learned:
+        if not problem.estimated[1:].any():
+            raise InputError(
+                "Every column of X is constant, so there is no row to judge a cell by."
+            )
+        # More flags than the odds ask for would trim the residuals, and bias the fit.
+        eagerness = min(relative_eagerness(self.false_alarms), 0.0)
+        return learn(problem, sample, eagerness, min(ROUNDS, self.max_iter), rng, announce)
+
+    def cleaner(
+        self, problem: Problem, sample: StandardizedRows, learned: Learned, rng: np.random.Generator
+    ) -> Cleaner:
+        units, judge = problem.scaling.x, learned.judge
+        xp, line = backend_of(learned.flagged).xp, learned.line
+        weights = line.weigh(*learned.filled.residuals(line))[0]
+        unflagged = xp.where(xp.any(learned.flagged, axis=1), 0.0, weights)
+        model = replace(judge.model, eagerness=relative_eagerness(self.false_alarms))
+        credible = credible_distance(sample, unflagged, units)
+        cleaner = Cleaner(units, model.for_new_rows(), judge.witness.imputer, 0.0, credible)
+        return replace(tune(cleaner, sample, line, weights > 0, rng), units=problem.user.x)
+
+    def finish(
+        self, line: Line, sums_at: Callable[[Line], LineSums], near: bool = True
+    ) -> tuple[StandardizedFit, Line]:
+        """The last regression, with the rounds counted as iterations."""
+        line, sums, steps, converged = regress(
+            line, sums_at, self.tol, max(self.max_iter - ROUNDS, 1), near
+        )
+        converged = converged and self.max_iter > ROUNDS
+        if not converged:
+            warn(
+                f"The conditional method did not converge in max_iter={self.max_iter} steps. "
+                "Raise max_iter or tol.",
+                ConvergenceWarning,
+            )
+        n_iter = min(ROUNDS + steps, self.max_iter)
+        return StandardizedFit(
+            line.coef, line.scale, None, n_iter, converged, sums.equations.gram
+        ), line
+
+    def report(self, fields: Fields, table: Table, response: Response) -> ConditionalFit:
+        return ConditionalFit(**lay_out_cells(table, fields, response))

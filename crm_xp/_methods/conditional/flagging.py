@@ -1,0 +1,117 @@
+"""Flagging and filling any number of rows that have a response, under a learned model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from math import log
+
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._format import stored_as
+from crm_xp._methods.cell_model.cleaner import predictors_and_gaps
+from crm_xp._methods.cell_model.findings import Findings, batches
+from crm_xp._methods.cell_model.model import CellModel
+from crm_xp._methods.cell_model.search import doubtful_rows, find_flags, search, search_again
+
+from .regression import FilledRows, Line
+from .response import Witness
+
+_MOST_CAUTION = 3.0  # in log odds. With more, the faint errors that stay would bias the fit.
+
+
+@stored_as("flagging model")
+@dataclass(frozen=True)
+class Judge:
+    """It holds no rows, so it can be sent to where they are."""
+
+    model: CellModel
+    witness: Witness
+
+    def for_all(self, n_rows: int) -> "Judge":
+        """Warier, for estimating from many rows: the bias from false flags does not shrink."""
+        caution = min(log(n_rows / self.model.rows.n_rows) / 2, _MOST_CAUTION)
+        return replace(self, model=replace(self.model, eagerness=self.model.eagerness - caution))
+
+    def revise(self, rows: StandardizedRows, flagged: Array) -> Array:
+        """The flags, once the response is heard."""
+        xp, (X, gaps) = backend_of(flagged).xp, predictors_and_gaps(rows)
+        evidence, index = (
+            partial(self.witness.evidence, rows.response),
+            self._doubtful(rows, flagged),
+        )
+        return search(self.model, X, gaps, flagged, evidence, index, xp.zeros_like(X)) > 0
+
+    def examine(
+        self, rows: StandardizedRows, false_alarms: float | None, flagged: Array = None
+    ) -> tuple[Findings, Findings]:
+        """The cells to impute for fitting, and those to report at a rate of ``false_alarms``.
+
+        The search starts from ``flagged``, if that is given.
+        """
+        xp, model = backend_of(rows.design).xp, self.model
+        shift = 0 * model.width
+        if false_alarms:
+            shift = (
+                model.eagerness_for(false_alarms, self.witness.precision(model)) - model.eagerness
+            )
+        index = self._doubtful(rows, flagged, backend_of(shift).clip(shift, low=0.0))
+        found = [
+            self._examine(
+                batch, some, shift, None if flagged is None else xp.take(flagged, some, axis=0)
+            )
+            for batch, some in batches(rows, index)
+        ]
+        fitted, reported = map(Findings.joined, zip(*found, strict=True))
+        return fitted, reported
+
+    def report(
+        self, rows: StandardizedRows, found: Findings, line: Line
+    ) -> tuple[Findings, Array, Array]:
+        """The findings given the response too, the rows' weights, and the noise of what is left.
+
+        It fills the ``rows``.
+        """
+        rows.design = found.write(rows.design, found.values)
+        residuals, variance = FilledRows(rows.design, rows.response, [found]).residuals(line)
+        found = replace(self.witness, line=line).correct(found, residuals)
+        weights, discount = line.weigh(residuals, variance)
+        # The correction multiplies a residual by the discount.
+        return found, weights, line.scale * backend_of(weights).xp.sqrt(discount)
+
+    def _doubtful(
+        self, rows: StandardizedRows, flagged: Array, eagerness: Array | float = 0.0
+    ) -> Array:
+        xp, (allowance, gain) = backend_of(rows.design).xp, self.witness.limits(rows, self.model)
+        certain = ~rows.complete if flagged is None else ~rows.complete | xp.any(flagged, axis=1)
+        return doubtful_rows(self.model, rows.design[:, 1:], certain, allowance + eagerness, gain)
+
+    def _examine(
+        self, batch: StandardizedRows, index: Array, shift: Array, flagged: Array
+    ) -> tuple[Findings, Findings]:
+        (X, gaps), line, imputer = (
+            predictors_and_gaps(batch),
+            self.witness.line,
+            self.witness.imputer,
+        )
+        evidence = partial(self.witness.evidence, batch.response)
+        if flagged is None:
+            odds = find_flags(self.model, X, gaps, evidence)
+        else:
+            odds = search(self.model, X, gaps, flagged, evidence)
+        filled = FilledRows.of(batch, imputer, odds > 0)
+        fitted = Findings.of(batch, index, odds, filled.imputed, line.coef[1:])
+        # The rate counts on a good response, which a rejected row lacks.
+        rejected = line.weigh(*filled.residuals(line))[0] == 0
+        odds = search_again(self.model, X, gaps, odds, shift, rejected, evidence)
+        imputed = imputer.impute(X, gaps | (odds > 0))
+        return fitted, Findings.of(batch, index, odds, imputed, line.coef[1:])
+
+
+@contextmanager
+def filled_with(found: Findings, rows: StandardizedRows) -> Iterator[FilledRows]:
+    """The rows with their imputations in place for the duration, which saves a copy of them."""
+    original = found.read(rows.design)
+    rows.design = found.write(rows.design, found.values)
+    yield FilledRows(rows.design, rows.response, [found], rows.mass)
+    rows.design = found.write(rows.design, original)

@@ -1,0 +1,180 @@
+"""DDC (Rousseeuw and Van den Bossche 2018): deviating cells, found without a response.
+
+The data are held transposed here, one variable in each row, so that pairs are gathered whole.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, map_chunks, to_numpy
+from crm_xp._core.errors import InputError
+from crm_xp._core.linalg.columns import contiguous
+from crm_xp._core.linalg.products import ratio_or_zero
+from crm_xp._core.statistics.location import median_where
+from crm_xp._core.statistics.scale import MAD_CONSISTENCY
+from crm_xp._core.statistics.weights import bisquare
+from crm_xp._data.inputs.limits import check_memory
+from crm_xp._data.inputs.table import computing, read_table
+from crm_xp._data.standardizing.columns import UNUSABLE, ColumnSummary
+from crm_xp._data.standardizing.scaling import describe_predictors
+from crm_xp._data.standardizing.units import Units
+from crm_xp._results.cells import CellMap, Replacements, lay_out
+
+_LINKED = 0.5  # The correlation from which one column predicts another, as in the paper.
+# Residuals, in scale units, that are only the rounding of a column that others determine.
+_ROUNDING = 1e-4
+_BYTES_A_PAIR = 64  # for the correlations, the slopes, their product and the lists of pairs
+#: The root of the 0.99 quantile of chi-squared on one degree of freedom.
+CUTOFF = 2.5758
+# The 0.99 quantile on two degrees.
+_ELLIPSE = 9.21034
+
+
+def ddc(
+    X: Any, *, protect: Any = "auto", backend: str | None = None, device: Any = None
+) -> CellMap:
+    """Detect deviating cells: those far from what the correlated columns of their row predict.
+
+    It compares all pairs of columns, so its time grows with n times p squared. About 1% of the
+    cells of clean normal data are flagged.
+
+    Parameters
+    ----------
+    X : array or data frame of shape (n, p)
+        Missing cells are skipped, and imputed.
+    protect, backend, device
+        As in `crm`. A protected column neither predicts nor is predicted: its missing cells
+        take its typical value, or its commonest level.
+
+    Returns
+    -------
+    CellMap
+
+    Examples
+    --------
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(random_state=0)
+    >>> bool(crm_xp.ddc(data.X).cell_outliers[data.cells].mean() > 0.95)
+    True
+    """
+    table = read_table(X)
+    if table.values.shape[0] < 3:
+        raise InputError(f"X has {table.values.shape[0]} rows, and DDC needs at least 3: add rows.")
+    p = table.values.shape[1]
+    check_memory(_BYTES_A_PAIR * p * p, f"DDC on all pairs of {p:,} columns", "Use find_cells.")
+    with computing(table, backend, device) as place:
+        values = place.values
+        summary, free = describe_predictors(values, table.schema, protect)
+        chosen = backend_of(values)
+        xp, variables = chosen.xp, contiguous(values.T)
+        center = xp.where(free, location(variables)[:, 0], _usual(variables, summary))
+        scale = centered_scale(variables - center[:, None])[:, 0]
+        units = Units(center, xp.where(scale > 0, scale, summary.spread), summary, free)
+        Z = chosen.clip((variables - center[:, None]) / units.scale[:, None], -UNUSABLE, UNUSABLE)
+        predicted, flagged = _detect(place.receive(Z), linkable=to_numpy(free & (scale > 0)))
+        flagged = contiguous((flagged & place.receive(free)[:, None]).T)
+        return CellMap(**lay_out(table, Replacements.of(table, predicted.T, flagged, units)))
+
+
+def _usual(variables: Array, summary: ColumnSummary) -> Array:
+    """A dummy's mean is its level's probability, so a missing label takes the likeliest level."""
+    xp = backend_of(variables).xp
+    present = ~xp.isnan(variables)
+    count = xp.astype(xp.count_nonzero(present, axis=1), variables.dtype)
+    mean = xp.sum(xp.where(present, variables, 0.0), axis=1) / count
+    return xp.where(summary.two_valued, mean, summary.typical)
+
+
+def _detect(Z: Array, linkable: np.ndarray) -> tuple[Array, Array]:
+    """The prediction of every cell, and which cells are far from theirs."""
+    backend = backend_of(Z)
+    xp = backend.xp
+    usable = xp.abs(Z) <= CUTOFF
+    strengths, slopes = _link(xp.where(usable, Z, xp.nan), linkable)
+    # Division by zero leaves NaN where no linked cell is usable.
+    predicted = (strengths * slopes) @ xp.where(usable, Z, 0.0)
+    predicted = predicted / (strengths @ xp.astype(usable, Z.dtype))
+    predicted = predicted * slope(Z, predicted)  # Averaging has shrunk it.
+    alone = xp.count_nonzero(strengths, axis=1, keepdims=True) == 1
+    predicted = xp.where(alone | xp.isnan(predicted), 0.0, predicted)
+    residuals = Z - predicted
+    spread = xp.where(alone, 1.0, backend.clip(centered_scale(residuals), low=_ROUNDING))
+    return predicted, xp.abs(residuals) > CUTOFF * spread
+
+
+def _link(U: Array, linkable: np.ndarray) -> tuple[Array, Array]:
+    """The absolute correlation and the slope of each variable on those that it is linked to."""
+    backend, p = backend_of(U), U.shape[0]
+    first, second = np.nonzero(np.triu(np.outer(linkable, linkable), 1))
+    strengths, slopes = np.eye(p), np.eye(p)
+    correlations = np.abs(_on_pairs(correlation, U, first, second))
+    linked = correlations >= _LINKED
+    for j, h in ((first[linked], second[linked]), (second[linked], first[linked])):
+        strengths[j, h], slopes[j, h] = correlations[linked], _on_pairs(slope, U, j, h)
+    return backend.asarray(strengths, U.dtype), backend.asarray(slopes, U.dtype)
+
+
+def _on_pairs(
+    statistic: Callable[[Array, Array], Array], U: Array, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """One number for each pair of variables, in batches that the memory budget bounds."""
+    if len(first) == 0:
+        return np.empty(0)
+    backend = backend_of(U)
+    xp, pairs = backend.xp, backend.asarray(np.stack([first, second]))
+
+    def batch(some: slice) -> Array:
+        return statistic(*(xp.take(U, pairs[side, some], axis=0) for side in (0, 1)))[:, 0]
+
+    return to_numpy(xp.concat(list(map_chunks(batch, U, length=len(first), width=4 * U.shape[1]))))
+
+
+# The one-step estimators of the paper. Each works along the last axis and skips NaN.
+
+
+def location(x: Array) -> Array:
+    """The bisquare-weighted mean about the median."""
+    xp = backend_of(x).xp
+    center = _median(x)
+    x = x - center
+    weights = bisquare(x, 3 * MAD_CONSISTENCY * _median(xp.abs(x)))
+    used = weights > 0
+    return center + ratio_or_zero(_sum(weights * x, used), _sum(weights, used))
+
+
+def centered_scale(x: Array) -> Array:
+    """The scale of centred values, with their squares capped."""
+    backend = backend_of(x)
+    xp, present = backend.xp, ~backend.xp.isnan(x)
+    first = MAD_CONSISTENCY * _median(xp.abs(x))
+    capped = backend.clip(xp.square(x / first), high=2.84335)
+    count = xp.astype(xp.count_nonzero(present, axis=-1, keepdims=True), x.dtype)
+    return first * xp.sqrt(ratio_or_zero(_sum(capped, present), count) / 0.844472)
+
+
+def slope(y: Array, x: Array) -> Array:
+    """Least squares through the origin, on the points near the median of ``y / x``."""
+    xp = backend_of(x).xp
+    residuals = y - _median(xp.where(x == 0, xp.nan, y / x)) * x
+    near = xp.abs(residuals) <= CUTOFF * centered_scale(residuals)
+    return ratio_or_zero(_sum(x * y, near), _sum(x * x, near))
+
+
+def correlation(a: Array, b: Array) -> Array:
+    """The correlation of standardised values, inside the ellipse of a first robust estimate."""
+    backend = backend_of(a)
+    first = backend.clip((centered_scale(a + b) ** 2 - centered_scale(a - b) ** 2) / 4, -0.99, 0.99)
+    aa, ab, bb = a * a, a * b, b * b
+    inside = aa - 2 * first * ab + bb <= _ELLIPSE * (1 - first**2)
+    return ratio_or_zero(_sum(ab, inside), backend.xp.sqrt(_sum(aa, inside) * _sum(bb, inside)))
+
+
+def _median(x: Array) -> Array:
+    return median_where(x, ~backend_of(x).xp.isnan(x))[..., None]
+
+
+def _sum(x: Array, where: Array) -> Array:
+    xp = backend_of(x).xp
+    return xp.sum(xp.where(where, x, 0.0), axis=-1, keepdims=True)

@@ -1,0 +1,215 @@
+"""Penalised regression, as the user calls it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.errors import ConvergenceWarning, InputError, warn
+from crm_xp._core.linalg.products import fitted_values
+from crm_xp._core.progress import Announce
+from crm_xp._data.inputs.options import Seed, check_count, check_flag, check_number
+from crm_xp._data.inputs.response import Response
+from crm_xp._data.inputs.table import Table
+from crm_xp._data.standardizing.problem import Problem, StandardizedFit
+from crm_xp._data.standardizing.sampling_error import Errors
+from crm_xp._data.standardizing.scaling import ScalingOptions
+from crm_xp._methods.cell_model.api import learn_cleaner
+from crm_xp._methods.cell_model.cleaner import ModelFiller, replacements
+from crm_xp._methods.cell_model.findings import Findings
+from crm_xp._methods.conditional.flagging import filled_with
+from crm_xp._methods.conditional.new_rows import HANDICAPS
+from crm_xp._methods.mm_lts.mm import BISQUARE_CUTOFFS
+from crm_xp._methods.pipeline import Fields, fit_regression
+from crm_xp._results.build import cell_fields, lay_out_cells
+from crm_xp._results.new_rows import credible_distance
+
+from .folds import deal_folds
+from .path import Penalty
+from .result import PenalizedFit, PenaltyPath
+from .rounds import Outcome, Rounds
+
+#: Log odds for the fit alone. A false flag only discounts its row; a missed one shrinks a slope.
+_EAGERNESS = 1.5
+_NO_ERRORS = (
+    "A penalised fit has no standard errors or p-values, as its slopes are shrunk and selected. "
+    "bootstrap gives how often each column is chosen."
+)
+
+
+def penalized_regression(
+    X: Any,
+    y: Any,
+    l1_ratio: float = 1.0,
+    alpha: float | str = "auto",
+    *,
+    sample_weight: Any = None,
+    refit: bool | str = "auto",
+    fit_intercept: bool = True,
+    protect: Any = "auto",
+    tol: float = 1e-4,
+    max_iter: int = 5000,
+    missing_y: str = "error",
+    unseen_levels: str = "error",
+    backend: str | None = None,
+    device: Any = None,
+    random_state: Seed = 0,
+    progress: bool = False,
+) -> PenalizedFit:
+    """Fit a lasso, an elastic net or a ridge that resists bad cells. ``X`` may have any shape.
+
+    Bad cells are found and imputed as by `find_cells`. The fit then minimises
+    ``mean(w r²) / 2 + alpha * (l1_ratio * |b| + (1 - l1_ratio) * b'b / 2)``, with each column
+    divided by its standard deviation, and with robust weights ``w`` of mean 1.
+
+    Parameters
+    ----------
+    X : array or data frame of shape (n, p)
+    y : array of shape (n,), or str
+    l1_ratio : float, default 1
+        From 0 for ridge to 1 for the lasso.
+    alpha : float or "auto", default "auto"
+        The penalty; by default it is chosen by robust five-fold cross-validation.
+    refit : bool or "auto", default "auto"
+        Whether to choose few columns, by extended BIC, and refit them with no penalty. "auto"
+        does so for a lasso with ``alpha="auto"``, unless cross-validation is clearly against it.
+    tol : float, default 1e-4
+        Stop when the duality gap is this share of the variance of ``y``.
+    max_iter : int, default 5000
+        The most steps of the solver at one penalty. The chosen one warns if it needed more.
+    sample_weight, fit_intercept, protect, missing_y, unseen_levels
+        As in `crm`.
+    backend, device, random_state, progress
+        As in `crm`.
+
+    Returns
+    -------
+    PenalizedFit
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import crm_xp
+    >>> data = crm_xp.datasets.make_cellwise(100, 300, scattered=0.03, random_state=0)
+    >>> noise = np.random.default_rng(1).normal(size=100)
+    >>> y = 3 * data.X_clean[:, 4] - 3 * data.X_clean[:, 40] + noise
+    >>> crm_xp.penalized_regression(data.X, y).coef.nonzero()[0]
+    array([ 4, 40])
+    """
+    return fit_regression(Penalized, **locals())
+
+
+class Penalized:
+    name = "penalised"
+
+    def __init__(
+        self,
+        l1_ratio: float,
+        alpha: Any,
+        refit: Any,
+        fit_intercept: bool,
+        protect: Any,
+        tol: float,
+        max_iter: int,
+    ) -> None:
+        self.l1_ratio = check_number("l1_ratio", l1_ratio, 0, 1)
+        self.alpha = None if _is_auto(alpha) else check_number("alpha", alpha, 1e-300)
+        self.refit = None if _is_auto(refit) else check_flag("refit", refit)
+        if self.refit and not self.l1_ratio:
+            raise InputError(
+                "Ridge chooses no columns to refit: set refit=False, or raise l1_ratio."
+            )
+        if self.refit is None and (self.alpha or self.l1_ratio < 1):
+            self.refit = False
+        self.tol, self.max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
+        self.scaling = ScalingOptions(fit_intercept, protect=protect, penalized=True)
+
+    def estimate(
+        self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
+    ) -> tuple[StandardizedFit, Fields]:
+        rows, units, left_out = problem.rows, problem.scaling.x, deal_folds(problem.rows, rng)
+        announce("cell model")
+        cleaner = learn_cleaner(problem.sample, units, None, rng)
+        found = replace(cleaner, model=replace(cleaner.model, eagerness=_EAGERNESS)).examine(rows)
+        repairs = found.values - found.read(rows.design)
+        l1_share = self.l1_ratio / problem.user.y_unit
+        penalty = Penalty(l1_share, 1 - self.l1_ratio, self.alpha, self.tol, self.max_iter)
+        with filled_with(found, rows):
+            outcome = Rounds(problem, found, left_out, penalty).run(self.refit, announce)
+            line = _line(problem, outcome)
+        cells = replacements(table, rows, found.warier(_EAGERNESS), problem.user.x)
+        if not outcome.chosen.converged:
+            warn(
+                f"The solver did not converge in max_iter={self.max_iter} steps at "
+                f"alpha={outcome.chosen.alpha:.3g}. Raise max_iter, tol or alpha.",
+                ConvergenceWarning,
+            )
+        cleaner = replace(
+            cleaner,
+            units=problem.user.x,
+            model=cleaner.model.for_new_rows(),
+            caution=_caution(problem, outcome, found, repairs, left_out),
+            credible=credible_distance(rows, outcome.weights, units),
+        )
+        cleaner = move_like(cleaner, table.values)
+        return line, cell_fields(cells, rows, units, table.schema) | {
+            "alpha": outcome.chosen.alpha,
+            "l1_ratio": self.l1_ratio,
+            "refitted": outcome.chosen is outcome.path.sparse,
+            "path": move_like(_path(problem, outcome), table.values),
+            "_cutoffs": BISQUARE_CUTOFFS,
+            "_cleaner": cleaner,
+            "_filler": ModelFiller(cleaner),
+        }
+
+    def report(self, fields: Fields, table: Table, response: Response) -> PenalizedFit:
+        return PenalizedFit(**lay_out_cells(table, fields, response))
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _line(problem: Problem, outcome: Outcome) -> StandardizedFit:
+    rows, slopes, xp = problem.rows, outcome.slopes[-1, :], backend_of(outcome.slopes).xp
+    weights = rows.weighted(outcome.weights * outcome.discount)
+    left = rows.response - fitted_values(rows.design[:, 1:], slopes)
+    level = xp.sum(weights * left, keepdims=True) / xp.sum(weights) * float(problem.estimated[0])
+    errors = Errors(
+        problem.census.n_effective,
+        0.0,
+        noise=outcome.noise,
+        held_out=outcome.chosen.held_out,
+        caveat=_NO_ERRORS,
+    )
+    n_iter, converged = max(outcome.path.n_steps, 1), outcome.chosen.converged
+    return StandardizedFit(
+        xp.concat([level, slopes]), outcome.scale, outcome.weights, n_iter, converged, errors=errors
+    )
+
+
+def _path(problem: Problem, outcome: Outcome) -> PenaltyPath:
+    scale, unit, path = problem.user.x.scale, problem.user.y_unit, outcome.path
+    xp, (coef, sd) = backend_of(scale).xp, move_like((path.coef, outcome.sd), scale)
+    column_sd = xp.where(xp.isinf(sd), 0.0, sd * scale)
+    return PenaltyPath(path.alphas, coef * unit / (sd * scale), path.losses * unit, column_sd)
+
+
+def _caution(
+    problem: Problem, outcome: Outcome, found: Findings, repairs: Array, left_out: Array
+) -> float:
+    """The caution for new rows under which the held-out responses are predicted best."""
+    backend, residuals = backend_of(repairs), outcome.chosen.held_out
+    xp, fold = backend.xp, backend.xp.take(backend.xp.argmax(left_out, axis=0), found.rows)
+    effects = repairs * outcome.slopes[fold, found.columns]
+    mass = problem.rows.weighted(xp.astype(outcome.weights > 0, residuals.dtype))
+
+    def error(caution: float) -> float:
+        spared = (found.odds > 0) & (found.odds < caution + _EAGERNESS)
+        undone = backend.sum_by_index(
+            found.rows, xp.where(spared, effects, 0.0), residuals.shape[0]
+        )
+        return float(xp.sum(mass * xp.abs(residuals + undone))) * (1 + HANDICAPS[caution])
+
+    return min((caution for caution in HANDICAPS if caution > 0), key=error)

@@ -1,0 +1,102 @@
+"""Minimising ``sum(w r²) / 2 + l1 |b| + l2 b'b / 2``, for all folds and several penalties."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.linalg.columns import spread_columns
+
+from .folds import Folds
+
+_FIRST_COLUMNS = 40  # The working set grows by this many, or by its own size, in each round.
+_STEPS_BETWEEN_CHECKS = 15  # A check waits for the device. The spans double, to eight times this.
+#: Steps of the power method for the largest curvature, and the margin for what they leave.
+_POWER_STEPS, _MARGIN = 10, 1.15
+
+
+@dataclass(frozen=True)
+class Solution:
+    coef: Array
+    residuals: Array
+    n_steps: int = 0
+    converged: bool = True
+
+
+def solve_elastic_net(
+    folds: Folds, l1: Array, l2: Array, start: Array, tol: float, max_iter: int
+) -> Solution:
+    """On a working set of columns, which grows until no other column wants to enter.
+
+    ``l1`` and ``l2`` have shape (penalties, 1), and ``start`` (folds, 1, p).
+    """
+    backend, p = backend_of(start), start.shape[2]
+    xp, n_steps, converged = backend.xp, 0, True
+    coef = start + 0 * l1
+    residuals, used = folds.residuals(start), xp.any(start != 0, axis=(0, 1))
+    for attempt in range(p + 1):
+        excess = xp.where(used, 0.0, xp.max(xp.abs(folds.gradient(residuals)) / l1, axis=(0, 1)))
+        if attempt and not bool(xp.any(excess > 1)):
+            break
+        room = max(_FIRST_COLUMNS, int(xp.count_nonzero(used)))
+        least = backend.kth_smallest(excess, max(p - room, 0))
+        used = used | ((excess >= least) & (excess > 1))
+        (columns,) = xp.nonzero(used)
+        part = folds.on(columns)
+        found, steps, converged = _descend(
+            part, l1, l2, xp.take(coef, columns, axis=2), tol, max_iter
+        )
+        coef, residuals, n_steps = spread(found, columns, p), part.residuals(found), n_steps + steps
+    return Solution(coef, residuals, n_steps, converged)
+
+
+def spread(coef: Array, columns: Array, p: int) -> Array:
+    xp, (folds, penalties, m) = backend_of(coef).xp, coef.shape
+    return xp.reshape(
+        spread_columns(xp.reshape(coef, (folds * penalties, m)), columns, p), (folds, penalties, p)
+    )
+
+
+def _descend(
+    folds: Folds, l1: Array, l2: Array, coef: Array, tol: float, max_iter: int
+) -> tuple[Array, int, bool]:
+    """Accelerated proximal gradient, which restarts where its momentum points uphill."""
+    xp, curvature, target = backend_of(coef).xp, folds.curvature(), folds.target
+    if coef.shape[2] == 0:
+        return coef, 0, True
+    step = 1 / (_MARGIN * _largest_curvature(curvature, target))
+    threshold, shrink = step * l1, 1 / (1 + step * l2)
+    ahead, age, check = coef, xp.zeros_like(coef[..., :1]), _STEPS_BETWEEN_CHECKS
+    for n_steps in range(1, max_iter + 1):
+        moved = ahead + step * (target - curvature(ahead))
+        new = (moved - xp.minimum(xp.maximum(moved, -threshold), threshold)) * shrink
+        change = new - coef
+        age = xp.where(xp.vecdot(ahead - new, change)[..., None] > 0, 0.0, age + 1)
+        ahead, coef = new + age / (age + 3) * change, new
+        if n_steps in (check, max_iter):
+            gap = _duality_gap(folds, coef, target - curvature(coef), l1, l2)
+            if bool(xp.all(gap <= tol * folds.variance)):
+                return coef, n_steps, True
+            check += min(check, 8 * _STEPS_BETWEEN_CHECKS)
+    return coef, max_iter, False
+
+
+def _largest_curvature(curvature: Callable[[Array], Array], like: Array) -> Array:
+    backend = backend_of(like)
+    xp, start = backend.xp, np.random.default_rng(0).normal(size=like.shape[2])
+    direction = like + backend.asarray(start / like.shape[2] ** 0.5, like.dtype)
+    for _ in range(_POWER_STEPS):
+        size = backend.clip(xp.linalg.vector_norm(direction, axis=2, keepdims=True), low=1e-12)
+        direction = curvature(direction / size)
+    return backend.clip(xp.linalg.vector_norm(direction, axis=2, keepdims=True), low=1e-12)
+
+
+def _duality_gap(folds: Folds, coef: Array, gradient: Array, l1: Array, l2: Array) -> Array:
+    """A bound on how far the loss is above its minimum."""
+    backend, gradient = backend_of(coef), gradient - l2 * coef
+    xp = backend.xp
+    feasible = l1[:, 0] / xp.maximum(xp.max(xp.abs(gradient), axis=2), l1[:, 0])
+    squares = folds.variance - xp.vecdot(coef, folds.target + gradient)
+    slack = l1[:, 0] * xp.sum(xp.abs(coef), axis=2) - feasible * xp.vecdot(coef, gradient)
+    return (1 - feasible) ** 2 * squares / 2 + slack

@@ -1,0 +1,95 @@
+"""The shape of every regression: inputs, backend, standardise, estimate, result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.progress import Announce, stages
+from crm_xp._data.inputs.options import Seed, check_choice, check_flag, is_lenient, make_generator
+from crm_xp._data.inputs.response import Response, read_response, split_off_response
+from crm_xp._data.inputs.table import Table, computing, read_table
+from crm_xp._data.inputs.tidiness import warn_of_response_among
+from crm_xp._data.standardizing.problem import Problem, StandardizedFit, pose_problem
+from crm_xp._data.standardizing.scaling import ScalingOptions
+from crm_xp._results.build import regression_fields
+from crm_xp._results.fits import RegressionFit
+
+Fields = dict[str, Any]
+
+
+class Method(Protocol):
+    """A regression method, with its options checked."""
+
+    name: str
+    scaling: ScalingOptions
+
+    def estimate(
+        self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
+    ) -> tuple[StandardizedFit, Fields]:
+        """The fit, and the fields that its result has beyond those of a `RegressionFit`."""
+
+    def report(self, fields: Fields, table: Table, response: Response) -> RegressionFit:
+        """The result. By now the standardised rows are freed, which makes room for its tables."""
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A method, and where it runs."""
+
+    method: Method
+    backend: str | None
+    device: Any
+    random_state: Seed
+    progress: bool
+    missing_y: str
+    unseen_levels: str
+
+    @classmethod
+    def of(cls, kind: Callable[..., Method], **options: Any) -> "Regression":
+        """From the options of a public function, or the parameters of an estimator."""
+        shared = [options.pop(field.name) for field in fields(cls)[1:]]
+        return cls(kind(**options), *shared)
+
+    @property
+    def drops_missing_y(self) -> bool:
+        return bool(check_choice("missing_y", self.missing_y, ("error", "drop")) == "drop")
+
+    @property
+    def lenient(self) -> bool:
+        return is_lenient(self.unseen_levels)
+
+    def read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Table, Response]:
+        X, y = split_off_response(X, y)
+        table = read_table(X, intercept=self.method.scaling.fit_intercept, lenient=self.lenient)
+        response = read_response(y, sample_weight, table, self.drops_missing_y)
+        if table.frame is not None:
+            warn_of_response_among(table.values, table.schema, response.values)
+        return table, response
+
+    def fit(self, table: Table, response: Response, near: tuple[float, Array] | None = None) -> Any:
+        """``near`` is the intercept and slopes of much the same data, to start the search from."""
+        method, rng = self.method, make_generator(self.random_state)
+        with (
+            computing(table, self.backend, self.device) as place,
+            stages(method.name, check_flag("progress", self.progress)) as announce,
+        ):
+            announce("standardising")
+            problem = pose_problem(place, response, table, method.scaling)
+            if near is not None:
+                problem = replace(problem, near=problem.to_standard(*near))
+            estimate, more = method.estimate(problem, table, rng, announce)
+            announce("results")
+            found = regression_fields(method.name, table, response, problem, estimate) | more
+            del problem, estimate, place
+            with backend_of(table.values).current():
+                return method.report(found, table, response)
+
+
+def fit_regression(
+    kind: Callable[..., Method], X: Any, y: Any, sample_weight: Any, **options: Any
+) -> Any:
+    regression = Regression.of(kind, **options)
+    return regression.fit(*regression.read(X, y, sample_weight))

@@ -1,0 +1,143 @@
+"""Pickles of every release open, and give the answers that they gave then."""
+
+import copy
+import io
+import pickle
+import re
+import warnings
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_equal
+
+import crm_xp
+from crm_xp import _format
+from tests import stored_dask_fits, stored_fits
+from tests.helpers import ordinary, run_afresh
+
+
+def assert_says_all_of(summary, known):
+    """A later release may add lines to a summary."""
+
+    def lines(text):
+        return {" ".join(line.split()) for line in re.split(r"\n|</?tr>", text)}
+
+    assert lines(known) <= lines(summary)
+
+
+def assert_same(ours, expected, where):
+    if isinstance(expected, dict):
+        # A later release may add a column to a table.
+        for key in expected:
+            assert_same(ours[key], expected[key], f"{where}, {key}")
+    elif isinstance(expected, list) and expected and not np.isscalar(expected[0]):
+        for part, known in zip(ours, expected, strict=True):
+            assert_same(part, known, where)
+    elif where.endswith(("summary", ": to")):
+        for text, known in zip(np.atleast_1d(ours), np.atleast_1d(expected), strict=True):
+            assert_says_all_of(text, known)
+    elif np.asarray(expected).dtype.kind == "f":
+        assert_allclose(ours, expected, rtol=1e-7, atol=1e-9, err_msg=where)
+    else:
+        assert_equal(ours, expected, where)
+
+
+def check_answers(entries, new):
+    for name, (stored, answers) in entries.items():
+        result = pickle.loads(stored)
+        for opened in (result, pickle.loads(pickle.dumps(result))):
+            asked = stored_fits.questions(opened, new)
+            for key, expected in answers.items():
+                # An estimator's repr shows the options that differ from today's defaults.
+                if key != "repr" or not hasattr(opened, "get_params"):
+                    assert_same(stored_fits.plain(asked[key](opened)), expected, f"{name}: {key}")
+
+
+@pytest.fixture(autouse=True)
+def quiet():
+    with warnings.catch_warnings(action="ignore", category=crm_xp.DataWarning):
+        yield
+
+
+@pytest.mark.parametrize("path", sorted(stored_fits.FOLDER.glob("format-*")), ids=lambda p: p.stem)
+def test_every_result_of_every_release(path):
+    entries, new = pickle.loads(path.read_bytes())
+    check_answers(entries, stored_fits.table(new, "frames" in path.stem))
+
+
+def test_the_first_stored_fits():
+    stored = pickle.loads((stored_fits.FOLDER / "fits-0.1.pickle").read_bytes())
+    for model, predicted, summary in stored["fits"]:
+        assert_allclose(model.predict(stored["X"]), predicted)
+        assert_says_all_of(str(model.summary()), summary)
+    for result, text in stored["others"]:
+        assert repr(result) == text
+
+
+def test_an_old_dask_fit_still_computes_its_lazy_fields():
+    stored = pickle.loads((stored_fits.FOLDER / "dask-format-0.pickle").read_bytes())
+    if stored["dask"] != dask.__version__:
+        pytest.skip("Dask's graphs open only in the release that pickled them.")
+    fit = pickle.loads(stored["fit"])
+    for name, expected in stored["answers"].items():
+        assert_same(getattr(fit, name).compute(), expected, name)
+    assert_says_all_of(str(fit.summary()), stored["summary"])
+
+
+@pytest.mark.parametrize("version", [1])
+def test_so_do_the_dask_fits_of_later_formats(version):
+    stored = pickle.loads((stored_fits.FOLDER / f"dask-format-{version}.pickle").read_bytes())
+    if (stored["dask"], stored["pandas"]) != (dask.__version__, pd.__version__):
+        pytest.skip("Dask's graphs open only in the releases that pickled them.")
+    for name, (fit, answers) in stored["fits"].items():
+        for opened in (pickle.loads(fit), pickle.loads(pickle.dumps(pickle.loads(fit)))):
+            assert_same(stored_dask_fits.answers(opened), answers, name)
+
+
+def test_an_old_pickle_opens_before_the_library_is_imported():
+    path = stored_fits.FOLDER / "fits-0.1.pickle"
+    run_afresh(f"import pickle; assert pickle.load(open({str(path)!r}, 'rb'))['fits']")
+
+
+def test_an_old_estimator_keeps_its_options_and_can_be_refitted(rng):
+    entries, _ = pickle.loads((stored_fits.FOLDER / "format-0-arrays.pickle").read_bytes())
+    model, data = pickle.loads(entries["unfitted"][0]), ordinary(rng)
+    expected = crm_xp.crm(data.X, data.y, tol=0.02, variant="paper")
+    assert_equal(model.fit(data.X, data.y).cell_outliers_, expected.cell_outliers)
+
+
+def test_a_pickle_names_no_private_class():
+    named = set()
+
+    class Watcher(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    X, y, _ = stored_fits.make_data()
+    results = stored_fits.make_results(stored_fits.table(X, framed=True), y)
+    Watcher(io.BytesIO(pickle.dumps(results))).load()
+    assert {name for name in named if "crm_xp" in name} == {"crm_xp._format.blank"}
+
+
+def test_a_newer_format_is_refused(monkeypatch, rng):
+    data = ordinary(rng)
+    with monkeypatch.context() as patch:
+        patch.setattr(_format, "FORMAT", _format.FORMAT + 1)
+        stored = pickle.dumps(crm_xp.crm(data.X, data.y))
+    with pytest.raises(crm_xp.CRMError, match="Upgrade crm-xp"):
+        pickle.loads(stored)
+
+
+class Subclass(crm_xp.MMRegressor):
+    pass
+
+
+def test_a_users_subclass_stays_itself(rng):
+    data = ordinary(rng)
+    model = Subclass().fit(data.X, data.y)
+    for twin in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
+        assert type(twin) is Subclass
+        assert_equal(twin.predict(data.X), model.predict(data.X))
