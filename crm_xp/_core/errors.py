@@ -34,7 +34,7 @@ class CRMWarning(UserWarning):
 
 
 class DataWarning(CRMWarning):
-    """There is a fit, but the data strain the method's assumptions."""
+    """A fit was made, but the data may violate the method's assumptions."""
 
 
 class ConvergenceWarning(CRMWarning):

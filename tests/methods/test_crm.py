@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import crm_xp
 from crm_xp._methods.crm.loop import _is_cycling
+from crm_xp._methods.mm_lts.settings import SETTINGS
 from crm_xp.datasets import make_cellwise
 from tests.helpers import FITS, all_coef, least_squares, ordinary
 
@@ -179,8 +180,8 @@ def test_stopping_early_warns_at_the_callers_line(rng):
 
 
 def test_an_unconverged_mm_warns(monkeypatch, rng):
-    monkeypatch.setattr("crm_xp._methods.mm_lts.descent._PRECONDITIONERS", 1)
-    monkeypatch.setattr("crm_xp._methods.mm_lts.descent._CHECKS_PER_PRECONDITIONER", 1)
+    brief = dataclasses.replace(SETTINGS, preconditioners=1, checks_per_preconditioner=1)
+    monkeypatch.setattr("crm_xp._methods.mm_lts.descent.SETTINGS", brief)
     data = ordinary(rng)
     with pytest.warns(crm_xp.ConvergenceWarning, match="MM regression"):
         assert not crm_xp.mm_regression(data.X, data.y).converged

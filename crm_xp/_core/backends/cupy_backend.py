@@ -14,7 +14,7 @@ from .portable import OUT_OF_MEMORY, SHARE_OF_FREE, Array, Backend, DType
 
 
 class _OutOfMemoryError(BackendError, MemoryError):
-    """CuPy's own is a MemoryError too."""
+    """Also a MemoryError, as CuPy's own out-of-memory error is."""
 
 
 class CupyBackend(Backend):

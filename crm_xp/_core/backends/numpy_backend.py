@@ -59,7 +59,7 @@ class NumpyBackend(Backend):
         return map_on_threads(work, items)
 
     def clip(self, x: Array, low: float | None = None, high: float | None = None) -> Array:
-        # numpy.clip costs microseconds in Python, which small fits feel.
+        # numpy.clip costs microseconds in Python, which slows small fits.
         x = x if low is None else np.maximum(x, low)
         return x if high is None else np.minimum(x, high)
 

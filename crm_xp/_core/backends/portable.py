@@ -110,7 +110,7 @@ class Backend:
             yield
 
     def current(self) -> AbstractContextManager[Any]:
-        """The context in which alone arrays on this device may be worked on."""
+        """The context that any work on this device's arrays must run in."""
         return nullcontext()
 
     def chunk_bytes(self) -> int:

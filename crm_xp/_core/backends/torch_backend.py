@@ -26,7 +26,7 @@ _ONE_THREAD = threading.RLock()
 
 
 class _OutOfMemoryError(BackendError, torch.OutOfMemoryError):
-    """It is still caught as PyTorch's own."""
+    """Code that catches PyTorch's own error catches this one too."""
 
 
 def _radix_sort(values: Array, out: Array) -> None:

@@ -54,7 +54,7 @@ class Conditioned:
 
     @property
     def squared_distance(self) -> Array:
-        """Mahalanobis's, of the known cells."""
+        """The squared Mahalanobis distance of the known cells."""
         return backend_of(self.z).xp.vecdot(self.filled, self._known_pull)
 
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -81,7 +81,7 @@ def _invert(blocks: Array) -> Array:
 
 
 def conditioning_width(cells: Array) -> int:
-    """The numbers of temporary space that `Conditioned` takes for a row."""
+    """How many temporary numbers `Conditioned` stores for a row."""
     xp = backend_of(cells).xp
     most = int(xp.max(xp.count_nonzero(cells, axis=1))) if cells.shape[0] else 0
     return int((3 + most) * cells.shape[1])

@@ -58,7 +58,7 @@ def ratio_or_zero(a: Array, b: Array) -> Array:
 
 
 def count_nonzero(array: Array) -> int:
-    """Of an array on any device, inside a fit or outside one."""
+    """The number of nonzero elements of an array on any device, inside a fit or outside one."""
     backend = backend_of(array)
     with backend.current():
         return int(backend.xp.count_nonzero(array))

@@ -13,12 +13,12 @@ from .columns import spread_block, spread_columns, take_block
 from .products import cross_product, ratio_or_zero, sparse_cross_product, weighted_sum
 from .systems import invert_symmetric, rounding_ridge
 
-#: Half of the span, in noise units, over which a row's slope is taken. It rounds off corners.
+#: Half of the span, in noise units, over which a row's slope is taken. It smooths kinks in w.
 _SPAN = 0.1
 _FLAT = 1e-4  # A slope that falls short of its weight by less than this share is rounding.
 #: With every coefficient's variance below this, no direction rests on a few ordinary rows.
 _WELL_DETERMINED = 1e-3
-#: The mean slope of ``w(r) r`` over the mean weight: the least that is believed, and the normal's.
+#: The mean slope of ``w(r) r`` over the mean weight: its floor, and its value at the normal.
 _LEAST_SLOPE, _USUAL_SLOPE = 0.1, 0.8
 
 
@@ -26,7 +26,7 @@ _LEAST_SLOPE, _USUAL_SLOPE = 0.1, 0.8
 class Score:
     weigh: Callable[[Array], Array]  # w, from the residuals
     noise: Array | float  # the standard deviation of each row's residual
-    #: A row of leverage h hides that share of its variance, and is given h to this power back.
+    #: A residual of leverage h lacks that share of its variance; h to this power is added back.
     leverage_power: int = 1
     #: The relative change in the scale that each row makes, if that is to be allowed for.
     on_scale: Array = None
@@ -34,7 +34,7 @@ class Score:
 
 @dataclass(frozen=True)
 class Sandwich:
-    """Those of separate rows add up."""
+    """The sums that give the covariance. They can be added over disjoint sets of rows."""
 
     weight: Array  # the sum of m w
     deficit: Array  # by which the bread falls short of X'WX, as weights fall with the residuals
@@ -62,13 +62,13 @@ class Sandwich:
         return cls(xp.sum(weights), sparse_cross_product(design, falling), meat)
 
     def covariance(self, gram: Array, active: Array) -> tuple[Array, Array]:
-        """It, and which coefficients the rows that kept a weight do not determine."""
+        """The covariance, and which coefficients the rows that kept a weight do not determine."""
         backend, d = backend_of(gram), gram.shape[0]
         xp, gram = backend.xp, gram * ratio_or_zero(self.weight, gram[0, 0])  # It is a step old.
         bread, meat, gram = (take_block(a, active) for a in (gram - self.deficit, self.meat, gram))
-        # With few rows, those on the loss's way down can outweigh the rest in some direction.
-        sound = xp.all(xp.isfinite(backend.cholesky_diagonal(bread - _LEAST_SLOPE * gram)))
-        inverse = invert_symmetric(xp.where(sound, bread, _USUAL_SLOPE * gram))
+        # With few rows, those where w(r) r decreases can make the bread indefinite.
+        definite = xp.all(xp.isfinite(backend.cholesky_diagonal(bread - _LEAST_SLOPE * gram)))
+        inverse = invert_symmetric(xp.where(definite, bread, _USUAL_SLOPE * gram))
         inflation = xp.linalg.diagonal(inverse) * xp.linalg.diagonal(gram)
         unknown = (inflation == 0) | (inflation * rounding_ridge(gram) * d > 1)
         covariance = spread_block(inverse @ meat @ inverse, active, d)

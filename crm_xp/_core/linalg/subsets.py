@@ -28,9 +28,8 @@ class CellLists:
         slot = backend.arange(flat.shape[0]) - take(first, row)
         columns = xp.zeros((n, width), dtype=flat.dtype, device=backend.device)
         columns = backend.put_cells(columns, row, slot, column)
-        return cls(
-            columns, backend.arange(width) < counts[:, None], (row, column, row * width + slot)
-        )
+        real = backend.arange(width) < counts[:, None]
+        return cls(columns, real, (row, column, row * width + slot))
 
     @property
     def width(self) -> int:

@@ -1,4 +1,4 @@
-"""The sums over rows that every method is solved from. Those of separate rows add up."""
+"""The sums over rows that every method is solved from. They add over sets of rows."""
 
 from dataclasses import dataclass
 
@@ -63,7 +63,7 @@ class Moments:
 @stored_as("scatter")
 @dataclass(frozen=True)
 class Scatter:
-    """The centre and shape of a cloud of rows."""
+    """A mean, a covariance matrix and its inverse."""
 
     mean: Array
     covariance: Array
@@ -75,5 +75,5 @@ class Scatter:
         return cls(mean, covariance, invert_symmetric(covariance))
 
     def squared_distance(self, z: Array) -> Array:
-        """Mahalanobis's, of rows that are already centred."""
+        """The squared Mahalanobis distance of rows that are already centred."""
         return backend_of(z).xp.sum(z * (z @ self.precision), axis=1)

@@ -67,6 +67,6 @@ def _weiszfeld_move(offsets: Array) -> Array:
     away = lengths > xp.finfo(offsets.dtype).smallest_normal * offsets.shape[0]
     closeness = xp.where(away, 1 / lengths, 0.0)
     pull = backend.product(closeness, offsets)
-    # Vardi and Zhang: each row that the iterate has landed on holds it back with unit force.
+    # Vardi and Zhang: shorten the step by the number of rows that coincide with the iterate.
     held = xp.sum(xp.astype(~away, offsets.dtype)) / xp.linalg.vector_norm(pull)
     return xp.where(held < 1, (1 - held) * pull / xp.sum(closeness), 0.0)

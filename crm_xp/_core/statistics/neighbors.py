@@ -10,8 +10,8 @@ from crm_xp._core.linalg.columns import contiguous
 N_NEIGHBORS = 2  # as in the paper
 MAX_DONORS = 2000  # More hardly improve an imputation: see bench.donors.
 
-# Far beyond any squared distance between ordinary standardised rows.
-_PASSED_OVER = 1e4
+# Added for a donor that lacks a needed cell: far above squared distances between ordinary rows.
+_LACKING_PENALTY = 1e4
 _LARGEST_GROUP = 24  # Donors in a group. Larger groups leave more finalists than they save.
 
 
@@ -84,7 +84,7 @@ class _DonorSearch:
             parts = [centered, centered * centered]
             if lacking is not None:
                 lacks = take(lacking, order[rows])
-                parts.append(_PASSED_OVER * xp.astype(lacks, donors.dtype))
+                parts.append(_LACKING_PENALTY * xp.astype(lacks, donors.dtype))
             return contiguous(xp.concat(parts, axis=1).T)
 
         # Transposing is quick only in pieces that fit the cache.

@@ -26,9 +26,7 @@ def sorted_qn(ordered: Array, count: Array) -> Array:
     """Qn of each row of ``ordered``: ``count`` sorted values, then infinities for missing ones."""
     backend = backend_of(ordered)
     xp = backend.xp
-    if (
-        ordered.shape[1] ** 2 > xp.iinfo(count.dtype).max
-    ):  # 32 bits, as in JAX, cannot count the pairs.
+    if ordered.shape[1] ** 2 > xp.iinfo(count.dtype).max:  # JAX's int32 cannot count the pairs.
         with HOST.computing():
             qn = sorted_qn(backend.to_numpy(ordered), backend.to_numpy(count).astype("int64"))
         return backend.asarray(qn, ordered.dtype)

@@ -7,6 +7,8 @@ from .location import median, median_where
 MAD_CONSISTENCY = 1.4826
 #: The bisquare's tuning for an S-estimate with a breakdown point of one half.
 S_TUNING = 1.54764
+# Newton's method on the log scale overshoots where the slope is flat, so both are limited.
+_LEAST_SLOPE, _LONGEST_STEP = 1e-3, 0.5
 
 
 def residual_scale(residuals: Array) -> Array:
@@ -41,5 +43,7 @@ def improve_m_scale(residuals: Array, scale: Array, n_coef: int, floor: float) -
     cubes = xp.sum(squares * inside, axis=-1, keepdims=True)
     excess = (n + n_coef) / 2 - cubes
     slope = 6 * (xp.sum(squares, axis=-1, keepdims=True) - cubes)
-    step = backend.clip(excess / backend.clip(slope, low=1e-3), -0.5, 0.5)
+    step = backend.clip(
+        excess / backend.clip(slope, low=_LEAST_SLOPE), -_LONGEST_STEP, _LONGEST_STEP
+    )
     return backend.clip(scale * xp.exp(step), low=floor)

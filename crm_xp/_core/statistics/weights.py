@@ -30,5 +30,5 @@ def bisquare(residuals: Array, cutoff: Array | float) -> Array:
 
 
 def leverage_weights(largest_cell: Array) -> Array:
-    """Positive weights under which no row counts for more than one three scale units out."""
+    """Positive weights that cap a row's leverage at that of a row three scale units out."""
     return (3 / backend_of(largest_cell).clip(largest_cell, low=3.0)) ** 2

@@ -1,4 +1,4 @@
-"""One look over all rows, for redundant columns and for too much contamination."""
+"""Counts and sums over all rows, which reveal redundant columns and heavy contamination."""
 
 from dataclasses import dataclass, replace
 
@@ -17,18 +17,18 @@ from .rows import StandardizedRows
 from .scaling import Scaling
 from .units import Units
 
-#: Spreads. A column that varies less in the sound rows has lost its telling rows with the others.
+#: If a column varies by fewer spreads in the clean rows, its informative rows are among the rest.
 _LEAST_VARIATION = 0.1
 #: CRM breaks down at half of the rows, and this count misses the mildly damaged ones.
 _MOST_DAMAGED = 0.4
 _FEWEST_ROWS = 3
-#: Spreads that are left of a column, in this many rows, which are more than float32 loses.
+#: A column's mean residual on the others, in spreads, that exceeds rounding; and the rows used.
 _VISIBLE, _ROWS = 1e-4, 2000
 
 
 @dataclass(frozen=True)
 class RowCensus:
-    """Sums over rows, by their mass. A sound row is complete and has no unusual cell."""
+    """Sums over rows, by their mass. A clean ("sound") row is complete, with no unusual cell."""
 
     n_rows: int
     mass_squares: float
@@ -41,7 +41,7 @@ class RowCensus:
 
     @property
     def n_effective(self) -> int:
-        """Kish's number of rows of equal mass that would give a mean as surely."""
+        """Kish's number of rows of equal mass that would give a mean as precisely."""
         return max(round(self.n_rows**2 / self.mass_squares), 1)
 
 
@@ -59,11 +59,11 @@ def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
 
 
 def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
-    xp, sound = backend_of(rows.design).xp, rows.unremarkable & rows.complete
-    others = rows.weighted(xp.where(sound, 0.0, leverage_weights(rows.largest_cell)))
+    xp, clean = backend_of(rows.design).xp, rows.unremarkable & rows.complete
+    others = rows.weighted(xp.where(clean, 0.0, leverage_weights(rows.largest_cell)))
     return replace(
         count_rows(rows, scaling),
-        sound_products=cross_product(rows.design, rows.weighted(xp.astype(sound, others.dtype))),
+        sound_products=cross_product(rows.design, rows.weighted(xp.astype(clean, others.dtype))),
         other_products=sparse_cross_product(rows.design, others),
     )
 
@@ -95,14 +95,14 @@ def find_active(
 ) -> np.ndarray:
     """Which coefficients, intercept first, are estimated. Warns of the redundant columns."""
     first, units = 0 if scaling.fit_intercept else 1, scaling.x
-    sound, others = census.sound_products[first:, first:], census.other_products[first:, first:]
-    redundant = dependent_columns(sound)
+    clean, others = census.sound_products[first:, first:], census.other_products[first:, first:]
+    redundant = dependent_columns(clean)
     if redundant.any():
-        # Bad cells can hide a redundancy, so the sound rows decide it, except for columns such
-        # as a rare level's dummy, whose few telling rows may be the ones left out.
-        telling = _varies_in_sound_rows(census, units)[first:]
-        hidden = redundant & telling & (census.n_sound > 2 * len(redundant))
-        redundant = hidden | dependent_columns(sound + others)
+        # Bad cells can hide a redundancy, so the clean rows decide it, except for columns such
+        # as a rare level's dummy, whose few informative rows may be the ones left out.
+        informative = _varies_in_clean_rows(census, units)[first:]
+        hidden = redundant & informative & (census.n_sound > 2 * len(redundant))
+        redundant = hidden | dependent_columns(clean + others)
     active = np.concatenate([np.zeros(first, dtype=bool), ~redundant])
     if not active.any():
         raise InputError("Every column of X is zero: set fit_intercept=True, or add a column.")
@@ -128,23 +128,19 @@ def _lost_to_rounding(rows: StandardizedRows, active: np.ndarray, scaling: Scali
     backend, lost = backend_of(rows.design), np.zeros(len(active), dtype=bool)
     xp, dropped = backend.xp, 1 + np.flatnonzero(~active[1:])
     if len(dropped) and xp.finfo(rows.design.dtype).bits < 64:
-        some = rows.take(
-            sample_rows(rows.unremarkable & rows.complete, _ROWS, np.random.default_rng(0))
-        )
-        kept, left = (
-            xp.take(some.design, backend.asarray(j), axis=1)
-            for j in (np.flatnonzero(active), dropped)
-        )
+        clean = rows.unremarkable & rows.complete
+        design = rows.take(sample_rows(clean, _ROWS, np.random.default_rng(0))).design
+        kept = xp.take(design, backend.asarray(np.flatnonzero(active)), axis=1)
+        left = xp.take(design, backend.asarray(dropped), axis=1)
         for _ in range(2):  # The second pass removes the first's rounding.
             left = left - kept @ solve_symmetric(kept.T @ kept, kept.T @ left)
         size = xp.sum(xp.abs(left), axis=0) / max(left.shape[0], 1)
-        lost[dropped] = (
-            to_numpy(size / xp.take(scaling.x.spread, backend.asarray(dropped - 1))) > _VISIBLE
-        )
+        spread = xp.take(scaling.x.spread, backend.asarray(dropped - 1))
+        lost[dropped] = to_numpy(size / spread) > _VISIBLE
     return lost[1:]
 
 
-def _varies_in_sound_rows(census: RowCensus, units: Units) -> np.ndarray:
+def _varies_in_clean_rows(census: RowCensus, units: Units) -> np.ndarray:
     xp = backend_of(census.sound_products).xp
     variance = xp.linalg.diagonal(Moments(census.sound_products).covariance())
     varies = (units.columns.qn > 0) & (variance > (_LEAST_VARIATION * units.spread) ** 2)

@@ -1,4 +1,4 @@
-"""What sorting each column tells about it."""
+"""Robust statistics of each column: its median, spread, range and fill values."""
 
 from dataclasses import dataclass, replace
 
@@ -13,9 +13,9 @@ from crm_xp._format import stored_as
 
 from .fill_values import FAR, MOST_FILL_VALUES, find_fill_value, moves_the_response
 
-#: Reaches beyond which a cell is a fault, whatever the rest of its row says.
+#: A cell this many times its column's `reach` from the median is an error, whatever its row holds.
 WILD = 1e3
-#: Spreads beyond which a cross-product could not carry a value, even in a protected column.
+#: A value this many spreads out would ruin a cross-product, so even a protected column drops it.
 UNUSABLE = 1e8
 
 #: The share of a column, and the number of cells, that make a mode or a tail rather than faults.
@@ -51,7 +51,7 @@ def summarize_columns(
     """Summarise the columns of ``X``, in which NaN is a missing value.
 
     Fill values are sought in the ``suspect`` columns, by default all. If ``y`` is given, a value
-    that moves it is kept. Unless it must be ``exact``, a long column's are close enough.
+    whose rows differ in ``y`` is kept. Unless ``exact``, long columns are subsampled.
     """
     backend, (n, p) = backend_of(X), X.shape
     xp = backend.xp
@@ -59,28 +59,23 @@ def summarize_columns(
 
     if exact or n <= 2 * _SAMPLE_ROWS:
         return _summarize_all(X, backend.arange(p), y, suspect, exact)
-    # A sample speaks for a column that has no gap, no ties and no far value, such as a rare level.
+    # A sample is enough for a column with no gap, no ties and no far value, such as a rare level.
     rows = np.sort(np.random.default_rng(0).choice(n, _SAMPLE_ROWS, replace=False))
     some = backend.take_rows(X, backend.asarray(rows))
     summary = _summarize_all(some, backend.arange(p), None, suspect & False, exact)
-    ends = list(
-        map_chunks(
-            lambda i: xp.stack([xp.min(X[i, :], axis=0), xp.max(X[i, :], axis=0)]), X, width=p
-        )
-    )
-    summary = replace(
-        summary, lowest=xp.min(xp.concat(ends), axis=0), highest=xp.max(xp.concat(ends), axis=0)
-    )
+
+    def extremes(chunk: slice) -> Array:
+        return xp.stack([xp.min(X[chunk, :], axis=0), xp.max(X[chunk, :], axis=0)])
+
+    ends = xp.concat(list(map_chunks(extremes, X, width=p)))
+    summary = replace(summary, lowest=xp.min(ends, axis=0), highest=xp.max(ends, axis=0))
     (others,) = xp.nonzero(~_is_ordinary(summary) | summary.two_valued)
     if others.shape[0] == 0:
         return summary
-    redone = vars(_summarize_all(X, others, y, suspect, exact))
-    return ColumnSummary(
-        **{
-            name: backend.put_rows(xp.asarray(old, copy=True), others, redone[name])
-            for name, old in vars(summary).items()
-        }
-    )
+    redone = dict(vars(_summarize_all(X, others, y, suspect, exact)))
+    for name, old in vars(summary).items():
+        redone[name] = backend.put_rows(xp.asarray(old, copy=True), others, redone[name])
+    return ColumnSummary(**redone)
 
 
 def _summarize_all(
@@ -93,18 +88,15 @@ def _summarize_all(
         return _summarize(chosen, y, backend.take_rows(suspect, columns[some]), exact)
 
     parts = map_chunks(summarize, X, length=columns.shape[0], width=2 * X.shape[0])
-    return ColumnSummary(
-        *map(backend.xp.concat, zip(*(vars(part).values() for part in parts), strict=True))
-    )
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    return ColumnSummary(*map(backend.xp.concat, fields))
 
 
 def _is_ordinary(summary: ColumnSummary) -> Array:
     """Whether no cell is far enough out to be a fill value."""
     xp = backend_of(summary.qn).xp
-    return (
-        xp.maximum(summary.highest - summary.median, summary.median - summary.lowest)
-        < FAR * summary.qn
-    )
+    farthest = xp.maximum(summary.highest - summary.median, summary.median - summary.lowest)
+    return farthest < FAR * summary.qn
 
 
 def _summarize(columns: Array, y: Array, suspect: Array, exact: bool) -> ColumnSummary:
@@ -127,10 +119,8 @@ def _describe(columns: Array, exact: bool) -> tuple[ColumnSummary, Array]:
     """The summary of all cells that are present, and those cells in order."""
     xp = backend_of(columns).xp
     ordered, count = sort_present(columns, ~xp.isnan(columns))
-    center, qn = (
-        sorted_median(ordered, count),
-        sorted_qn(*((ordered, count) if exact else _thin(ordered, count))),
-    )
+    center = sorted_median(ordered, count)
+    qn = sorted_qn(ordered, count) if exact else sorted_qn(*_thin(ordered, count))
     lowest, highest = xp.asarray(ordered[:, 0], copy=True), value_at(ordered, count - 1)
     spread, reach, two_valued = qn, qn, xp.zeros_like(qn, dtype=xp.bool)
     # Ordinary columns skip a second sort.
@@ -147,7 +137,7 @@ def _describe(columns: Array, exact: bool) -> tuple[ColumnSummary, Array]:
 
 
 def _thin(ordered: Array, count: Array) -> tuple[Array, Array]:
-    """Evenly spaced order statistics of long columns, which stand for them better than a sample."""
+    """Evenly spaced order statistics of long columns, which are more accurate than a sample."""
     backend = backend_of(ordered)
     xp, ranks = backend.xp, backend.arange(_QN_VALUES)
     if ordered.shape[1] <= 4 * _QN_VALUES:
@@ -163,14 +153,14 @@ def _cover_tails(ordered: Array, count: Array, center: Array, spread: Array) -> 
     xp = backend.xp
 
     def extent(share: float, limit: float) -> Array:
-        """How far out a ``share`` of the cells lie on one side, unless that is absurd."""
+        """How far out a ``share`` of the cells lie on one side, or 0 past ``limit`` spreads."""
         rank = xp.minimum(backend.clip(count // round(1 / share), low=_TAIL_CELLS), count // 2)
         sides = xp.stack(
             [center - value_at(ordered, rank), value_at(ordered, count - 1 - rank) - center]
         )
         return xp.max(xp.where(sides < limit * spread, sides, 0.0), axis=0)
 
-    # Where "zero" is rounding dust, a tenth of the column must not be unusable by its size.
+    # If most values are 0 up to rounding, widen the spread so that the top tenth stays usable.
     spread = xp.maximum(spread, extent(0.1, UNUSABLE**2) * (WILD / UNUSABLE))
     return spread, xp.maximum(spread, extent(_TAIL_SHARE, UNUSABLE) / _TAIL_QUANTILE)
 

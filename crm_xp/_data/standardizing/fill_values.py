@@ -12,6 +12,7 @@ MOST_FILL_VALUES = 3
 
 _FEWEST_COPIES = 3  # In a rounded tail, two equal values are chance.
 _FEW_LEVELS = 10  # A column with no more values than this may be a design, such as doses.
+_LEVEL_RATIO = 10  # A level may be this many times the range of the others, as on a log scale.
 
 
 def find_fill_value(ordered: Array, center: Array, spread: Array) -> Array:
@@ -37,12 +38,12 @@ def find_fill_value(ordered: Array, center: Array, spread: Array) -> Array:
 
 
 def _is_level(ordered: Array, offset: Array, far: Array) -> Array:
-    """In a column of few values, all repeat: 100 continues 0, 1, 10, but 99 is no score of 1-5."""
+    """Whether a value may be a level of a discrete column: 100 after 0, 1, 10; not 99 after 1-5."""
     xp = backend_of(ordered).xp
     near = xp.where(far | xp.isinf(ordered), 0.0, offset)
     extent = xp.max(near, axis=1, keepdims=True) - xp.min(near, axis=1, keepdims=True)
     steps = xp.count_nonzero(ordered[:, 1:] > ordered[:, :-1], axis=1, keepdims=True)
-    return (steps <= _FEW_LEVELS) & (xp.abs(offset) <= 10 * extent)
+    return (steps <= _FEW_LEVELS) & (xp.abs(offset) <= _LEVEL_RATIO * extent)
 
 
 def moves_the_response(holders: Array, y: Array) -> Array:

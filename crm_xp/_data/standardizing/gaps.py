@@ -19,8 +19,8 @@ from crm_xp._format import stored_as
 from .rows import StandardizedRows
 from .units import Units
 
-#: Spreads beyond which a cell may be bad, so that it neither shapes the model nor counts in full.
-_CREDIBLE = 4.0
+#: Spreads beyond which a cell may be bad, so its row is not learned from and the cell is clipped.
+_EXTREME = 4.0
 #: The rows to learn from. With these, a fill's coefficients are within about 0.01.
 _ROWS = 20_000
 _EM_STEPS, _EM_TOLERANCE = 30, 2e-3
@@ -39,12 +39,12 @@ class GapFiller:
     def learn(cls, rows: StandardizedRows, units: Units) -> "GapFiller":
         """The mean and covariance of the rows with no extreme cell, by EM if they have gaps."""
         xp, (n, p) = backend_of(rows.design).xp, rows.flagged.shape
-        credible = rows.largest_cell < _CREDIBLE
-        if int(xp.count_nonzero(credible)) < max(n // 4, 2 * p):
-            credible = xp.ones_like(credible)
+        ordinary = rows.largest_cell < _EXTREME
+        if int(xp.count_nonzero(ordinary)) < max(n // 4, 2 * p):
+            ordinary = xp.ones_like(ordinary)
         # With no gap here, the model serves only `predict`, for which fewer rows will do.
         limit = 5 * p + (_ROWS // 10 if rows.gaps is None else _ROWS)
-        some = sample_rows(credible, limit, np.random.default_rng(0))  # Any even sample will do.
+        some = sample_rows(ordinary, limit, np.random.default_rng(0))  # Any even sample will do.
         z = _in_spreads(rows.predictors(some), units)
         return cls(units, *(_moments(z) if rows.gaps is None else _em(z, rows.gaps_in(some))))
 
@@ -84,16 +84,15 @@ class GapFiller:
         def impute(rows: slice) -> Array:
             z = _in_spreads(Z[rows, :], units) - self.mean
             expected = Conditioned(z, cells[rows, :], precision).filled + self.mean
-            expected = xp.minimum(
-                xp.maximum(units.origin + units.spread * expected, lowest), highest
-            )
+            expected = units.origin + units.spread * expected
+            expected = xp.minimum(xp.maximum(expected, lowest), highest)
             return xp.where(cells[rows, :], expected, Z[rows, :])
 
         return collect_chunks(impute, Z, width=conditioning_width(cells))
 
 
 def _in_spreads(Z: Array, units: Units) -> Array:
-    return backend_of(Z).clip((Z - units.origin) / units.spread, -_CREDIBLE, _CREDIBLE)
+    return backend_of(Z).clip((Z - units.origin) / units.spread, -_EXTREME, _EXTREME)
 
 
 def _moments(z: Array, unseen: Array | float = 0.0) -> tuple[Array, Array]:

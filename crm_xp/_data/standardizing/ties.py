@@ -11,12 +11,16 @@ from crm_xp._data.inputs.table import Table
 from .census import RowCensus
 from .rows import StandardizedRows
 
-#: With this share of the rows one step off an exact relation, those rows are noise, not slips.
+#: With this share of the rows one step off an exact relation, those rows are noise, not errors.
 _NOISY_SHARE = 0.15
 #: Copies of one row in this share of the table shrink a median-based scale by a fifth.
 _COPIED_SHARE = 0.15
+#: A row counts as copied past this multiple of the usual copies, and this share of the table.
+_COPIES_RATIO, _COPIES_SHARE = 4, 0.05
 _ROWS_CHECKED = 2000  # They give a share to within 1%.
 _ON_GRID = 0.01  # steps, which is more than float32 loses
+_ROUNDED_SHARE = 0.8  # of y on the grid of steps; the rest may be outliers
+_ONE_SIDED = 0.05  # If fewer of the rows one step off lie on one side, they are unlike noise.
 
 
 def response_is_tied(census: RowCensus) -> bool:
@@ -54,11 +58,11 @@ def rounding_step(response: Array, residuals: Array, resolution: float) -> float
 
     steps = (response - xp.take(response, xp.argmin(size, keepdims=True))) / step
     above, below = (share(xp.abs(side * residuals / step - 1) < _ON_GRID) for side in (1, -1))
-    if above + below == 0 or share(xp.abs(steps - xp.round(steps)) < _ON_GRID) < 0.8:
+    if above + below == 0 or share(xp.abs(steps - xp.round(steps)) < _ON_GRID) < _ROUNDED_SHARE:
         return 0.0
     noisy = above + below >= _NOISY_SHARE
-    # Noise falls on both sides. Faults, and an effect smaller than a step, may not.
-    if not noisy or min(above, below) < 0.05 * (above + below):
+    # Errors, and an effect smaller than a step, may fall on one side only.
+    if not noisy or min(above, below) < _ONE_SIDED * (above + below):
         warn(
             f"y is rounded, and is exactly linear in X on most rows, while {above + below:.0%} "
             "of the rows are one step off. Those may be errors, or noise that rounding hides in "
@@ -79,7 +83,8 @@ def _warn_of_copies(rows: StandardizedRows, table: Table) -> None:
     copies = xp.searchsorted(ordered, keys, side="right") - xp.searchsorted(ordered, keys)
     # In a table of scores and dummies all rows have many copies, and that is no fault.
     usual = keys.shape[0] / (1 + int(xp.count_nonzero(ordered[1:] > ordered[:-1])))
-    copied = (copies > int(max(4 * usual, 0.05 * keys.shape[0]))) & rows.complete[::stride]
+    limit = int(max(_COPIES_RATIO * usual, _COPIES_SHARE * keys.shape[0]))
+    copied = (copies > limit) & rows.complete[::stride]
     if rows.mass is not None:
         copied = copied & (rows.mass[::stride] > 0)
     share = int(xp.count_nonzero(copied)) / keys.shape[0]

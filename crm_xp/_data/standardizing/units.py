@@ -45,13 +45,11 @@ class Units:
     def standardized(self) -> "Units":
         """These units as they are once the data are standardised, where float32 holds them well."""
         xp, old = backend_of(self.scale).xp, self.columns
-        places = {
-            n: self.standardize(vars(old)[n]) for n in ("median", "typical", "lowest", "highest")
-        }
+        locations = ("median", "typical", "lowest", "highest")
+        places = {name: self.standardize(vars(old)[name]) for name in locations}
         widths = {name: vars(old)[name] / self.scale for name in ("qn", "spread", "reach")}
-        columns = replace(
-            old, **places, **widths, fill_values=self.standardize(old.fill_values.T).T
-        )
+        fill_values = self.standardize(old.fill_values.T).T
+        columns = replace(old, **places, **widths, fill_values=fill_values)
         return Units(xp.zeros_like(self.scale), xp.ones_like(self.scale), columns, self.flaggable)
 
     def restore(self, Z: Array, columns: Array = None) -> Array:
@@ -79,17 +77,13 @@ def choose_units(
     center: str | None = "median",
     scale: str | None = "qn",
 ) -> Units:
-    """The units that the options ask for. A zero scale gives way to the column's spread."""
+    """The units that the options ask for. A zero scale is replaced by the column's spread."""
     xp = backend_of(X).xp
     if center not in ("median", None) or scale not in ("qn", None):
         X = xp.where((columns.lowest > X) | (columns.highest < X), xp.nan, X)  # wild cells
     chosen = _scale(X, columns, scale)
-    return Units(
-        _center(X, columns, center),
-        xp.where(chosen > 0, chosen, columns.spread),
-        columns,
-        flaggable,
-    )
+    chosen = xp.where(chosen > 0, chosen, columns.spread)
+    return Units(_center(X, columns, center), chosen, columns, flaggable)
 
 
 def has_zero_scale(X: Array, columns: ColumnSummary, scale: str | None) -> bool:

@@ -1,4 +1,4 @@
-"""The rows that the driver holds: a uniform sample, and a few rows of whatever it missed.
+"""The rows that the driver holds: a uniform sample, and a few rows of each rare kind.
 
 Rows are drawn by their position in the whole table, so the partitioning does not matter.
 """
@@ -19,7 +19,7 @@ from crm_xp._methods.crm.donors import DonorPool
 
 from .source import Source
 
-#: The rows that give a column a scale and a robust first coefficient, however rare they are.
+#: The rows of each rare kind to fetch: enough for a scale and a robust starting coefficient.
 _ENOUGH = 50
 
 
@@ -56,9 +56,8 @@ def draw_sample(
     rng = np.random.default_rng(pool.rows[:8])  # This leaves the fit's own draws as in memory.
     rows = np.union1d(pool.rows, rng.choice(n, size - len(pool.rows), replace=False))
     sample = _fetch(source, rows)
-    more = np.setdiff1d(
-        _rare_rows(source, _Rarities.of(np.c_[sample.X, sample.y], source.schema, rng)), rows
-    )
+    rarities = _Rarities.of(np.c_[sample.X, sample.y], source.schema, rng)
+    more = np.setdiff1d(_rare_rows(source, rarities), rows)
     if len(more):
         sample = Sample.joined([sample, _fetch(source, more)])
     return sample, replace(pool, rows=np.searchsorted(rows, pool.rows))
@@ -128,10 +127,8 @@ def _rare_rows(source: Source, rarities: _Rarities) -> np.ndarray:
 
 def _find_rare_rows(table: Table, response: Response, rarities: _Rarities) -> list[np.ndarray]:
     with backend_of(table.values).current():
-        found = (
-            backend_of(kind).xp.nonzero(kind)[0]
-            for kind in rarities.kinds(table.values, response.values)
-        )
+        kinds = rarities.kinds(table.values, response.values)
+        found = (backend_of(kind).xp.nonzero(kind)[0] for kind in kinds)
         return [rarities.choose(table.first_row + to_numpy(rows)) for rows in found]
 
 

@@ -24,6 +24,7 @@ _MISSING: dict[str, Any] = {
     "hatch": "////",
     "linewidth": 0,
 }
+_SMALLEST_FONT = 4.5  # points; smaller text cannot be read
 
 
 def cell_map(
@@ -75,13 +76,11 @@ def cell_map(
     if rows is None:
         shown = _largest(worst, min(check_count("max_rows", max_rows), n_repaired))
     else:
-        shown = check_positions(
-            "rows", common.as_positions(rows, common.row_labels(result), "rows"), n
-        )
+        positions = common.as_positions(rows, common.row_labels(result), "rows")
+        shown = check_positions("rows", positions, n)
     deviations, missing, contents = _read_rows(result, cells, shown, values)
-    columns = _largest(
-        np.abs(deviations).max(axis=0, initial=0), check_count("max_columns", max_columns)
-    )
+    largest = np.abs(deviations).max(axis=0, initial=0)
+    columns = _largest(largest, check_count("max_columns", max_columns))
     names = common.row_names(result, shown, row_names)
 
     margin = 2 + 0.065 * min(44, max(map(len, names), default=0))
@@ -125,7 +124,7 @@ def _read_rows(
 
 def _draw_cells(ax: Axes, deviations: np.ndarray, missing: np.ndarray) -> Normalize:
     sizes = np.abs(deviations)
-    # One fill value must not bleach all the other cells.
+    # Limit the colour scale, or one fill value would make all other cells pale.
     limit = min(sizes.max(), 3 * np.median(sizes[sizes > 0])) if sizes.any() else 1.0
     norm = Normalize(-limit, limit, clip=True)
     edges = [np.arange(size + 1) - 0.5 for size in deviations.shape[::-1]]
@@ -141,14 +140,8 @@ def _draw_cells(ax: Axes, deviations: np.ndarray, missing: np.ndarray) -> Normal
     if missing.any():
         _outline(ax, missing, **_MISSING)
         key = [Patch(label="missing", **_MISSING)]
-        ax.legend(
-            handles=key,
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            frameon=False,
-            fontsize=8,
-            borderaxespad=0,
-        )
+        style: dict[str, Any] = {"borderaxespad": 0, **common.LEGEND}
+        ax.legend(handles=key, loc="lower right", bbox_to_anchor=(1, 1), **style)
     return norm
 
 
@@ -171,7 +164,7 @@ def _write(ax: Axes, contents: np.ndarray, shades: np.ndarray) -> bool:
     texts = np.vectorize(_format, otypes=[object])(contents)
     (width, height), (n, p) = common.size_in_points(ax), contents.shape
     size = min(8.0, 0.7 * height / n, 1.45 * width / p / max(1, *map(len, texts.flat)))
-    if size < 4.5:
+    if size < _SMALLEST_FONT:
         return False
     style: dict[str, Any] = {"ha": "center", "va": "center_baseline", "parse_math": False}
     for (i, j), text in np.ndenumerate(texts):

@@ -16,6 +16,7 @@ from crm_xp._results.fits import labels_of
 # From ColorBrewer's red-blue scheme, which the colour-blind can tell apart.
 RED, BLUE, GREY = "#b2182b", "#2166ac", "#8c8c8c"
 COLORMAP = "RdBu_r"
+LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 8}
 
 
 def axes(ax: Axes | None, width: float, height: float) -> Axes:
@@ -44,10 +45,9 @@ def row_names(result: Any, rows: np.ndarray, given: Sequence[Any] | None) -> lis
 
 def as_positions(rows: Any, labels: Any, argument: str) -> Any:
     """The positions of rows that are given by their labels. Integers and masks pass unchanged."""
-    if (
-        labels is None
-        or (to_numpy(rows) if is_array(rows) else np.asarray(rows)).dtype.kind in "iub"
-    ):
+    if labels is None:
+        return rows
+    if (to_numpy(rows) if is_array(rows) else np.asarray(rows)).dtype.kind in "iub":
         return rows
     wanted = [rows] if np.ndim(rows) == 0 else list(rows)
     positions = labels.get_indexer_for(wanted)

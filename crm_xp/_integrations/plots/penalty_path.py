@@ -46,13 +46,11 @@ def penalty_path(fit: Any, ax: Axes | None = None, *, n_labels: int = 5) -> Axes
     effects, final = path.coef * path.column_sd, np.abs(to_numpy(fit.coef) * path.column_sd)
     largest = np.argsort(-np.abs(effects).max(axis=0))[:_MOST_LINES]
     ax.plot(path.alphas, effects[:, largest], color=common.GREY, lw=0.6, alpha=0.5)
-    for j in np.argsort(-final)[
-        : min(check_count("n_labels", n_labels, 0), np.count_nonzero(final))
-    ]:
+    n_named = min(check_count("n_labels", n_labels, 0), np.count_nonzero(final))
+    for j in np.argsort(-final)[:n_named]:
         ax.plot(path.alphas, effects[:, j], label=common.shorten(fit.feature_names[j], 24))
-    ax.axvline(
-        fit.alpha, color="#444444", ls=":", label="chosen" + ", then refitted" * fit.refitted
-    )
+    chosen = "chosen, then refitted" if fit.refitted else "chosen"
+    ax.axvline(fit.alpha, color="#444444", ls=":", label=chosen)
     ax.set(xscale="log", xlabel="penalty, alpha", ylabel="slope times standard deviation")
     ax.invert_xaxis()
     right = ax.twinx()
@@ -60,13 +58,5 @@ def penalty_path(fit: Any, ax: Axes | None = None, *, n_labels: int = 5) -> Axes
     right.set(ylabel="cross-validated error", ylim=(0, None))
     lines = [*ax.get_legend_handles_labels()[0], *error]
     names = [str(line.get_label()).replace("$", r"\$") for line in lines]
-    ax.legend(
-        lines,
-        names,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=4,
-        frameon=False,
-        fontsize=8,
-    )
+    ax.legend(lines, names, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, **common.LEGEND)
     return ax

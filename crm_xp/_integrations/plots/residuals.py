@@ -57,10 +57,8 @@ def residuals(
         before, cutoffs = _before_repair(fit), weight_cutoffs(fit)
         repaired, rejected = to_numpy(fit.repaired_rows), to_numpy(fit.rejected_rows)
     else:
-        before, cutoffs = (
-            np.arange(len(after)),
-            (LTS_CUTOFF,) * 2 if isinstance(fit, LTSFit) else BISQUARE_CUTOFFS,
-        )
+        before = np.arange(len(after))
+        cutoffs = (LTS_CUTOFF,) * 2 if isinstance(fit, LTSFit) else BISQUARE_CUTOFFS
         repaired, rejected = np.zeros(len(after), dtype=bool), to_numpy(fit.weights) == 0
     ax = common.axes(ax, 6.4, 5.4)
     kinds = [
@@ -118,7 +116,7 @@ def _draw_frame(ax: Axes, full: float, none: float, residuals: list[np.ndarray])
     else:
         ax.set_xlabel("residual before repair (scale units)")
         ax.set_ylabel("residual after repair (scale units)")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=8)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, **common.LEGEND)
 
 
 def _name_points(ax: Axes, names: list[str], x: np.ndarray, y: np.ndarray) -> None:

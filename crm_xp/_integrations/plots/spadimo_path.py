@@ -80,7 +80,7 @@ def spadimo_path(
         ylim=(0, 1.25 * max(before[index], *path.cutoff)),
     )
     ax.set_xlim(path.etas[0] + 0.05, path.etas[-1] - 0.05)
-    ax.legend(frameon=False, fontsize=8, loc="center right")
+    ax.legend(loc="center right", **common.LEGEND)
     return ax
 
 

@@ -1,4 +1,4 @@
-"""Choosing the rows that give values to others."""
+"""Choosing the donors: the rows from which flagged cells are imputed."""
 
 from dataclasses import dataclass
 

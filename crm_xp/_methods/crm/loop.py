@@ -15,7 +15,7 @@ from .options import Settings
 
 #: As in crmReg, this many changes that are equal to within the root of eps are a cycle.
 _CYCLE, _EQUAL = 5, 1.5e-8
-#: Steps of a rounded y up to which a residual keeps weight 1: one, and a quarter for the effects.
+#: With a rounded y, a residual keeps weight 1 up to one step, plus a quarter for small effects.
 _ROUNDED_RESIDUAL = 1.25
 
 
@@ -29,11 +29,8 @@ class Loop:
 
     def run(self, start: StandardizedFit, announce: Announce) -> StandardizedFit:
         backend, coef, estimated = backend_of(start.coef), start.coef, self.problem.estimated
-        xp, n_slopes, self.rounding = (
-            backend.xp,
-            max(1, int(estimated[1:].sum())),
-            start.rounding or None,
-        )
+        xp, n_slopes = backend.xp, max(1, int(estimated[1:].sum()))
+        self.rounding = start.rounding or None
         announce("repairing")
         self._step(coef)
         changes: list[float] = []
@@ -96,11 +93,9 @@ def _is_cycling(changes: list[float]) -> bool:
 
 
 def _warn_unconverged(changes: list[float], settings: Settings) -> None:
-    cause, remedy = (
-        ("it is cycling between fits", "Raise tol")
-        if _is_cycling(changes)
-        else (f"it reached max_iter={settings.max_iter}", "Raise max_iter or tol")
-    )
+    cause, remedy = f"it reached max_iter={settings.max_iter}", "Raise max_iter or tol"
+    if _is_cycling(changes):
+        cause, remedy = "it is cycling between fits", "Raise tol"
     warn(
         f"CRM did not converge: {cause}, with the standardised slopes still changing by "
         f"{changes[-1]:.3g} against tol={settings.tol:g}. {remedy}.",

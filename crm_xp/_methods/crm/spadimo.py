@@ -14,9 +14,9 @@ from crm_xp._core.linalg.sums import Scatter
 #: Proposes the cells to leave out of rows ``z`` at a sparsity ``eta``, a number or a column.
 Proposal = Callable[[Array, Array], Array]
 
-#: Standard deviations at which a cell is blamed when there is no other cell to compare it with.
+#: Standard deviations at which a cell is flagged when there is no other cell to compare it with.
 _GROSS = 3.5
-#: With no more cells than this to try, launches cost more than sums, so levels are tried together.
+#: Up to this many cells, call overhead exceeds the arithmetic, so levels are tried together.
 #: The lowest levels propose many cells, which makes them slow, and few rows reach them.
 _FEW_CELLS, _LEVELS_AT_ONCE = 30_000, 5
 
@@ -30,7 +30,7 @@ def outlying_cutoff(left_out: Array, like: Array) -> Array:
 
 @lru_cache(maxsize=8)
 def _cutoffs(p: int) -> np.ndarray:
-    """By the number of cells left out. Leaving out all explains nothing, so that never passes."""
+    """The cut-off for each number of cells left out; -1, which no row passes, for all of them."""
     return np.append(chdtri(np.arange(p, 0, -1), 0.025), -1.0)
 
 

@@ -30,6 +30,8 @@ _BYTES_A_PAIR = 64  # for the correlations, the slopes, their product and the li
 CUTOFF = 2.5758
 # The 0.99 quantile on two degrees.
 _ELLIPSE = 9.21034
+# The cap on the squares in `centered_scale`, and their mean at the normal, for consistency.
+_CAP, _CAPPED_MEAN = 2.84335, 0.844472
 
 
 def ddc(
@@ -75,7 +77,7 @@ def ddc(
         Z = chosen.clip((variables - center[:, None]) / units.scale[:, None], -UNUSABLE, UNUSABLE)
         predicted, flagged = _detect(place.receive(Z), linkable=to_numpy(free & (scale > 0)))
         flagged = contiguous((flagged & place.receive(free)[:, None]).T)
-        return CellMap(**lay_out(table, Replacements.of(table, predicted.T, flagged, units)))
+        return lay_out(table, Replacements.of(table, predicted.T, flagged, units))
 
 
 def _usual(variables: Array, summary: ColumnSummary) -> Array:
@@ -83,7 +85,7 @@ def _usual(variables: Array, summary: ColumnSummary) -> Array:
     xp = backend_of(variables).xp
     present = ~xp.isnan(variables)
     count = xp.astype(xp.count_nonzero(present, axis=1), variables.dtype)
-    mean = xp.sum(xp.where(present, variables, 0.0), axis=1) / count
+    mean = _sum(variables, present)[:, 0] / count
     return xp.where(summary.two_valued, mean, summary.typical)
 
 
@@ -149,9 +151,9 @@ def centered_scale(x: Array) -> Array:
     backend = backend_of(x)
     xp, present = backend.xp, ~backend.xp.isnan(x)
     first = MAD_CONSISTENCY * _median(xp.abs(x))
-    capped = backend.clip(xp.square(x / first), high=2.84335)
+    capped = backend.clip(xp.square(x / first), high=_CAP)
     count = xp.astype(xp.count_nonzero(present, axis=-1, keepdims=True), x.dtype)
-    return first * xp.sqrt(ratio_or_zero(_sum(capped, present), count) / 0.844472)
+    return first * xp.sqrt(ratio_or_zero(_sum(capped, present), count) / _CAPPED_MEAN)
 
 
 def slope(y: Array, x: Array) -> Array:

@@ -41,7 +41,7 @@ def spadimo(
     """Find the variables that make each of some rows an outlier.
 
     SPADIMO (Debruyne, Höppner, Serneels and Verdonck 2019) leaves out more and more of a row's
-    most suspect cells, until the rest is no longer far from the weighted cloud of all rows.
+    most suspect cells, until the rest is no longer far from the weighted mean of all rows.
 
     Parameters
     ----------
@@ -121,7 +121,7 @@ def _prepare(
     etas: tuple[float, ...],
     n_components: int,
 ) -> tuple[Array, Search]:
-    """The complete data in Qn units, and the search in their weighted cloud."""
+    """The complete data in Qn units, and the search under their weighted mean and covariance."""
     backend, X = place.backend, place.values
     summary, flaggable = describe_predictors(X, table.schema, protect)
     Z = backend.clip(place.receive((X - summary.median) / summary.spread), -_FARTHEST, _FARTHEST)

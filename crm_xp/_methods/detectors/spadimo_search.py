@@ -70,9 +70,8 @@ class Search:
             cutoff = backend.clip(outlying_cutoff(cells, z), low=0.0)
             direction = self.widen(self.direction(z, eta))
             steps.append((self.widen(cells), direction, xp.sqrt(after), xp.sqrt(cutoff)))
-        return SpadimoPath(
-            self.etas, *(xp.stack(part, axis=1) for part in zip(*steps, strict=True))
-        )
+        fields = (xp.stack(part, axis=1) for part in zip(*steps, strict=True))
+        return SpadimoPath(self.etas, *fields)
 
     def widen(self, values: Array) -> Array:
         return spread_columns(values, self.columns, self.width)

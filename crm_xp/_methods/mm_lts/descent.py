@@ -22,12 +22,7 @@ from crm_xp._core.linalg.products import (
 from crm_xp._core.linalg.systems import invert_symmetric
 
 from .problem import CasewiseProblem
-
-_STEPS_BETWEEN_CHECKS = 3  # A check waits for the device.
-_CHECKS_PER_PRECONDITIONER = 16  # By then the weights have moved enough to pay for a new one.
-_PRECONDITIONERS = 20  # About 1,000 steps in all, which only a singular problem needs.
-_MOST_MEMORY = 2.0  # More of the last direction than this is a jump in the weights, not a trend.
-_MOST_SLOPE_LEFT = 0.8  # So no step is stretched more than fivefold.
+from .settings import SETTINGS
 
 
 class Criterion(Protocol):
@@ -62,7 +57,7 @@ class Descent:
 def descend(
     problem: CasewiseProblem, criterion: Criterion, coef: Array, preconditioner: Array
 ) -> Iterator[Descent]:
-    """The endless sequence of ever better coefficients."""
+    """Preconditioned conjugate-gradient steps, for as long as the caller asks for more."""
     backend, design = backend_of(coef), problem.design
     xp = backend.xp
     residuals = problem.residuals(coef)
@@ -73,13 +68,13 @@ def descend(
         gradient = weighted_sum(design, weights * residuals)
         steepest = gradient @ preconditioner
         # Polak and Ribière's rule, which starts afresh when the directions stop being conjugate.
-        memory = ratio_or_zero(row_dot(gradient - last_gradient, steepest), last_size)
-        direction = steepest + backend.clip(memory, 0.0, _MOST_MEMORY) * direction
+        momentum = ratio_or_zero(row_dot(gradient - last_gradient, steepest), last_size)
+        direction = steepest + backend.clip(momentum, 0.0, SETTINGS.max_momentum) * direction
         last_gradient, last_size = gradient, row_dot(gradient, steepest)
 
         along = fitted_values(design, direction)
         slope, curvature = row_dot(gradient, direction), row_dot(weights * along, along)
-        length = ratio_or_zero(slope, curvature)  # Reweighting's step cannot raise the loss.
+        length = ratio_or_zero(slope, curvature)  # The IRLS step length cannot raise the loss.
         if criterion.smooth:
             length = length * _stretch(criterion, residuals - length * along, scale, along, slope)
         coef, residuals = coef + length * direction, residuals - length * along
@@ -91,15 +86,15 @@ def converge(
     problem: CasewiseProblem, criterion: Criterion, coef: Array, tol: float
 ) -> tuple[Descent, bool]:
     """Descend until no candidate moves by ``tol``. Returns the end, and whether it got there."""
-    xp, steps = backend_of(coef).xp, 0
+    xp, steps, stride = backend_of(coef).xp, 0, SETTINGS.steps_between_checks
     tol = max(tol, 256 * float(xp.finfo(coef.dtype).eps))
-    for _ in range(_PRECONDITIONERS):
+    for _ in range(SETTINGS.preconditioners):
         residuals = problem.residuals(coef)
         weights = xp.mean(criterion.weights(residuals, criterion.scale(residuals)), axis=0)
         preconditioner = invert_symmetric(cross_product(problem.design, weights))
         path = descend(problem, criterion, coef, preconditioner)
-        checks = islice(path, _STEPS_BETWEEN_CHECKS - 1, None, _STEPS_BETWEEN_CHECKS)
-        for state in islice(checks, _CHECKS_PER_PRECONDITIONER):
+        checks = islice(path, stride - 1, None, stride)
+        for state in islice(checks, SETTINGS.checks_per_preconditioner):
             if not bool(xp.any(state.moved > tol)):
                 return replace(state, n_steps=steps + state.n_steps), True
         coef, steps = state.coef, steps + state.n_steps
@@ -112,4 +107,4 @@ def _stretch(criterion: Criterion, trial: Array, scale: Array, along: Array, slo
     The weights overstate the curvature of a bounded loss, threefold for the S-estimate.
     """
     left = ratio_or_zero(row_dot(criterion.weights(trial, scale) * trial, along), slope)
-    return 1 / (1 - backend_of(left).clip(left, 0.0, _MOST_SLOPE_LEFT))
+    return 1 / (1 - backend_of(left).clip(left, 0.0, SETTINGS.max_slope_left))

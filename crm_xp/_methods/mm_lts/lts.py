@@ -9,15 +9,12 @@ from crm_xp._core.backends import Array, backend_of
 from crm_xp._data.standardizing.problem import StandardizedFit
 
 from .descent import converge
-from .problem import CasewiseProblem, refit_tied_columns
+from .problem import CasewiseProblem, with_discrete_refit
 from .search import best_candidate, search_sample
+from .settings import SETTINGS
 
 #: The root of the 0.975 quantile of chi-squared on one degree of freedom.
 LTS_CUTOFF = 2.2414
-
-# Tolerances on the change of the fitted values, in units of the residual scale.
-_EXACT = 1e-9
-_FLAT = 1e-3  # On many rows the objective is flat to within its noise long before it stands still.
 
 
 @dataclass(frozen=True)
@@ -29,7 +26,7 @@ class RawFit:
 
 @dataclass(frozen=True)
 class _Trimming:
-    """Descending with these weights is the concentration step."""
+    """The LTS criterion. A descent step with its 0/1 weights is the concentration step."""
 
     h: int
     floor: float
@@ -67,7 +64,7 @@ def lts_estimate(
     coverage: float = 0.5,
     whole: CasewiseProblem | None = None,
 ) -> tuple[StandardizedFit, RawFit]:
-    """If the problem is a sample of the ``whole``, that is what is reweighted."""
+    """The reweighted and the raw fit. If ``problem`` samples a ``whole``, reweight all of that."""
     criterion = _Trimming.of(problem, coverage)
     raw = problem.majority_fit(lambda: _concentrate(problem, rng, coverage))
     objective = float(criterion.objective(problem.residuals(problem.batch(raw.coef)))[0, 0])
@@ -80,7 +77,8 @@ def _concentrate(
     (n, d), criterion = problem.design.shape, _Trimming.of(problem, coverage)
     sample = search_sample(problem, rng)
     coef = best_candidate(sample, _Trimming.of(sample, coverage), rng)
-    end, found = converge(problem, criterion, coef, _EXACT if sample is problem else _FLAT)
+    tol = SETTINGS.lts_tol if sample is problem else SETTINGS.lts_large_tol
+    end, found = converge(problem, criterion, coef, tol)
     variance = float(criterion.objective(problem.residuals(end.coef))[0, 0]) / criterion.h
     scale = variance**0.5 * _consistency(criterion.h / n) * _overfit(n, d, coverage)
     step = problem.rounding_step(end.coef)
@@ -91,17 +89,15 @@ def _concentrate(
 def _reweight(problem: CasewiseProblem, raw: StandardizedFit) -> StandardizedFit:
     """Least squares on the rows near the raw fit, with its scale and the 0/1 weights."""
     xp, coef = backend_of(raw.coef).xp, problem.batch(raw.coef)
-    rescued = refit_tied_columns(problem, coef, raw.scale)
-    starts = coef if rescued is None else xp.concat([coef, rescued])
+    starts = with_discrete_refit(problem, coef, raw.scale)
     kept = xp.astype(xp.abs(problem.residuals(starts)) <= LTS_CUTOFF * raw.scale, coef.dtype)
-    best = 0 if rescued is None else int(xp.argmax(problem.count(kept)))
+    best = 0 if starts is coef else int(xp.argmax(problem.count(kept)))
     weights, coef = kept[best, :], starts[best : best + 1, :]
-    equations = problem.equations(problem.weighted(weights), near=coef)
+    mass = problem.weighted(weights)
+    equations = problem.equations(mass, near=coef)
     coef = coef + equations.solve()
-    residuals, mass = problem.residuals(coef), problem.weighted(weights)
-    variance = float(xp.sum(mass * residuals * residuals)) / max(
-        1, float(xp.sum(mass)) - coef.shape[1]
-    )
+    residuals, freedom = problem.residuals(coef), max(1, float(xp.sum(mass)) - coef.shape[1])
+    variance = float(xp.sum(mass * residuals * residuals)) / freedom
     scale = max(variance**0.5 * _consistency(0.975), problem.resolution)
     n_iter = max(raw.n_iter, 1)
     return StandardizedFit(

@@ -15,25 +15,15 @@ from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import sandwich_errors
 
 from .descent import converge
-from .problem import CasewiseProblem, refit_tied_columns
-from .search import BRIEF, THOROUGH, best_candidate, is_launch_bound, search_sample
+from .problem import CasewiseProblem, with_discrete_refit
+from .search import best_candidate, is_small_and_wide, search_sample
+from .settings import SETTINGS
 
 #: The bisquare's tuning for 95% efficiency at the normal.
 M_TUNING = 4.685061
 #: The residuals, in scale units, at which its weight falls below 0.9, and reaches 0.
 BISQUARE_CUTOFFS = (1.06, 4.685)
-
-# Tolerances on the change of the fitted values, in units of the residual scale.
-_EXACT = 1e-10
-_CLOSE = 1e-6  # The S-scale is at a minimum, so its error is the square of this.
-ROUGH = 3e-3
-_ROUGHER = 4e-2  # for a start on few rows, whose standard errors are several times this
-#: The calm rows judge a start only if its scale on them is within this factor of that on all.
-_NO_WORSE = 1.1
-#: Up to this many coefficients a row, the S-scale is reported as lmrob reports it.
-_CROWDED = 0.3
-#: Unlike in lmrob, a row that fits itself has its hidden variance restored. Others are left alone.
-_LEVERAGE_POWER = 16
+ROUGH = SETTINGS.start_tol
 
 
 @dataclass(frozen=True)
@@ -69,7 +59,7 @@ class _MCriterion:
 def mm_estimate(
     problem: CasewiseProblem, rng: np.random.Generator, plain: bool = False
 ) -> StandardizedFit:
-    """The MM-estimate, converged on all rows. A ``plain`` one takes the S-scale as it comes."""
+    """The MM-estimate, converged on all rows. A ``plain`` one does not correct the S-scale."""
     return _m_step(problem, problem.majority_fit(lambda: _s_estimate(problem, rng, plain)))
 
 
@@ -81,13 +71,13 @@ def mm_fit(problem: Problem, rng: np.random.Generator) -> StandardizedFit:
     solved = rows is problem.sample and start.n_iter > 0 and not start.rounding
     on_scale = _influence_on_scale(sample, start) if solved else None
     weigh = partial(bisquare, cutoff=M_TUNING * start.scale)
-    score = Score(weigh, start.scale, _LEVERAGE_POWER, on_scale)
+    score = Score(weigh, start.scale, SETTINGS.leverage_power, on_scale)
     errors = sandwich_errors(rows, fit.coef, score, problem.active, problem.census.n_effective)
     return replace(fit, errors=errors.biased_by(count_nonzero((fit.weights == 0) & ~rows.lost)))
 
 
 def _m_step(problem: CasewiseProblem, start: StandardizedFit) -> StandardizedFit:
-    fit = m_estimate(problem, problem.batch(start.coef), start.scale, _EXACT)
+    fit = m_estimate(problem, problem.batch(start.coef), start.scale, SETTINGS.m_tol)
     scale = _root_mean_square(problem, fit) if start.rounding else fit.scale
     return replace(
         fit, scale=scale, converged=start.converged and fit.converged, rounding=start.rounding
@@ -95,7 +85,7 @@ def _m_step(problem: CasewiseProblem, start: StandardizedFit) -> StandardizedFit
 
 
 def _influence_on_scale(problem: CasewiseProblem, start: StandardizedFit) -> Array:
-    """Each row's, on the log of the S-scale (Croux, Dhaene and Hoorelbeke 2003)."""
+    """Each row's influence on the log of the S-scale (Croux, Dhaene and Hoorelbeke 2003)."""
     xp, residuals = backend_of(start.coef).xp, problem.residuals(problem.batch(start.coef))[0, :]
     weights = bisquare(residuals, S_TUNING * start.scale)
     inside = weights**1.5  # one minus the loss
@@ -106,7 +96,7 @@ def _s_estimate(problem: CasewiseProblem, rng: np.random.Generator, plain: bool)
     criterion = _SCriterion(problem.design.shape[1], problem.resolution)
     sample = search_sample(problem, rng)
     rough, _ = converge(sample, criterion, best_candidate(sample, criterion, rng), ROUGH)
-    end, found = converge(problem, criterion, rough.coef, _CLOSE)
+    end, found = converge(problem, criterion, rough.coef, SETTINGS.s_tol)
     scale, step = _s_scale(problem, end.coef), 0.0
     if not plain:
         step = problem.rounding_step(end.coef)
@@ -115,68 +105,69 @@ def _s_estimate(problem: CasewiseProblem, rng: np.random.Generator, plain: bool)
 
 
 def mm_start(problem: CasewiseProblem, rng: np.random.Generator) -> StandardizedFit:
-    """An MM-estimate to start a cellwise method from: rough, and wary of extreme cells.
+    """A rough MM-estimate to start a cellwise method from, protected against extreme cells.
 
-    With many columns, a fit can bend to absorb a row with bad cells at little cost, and the
-    row then escapes repair. So the scale, and the point from which the M-step sees all rows,
-    come from the rows without an extreme cell, provided that those are no worse.
+    With many columns, a fit can pass through a row with bad cells at little cost, and the row
+    then escapes repair. So the scale and the M-step's start come from the ordinary rows, those
+    without an extreme cell, provided that their S-scale is not clearly larger.
     """
     xp, d = backend_of(problem.design).xp, problem.design.shape[1]
     criterion = _SCriterion(d, problem.resolution)
     sample = search_sample(problem, rng)
-    heats, tol, steps = (BRIEF, _ROUGHER, 2) if is_launch_bound(sample) else (THOROUGH, ROUGH, 8)
-    coef = best_candidate(sample, criterion, rng, heats)
-    calm = sample.sample(xp.nonzero(sample.unremarkable)[0])
-    enough = calm.design.shape[0] >= max(2 * d, sample.design.shape[0] / 3)
-    judges = (
-        calm
-        if enough and _s_scale(calm, coef, steps) < _NO_WORSE * _s_scale(sample, coef, steps)
-        else sample
-    )
-    end, _ = converge(judges, criterion, coef, tol)
-    scale = _s_scale(judges, end.coef, steps) / _shrinkage(*judges.design.shape)
-    wary = converge(judges, _MCriterion(scale), end.coef, tol)[0].coef
-    coef = wary if judges is sample else _hear_extreme_rows(sample, wary, coef, scale)
-    return m_estimate(problem, coef, scale, ROUGH)
+    rounds, tol, steps = SETTINGS.rounds, ROUGH, SETTINGS.scale_steps
+    if is_small_and_wide(sample):
+        rounds, tol, steps = SETTINGS.brief_rounds, SETTINGS.brief_tol, SETTINGS.brief_scale_steps
+    coef = best_candidate(sample, criterion, rng, rounds)
+    rows = sample.sample(xp.nonzero(sample.unremarkable)[0])
+    fewest = max(SETTINGS.ordinary_rows_per_coef * d, sample.design.shape[0] / 3)
+    enough, ratio = rows.design.shape[0] >= fewest, SETTINGS.max_scale_ratio
+    if not (enough and _s_scale(rows, coef, steps) < ratio * _s_scale(sample, coef, steps)):
+        rows = sample
+    end, _ = converge(rows, criterion, coef, tol)
+    scale = _s_scale(rows, end.coef, steps) / _shrinkage(*rows.design.shape)
+    start = converge(rows, _MCriterion(scale), end.coef, tol)[0].coef
+    if rows is not sample:
+        start = _choose_start(sample, start, coef, scale)
+    return m_estimate(problem, start, scale, ROUGH)
 
 
-def _hear_extreme_rows(sample: CasewiseProblem, wary: Array, bold: Array, scale: float) -> Array:
-    """The fit to all rows instead of the wary one, if it suits the calm rows as well.
+def _choose_start(sample: CasewiseProblem, restricted: Array, full: Array, scale: float) -> Array:
+    """The fit ``restricted`` to ordinary rows, or the ``full`` one if it fits those as well.
 
-    A sensor that is idle in most rows shows its slope only in the extreme ones. Any fit can
-    absorb one bad row for each coefficient, so it must win back more rows than that.
+    A predictor that is constant in most rows shows its slope only in the extreme ones. Any fit can
+    pass through one bad row for each coefficient, so the full fit must gain more rows than that.
     """
-    xp, d, criterion = backend_of(wary).xp, wary.shape[1], _MCriterion(scale)
+    xp, d = backend_of(full).xp, full.shape[1]
 
     def gain(coef: Array) -> tuple[float, float]:
-        """By how much the bisquare loss, 1 - weight**1.5, falls in the calm and the other rows."""
-        weights = bisquare(sample.residuals(xp.concat([coef, wary])), M_TUNING * scale) ** 1.5
+        """The fall of the bisquare loss, 1 - weight**1.5, in the ordinary and the extreme rows."""
+        weights = bisquare(sample.residuals(xp.concat([coef, restricted])), M_TUNING * scale) ** 1.5
         change = weights[0, :] - weights[1, :]
-        calm = float(xp.sum(xp.where(sample.unremarkable, change, 0.0)))
-        return calm, float(xp.sum(change)) - calm
+        ordinary = float(xp.sum(xp.where(sample.unremarkable, change, 0.0)))
+        return ordinary, float(xp.sum(change)) - ordinary
 
-    if gain(bold)[1] <= d:
-        return wary
-    bold = converge(sample, criterion, bold, ROUGH)[0].coef
-    calm, others = gain(bold)
-    # Near 0 the loss is 3 (r / (c s))**2, so this is a likelihood ratio test at the level 1e-4.
-    return bold if others > d and -calm * M_TUNING**2 / 3 < chdtri(d, 1e-4) else wary
+    if gain(full)[1] <= d:
+        return restricted
+    full = converge(sample, _MCriterion(scale), full, ROUGH)[0].coef
+    ordinary, extreme = gain(full)
+    # Near 0 the loss is 3 (r / (c s))**2, so this is a likelihood ratio test.
+    fits_as_well = -ordinary * M_TUNING**2 / 3 < chdtri(d, SETTINGS.extreme_rows_level)
+    return full if extreme > d and fits_as_well else restricted
 
 
 def m_estimate(problem: CasewiseProblem, coef: Array, scale: float, tol: float) -> StandardizedFit:
     """The bisquare M-step from ``coef``, a batch of one, with a fixed scale."""
     xp, criterion = backend_of(coef).xp, _MCriterion(scale, problem.mass)
-    rescued = refit_tied_columns(problem, coef, scale)
-    starts = coef if rescued is None else xp.concat([coef, rescued])
+    starts = with_discrete_refit(problem, coef, scale)
     end, converged = converge(problem, criterion, starts, tol)
     weights = bisquare(end.residuals, M_TUNING * scale)
     # One minus the bisquare loss is the weight to the power 3/2.
-    best = 0 if rescued is None else int(xp.argmax(problem.count(weights**1.5)))
+    best = 0 if starts is coef else int(xp.argmax(problem.count(weights**1.5)))
     coef = problem.whole(end.coef[best : best + 1, :])
     return StandardizedFit(coef, scale, weights[best, :], end.n_steps, converged)
 
 
-def _s_scale(problem: CasewiseProblem, coef: Array, steps: int = 8) -> float:
+def _s_scale(problem: CasewiseProblem, coef: Array, steps: int = SETTINGS.scale_steps) -> float:
     return float(m_scale(problem.residuals(coef), coef.shape[1], problem.resolution, steps)[0, 0])
 
 
@@ -185,11 +176,11 @@ def _shrinkage(n: int, d: int) -> float:
 
     The form is fitted to simulations of clean normal data, from 20 x 8 to 400 x 50.
     """
-    return 1 - 0.7 * d / n if d > _CROWDED * n else 1.0
+    return 1 - 0.7 * d / n if d > SETTINGS.max_uncorrected_ratio * n else 1.0
 
 
 def _root_mean_square(problem: CasewiseProblem, estimate: StandardizedFit) -> float:
-    """Of the residuals that kept a weight."""
+    """The root mean square of the residuals with a positive weight."""
     xp = backend_of(estimate.coef).xp
     residuals = problem.residuals(problem.batch(estimate.coef))
     kept = problem.weighted(xp.astype(estimate.weights > 0, residuals.dtype))

@@ -13,7 +13,7 @@ from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.ties import response_is_tied, rounding_step
 
-_STEPS = 12  # Enough to bring a level within reach of the loss that takes over.
+from .settings import SETTINGS
 
 
 @dataclass(frozen=True)
@@ -27,18 +27,18 @@ class CasewiseProblem:
     complete: Array  # (n,) the rows with no missing cell
     origin: Array  # (d,) each column's median
     spread: Array  # (d,)
-    tied: Array  # (d,) columns such as dummies, on which only a few rows may bear
+    tied: Array  # (d,) discrete columns, such as dummies, which few rows may determine
     constant: Array  # (d,) the coefficients of the constant fit
     near: Array | None  # (d,) coefficients that are known to be near the answer
     resolution: float
     mostly_constant: bool  # whether the constant fits over half of the rows exactly
     columns: Array  # (d,) positions in the whole design
     width: int  # of the whole design
-    mass: Array = None  # (n,) Only the last, local step of a fit allows for it.
+    mass: Array = None  # (n,) sample weights, which only the last, local step of a fit uses
 
     @classmethod
     def of(cls, problem: Problem, rows: StandardizedRows | None = None) -> "CasewiseProblem":
-        """Of these ``rows``, by default the problem's sample."""
+        """The casewise problem of these ``rows``, by default the problem's sample."""
         x, y, columns = problem.scaling.x, problem.scaling.y, problem.active
         rows = rows or problem.sample
         xp = backend_of(columns).xp
@@ -84,7 +84,7 @@ class CasewiseProblem:
         return self.response - fitted_values(self.design, coef)
 
     def equations(self, weights: Array, near: Array | None = None) -> NormalEquations:
-        """For the step from ``near``, a batch of one, which is more exact than a step from 0."""
+        """The equations for the step from ``near``, which rounds less than a step from 0."""
         target = self.response if near is None else self.residuals(near)[0, :]
         return NormalEquations.of(self.design, target, weights)
 
@@ -111,22 +111,22 @@ class CasewiseProblem:
         return take_columns(coef, self.columns)[None, :]
 
 
-def refit_tied_columns(problem: CasewiseProblem, coef: Array, scale: float) -> Array | None:
-    """``coef`` with the part for dummies and other tied columns refitted; None if there is none.
+def with_discrete_refit(problem: CasewiseProblem, coef: Array, scale: float) -> Array:
+    """``coef``, and a second candidate with the discrete columns refitted, if there are any.
 
-    Once a redescending loss has rejected all three rows of a level, nothing pulls that level's
-    coefficient towards them. Huber's loss never lets go, and is safe here because these columns
-    have no leverage beyond what the weights bound.
+    Once a redescending loss has rejected all rows of a rare level, they no longer affect its
+    coefficient. Huber's weights are never 0, and are safe here because the leverage weights
+    bound these columns' leverage.
     """
     backend = backend_of(coef)
     xp = backend.xp
-    (tied,) = xp.nonzero(problem.tied)
     if not bool(xp.any(problem.tied & (problem.columns > 0))):
-        return None
+        return coef
+    (tied,) = xp.nonzero(problem.tied)
     rest = problem.residuals(coef)[0, :]
     part = replace(problem, design=take_columns(problem.design, tied), response=rest)
     change, leverage = xp.zeros_like(part.design[:1, :]), problem.leverage_weights
-    for _ in range(_STEPS):
+    for _ in range(SETTINGS.huber_steps):
         huber = scale / backend.clip(xp.abs(part.residuals(change)[0, :]), low=scale)
         change = change + part.equations(leverage * huber, near=change).solve()
-    return coef + spread_columns(change, tied, coef.shape[1])
+    return xp.concat([coef, coef + spread_columns(change, tied, coef.shape[1])])

@@ -1,6 +1,5 @@
-"""The global search that MM and LTS share: many candidates, thinned out in heats."""
+"""The global search that MM and LTS share: many candidates, of which each round keeps the best."""
 
-from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
@@ -14,33 +13,26 @@ from crm_xp._core.statistics.neighbors import sample_rows
 
 from .descent import Criterion, descend
 from .problem import CasewiseProblem
-
-_SUBSETS = 500  # as in lmrob
-#: Past this many coefficients a subset is hardly ever clean, so their total cost is held level.
-_WIDEST_SUBSET = 25
-#: The rows that a search looks at, and at least this many for each coefficient.
-_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT = 2000, 10
-#: The steps of each heat, and the candidates that survive it.
-THOROUGH = ((2, 100), (4, 20), (8, 5), (12, 1))
-BRIEF = ((2, 10), (2, 1))
-_ROWS_FOR_BRIEF = 5  # for each coefficient. With fewer, many candidates fit all but equally well.
+from .settings import SETTINGS, Rounds
 
 
-def is_launch_bound(problem: CasewiseProblem) -> bool:
-    """Whether the table is small, and too wide for many subsets: then brief heats rank them."""
+def is_small_and_wide(problem: CasewiseProblem) -> bool:
+    """Whether the table has so few rows and subsets that brief rounds can rank the candidates."""
     n, d = problem.design.shape
-    return d > 1.5 * _WIDEST_SUBSET and _ROWS_FOR_BRIEF * d <= n <= _SAMPLE_ROWS // 4
+    fewest_rows = SETTINGS.brief_rows_per_coef * d
+    return d >= SETTINGS.brief_min_coef and fewest_rows <= n <= SETTINGS.brief_max_rows
 
 
 def search_sample(problem: CasewiseProblem, rng: np.random.Generator) -> CasewiseProblem:
     """The rows to search on: all of them, or a sample that is large for their width.
 
-    Complete rows are preferred: many rows that share one filled label can outvote a true level.
+    Complete rows are preferred: rows that share an imputed label can outnumber its true rows.
     """
     xp, (n, d) = backend_of(problem.design).xp, problem.design.shape
-    enough = int(xp.count_nonzero(problem.complete)) >= max(n / 2, 3 * d)
+    fewest = max(SETTINGS.complete_share * n, SETTINGS.complete_rows_per_coef * d)
+    enough = int(xp.count_nonzero(problem.complete)) >= fewest
     eligible = problem.complete if enough else xp.ones_like(problem.complete)
-    rows = sample_rows(eligible, max(_SAMPLE_ROWS, _ROWS_PER_COEFFICIENT * d), rng)
+    rows = sample_rows(eligible, max(SETTINGS.sample_rows, SETTINGS.rows_per_coef * d), rng)
     return problem if rows.shape[0] == n else problem.sample(rows)
 
 
@@ -48,7 +40,7 @@ def best_candidate(
     problem: CasewiseProblem,
     criterion: Criterion,
     rng: np.random.Generator,
-    heats: Sequence[tuple[int, int]] = THOROUGH,
+    rounds: Rounds = SETTINGS.rounds,
 ) -> Array:
     """The most promising start, as a batch of one, not yet converged."""
     if problem.near is not None:
@@ -57,13 +49,13 @@ def best_candidate(
     gram = cross_product(problem.design, problem.leverage_weights)
     preconditioner = invert_symmetric(gram)
     coef = xp.concat([_deterministic_fits(problem, preconditioner), _subset_fits(problem, rng)])
-    for steps, survivors in heats:
-        ranked = _heat(problem, criterion, coef, preconditioner, steps)
+    for steps, survivors in rounds:
+        ranked = _rank(problem, criterion, coef, preconditioner, steps)
         coef = ranked[: min(survivors, ranked.shape[0]), :]
     return coef
 
 
-def _heat(
+def _rank(
     problem: CasewiseProblem, criterion: Criterion, coef: Array, preconditioner: Array, steps: int
 ) -> Array:
     """The candidates after some steps each, best first."""
@@ -72,15 +64,15 @@ def _heat(
     def run(some: slice) -> Array:
         path = descend(problem, criterion, coef[some, :], preconditioner)
         state = next(islice(path, steps - 1, None))
-        sound = xp.all(xp.isfinite(state.coef), axis=1, keepdims=True) & (state.scale > 0)
-        return xp.concat([xp.where(sound, state.scale, xp.inf), state.coef], axis=1)
+        valid = xp.all(xp.isfinite(state.coef), axis=1, keepdims=True) & (state.scale > 0)
+        return xp.concat([xp.where(valid, state.scale, xp.inf), state.coef], axis=1)
 
     results = collect_chunks(run, coef, width=4 * problem.design.shape[0])
     return take(results[:, 1:], xp.argsort(results[:, 0]))
 
 
 def _deterministic_fits(problem: CasewiseProblem, inverse_gram: Array) -> Array:
-    """Least squares on all rows and on three likely halves, and the constant fit.
+    """Least squares on all rows and on three halves that may be clean, and the constant fit.
 
     Two halves are the least outlying rows, by largest cell and by norm. The third is the rows of
     highest leverage, less the extreme ones: in wide data a tight cluster masks itself so well
@@ -109,10 +101,10 @@ def _deterministic_fits(problem: CasewiseProblem, inverse_gram: Array) -> Array:
 
 
 def _subset_fits(problem: CasewiseProblem, rng: np.random.Generator) -> Array:
-    """Exact fits to random subsets of d rows; the shortest fit, where a subset is singular."""
+    """Exact fits to random subsets of d rows; the minimum-norm fit where a subset is singular."""
     backend, (n, d) = backend_of(problem.design), problem.design.shape
     xp = backend.xp
-    count = int(_SUBSETS * min(1, _WIDEST_SUBSET / d) ** 3)  # A subset costs d**3.
+    count = int(SETTINGS.subsets * min(1, SETTINGS.widest_subset / d) ** 3)  # Each costs d**3.
     if count == 0:
         return problem.design[:0, :]
     shuffles = rng.permuted(np.tile(np.arange(n), (-(-count // (n // d)), 1)), axis=1)
