@@ -1,8 +1,7 @@
 """The shape of every regression: inputs, backend, standardise, estimate, result."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -14,13 +13,14 @@ from crm_xp._data.inputs.table import Table, computing, read_table
 from crm_xp._data.inputs.tidiness import warn_of_response_among
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit, pose_problem
 from crm_xp._data.standardizing.scaling import ScalingOptions
-from crm_xp._results.build import regression_fields
+from crm_xp._results.build import regression_fit
 from crm_xp._results.fits import RegressionFit
 
-Fields = dict[str, Any]
+Details = TypeVar("Details")
+Fit = TypeVar("Fit", bound=RegressionFit, covariant=True)
 
 
-class Method(Protocol):
+class Method(Protocol[Details, Fit]):
     """A regression method, with its options checked."""
 
     name: str
@@ -28,30 +28,24 @@ class Method(Protocol):
 
     def estimate(
         self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
-    ) -> tuple[StandardizedFit, Fields]:
-        """The fit, and the fields that its result has beyond those of a `RegressionFit`."""
+    ) -> tuple[StandardizedFit, Details]:
+        """The fit, and whatever else the method's own kind of result holds."""
 
-    def report(self, fields: Fields, table: Table, response: Response) -> RegressionFit:
-        """The result. By now the standardised rows are freed, which makes room for its tables."""
+    def report(self, fit: RegressionFit, details: Details, table: Table, response: Response) -> Fit:
+        """That result. By now the standardised rows are freed, which makes room for its tables."""
 
 
 @dataclass(frozen=True)
-class Regression:
-    """A method, and where it runs."""
+class Regression(Generic[Fit]):
+    """A method, and the options that all methods share."""
 
-    method: Method
+    method: Method[Any, Fit]
+    missing_y: str
+    unseen_levels: str
     backend: str | None
     device: Any
     random_state: Seed
     progress: bool
-    missing_y: str
-    unseen_levels: str
-
-    @classmethod
-    def of(cls, kind: Callable[..., Method], **options: Any) -> "Regression":
-        """From the options of a public function, or the parameters of an estimator."""
-        shared = [options.pop(field.name) for field in fields(cls)[1:]]
-        return cls(kind(**options), *shared)
 
     @property
     def drops_missing_y(self) -> bool:
@@ -61,6 +55,9 @@ class Regression:
     def lenient(self) -> bool:
         return is_lenient(self.unseen_levels)
 
+    def run(self, X: Any, y: Any, sample_weight: Any) -> Fit:
+        return self.fit(*self.read(X, y, sample_weight))
+
     def read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Table, Response]:
         X, y = split_off_response(X, y)
         table = read_table(X, intercept=self.method.scaling.fit_intercept, lenient=self.lenient)
@@ -69,7 +66,7 @@ class Regression:
             warn_of_response_among(table.values, table.schema, response.values)
         return table, response
 
-    def fit(self, table: Table, response: Response, near: tuple[float, Array] | None = None) -> Any:
+    def fit(self, table: Table, response: Response, near: tuple[float, Array] | None = None) -> Fit:
         """``near`` is the intercept and slopes of much the same data, to start the search from."""
         method, rng = self.method, make_generator(self.random_state)
         with (
@@ -80,16 +77,9 @@ class Regression:
             problem = pose_problem(place, response, table, method.scaling)
             if near is not None:
                 problem = replace(problem, near=problem.to_standard(*near))
-            estimate, more = method.estimate(problem, table, rng, announce)
+            estimate, details = method.estimate(problem, table, rng, announce)
             announce("results")
-            found = regression_fields(method.name, table, response, problem, estimate) | more
+            fit = regression_fit(method.name, table, response, problem, estimate)
             del problem, estimate, place
             with backend_of(table.values).current():
-                return method.report(found, table, response)
-
-
-def fit_regression(
-    kind: Callable[..., Method], X: Any, y: Any, sample_weight: Any, **options: Any
-) -> Any:
-    regression = Regression.of(kind, **options)
-    return regression.fit(*regression.read(X, y, sample_weight))
+                return method.report(fit, details, table, response)

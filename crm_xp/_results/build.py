@@ -1,47 +1,53 @@
-"""From a standardised estimate to the fields of the fit that the user gets."""
+"""From a standardised estimate to the fit that the user gets."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import isfinite
-from typing import Any
+
+import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.products import count_nonzero, fitted_values
 from crm_xp._data.inputs import frames
 from crm_xp._data.inputs.response import Response
-from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
-from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.scaling import Scaling
-from crm_xp._data.standardizing.units import Units
 
 from .cells import Replacements, lay_out
-from .counts import Variation, count_extreme_cells
+from .counts import Variation
+from .fits import CellwiseFit, RegressionFit
 from .new_rows import credible_distance
 from .uncertainty import uncertainty_of
 
 
-def cell_fields(
-    cells: Replacements, rows: StandardizedRows, units: Units, schema: Schema
-) -> dict[str, Any]:
+@dataclass(frozen=True)
+class CellDetails:
     """What a cellwise fit needs of the standardised rows. It is small, so they can be freed."""
-    extreme = tuple(count_extreme_cells(rows, units, schema).tolist())
-    return {"_replacements": cells, "_extreme_cells": extreme}
+
+    replacements: Replacements
+    extreme_cells: np.ndarray  # for each column, how many were left in place
+    cutoffs: tuple[float, float]  # as in `CellwiseFit`
 
 
-def lay_out_cells(table: Table, fields: dict[str, Any], response: Response) -> dict[str, Any]:
-    rejected = rejected_rows(fields["weights"], response)
-    return fields | lay_out(table, fields["_replacements"]) | {"rejected_rows": rejected}
+def cellwise_fit(
+    fit: RegressionFit, cells: CellDetails, table: Table, response: Response
+) -> CellwiseFit:
+    return CellwiseFit(
+        **vars(fit) | vars(lay_out(table, cells.replacements)),
+        rejected_rows=rejected_rows(fit.weights, response),
+        _cutoffs=cells.cutoffs,
+        _extreme_cells=tuple(cells.extreme_cells.tolist()),
+    )
 
 
 def rejected_rows(weights: Array, response: Response) -> Array:
     return weights == 0 if response.weights is None else (weights == 0) & (response.weights > 0)
 
 
-def regression_fields(
+def regression_fit(
     method: str, table: Table, response: Response, problem: Problem, estimate: StandardizedFit
-) -> dict[str, Any]:
+) -> RegressionFit:
     rows, scaling, weights = problem.rows, problem.user, estimate.weights
     intercept, slopes = scaling.to_user(estimate.coef)
     if not isfinite(intercept):  # It sums all the slopes, so it speaks for them.
@@ -54,25 +60,25 @@ def regression_fields(
     weights, shown = as_shown(weights, residuals, scaling, table, response)
     kept = move_like(weights, residuals)
     credible = move_like(credible_distance(rows, kept, problem.scaling.x), scaling.x.scale)
-    return {
-        "coef": move_like(slopes, table.values),
-        "intercept": intercept,
-        "scale": estimate.scale * scaling.y_unit,
-        "weights": weights,
-        "residuals": shown,
-        "r_squared": variation.r_squared(centered=scaling.fit_intercept),
-        "n_iter": estimate.n_iter,
-        "converged": estimate.converged,
-        "_method": method,
-        "_estimated": tuple(problem.estimated.tolist()),
-        "_schema": table.schema,
-        "_filler": problem.filler
-        and move_like(replace(problem.filler, units=scaling.x), table.values),
-        "_credible_distance": move_like(credible * scaling.x.scale, table.values),
-        "_uncertainty": move_like(uncertainty_of(problem, estimate, residuals), table.values),
-        "_n_left_out": 0 if rows.mass is None else rows.mass.shape[0] - count_nonzero(rows.mass),
-        "_labels": frames.row_labels(table.frame),
-    }
+    filler = problem.filler and replace(problem.filler, units=scaling.x)
+    return RegressionFit(
+        coef=move_like(slopes, table.values),
+        intercept=intercept,
+        scale=estimate.scale * scaling.y_unit,
+        weights=weights,
+        residuals=shown,
+        r_squared=variation.r_squared(centered=scaling.fit_intercept),
+        n_iter=estimate.n_iter,
+        converged=estimate.converged,
+        _method=method,
+        _estimated=tuple(problem.estimated.tolist()),
+        _schema=table.schema,
+        _filler=move_like(filler, table.values),
+        _credible_distance=move_like(credible * scaling.x.scale, table.values),
+        _uncertainty=move_like(uncertainty_of(problem, estimate, residuals), table.values),
+        _n_left_out=0 if rows.mass is None else rows.mass.shape[0] - count_nonzero(rows.mass),
+        _labels=frames.row_labels(table.frame),
+    )
 
 
 def as_shown(

@@ -170,22 +170,22 @@ def _likeliest_levels(values: Array, feature: Array, schema: Schema) -> Array:
     return values
 
 
-def lay_out(table: Table, cells: Replacements) -> dict[str, Any]:
-    """The fields of a `CellMap`. A cell that is not replaced keeps its exact value."""
+def lay_out(table: Table, cells: Replacements) -> CellMap:
+    """The cells as tables like the user's. A cell that is not replaced keeps its exact value."""
     X, backend = table.values, backend_of(table.values)
     xp = backend.xp
     with backend.current():
         # Unlike zeros_like, zeros leaves the pages that hold no flag untouched.
         zeros = partial(xp.zeros, X.shape, device=backend.device)
         flagged = cells.put(zeros(dtype=xp.bool), ~xp.isnan(cells.value))
-        return {
-            "imputed": table.like_values(cells.put(xp.asarray(X, copy=True), cells.imputed)),
-            "cell_outliers": table.like_cells(flagged),
-            "cell_deviations": table.like_cells(cells.put(zeros(dtype=X.dtype), cells.deviation)),
-            "repaired_rows": xp.any(flagged, axis=1),
-            "_schema": table.schema,
-            "_replacements": cells,
-        }
+        return CellMap(
+            imputed=table.like_values(cells.put(xp.asarray(X, copy=True), cells.imputed)),
+            cell_outliers=table.like_cells(flagged),
+            cell_deviations=table.like_cells(cells.put(zeros(dtype=X.dtype), cells.deviation)),
+            repaired_rows=xp.any(flagged, axis=1),
+            _schema=table.schema,
+            _replacements=cells,
+        )
 
 
 def replacements_of(result: CellMap) -> Replacements:

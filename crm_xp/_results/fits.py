@@ -11,7 +11,6 @@ from crm_xp._core.errors import CRMError, InputError, NoStandardErrors
 from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
-from crm_xp._data.standardizing.gaps import GapFiller
 from crm_xp._format import Stored
 
 from .cells import CellMap
@@ -67,7 +66,7 @@ class RegressionFit(Stored):
     _method: str
     _estimated: tuple[bool, ...]  # intercept first; False for a coefficient that is fixed at 0
     _schema: Schema
-    _filler: GapFiller
+    _filler: Any  # of missing cells in new rows: a GapFiller, or the Cleaner of a penalised fit
     _credible_distance: Array  # (p,) how far from its median a new cell draws no warning
     _uncertainty: Uncertainty | None = None  # None in fits of format 0
     _n_left_out: int = 0  # rows with no sample weight or no response
@@ -378,6 +377,11 @@ def estimated_coefficients(fit: RegressionFit) -> tuple[bool, ...]:
 
 def weight_cutoffs(fit: CellwiseFit) -> tuple[float, float]:
     return fit._cutoffs
+
+
+def unrepaired_residuals(fit: RegressionFit, X: Array, y: Array) -> Array:
+    """On the rows as they came, with only their missing cells filled."""
+    return move_like(y - fit.intercept, X) - fit._filler.fill(X) @ fit.coef
 
 
 def summarize(fit: RegressionFit, columns: dict[str, list[str]], facts: dict[str, str]) -> Summary:

@@ -51,6 +51,11 @@ def test_only_the_backends_know_the_array_libraries():
     assert {LAYERS[layer(module)] for module in knowing} == {"crm_xp._core.backends"}
 
 
+def test_options_are_passed_by_name():
+    names = [(m, node) for m in MODULES for node in ast.walk(TREES[m])]
+    assert [m for m, node in names if isinstance(node, ast.Name) and node.id == "locals"] == []
+
+
 @pytest.mark.parametrize("package", LAYERS)
 def test_a_package_reads_no_private_field_of_another(package):
     own = [module for module in MODULES if layer(module) == LAYERS.index(package)]

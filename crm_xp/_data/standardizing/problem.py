@@ -14,12 +14,12 @@ from crm_xp._data.inputs.table import Table, Workplace
 from .census import RowCensus, check_rows, check_size, count_rows, find_active, take_census
 from .gaps import GapFiller
 from .rows import StandardizedRows
-from .sampling_error import Errors
+from .sampling_error import SamplingError
 from .scaling import Scaling, ScalingOptions, choose_scaling
 from .ties import warn_of_ties
 from .weighting import Copies
 
-_NO_ERRORS = Errors(0, 0.0)
+_NO_ERRORS = SamplingError(0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class StandardizedFit:
     gram: Array = None
     #: The step of a response so coarsely rounded that it decided the scale; else 0.
     rounding: float = 0.0
-    errors: Errors = _NO_ERRORS  # A start has none.
+    errors: SamplingError = _NO_ERRORS  # A start has none.
 
 
 def pose_problem(

@@ -14,7 +14,7 @@ _BIASED = 50
 
 
 @dataclass(frozen=True)
-class Errors:
+class SamplingError:
     n_rows: int  # the independent rows that the fit is worth
     share_fitted: float  # of the residuals' variance, that fitting has taken
     covariance: Array = None  # of the coefficients; None if the method has no standard errors
@@ -25,10 +25,10 @@ class Errors:
     caveat: str = ""  # what the summary must add, or why there is no covariance
 
     @classmethod
-    def of(cls, sandwich: Sandwich, gram: Array, active: Array, n_rows: int) -> "Errors":
+    def of(cls, sandwich: Sandwich, gram: Array, active: Array, n_rows: int) -> "SamplingError":
         return cls(n_rows, active.shape[0] / n_rows, *sandwich.covariance(gram, active))
 
-    def biased_by(self, n_bad_rows: int) -> "Errors":
+    def biased_by(self, n_bad_rows: int) -> "SamplingError":
         """With a caveat, if so many rows had bad cells that the faint ones among them matter."""
         if n_bad_rows**2 < _BIASED * self.n_rows:
             return self
@@ -46,13 +46,13 @@ def sandwich_errors(
     active: Array,
     n_rows: int,
     gram: Array = None,
-) -> Errors:
+) -> SamplingError:
     """``gram`` is the last weighted cross-product, if the method has it."""
     if gram is None:
         weights = score.weigh(rows.response - fitted_values(rows.design, coef))
         gram = cross_product(rows.design, rows.weighted(weights))
     sandwich = sandwich_of(rows, coef, score, inverse_among(gram, active))
-    return Errors.of(sandwich, gram, active, n_rows)
+    return SamplingError.of(sandwich, gram, active, n_rows)
 
 
 def sandwich_of(rows: StandardizedRows, coef: Array, score: Score, inverse_gram: Array) -> Sandwich:

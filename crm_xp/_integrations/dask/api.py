@@ -1,22 +1,19 @@
 """The distributed fits, as the user calls them."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
-from crm_xp._core.backends import HOST
-from crm_xp._core.progress import stages
 from crm_xp._core.statistics.weights import HAMPEL_LEVELS
-from crm_xp._data.inputs.options import Seed, check_count, check_flag, make_generator
+from crm_xp._data.inputs.options import Seed
 from crm_xp._methods.conditional.api import Conditional
 from crm_xp._methods.crm.api import CRM
-from crm_xp._methods.crm.options import ETAS
+from crm_xp._methods.crm.options import ETAS, Settings
 from crm_xp._methods.pipeline import Regression
 
 from .conditional import fit_conditional
 from .crm import fit_crm
-from .driver import Driver
+from .driver import driving
 from .result import DistributedConditionalFit, DistributedFit
-from .source import open_source
 
 
 def crm(
@@ -85,7 +82,15 @@ def crm(
     >>> bool(abs(fit.coef - data.coef).max() < 0.1)
     True
     """
-    return _fit(CRM, **locals())
+    settings = Settings.checked(
+        outlyingness_factor, etas, hampel, max_donors, tol, max_iter, variant
+    )
+    method = CRM(settings, start, center, scale, fit_intercept, protect)
+    regression = Regression(
+        method, missing_y, unseen_levels, backend, device, random_state, progress
+    )
+    with driving(regression, X, y, sample_weight, sample_size, settings) as driver:
+        return fit_crm(method, driver)
 
 
 def conditional_regression(
@@ -136,18 +141,9 @@ def conditional_regression(
     >>> bool(abs(fit.coef - data.coef).max() < 0.2)
     True
     """
-    return _fit(Conditional, **locals())
-
-
-def _fit(kind: type, X: Any, y: Any, sample_weight: Any, sample_size: int, **options: Any) -> Any:
-    run = Regression.of(kind, **options)
-    method, rng = run.method, make_generator(run.random_state)
-    sample_size = check_count("sample_size", sample_size)
-    with stages(method.name, check_flag("progress", run.progress)) as announce, HOST.computing():
-        announce("sampling")
-        source = open_source(X, y, sample_weight, run)
-        settings = method.settings if isinstance(method, CRM) else None
-        driver = Driver.of(source, sample_size, run, settings, rng, announce)
-        if isinstance(method, CRM):
-            return fit_crm(method, driver, rng, announce)
-        return fit_conditional(cast(Conditional, method), driver, rng, announce)
+    method = Conditional(false_alarms, fit_intercept, protect, tol, max_iter)
+    regression = Regression(
+        method, missing_y, unseen_levels, backend, device, random_state, progress
+    )
+    with driving(regression, X, y, sample_weight, sample_size) as driver:
+        return fit_conditional(method, driver)

@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from crm_xp._core.backends import Array
 from crm_xp._core.linalg.sandwich import Sandwich
-from crm_xp._core.progress import Announce
 from crm_xp._methods.conditional.api import Conditional
 from crm_xp._methods.conditional.flagging import Judge, filled_with
 from crm_xp._methods.conditional.regression import Line, LineSums
-from crm_xp._results.build import regression_fields
+from crm_xp._results.build import regression_fit
 
 from .driver import Driver
 from .outcome import Totals, row_results, totals
@@ -34,21 +31,15 @@ class _Partitions:
         return sandwich
 
 
-def fit_conditional(
-    method: Conditional, driver: Driver, rng: np.random.Generator, announce: Announce
-) -> DistributedConditionalFit:
-    table, response, partitions = (
-        driver.table,
-        driver.response,
-        _Partitions(driver, method.false_alarms),
-    )
-    estimate, more = method.estimate(driver.problem, table, rng, announce, partitions)
-    announce("results")
-    fields = regression_fields(method.name, table, response, driver.problem, estimate) | more
-    model = method.report(fields, table, response)
-    return DistributedConditionalFit(
-        **driver.result_fields(model, partitions.totals, *partitions.lazy)
-    )
+def fit_conditional(method: Conditional, driver: Driver) -> DistributedConditionalFit:
+    table, response, problem = driver.table, driver.response, driver.problem
+    partitions = _Partitions(driver, method.false_alarms)
+    estimate, details = method.estimate(problem, table, driver.rng, driver.announce, partitions)
+    driver.announce("results")
+    fit = regression_fit(method.name, table, response, problem, estimate)
+    model = method.report(fit, details, table, response)
+    result = driver.result(model, partitions.totals, *partitions.lazy)
+    return DistributedConditionalFit(**vars(result))
 
 
 def _sums(partition: PartitionRows, judge: Judge, line: Line) -> LineSums:

@@ -8,19 +8,17 @@ from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.linalg.products import cross_product
 from crm_xp._core.linalg.sandwich import Sandwich, inverse_among
 from crm_xp._core.linalg.sums import Moments, NormalEquations
-from crm_xp._core.progress import Announce
 from crm_xp._core.statistics.scale import m_scale
 from crm_xp._core.statistics.weights import bisquare
 from crm_xp._data.standardizing.census import warn_of_contamination
 from crm_xp._data.standardizing.problem import Problem
-from crm_xp._data.standardizing.sampling_error import Errors, sandwich_of
+from crm_xp._data.standardizing.sampling_error import SamplingError, sandwich_of
 from crm_xp._methods.crm.api import CRM
 from crm_xp._methods.crm.loop import Loop
 from crm_xp._methods.crm.operations import LocalRows, Repair, RowOperations, in_memory
 from crm_xp._methods.crm.start import find_start
 from crm_xp._methods.mm_lts.mm import M_TUNING
-from crm_xp._results.build import regression_fields
-from crm_xp._results.fits import RegressionFit
+from crm_xp._results.build import regression_fit
 
 from .driver import Driver
 from .outcome import Totals, row_results, totals
@@ -64,16 +62,15 @@ class DistributedRows:
         return self.passes.total(LocalRows.normal_equations, coef)
 
 
-def fit_crm(
-    method: CRM, driver: Driver, rng: np.random.Generator, announce: Announce
-) -> DistributedFit:
+def fit_crm(method: CRM, driver: Driver) -> DistributedFit:
     problem, passes, settings = driver.problem, driver.passes, method.settings
+    announce = driver.announce
     warn_of_contamination(problem.census)
     if problem.census.n_incomplete:
         problem.fill_gaps()
         passes.pending.append(Step(PartitionRows.fill_gaps, (problem.filler,)))
     announce("robust start")
-    start = find_start(method.start, problem, settings.variant, rng)
+    start = find_start(method.start, problem, settings.variant, driver.rng)
     if method.is_mm(start) and (driver.has_more_rows or not problem.exact):
         start = replace(start, coef=polish_start(passes, problem, start.coef))
     rows = DistributedRows(in_memory(problem, settings, driver.pool), passes)
@@ -83,12 +80,12 @@ def fit_crm(
     found, sandwich = passes.total(
         _outcome, fit.coef, fit.scale, inverse_among(fit.gram, problem.active)
     )
-    errors = Errors.of(sandwich, fit.gram, problem.active, problem.census.n_effective)
+    errors = SamplingError.of(sandwich, fit.gram, problem.active, problem.census.n_effective)
     fit = replace(fit, errors=errors.biased_by(found.cells.n_repaired))
-    fields = regression_fields("CRM", driver.table, driver.response, problem, fit)
-    shown = settings.variant.report(fields, driver.table.values, driver.response, method.scaling)
-    lazy = passes.lazily(row_results, fit.coef, shown["intercept"] - fields["intercept"])
-    return DistributedFit(**driver.result_fields(RegressionFit(**shown), found, *lazy))
+    plain = regression_fit("CRM", driver.table, driver.response, problem, fit)
+    shown = settings.variant.report(plain, driver.table.values, driver.response, method.scaling)
+    lazy = passes.lazily(row_results, fit.coef, shown.intercept - plain.intercept)
+    return driver.result(shown, found, *lazy)
 
 
 def _outcome(

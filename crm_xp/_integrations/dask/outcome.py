@@ -41,16 +41,13 @@ def row_results(
     probabilities: tuple[Array, Array] | None = None,
 ) -> dict[str, Any]:
     """In the partition's own library. ``shift`` is what a variant added to the intercept."""
-    table, response, cells = (
-        partition.table,
-        partition.response,
-        _replacements(partition, probabilities),
-    )
+    table, response = partition.table, partition.response
+    cells = _replacements(partition, probabilities)
     weights, residuals = as_shown(
         partition.weights, partition.residuals(coef), partition.user, table, response
     )
     with backend_of(weights).current():
-        return lay_out(table, cells) | {
+        return vars(lay_out(table, cells)) | {
             "weights": weights,
             "residuals": residuals - shift,
             "rejected_rows": rejected_rows(weights, response),

@@ -16,10 +16,6 @@ from crm_xp._results.cells import schema_of
 class Estimator(Stored, BaseEstimator):
     """Holds a result, and shows its fields as attributes."""
 
-    def _remember(self, arguments: dict[str, Any]) -> None:
-        """scikit-learn asks that each argument of ``__init__`` be kept as it came."""
-        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
-
     def _hold(self, fit: Any) -> None:
         self.result_ = fit
         for field in fields(fit):

@@ -44,7 +44,8 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
         device: Any = None,
         random_state: Seed = 0,
     ) -> None:
-        self._remember(locals())
+        self.false_alarms, self.protect, self.unseen_levels = false_alarms, protect, unseen_levels
+        self.backend, self.device, self.random_state = backend, device, random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the cell model.

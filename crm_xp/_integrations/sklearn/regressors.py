@@ -1,7 +1,9 @@
 """scikit-learn estimators: thin wrappers over the fit functions."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -16,10 +18,10 @@ from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table
 from crm_xp._methods.conditional.api import Conditional
 from crm_xp._methods.crm.api import CRM
-from crm_xp._methods.crm.options import ETAS
+from crm_xp._methods.crm.options import ETAS, Settings
 from crm_xp._methods.mm_lts.api import MM
 from crm_xp._methods.penalized.api import Penalized
-from crm_xp._methods.pipeline import Method, Regression, fit_regression
+from crm_xp._methods.pipeline import Method, Regression
 from crm_xp._results.summary import Summary
 
 from .base import Estimator
@@ -28,7 +30,20 @@ from .base import Estimator
 class _Regressor(RegressorMixin, Estimator):
     """Passes its parameters to a method."""
 
-    _method: ClassVar[Callable[..., Method]]
+    def __init__(
+        self,
+        missing_y: str,
+        unseen_levels: str,
+        backend: str | None,
+        device: Any,
+        random_state: Seed,
+        progress: bool,
+    ) -> None:
+        self.missing_y, self.unseen_levels, self.progress = missing_y, unseen_levels, progress
+        self.backend, self.device, self.random_state = backend, device, random_state
+
+    @abstractmethod
+    def _method(self) -> Method: ...
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
@@ -44,9 +59,7 @@ class _Regressor(RegressorMixin, Estimator):
         -------
         self
         """
-        self._hold(
-            fit_regression(type(self)._method, X, y, sample_weight, **self.get_params(deep=False))
-        )
+        self._hold(regression_of(self).run(X, y, sample_weight))
         if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
             # The wording is scikit-learn's contract.
             warn(
@@ -152,8 +165,6 @@ class CRMRegressor(_CellwiseRegressor):
     True
     """
 
-    _method = CRM
-
     def __init__(
         self,
         *,
@@ -176,7 +187,23 @@ class CRMRegressor(_CellwiseRegressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        self._remember(locals())
+        super().__init__(missing_y, unseen_levels, backend, device, random_state, progress)
+        self.outlyingness_factor, self.etas, self.hampel = outlyingness_factor, etas, hampel
+        self.start, self.center, self.scale = start, center, scale
+        self.fit_intercept, self.protect, self.max_donors = fit_intercept, protect, max_donors
+        self.tol, self.max_iter, self.variant = tol, max_iter, variant
+
+    def _method(self) -> CRM:
+        settings = Settings.checked(
+            self.outlyingness_factor,
+            self.etas,
+            self.hampel,
+            self.max_donors,
+            self.tol,
+            self.max_iter,
+            self.variant,
+        )
+        return CRM(settings, self.start, self.center, self.scale, self.fit_intercept, self.protect)
 
 
 class ConditionalRegressor(_CleaningRegressor):
@@ -198,8 +225,6 @@ class ConditionalRegressor(_CleaningRegressor):
     True
     """
 
-    _method = Conditional
-
     def __init__(
         self,
         *,
@@ -215,7 +240,14 @@ class ConditionalRegressor(_CleaningRegressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        self._remember(locals())
+        super().__init__(missing_y, unseen_levels, backend, device, random_state, progress)
+        self.false_alarms, self.fit_intercept, self.protect = false_alarms, fit_intercept, protect
+        self.tol, self.max_iter = tol, max_iter
+
+    def _method(self) -> Conditional:
+        return Conditional(
+            self.false_alarms, self.fit_intercept, self.protect, self.tol, self.max_iter
+        )
 
 
 class PenalizedRegressor(_CleaningRegressor):
@@ -236,8 +268,6 @@ class PenalizedRegressor(_CleaningRegressor):
     (100,)
     """
 
-    _method = Penalized
-
     def __init__(
         self,
         l1_ratio: float = 1.0,
@@ -255,7 +285,21 @@ class PenalizedRegressor(_CleaningRegressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        self._remember(locals())
+        super().__init__(missing_y, unseen_levels, backend, device, random_state, progress)
+        self.l1_ratio, self.alpha, self.refit = l1_ratio, alpha, refit
+        self.fit_intercept, self.protect, self.tol = fit_intercept, protect, tol
+        self.max_iter = max_iter
+
+    def _method(self) -> Penalized:
+        return Penalized(
+            self.l1_ratio,
+            self.alpha,
+            self.refit,
+            self.fit_intercept,
+            self.protect,
+            self.tol,
+            self.max_iter,
+        )
 
 
 class MMRegressor(_Regressor):
@@ -276,8 +320,6 @@ class MMRegressor(_Regressor):
     (4,)
     """
 
-    _method = MM
-
     def __init__(
         self,
         *,
@@ -289,7 +331,11 @@ class MMRegressor(_Regressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        self._remember(locals())
+        super().__init__(missing_y, unseen_levels, backend, device, random_state, progress)
+        self.fit_intercept = fit_intercept
+
+    def _method(self) -> MM:
+        return MM(self.fit_intercept)
 
 
 def regression_of(estimator: Any) -> Regression:
@@ -298,4 +344,5 @@ def regression_of(estimator: Any) -> Regression:
             "estimator must be one of crm-xp's estimators, such as CRMRegressor(); "
             f"got {estimator!r}."
         )
-    return Regression.of(type(estimator)._method, **estimator.get_params(deep=False))
+    shared = (getattr(estimator, field.name) for field in fields(Regression)[1:])
+    return Regression(estimator._method(), *shared)

@@ -76,7 +76,7 @@ def find_cells(
         cells = replacements(table, rows, cleaner.examine(rows), units)
         del rows, place, X
         cleaner = replace(cleaner, units=units, model=cleaner.model.for_new_rows())
-        return CellFit(**lay_out(table, cells), _cleaner=move_like(cleaner, table.values))
+        return CellFit(**vars(lay_out(table, cells)), _cleaner=move_like(cleaner, table.values))
 
 
 def learn_cleaner(

@@ -52,7 +52,7 @@ class CellFit(CellMap):
         with backend.computing():
             table = Table(backend.adopt(table.values), table.schema, table.frame)
             cells = lay_out(table, move_like(self._cleaner, table.values).find(table))
-        return cells["imputed"], cells["cell_outliers"]
+        return cells.imputed, cells.cell_outliers
 
     def to(self, backend: str | None = None, device: Any = None) -> Self:
         """Copy the result to another backend or device, as `RegressionFit.to` does."""

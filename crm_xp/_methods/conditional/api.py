@@ -1,7 +1,7 @@
 """The conditional method, as the user calls it."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -16,14 +16,16 @@ from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.rows import StandardizedRows
-from crm_xp._data.standardizing.sampling_error import Errors
+from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
 from crm_xp._methods.cell_model.learn import learning_sample
 from crm_xp._methods.cell_model.model import relative_eagerness
 from crm_xp._methods.mm_lts.mm import BISQUARE_CUTOFFS
-from crm_xp._methods.pipeline import Fields, fit_regression
-from crm_xp._results.build import cell_fields, lay_out_cells
+from crm_xp._methods.pipeline import Regression
+from crm_xp._results.build import CellDetails, cellwise_fit
+from crm_xp._results.counts import count_extreme_cells
+from crm_xp._results.fits import RegressionFit
 from crm_xp._results.new_rows import credible_distance
 
 from .flagging import Judge, filled_with
@@ -89,7 +91,11 @@ def conditional_regression(
     >>> bool(fit.cell_outliers[data.cells].mean() > 0.98)
     True
     """
-    return fit_regression(Conditional, **locals())
+    method = Conditional(false_alarms, fit_intercept, protect, tol, max_iter)
+    regression = Regression(
+        method, missing_y, unseen_levels, backend, device, random_state, progress
+    )
+    return regression.run(X, y, sample_weight)
 
 
 class Partitions(Protocol):
@@ -102,6 +108,12 @@ class Partitions(Protocol):
     def sums(self, judge: Judge, line: Line) -> LineSums: ...
 
     def sandwich(self, judge: Judge, line: Line, inverse_gram: Array) -> Sandwich: ...
+
+
+@dataclass(frozen=True)
+class ConditionalDetails:
+    cells: CellDetails
+    cleaner: Cleaner
 
 
 class Conditional:
@@ -121,13 +133,10 @@ class Conditional:
         rng: np.random.Generator,
         announce: Announce,
         partitions: Partitions | None = None,
-    ) -> tuple[StandardizedFit, Fields]:
+    ) -> tuple[StandardizedFit, ConditionalDetails]:
         """With ``partitions``, the problem's rows are a sample of theirs."""
-        rows, sample, n = (
-            problem.rows,
-            learning_sample(problem.sample, rng, partitions.drawn if partitions else None),
-            problem.census.n_rows,
-        )
+        rows, n = problem.rows, problem.census.n_rows
+        sample = learning_sample(problem.sample, rng, partitions.drawn if partitions else None)
         learned = self.learn(problem, sample, rng, announce)
         whole = problem.exact and sample is problem.sample
         if whole:
@@ -144,13 +153,13 @@ class Conditional:
                 estimate, line = self.finish(line, partial(partitions.sums, judge))
             sandwich_at = partial(partitions.sandwich, judge) if partitions else filled.sandwich
             sandwich = sandwich_at(line, inverse_among(estimate.gram, line.active))
-        errors = Errors.of(sandwich, estimate.gram, line.active, problem.census.n_effective)
+        errors = SamplingError.of(sandwich, estimate.gram, line.active, problem.census.n_effective)
         del fitted, filled, sandwich_at
         found, weights, noise = judge.report(rows, found, line)
         estimate = replace(estimate, weights=weights, errors=replace(errors, noise=noise))
         cells = replacements(table, rows, found, problem.user.x)
-        fields = cell_fields(cells, rows, problem.scaling.x, table.schema)
-        return estimate, fields | {"_cutoffs": BISQUARE_CUTOFFS, "_cleaner": cleaner}
+        extreme = count_extreme_cells(rows, problem.scaling.x, table.schema)
+        return estimate, ConditionalDetails(CellDetails(cells, extreme, BISQUARE_CUTOFFS), cleaner)
 
     def learn(
         self,
@@ -198,5 +207,8 @@ class Conditional:
             line.coef, line.scale, None, n_iter, converged, sums.equations.gram
         ), line
 
-    def report(self, fields: Fields, table: Table, response: Response) -> ConditionalFit:
-        return ConditionalFit(**lay_out_cells(table, fields, response))
+    def report(
+        self, fit: RegressionFit, details: ConditionalDetails, table: Table, response: Response
+    ) -> ConditionalFit:
+        fit = cellwise_fit(fit, details.cells, table, response)
+        return ConditionalFit(**vars(fit), _cleaner=details.cleaner)

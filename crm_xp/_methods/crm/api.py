@@ -19,10 +19,11 @@ from crm_xp._data.standardizing.sampling_error import sandwich_errors
 from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._methods.mm_lts.mm import ROUGH, m_estimate
 from crm_xp._methods.mm_lts.problem import CasewiseProblem
-from crm_xp._methods.pipeline import Fields, fit_regression
-from crm_xp._results.build import cell_fields, lay_out_cells
+from crm_xp._methods.pipeline import Regression
+from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.cells import Replacements
-from crm_xp._results.fits import CellwiseFit
+from crm_xp._results.counts import count_extreme_cells
+from crm_xp._results.fits import CellwiseFit, RegressionFit
 
 from .donors import DonorPool
 from .loop import Loop
@@ -140,7 +141,14 @@ def crm(
     >>> bool(abs(fit.coef - data.coef).max() < 0.2)
     True
     """
-    return fit_regression(CRM, **locals())
+    settings = Settings.checked(
+        outlyingness_factor, etas, hampel, max_donors, tol, max_iter, variant
+    )
+    method = CRM(settings, start, center, scale, fit_intercept, protect)
+    regression = Regression(
+        method, missing_y, unseen_levels, backend, device, random_state, progress
+    )
+    return regression.run(X, y, sample_weight)
 
 
 class CRM:
@@ -148,15 +156,14 @@ class CRM:
 
     def __init__(
         self,
+        settings: Settings,
         start: Any,
         center: str,
         scale: str | None,
         fit_intercept: bool,
         protect: Any,
-        **loop: Any,
     ) -> None:
-        self.start, self.settings = start, Settings.checked(**loop)
-        variant = self.settings.variant
+        self.start, self.settings, variant = start, settings, settings.variant
         self.scaling = ScalingOptions(
             fit_intercept,
             center,
@@ -168,7 +175,7 @@ class CRM:
 
     def estimate(
         self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
-    ) -> tuple[StandardizedFit, Fields]:
+    ) -> tuple[StandardizedFit, CellDetails]:
         rows, scaling, settings = problem.rows, problem.scaling, self.settings
         warn_of_contamination(problem.census)
         pool = DonorPool.draw(problem.sample.design.shape[0], rng, settings.max_donors)
@@ -187,11 +194,14 @@ class CRM:
         cells = Replacements.of(table, rows.design, rows.flagged, problem.user.x)
         n_repaired = count_nonzero(backend_of(rows.flagged).xp.any(rows.flagged, axis=1))
         fit = replace(fit, errors=errors.biased_by(n_repaired))
-        return fit, cell_fields(cells, rows, scaling.x, table.schema) | {"_cutoffs": (first, last)}
+        extreme = count_extreme_cells(rows, scaling.x, table.schema)
+        return fit, CellDetails(cells, extreme, (first, last))
 
     def is_mm(self, start: StandardizedFit) -> bool:
         return isinstance(self.start, str) and self.start == "mm" and start.n_iter > 0
 
-    def report(self, fields: Fields, table: Table, response: Response) -> CellwiseFit:
-        fields = self.settings.variant.report(fields, table.values, response, self.scaling)
-        return CellwiseFit(**lay_out_cells(table, fields, response))
+    def report(
+        self, fit: RegressionFit, cells: CellDetails, table: Table, response: Response
+    ) -> CellwiseFit:
+        fit = self.settings.variant.report(fit, table.values, response, self.scaling)
+        return cellwise_fit(fit, cells, table, response)

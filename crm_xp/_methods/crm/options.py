@@ -1,8 +1,8 @@
 """The options of the CRM loop, checked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from crm_xp._core.linalg.sandwich import Score
 from crm_xp._core.statistics.weights import Levels, hampel
@@ -33,15 +33,24 @@ class Settings:
         return Score(partial(hampel, scale=scale, levels=self.hampel), scale)
 
     @classmethod
-    def checked(cls, **given: Any) -> "Settings":
-        variant = VARIANTS[check_choice("variant", given["variant"], list(VARIANTS))]
-        donors = variant.max_donors if given["max_donors"] == "auto" else given["max_donors"]
+    def checked(
+        cls,
+        outlyingness_factor: float,
+        etas: Sequence[float],
+        hampel: Sequence[float],
+        max_donors: int | str | None,
+        tol: float,
+        max_iter: int,
+        variant: str,
+    ) -> "Settings":
+        chosen = VARIANTS[check_choice("variant", variant, list(VARIANTS))]
+        donors = chosen.max_donors if max_donors == "auto" else max_donors
         return cls(
-            check_number("outlyingness_factor", given["outlyingness_factor"], 1),
-            check_etas(given["etas"]),
-            check_levels(given["hampel"]),
+            check_number("outlyingness_factor", outlyingness_factor, 1),
+            check_etas(etas),
+            check_levels(hampel),
             None if donors is None else check_count("max_donors", donors, 2),
-            check_number("tol", given["tol"], 0),
-            check_count("max_iter", given["max_iter"]),
-            variant,
+            check_number("tol", tol, 0),
+            check_count("max_iter", max_iter),
+            chosen,
         )

@@ -1,8 +1,9 @@
 """The paper's algorithm, our guards on it, and the ways in which R's crmReg departs from it."""
 
+from dataclasses import replace
 from functools import partial
 
-from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.linalg.columns import take_rows, with_ones
 from crm_xp._core.linalg.subsets import squared_distance_without
 from crm_xp._core.linalg.sums import NormalEquations, Scatter
@@ -15,7 +16,7 @@ from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._data.standardizing.units import Units
 from crm_xp._data.standardizing.weighting import Copies
 from crm_xp._methods.mm_lts.mm import mm_estimate, mm_start
-from crm_xp._methods.pipeline import Fields
+from crm_xp._results.fits import RegressionFit, unrepaired_residuals
 
 from .spadimo import outlying_cutoff
 
@@ -77,10 +78,10 @@ class Paper:
         return NormalEquations.of(design, residuals, weights)
 
     def report(
-        self, fields: Fields, X: Array, response: Response, options: ScalingOptions
-    ) -> Fields:
+        self, fit: RegressionFit, X: Array, response: Response, options: ScalingOptions
+    ) -> RegressionFit:
         """The fit as it is reported, given the original data."""
-        return fields
+        return fit
 
     def spread(self, rows: StandardizedRows, units: Units) -> Array:
         """The scales by which SPADIMO compares the cells of a row."""
@@ -143,23 +144,17 @@ class CrmReg(Paper):
         return NormalEquations.of(design, (residuals + level) * root - level, kept)
 
     def report(
-        self, fields: Fields, X: Array, response: Response, options: ScalingOptions
-    ) -> Fields:
+        self, fit: RegressionFit, X: Array, response: Response, options: ScalingOptions
+    ) -> RegressionFit:
         """The intercept is the centre of the residuals on the original data."""
         if not options.fit_intercept:
-            return fields
-        residuals = (
-            move_like(response.values - fields["intercept"], X)
-            - fields["_filler"].fill(X) @ fields["coef"]
-        )
+            return fit
+        residuals = unrepaired_residuals(fit, X, response.values)
         if response.weights is not None:
             residuals = take_rows(residuals, Copies.of(response.weights, X).rows)
         center = backend_of(X).xp.mean if options.center == "mean" else median
         shift = float(center(residuals))
-        return fields | {
-            "intercept": fields["intercept"] + shift,
-            "residuals": fields["residuals"] - shift,
-        }
+        return replace(fit, intercept=fit.intercept + shift, residuals=fit.residuals - shift)
 
     def spread(self, rows: StandardizedRows, units: Units) -> Array:
         """Qn of the columns as they are now, imputations included."""

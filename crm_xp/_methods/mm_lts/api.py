@@ -1,21 +1,21 @@
 """The casewise regressions as the user calls them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from crm_xp._core.backends import backend_of, move_like
+from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._core.errors import ConvergenceWarning, warn
 from crm_xp._core.progress import Announce
 from crm_xp._data.inputs.options import Seed, check_number
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
-from crm_xp._data.standardizing.sampling_error import Errors
+from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
-from crm_xp._methods.pipeline import Fields, fit_regression
-from crm_xp._results.fits import LTSFit, RegressionFit
+from crm_xp._methods.pipeline import Regression
+from crm_xp._results.fits import LTSFit, RegressionFit, unrepaired_residuals
 
 from .lts import lts_estimate
 from .mm import mm_fit
@@ -62,7 +62,11 @@ def mm_regression(
     >>> bool(abs(fit.coef - data.coef).max() < 0.2)
     True
     """
-    return fit_regression(MM, **locals())
+    method = MM(fit_intercept)
+    regression = Regression(
+        method, missing_y, unseen_levels, backend, device, random_state, progress
+    )
+    return regression.run(X, y, sample_weight)
 
 
 def lts_regression(
@@ -108,66 +112,93 @@ def lts_regression(
     >>> bool(fit.weights[data.y_outliers].any())
     False
     """
-    return fit_regression(LTS, **locals())
+    method = LTS(coverage, fit_intercept)
+    regression = Regression(
+        method, missing_y, unseen_levels, backend, device, random_state, progress
+    )
+    return regression.run(X, y, sample_weight)
 
 
 class MM:
     name = "MM"
-    result: type[RegressionFit] = RegressionFit
 
     def __init__(self, fit_intercept: bool) -> None:
         self.scaling = ScalingOptions(fit_intercept, cellwise=False)
 
     def estimate(
         self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
-    ) -> tuple[StandardizedFit, Fields]:
+    ) -> tuple[StandardizedFit, Array]:
+        """The fit, and the rows that an unusable cell has excluded."""
         problem.fill_gaps()
         announce("searching")
-        estimate, fields = self._search(problem, table, rng)
-        if not estimate.converged:
-            warn(
-                f"The {self.name} regression had not converged after {estimate.n_iter} steps. "
-                "Nearly collinear columns are the usual cause: drop some, or fit in float64.",
-                ConvergenceWarning,
-            )
-        return estimate, fields | {"lost": move_like(problem.rows.lost, table.values)}
+        estimate = mm_fit(problem, rng)
+        _check_convergence(self.name, estimate)
+        return estimate, move_like(problem.rows.lost, table.values)
 
-    def _search(
-        self, problem: Problem, table: Table, rng: np.random.Generator
-    ) -> tuple[StandardizedFit, Fields]:
-        return mm_fit(problem, rng), {}
-
-    def report(self, fields: Fields, table: Table, response: Response) -> RegressionFit:
-        xp, lost = backend_of(table.values).xp, fields.pop("lost")
-        if bool(xp.any(lost)):  # These rows were fitted with a stand-in for their response.
-            raw = move_like(response.values - fields["intercept"], table.values)
-            raw = raw - fields["_filler"].fill(table.values) @ fields["coef"]
-            fields["residuals"] = xp.where(lost & xp.isfinite(raw), raw, fields["residuals"])
-        return self.result(**fields)
+    def report(
+        self, fit: RegressionFit, lost: Array, table: Table, response: Response
+    ) -> RegressionFit:
+        return _with_true_residuals(fit, lost, table, response)
 
 
-class LTS(MM):
-    name, result = "LTS", LTSFit
+@dataclass(frozen=True)
+class LTSDetails:
+    lost: Array
+    h: int
+    objective: float
+    raw_intercept: float
+    raw_coef: Array
+
+
+class LTS:
+    name = "LTS"
 
     def __init__(self, coverage: float, fit_intercept: bool) -> None:
-        super().__init__(fit_intercept)
+        self.scaling = ScalingOptions(fit_intercept, cellwise=False)
         self.coverage = check_number("coverage", coverage, 0.5, 1)
 
-    def _search(
-        self, problem: Problem, table: Table, rng: np.random.Generator
-    ) -> tuple[StandardizedFit, Fields]:
-        sample, rows = CasewiseProblem.of(problem), problem.rows
+    def estimate(
+        self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
+    ) -> tuple[StandardizedFit, LTSDetails]:
+        problem.fill_gaps()
+        announce("searching")
+        sample, rows, n = CasewiseProblem.of(problem), problem.rows, problem.census.n_effective
         whole = None if rows is problem.sample else CasewiseProblem.of(problem, rows)
         estimate, raw = lts_estimate(sample, rng, self.coverage, whole)
-        n, caveat = (
-            problem.census.n_effective,
-            "LTS has no reliable standard errors: use mm_regression.",
+        _check_convergence(self.name, estimate)
+        caveat = "LTS has no reliable standard errors: use mm_regression."
+        errors = SamplingError(n, problem.active.shape[0] / n, caveat=caveat)
+        objective = raw.objective * problem.user.y_unit**2
+        details = LTSDetails(rows.lost, raw.h, objective, *problem.user.to_user(raw.coef))
+        return replace(estimate, errors=errors), move_like(details, table.values)
+
+    def report(
+        self, fit: RegressionFit, details: LTSDetails, table: Table, response: Response
+    ) -> LTSFit:
+        return LTSFit(
+            **vars(_with_true_residuals(fit, details.lost, table, response)),
+            h=details.h,
+            objective=details.objective,
+            raw_coef=details.raw_coef,
+            raw_intercept=details.raw_intercept,
         )
-        estimate = replace(estimate, errors=Errors(n, problem.active.shape[0] / n, caveat=caveat))
-        intercept, slopes = problem.user.to_user(raw.coef)
-        return estimate, {
-            "h": raw.h,
-            "objective": raw.objective * problem.user.y_unit**2,
-            "raw_coef": move_like(slopes, table.values),
-            "raw_intercept": intercept,
-        }
+
+
+def _check_convergence(name: str, estimate: StandardizedFit) -> None:
+    if not estimate.converged:
+        warn(
+            f"The {name} regression had not converged after {estimate.n_iter} steps. "
+            "Nearly collinear columns are the usual cause: drop some, or fit in float64.",
+            ConvergenceWarning,
+        )
+
+
+def _with_true_residuals(
+    fit: RegressionFit, lost: Array, table: Table, response: Response
+) -> RegressionFit:
+    """The ``lost`` rows were given an absurd response, so that the fit would reject them."""
+    xp = backend_of(lost).xp
+    if not bool(xp.any(lost)):
+        return fit
+    true = unrepaired_residuals(fit, table.values, response.values)
+    return replace(fit, residuals=xp.where(lost & xp.isfinite(true), true, fit.residuals))

@@ -1,6 +1,6 @@
 """Penalised regression, as the user calls it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,18 @@ from crm_xp._data.inputs.options import Seed, check_count, check_flag, check_num
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
-from crm_xp._data.standardizing.sampling_error import Errors
+from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._methods.cell_model.api import learn_cleaner
-from crm_xp._methods.cell_model.cleaner import ModelFiller, replacements
+from crm_xp._methods.cell_model.cleaner import Cleaner, ModelFiller, replacements
 from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.conditional.flagging import filled_with
 from crm_xp._methods.conditional.new_rows import HANDICAPS
 from crm_xp._methods.mm_lts.mm import BISQUARE_CUTOFFS
-from crm_xp._methods.pipeline import Fields, fit_regression
-from crm_xp._results.build import cell_fields, lay_out_cells
+from crm_xp._methods.pipeline import Regression
+from crm_xp._results.build import CellDetails, cellwise_fit
+from crm_xp._results.counts import count_extreme_cells
+from crm_xp._results.fits import RegressionFit
 from crm_xp._results.new_rows import credible_distance
 
 from .folds import deal_folds
@@ -97,7 +99,20 @@ def penalized_regression(
     >>> crm_xp.penalized_regression(data.X, y).coef.nonzero()[0]
     array([ 4, 40])
     """
-    return fit_regression(Penalized, **locals())
+    method = Penalized(l1_ratio, alpha, refit, fit_intercept, protect, tol, max_iter)
+    regression = Regression(
+        method, missing_y, unseen_levels, backend, device, random_state, progress
+    )
+    return regression.run(X, y, sample_weight)
+
+
+@dataclass(frozen=True)
+class PenalizedDetails:
+    cells: CellDetails
+    cleaner: Cleaner
+    path: PenaltyPath
+    alpha: float
+    refitted: bool
 
 
 class Penalized:
@@ -127,7 +142,7 @@ class Penalized:
 
     def estimate(
         self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
-    ) -> tuple[StandardizedFit, Fields]:
+    ) -> tuple[StandardizedFit, PenalizedDetails]:
         rows, units, left_out = problem.rows, problem.scaling.x, deal_folds(problem.rows, rng)
         announce("cell model")
         cleaner = learn_cleaner(problem.sample, units, None, rng)
@@ -152,19 +167,27 @@ class Penalized:
             caution=_caution(problem, outcome, found, repairs, left_out),
             credible=credible_distance(rows, outcome.weights, units),
         )
-        cleaner = move_like(cleaner, table.values)
-        return line, cell_fields(cells, rows, units, table.schema) | {
-            "alpha": outcome.chosen.alpha,
-            "l1_ratio": self.l1_ratio,
-            "refitted": outcome.chosen is outcome.path.sparse,
-            "path": move_like(_path(problem, outcome), table.values),
-            "_cutoffs": BISQUARE_CUTOFFS,
-            "_cleaner": cleaner,
-            "_filler": ModelFiller(cleaner),
-        }
+        extreme = count_extreme_cells(rows, units, table.schema)
+        return line, PenalizedDetails(
+            CellDetails(cells, extreme, BISQUARE_CUTOFFS),
+            cleaner=move_like(cleaner, table.values),
+            path=move_like(_path(problem, outcome), table.values),
+            alpha=outcome.chosen.alpha,
+            refitted=outcome.chosen is outcome.path.sparse,
+        )
 
-    def report(self, fields: Fields, table: Table, response: Response) -> PenalizedFit:
-        return PenalizedFit(**lay_out_cells(table, fields, response))
+    def report(
+        self, fit: RegressionFit, details: PenalizedDetails, table: Table, response: Response
+    ) -> PenalizedFit:
+        fit = replace(fit, _filler=ModelFiller(details.cleaner))
+        return PenalizedFit(
+            **vars(cellwise_fit(fit, details.cells, table, response)),
+            alpha=details.alpha,
+            l1_ratio=self.l1_ratio,
+            refitted=details.refitted,
+            path=details.path,
+            _cleaner=details.cleaner,
+        )
 
 
 def _is_auto(value: Any) -> bool:
@@ -176,7 +199,7 @@ def _line(problem: Problem, outcome: Outcome) -> StandardizedFit:
     weights = rows.weighted(outcome.weights * outcome.discount)
     left = rows.response - fitted_values(rows.design[:, 1:], slopes)
     level = xp.sum(weights * left, keepdims=True) / xp.sum(weights) * float(problem.estimated[0])
-    errors = Errors(
+    errors = SamplingError(
         problem.census.n_effective,
         0.0,
         noise=outcome.noise,
