@@ -8,13 +8,16 @@ EXTRAS ?= dev,bench
 # Further packages to install.
 ALSO ?=
 
-.PHONY: demo test test-lowest lint golden
+.PHONY: demo quick test test-lowest lint golden
 
 demo: $(VENV)-demo/ready
 	$(VENV)-demo/bin/python -m crm_xp.demo
 
 test: $(VENV)/ready
 	OMP_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q -n auto
+
+quick: $(VENV)/ready
+	OMP_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q -n auto -m "not slow"
 
 # Newer pyparsing and pytest warn of what the oldest matplotlib and scikit-learn do.
 test-lowest:

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, TypeVar
 
 from ._core.errors import CRMError
 
-FORMAT = 1
+FORMAT = 2
 
 Kind = TypeVar("Kind", bound=type)
 Fields = dict[str, Any]

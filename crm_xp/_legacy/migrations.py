@@ -58,4 +58,29 @@ def _from_0(old: Fields) -> Fields:
     return new
 
 
-MIGRATIONS.extend([_from_0])
+_RENAMED_IN_2 = {
+    "eagerness": "log_odds_offset",
+    "line": "state",
+    "tied": "discrete",
+    "tied_columns": "discrete_columns",
+    "tied_precision": "discrete_precision",
+    "tied_tails": "discrete_tails",
+    "witness": "likelihood",
+}
+
+
+def _from_1(old: Fields) -> Fields:
+    kind = old.get(TAG)
+    if kind is None:
+        return old
+    new = {_RENAMED_IN_2.get(name, name): value for name, value in old.items()}
+    if kind == "tied tails":
+        new[TAG] = "discrete tails"
+    if kind == "cleaner":
+        new["model"] = {TAG: "full model", "cells": old["model"], "imputer": new.pop("imputer")}
+    if kind in ("cleaner", "wide cleaner"):
+        new |= {TAG: "cleaner", "log_odds_offset": -new.pop("caution")}
+    return old["cleaner"] if kind == "model filler" else new
+
+
+MIGRATIONS.extend([_from_0, _from_1])

@@ -17,6 +17,7 @@ from crm_xp import find_cells
 from crm_xp._core.linalg.conditioning import Conditioned
 from crm_xp._methods.cell_model.learn import learn_cells, update_rows
 from crm_xp._methods.cell_model.model import Row
+from crm_xp._methods.cell_model.settings import CellMechanisms
 from crm_xp.datasets import make_cellwise
 from tests.helpers import host
 
@@ -66,7 +67,7 @@ def given_rest(z, covariance, target, known):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_the_odds_and_an_em_step_equal_a_plain_version(rng):
     X = np.exp(correlated(rng, 400, 4) / np.sqrt(rng.chisquare(6, (400, 1)) / 6) / 2) - 1
-    model, _ = learn_cells(X, X != X, np.ones(4, bool))
+    model, _ = learn_cells(X, X != X, np.ones(4, bool), None, CellMechanisms())
     model, rows = replace(model, bad_share=0.01, further_share=0.1), model.rows
     g, u = rows.marginals.skew, (X - rows.marginals.median) / rows.marginals.scale
     mapped, nu = rows.marginals.forward(X), rows.dof
@@ -163,7 +164,7 @@ def test_errors_that_come_together_are_found_more_surely(rng):
     X, cells = correlated(rng, 4000, 20), rng.random((4000, 20)) < 0.2
     cells[200:] = False
     fit = find_cells(X + 3 * cells * rng.choice([-1, 1], X.shape))
-    assert fit._cleaner.model.further_share == pytest.approx(0.2, abs=0.06)
+    assert fit._cleaner.model.cells.further_share == pytest.approx(0.2, abs=0.06)
     assert fit.cell_outliers[cells].mean() > 0.9
     assert fit.cell_outliers[200:].mean() < 0.0002
 

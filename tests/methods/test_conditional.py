@@ -8,11 +8,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import KFold
 
 import crm_xp
+from bench.ablate import fit_with
 from bench.nutrients import trimmed_error
 from crm_xp import conditional_regression
 from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._methods.cell_model.imputation import Imputed
-from crm_xp._methods.conditional.regression import FilledRows, Line
+from crm_xp._methods.conditional.regression import FilledRows, RegressionState
+from crm_xp._methods.conditional.settings import Mechanisms
 from crm_xp.datasets import make_cellwise
 from tests.helpers import all_coef, host, least_squares, load_reference, ordinary
 
@@ -182,15 +184,16 @@ def test_the_bias_shrinks_with_more_rows():
     assert np.abs(fit.coef - data.coef).mean() < 0.0042
 
 
-def test_many_rows_are_flagged_more_warily(monkeypatch):
+def test_many_rows_are_flagged_more_warily():
     tables = [make_cellwise(100_000, 10, random_state=seed, **SCATTERED) for seed in range(3)]
 
-    def error():
-        return sum(np.abs(conditional_regression(d.X, d.y).coef - d.coef).mean() for d in tables)
+    def error(**without):
+        return sum(
+            np.abs(fit_with(Mechanisms(**without), d.X, d.y).coef - d.coef).mean() for d in tables
+        )
 
     wary = error()
-    monkeypatch.setattr("crm_xp._methods.conditional.flagging._MOST_CAUTION", 0)
-    assert wary < error()
+    assert wary < error(fewer_flags_for_many_rows=False)
 
 
 @pytest.mark.filterwarnings("ignore::crm_xp.CRMWarning")
@@ -221,7 +224,7 @@ def test_one_step_is_weighted_least_squares(rng):
     blocks = np.cov(rng.normal(size=(3, 9)))
     lists = CellLists.of(unknown)
     imputed = Imputed(np.arange(60), lists, lists.pick(X[:, 1:]), lists.blocks(blocks))
-    line = Line(coef, 1.3, 0.0, np.arange(4))
+    line = RegressionState(coef, 1.3, 0.0, np.arange(4))
     step = line.improved(FilledRows(X, y, [imputed]).sums(line))[0]
     variance = 1.3**2 + np.array([(coef[1:] * c) @ blocks @ (coef[1:] * c) for c in unknown])
     weights = np.maximum(1 - (y - X @ coef) ** 2 / variance / 4.685061**2, 0) ** 2 / variance

@@ -1,12 +1,12 @@
-"""The conditional method on partitions. The driver's judge flags and fills them in each pass."""
+"""The conditional method on partitions. The driver's model flags and fills them in each pass."""
 
 from typing import Any
 
 from crm_xp._core.backends import Array
 from crm_xp._core.linalg.sandwich import Sandwich
 from crm_xp._methods.conditional.api import Conditional
-from crm_xp._methods.conditional.flagging import Judge, filled_with
-from crm_xp._methods.conditional.regression import Line, LineSums
+from crm_xp._methods.conditional.flagging import FlaggingModel, filled_with
+from crm_xp._methods.conditional.regression import RegressionState, RegressionSums
 from crm_xp._results.build import regression_fit
 
 from .driver import Driver
@@ -20,12 +20,14 @@ class _Partitions:
         self.passes, self.has_more_rows = driver.passes, driver.has_more_rows
         self.false_alarms, self.drawn = false_alarms, driver.pool.rows
 
-    def sums(self, judge: Judge, line: Line) -> LineSums:
-        return self.passes.total(_sums, judge, line)
+    def sums(self, flagging: FlaggingModel, state: RegressionState) -> RegressionSums:
+        return self.passes.total(_sums, flagging, state)
 
-    def sandwich(self, judge: Judge, line: Line, inverse_gram: Array) -> Sandwich:
+    def sandwich(
+        self, flagging: FlaggingModel, state: RegressionState, inverse_gram: Array
+    ) -> Sandwich:
         """This is the last pass, so it also takes the totals and lays out the lazy results."""
-        final = judge, line, self.false_alarms
+        final = flagging, state, self.false_alarms
         self.totals, sandwich = self.passes.total(_outcome, *final, inverse_gram)
         self.lazy = self.passes.lazily(results, *final)
         return sandwich
@@ -42,26 +44,34 @@ def fit_conditional(method: Conditional, driver: Driver) -> DistributedCondition
     return DistributedConditionalFit(**vars(result))
 
 
-def _sums(partition: PartitionRows, judge: Judge, line: Line) -> LineSums:
-    with filled_with(judge.examine(partition.rows, None)[0], partition.rows) as filled:
-        return filled.sums(line)
+def _sums(
+    partition: PartitionRows, flagging: FlaggingModel, state: RegressionState
+) -> RegressionSums:
+    with filled_with(flagging.examine(partition.rows, None)[0], partition.rows) as filled:
+        return filled.sums(state)
 
 
 def _outcome(
-    partition: PartitionRows, judge: Judge, line: Line, false_alarms: float, inverse_gram: Array
+    partition: PartitionRows,
+    flagging: FlaggingModel,
+    state: RegressionState,
+    false_alarms: float,
+    inverse_gram: Array,
 ) -> tuple[Totals, Sandwich]:
-    fitted, found = judge.examine(partition.rows, false_alarms)
+    fitted, found = flagging.examine(partition.rows, false_alarms)
     with filled_with(fitted, partition.rows) as filled:
-        sandwich = filled.sandwich(line, inverse_gram)
-    found, partition.weights, _ = judge.report(partition.rows, found, line)
+        sandwich = filled.sandwich(state, inverse_gram)
+    found, partition.weights, _ = flagging.report(partition.rows, found, state)
     found.record(partition.rows)
-    return totals(partition, line.coef), sandwich
+    return totals(partition, state.coef), sandwich
 
 
 def results(
-    partition: PartitionRows, judge: Judge, line: Line, false_alarms: float
+    partition: PartitionRows, flagging: FlaggingModel, state: RegressionState, false_alarms: float
 ) -> dict[str, Any]:
     rows = partition.rows
-    found, partition.weights, _ = judge.report(rows, judge.examine(rows, false_alarms)[1], line)
+    found, partition.weights, _ = flagging.report(
+        rows, flagging.examine(rows, false_alarms)[1], state
+    )
     found.record(rows)
-    return row_results(partition, line.coef, 0.0, found.probabilities(rows.flagged.shape[1]))
+    return row_results(partition, state.coef, 0.0, found.probabilities(rows.flagged.shape[1]))

@@ -3,26 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from crm_xp._core.backends import move_like
 from crm_xp._data.inputs.options import Seed, check_number, is_lenient, make_generator
 from crm_xp._data.inputs.table import computing, read_table
 from crm_xp._data.standardizing.census import check_rows
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.scaling import describe_predictors
-from crm_xp._data.standardizing.units import Units, choose_units
+from crm_xp._data.standardizing.units import choose_units
 from crm_xp._results.cells import lay_out
 
-from .cleaner import Cleaner, WideCleaner, predictors_and_gaps, replacements
-from .imputation import Imputer
-from .learn import learn_cells, learning_sample
-from .partners import MOST_PARTNERS
+from .cleaner import Cleaner, replacements
 from .result import CellFit
-from .wide import WideModel
-
-#: With fewer rows a column, a cell's few best partners predict it better than its whole row does.
-_ROWS_FOR_A_SCATTER = 2.5
 
 
 def find_cells(
@@ -39,7 +30,7 @@ def find_cells(
 
     This is the cell model of `conditional_regression`: each cell gets odds of being bad from
     what the rest of its row predicts, allowing for its column's skew and tails. In a wide table,
-    only the few columns that are most correlated with its own are asked.
+    only the few columns that are most correlated with its own are used.
 
     Parameters
     ----------
@@ -72,26 +63,10 @@ def find_cells(
         X = place.values
         units = choose_units(X, *describe_predictors(X, table.schema, protect))
         rows = place.receive(StandardizedRows.of_predictors(X, units))
-        cleaner = learn_cleaner(rows, place.receive(units.standardized()), false_alarms, rng)
+        cleaner = Cleaner.learn(rows, place.receive(units.standardized()), rng)
+        if false_alarms is not None:
+            cleaner = cleaner.with_offset(cleaner.model.offset_for(false_alarms))
         cells = replacements(table, rows, cleaner.examine(rows), units)
         del rows, place, X
         cleaner = replace(cleaner, units=units, model=cleaner.model.for_new_rows())
         return CellFit(**vars(lay_out(table, cells)), _cleaner=move_like(cleaner, table.values))
-
-
-def learn_cleaner(
-    rows: StandardizedRows, units: Units, false_alarms: float | None, rng: np.random.Generator
-) -> Any:
-    """The rows' response, if they have one, only vouches for far modes."""
-    rows = learning_sample(rows, rng)
-    (X, gaps), (n, p) = predictors_and_gaps(rows), rows.flagged.shape
-    cleaner: Any
-    if n < _ROWS_FOR_A_SCATTER * p and (p > 3 * MOST_PARTNERS or n <= p + 1):
-        cleaner = WideCleaner(units, WideModel.learn(X, gaps, units.flaggable, rows.response))
-    else:
-        model, odds = learn_cells(X, gaps, units.flaggable, rows.response)
-        cleaner = Cleaner(units, model, Imputer.learn(model, X, gaps | (odds > 0)))
-    if false_alarms is None:
-        return cleaner
-    eager = replace(cleaner.model, eagerness=cleaner.model.eagerness_for(false_alarms))
-    return replace(cleaner, model=eager)

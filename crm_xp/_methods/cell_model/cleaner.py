@@ -1,39 +1,65 @@
-"""Cleaning rows that the model has not seen, and that have no response."""
+"""Cleaning rows that have no response, under the full or the wide model."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from math import inf
-from typing import Any
+from typing import Protocol
 
-from crm_xp._core.backends import Array, backend_of, map_chunks, move_like
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table
-from crm_xp._data.standardizing.fill_values import FAR
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 from crm_xp._results.cells import Replacements
 
-from .findings import Findings, batches
-from .imputation import Imputer
-from .model import CellModel
-from .search import doubtful_rows, find_flags
+from .findings import Findings, Offset, predictors_and_gaps
+from .full import FullModel
+from .learn import learning_sample
+from .settings import SETTINGS, CellMechanisms
 from .wide import WideModel
 
-_CERTAIN = 30.0  # Log odds that no tail outweighs.
+
+class Model(Protocol):
+    """What a `FullModel` and a `WideModel` both offer."""
+
+    def examine(self, rows: StandardizedRows, offset: Offset, slopes: Array) -> Findings: ...
+
+    def offset_for(self, false_alarms: float) -> Array | float: ...
+
+    def with_offset(self, offset: Array | float) -> "Model": ...
+
+    def for_new_rows(self) -> "Model": ...
 
 
-class Cleaning(ABC):
-    """What either model does with the cells that it finds."""
-
+@stored_as("cleaner")
+@dataclass(frozen=True)
+class Cleaner:
     units: Units
-    model: Any
-    #: Taken off the log odds of a cell within the `credible` distance. Any other cell is bad.
-    caution: Array | float
-    credible: Array  # (p,) from the median, standardised; None to leave all to the odds
+    model: Model
+    #: As in `Offset`, which says how a fit with a response treats new rows.
+    log_odds_offset: Array | float = 0.0
+    credible: Array = None
 
-    @abstractmethod
-    def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings: ...
+    @classmethod
+    def learn(cls, rows: StandardizedRows, units: Units, rng: np.random.Generator) -> "Cleaner":
+        """The rows' response, if they have one, is used only to confirm far modes."""
+        rows = learning_sample(rows, rng)
+        (X, gaps), (n, p) = predictors_and_gaps(rows), rows.flagged.shape
+        wide = n < SETTINGS.rows_for_a_scatter * p and (p > 3 * SETTINGS.partners or n <= p + 1)
+        kind = WideModel if wide else FullModel
+        return cls(units, kind.learn(X, gaps, units.flaggable, rows.response, CellMechanisms()))
+
+    def with_offset(self, offset: Array | float) -> "Cleaner":
+        return replace(self, model=self.model.with_offset(offset))
+
+    def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings:
+        slopes = (
+            backend_of(rows.design).xp.zeros_like(self.units.scale) if slopes is None else slopes
+        )
+        offset = Offset(self.log_odds_offset, self.units.origin, self.credible)
+        return self.model.examine(rows, offset, slopes)
 
     def find(self, table: Table, as_levels: bool = True) -> Replacements:
         """Without ``as_levels``, a missing label's dummies hold its levels' probabilities."""
@@ -50,84 +76,14 @@ class Cleaning(ABC):
         )
         return cells.put(backend.xp.asarray(table.values, copy=True), cells.imputed), variance
 
-    def _heed(self, odds: Array, X: Array) -> Array:
-        if self.credible is None:
-            return odds
-        xp = backend_of(odds).xp
-        near = xp.abs(X - self.units.origin) <= self.credible
-        return xp.where(near, odds - self.caution, odds + _CERTAIN)
-
-
-@stored_as("cleaner")
-@dataclass(frozen=True)
-class Cleaner(Cleaning):
-    units: Units
-    model: CellModel
-    imputer: Imputer
-    caution: Array | float = 0.0
-    credible: Array = None
-
-    def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings:
-        slopes = 0 * self.model.width if slopes is None else slopes
-        certain = ~rows.complete | (rows.largest_cell > FAR)
-        index = doubtful_rows(self.model, rows.design[:, 1:], certain, -self.caution)
-        found = []
-        for batch, some in batches(rows, index):
-            X, gaps = predictors_and_gaps(batch)
-            odds = find_flags(self.model, X, gaps, lambda odds, row, _: self._heed(odds, row.X))
-            imputed = self.imputer.impute(X, gaps | (odds > 0))
-            found.append(Findings.of(batch, some, odds, imputed, slopes))
-        return Findings.joined(found)
-
-
-@stored_as("wide cleaner")
-@dataclass(frozen=True)
-class WideCleaner(Cleaning):
-    units: Units
-    model: WideModel
-    caution: Array | float = 0.0
-    credible: Array = None
-
-    def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings:
-        backend, model, p = backend_of(rows.design), self.model, rows.flagged.shape[1]
-        slopes = 0 * model.width if slopes is None else slopes
-
-        def examine(part: slice) -> Findings:
-            index = backend.arange(part.start, part.stop)
-            batch = rows.take(index)
-            X, gaps = predictors_and_gaps(batch)
-            heeding = replace(model, eagerness=self._heed(model.eagerness + 0 * X, X))
-            verdict = heeding.settle(model.marginals.forward(X), gaps)
-            return Findings.of_table(batch, index, verdict.odds, *model.impute(verdict), slopes)
-
-        return Findings.joined(list(map_chunks(examine, rows.design, width=3 * p)))
-
-
-@stored_as("model filler")
-@dataclass(frozen=True)
-class ModelFiller:
-    """Fills missing cells by a cell model, as a `GapFiller` does by its own, and flags nothing."""
-
-    cleaner: Any
-
-    @property
-    def units(self) -> Units:
-        return self.cleaner.units
-
     def fill(self, X: Array) -> Array:
-        xp = backend_of(X).xp
-        return xp.where(xp.isnan(X), self._complete(X), X)
-
-    def _complete(self, X: Array) -> Array:
-        cleaner = move_like(self.cleaner, X)
-        trusting = replace(cleaner, caution=inf, credible=cleaner.model.width + inf)
-        table = Table(backend_of(X).adopt(X), Schema.unnamed(X.shape[1]))
-        return trusting.complete(table, 0 * cleaner.model.width)[0]
-
-
-def predictors_and_gaps(rows: StandardizedRows) -> tuple[Array, Array]:
-    gaps = backend_of(rows.design).xp.zeros_like(rows.flagged) if rows.gaps is None else rows.gaps
-    return rows.design[:, 1:], gaps
+        """``X`` with its missing cells imputed, as by a `GapFiller`, and no cell flagged."""
+        backend, moved = backend_of(X), move_like(self, X)
+        trusting = replace(moved, log_odds_offset=-inf, credible=moved.units.scale + inf)
+        table = Table(backend.adopt(X), Schema.unnamed(X.shape[1]))
+        return backend.xp.where(
+            backend.xp.isnan(X), trusting.complete(table, 0 * moved.units.scale)[0], X
+        )
 
 
 def replacements(

@@ -1,4 +1,7 @@
-"""The log densities of good and of bad cells."""
+"""The log densities of good and of bad cells, and how heavy the tails of the good ones are.
+
+The tails are fitted within 3.5 robust standard deviations, which gross errors do not reach.
+"""
 
 from math import log, pi
 
@@ -9,9 +12,8 @@ from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.linalg.columns import contiguous
 from crm_xp._core.statistics.location import sort_present, sorted_median
 
-#: The scale of a bad cell's Cauchy density, in standard deviations of its column. It is wide enough
-#: to cover faults of any size, and gives a cell of ordinary size little density.
-BAD_SCALE = 5.0
+from .settings import SETTINGS
+
 #: Degrees of freedom at which a t density is as good as normal.
 NORMAL_DOF = 200.0
 
@@ -19,8 +21,6 @@ _CELL_DOFS = np.array([3, 4, 6, 10, 20, NORMAL_DOF])
 _ROW_DOFS = np.array([2, 4, 8, 16, 50, NORMAL_DOF])
 #: The edges of the bins, in median absolute residuals, up to 3.5 normal standard deviations.
 _EDGES = np.linspace(0, 3.5 / 0.6745, 14)
-#: The share of bad cells that are taken to be so faint as to fall in those bins, mostly the outer.
-_FAINT = 0.5
 #: The scales that are tried, relative to the median's, which errors and chance have moved.
 _STRETCHES = np.array([0.85, 0.9, 0.95, 1.0, 1.05, 1.1])
 _PRIOR_STEPS = 10  # of EM, by which the columns' shared prior has settled
@@ -34,7 +34,7 @@ def log_t(t: Array, dof: Array | float) -> Array:
 
 
 def log_bad(z: Array) -> Array:
-    return -log(pi * BAD_SCALE) - backend_of(z).xp.log1p(z * z / BAD_SCALE**2)
+    return -log(pi * SETTINGS.bad_scale) - backend_of(z).xp.log1p(z * z / SETTINGS.bad_scale**2)
 
 
 def median_size(t: Array, present: Array) -> tuple[Array, Array]:
@@ -73,7 +73,9 @@ def _log_bin_shares(bad_share: float) -> np.ndarray:
     dofs = _CELL_DOFS[:, None, None]
     below = stdtr(dofs, _EDGES * stdtrit(dofs, 0.75) / _STRETCHES[:, None])
     shares = np.diff(below) / (below[..., -1:] - 0.5)
-    faint = _FAINT * bad_share * (dofs == NORMAL_DOF)  # A heavy tail has room for them already.
+    faint = (
+        SETTINGS.faint_share * bad_share * (dofs == NORMAL_DOF)
+    )  # A heavy tail has room for them already.
     shares = (1 - faint) * shares + faint * np.diff((_EDGES / _EDGES[-1]) ** 3)
     return np.log(shares).reshape(-1, len(_EDGES) - 1).T
 

@@ -8,6 +8,24 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 
 from .imputation import Imputed
 
+_CERTAIN = 30.0  # Log odds that no tail outweighs.
+
+
+@dataclass(frozen=True)
+class Offset:
+    """What is added to the log odds of the cells of new rows."""
+
+    usual: Array | float
+    origin: Array  # (p,) the medians
+    #: (p,) A cell that is further than this from its median is bad. None leaves that to its odds.
+    credible: Array
+
+    def at(self, X: Array) -> Array | float:
+        if self.credible is None:
+            return self.usual
+        xp = backend_of(X).xp
+        return xp.where(xp.abs(X - self.origin) <= self.credible, self.usual + 0 * X, _CERTAIN)
+
 
 @dataclass(frozen=True)
 class Findings:
@@ -70,12 +88,12 @@ class Findings:
         """As in `Imputed`, but under the slopes that it was made with."""
         return self.shared[:, None], self.variance
 
-    def warier(self, caution: float) -> "Findings":
-        """With this taken off the log odds, and without the flags that it clears."""
+    def without_offset(self, offset: float) -> "Findings":
+        """With a positive offset taken off the log odds, and without the flags that it caused."""
         xp = backend_of(self.odds).xp
-        (kept,) = xp.nonzero((self.odds > caution) | xp.isinf(self.odds))
+        (kept,) = xp.nonzero((self.odds > offset) | xp.isinf(self.odds))
         return map_arrays(
-            lambda field: xp.take(field, kept), replace(self, odds=self.odds - caution)
+            lambda field: xp.take(field, kept), replace(self, odds=self.odds - offset)
         )
 
     def read(self, design: Array) -> Array:
@@ -95,6 +113,11 @@ class Findings:
     def probabilities(self, p: int) -> tuple[Array, Array]:
         """The cells' positions in the flattened table, and their probabilities of being bad."""
         return self.rows * p + self.columns, 1 / (1 + backend_of(self.odds).xp.exp(-self.odds))
+
+
+def predictors_and_gaps(rows: StandardizedRows) -> tuple[Array, Array]:
+    gaps = backend_of(rows.design).xp.zeros_like(rows.flagged) if rows.gaps is None else rows.gaps
+    return rows.design[:, 1:], gaps
 
 
 def batches(rows: StandardizedRows, index: Array) -> Iterator[tuple[StandardizedRows, Array]]:

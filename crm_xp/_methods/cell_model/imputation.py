@@ -9,18 +9,14 @@ from crm_xp._format import stored_as
 
 from .learn import first_rows, update_rows
 from .model import CellModel, Row, RowModel
-
-#: The ridges of the EM steps for a model with no maps, which fall as the cell model's do.
-_RIDGES = (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
-#: Spreads of error below which a cell is as good as determined by the rest of its row.
-_DETERMINED = 0.02
+from .settings import SETTINGS, CellMechanisms
 
 
 def bounded(values: Array, sd: Array, lowest: Array, highest: Array) -> Array:
-    """Imputations within a range, unless their rows prove that they lie outside it."""
+    """Imputations within a range, unless their rows determine that they lie outside it."""
     xp = backend_of(values).xp
     inside = xp.minimum(xp.maximum(values, lowest), highest)
-    return xp.where((sd < _DETERMINED) & (xp.abs(values - inside) > 2 * sd), values, inside)
+    return xp.where((sd < SETTINGS.determined) & (xp.abs(values - inside) > 2 * sd), values, inside)
 
 
 @dataclass(frozen=True)
@@ -63,7 +59,7 @@ class Imputer:
     highest: Array
 
     @classmethod
-    def learn(cls, cells: CellModel, X: Array, unknown: Array) -> "Imputer":
+    def learn(cls, cells: CellModel, X: Array, unknown: Array, use: CellMechanisms) -> "Imputer":
         """With the columns' maps or without them, whichever predicts the good cells better.
 
         The maps suit columns that vary by factors, but they bend sums and differences.
@@ -72,14 +68,16 @@ class Imputer:
         lowest = xp.min(xp.where(unknown, model.marginals.median, X), axis=0)
         highest = xp.max(xp.where(unknown, model.marginals.median, X), axis=0)
         mapped = cls(model, lowest, highest)
-        if model.marginals.skew is None:
+        if model.marginals.skew is None or not use.imputing_without_maps:
             return mapped
         model = first_rows(model.marginals.straight(), X, unknown, model.dof)
-        for ridge in _RIDGES:
+        for ridge in SETTINGS.imputation_ridges:
             model = update_rows(model, X, unknown, ridge)
         straight = replace(mapped, model=model)
         gain = xp.log(mapped._errors(X, unknown) / straight._errors(X, unknown))
-        return straight if float(xp.sum(xp.where(model.marginals.tied, 0.0, gain))) > 0 else mapped
+        return (
+            straight if float(xp.sum(xp.where(model.marginals.discrete, 0.0, gain))) > 0 else mapped
+        )
 
     def impute(self, X: Array, unknown: Array) -> list[Imputed]:
         """Conditional medians, within the range of each column's good cells."""

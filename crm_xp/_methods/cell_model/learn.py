@@ -17,32 +17,14 @@ from .densities import NORMAL_DOF, column_tails, median_size, row_tails
 from .marginals import Marginals
 from .model import CellModel, Row, RowModel
 from .search import doubtful_rows, search, suspects
+from .settings import SETTINGS, CellMechanisms
 
 #: Improves on the conditional means and covariances of some rows, given their indices.
 Sharpen = Callable[[Row, Array], tuple[Array, Array]]
 
-#: The ridge on the scatter, pass by pass. A large one keeps an early, poor estimate from accusing
-#: cells; it must then fall, or it would drown the small variances of nearly collinear columns.
-_FIRST_RIDGE = 0.1
-_LIGHT_RIDGES = (0.05, 0.02, 0.005)
-LAST_RIDGE = 1e-6
-_HEAVY_RIDGES = (1e-3, 1e-4, 1e-5, LAST_RIDGE)
-FEWEST_DOF = 3.0  # With fewer, a tail is as heavy as the density of the bad cells.
-FIRST_BAD_SHARE = 0.05
-#: The limits on ε. With none at the bottom, a clean table's model could flag nothing new.
-BAD_SHARES = (1e-3, 0.2)
-_LEAST_BAD_ROWS = 0.05  # With many columns, that lower limit would make every row suspect.
-_PRIOR_CELLS = 3  # bad ones, that are added to the counts so that a few flags make no cluster
-#: With this many rows, and as many for each column, the model's own error is lost in the cells'.
-_SAMPLE_ROWS, _ROWS_PER_COLUMN = 5000, 10
-#: The rows that give a column's width to 3%, and the cells that give the shared prior on the tails.
-_TAIL_ROWS, _TAIL_CELLS = 1500, 100_000
-#: The cells of a large table, and the share of them whose flags may still change in a last pass.
-_LARGE, _SETTLED = 200_000, 1e-4
-
 
 def learning_size(p: int) -> int:
-    return max(_SAMPLE_ROWS, _ROWS_PER_COLUMN * p)
+    return max(SETTINGS.sample_rows, SETTINGS.rows_per_column * p)
 
 
 def learning_sample(
@@ -57,26 +39,31 @@ def learning_sample(
 
 
 def learn_cells(
-    X: Array, gaps: Array, flaggable: Array, y: Array = None
+    X: Array, gaps: Array, flaggable: Array, y: Array, use: CellMechanisms
 ) -> tuple[CellModel, Array]:
-    """The model of standardised rows, and their cells' log odds. ``y`` can vouch for a mode."""
-    marginals = Marginals.learn(X, ~gaps, y)
-    model, flagged = _with_light_tails(marginals.probe(X, ~gaps), X, gaps, flaggable)
+    """The model of standardised rows, and their cells' log odds. ``y`` may be None."""
+    marginals = Marginals.learn(X, ~gaps, y, use)
+    first = marginals.probe(X, ~gaps) if use.skew_probe else marginals
+    model, flagged = _with_light_tails(first, X, gaps, flaggable)
     if marginals.skew is not None:
         # Many one-sided errors pass for skew, which then shows in the flagged cells alone.
-        unflagged = Marginals.learn(X, ~(gaps | flagged), y)
+        unflagged = Marginals.learn(X, ~(gaps | flagged), y, use)
         marginals = unflagged if unflagged.skew is None else marginals
     if marginals is not model.rows.marginals:
         model, flagged = _with_light_tails(marginals, X, gaps, flaggable)
-    if X.shape[0] * X.shape[1] >= _LARGE:  # It may stop early, and EM is slow to lower ε.
+    if (
+        X.shape[0] * X.shape[1] >= SETTINGS.large_table
+    ):  # It may stop early, and EM is slow to lower ε.
         certain = backend_of(X).xp.where(flagged, 0 * X + inf, -inf)
         model = _update_bad_shares(model, certain, gaps)
-    for ridge in _HEAVY_RIDGES:
+    for ridge in SETTINGS.heavy_tail_ridges:
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
-        model = update_tails(model, X, gaps, flagged)
+        model = update_tails(model, X, gaps, flagged) if use.heavy_tails else model
         odds = search(model, X, gaps, flagged)
         settled = has_settled(flagged, odds > 0) and _is_negligible(ridge, model.rows)
         flagged, model = odds > 0, _update_bad_shares(model, odds, gaps)
+        if not use.clustered_errors:
+            model = replace(model, further_share=model.bad_share)
         if settled:
             break
     return model, odds
@@ -85,14 +72,18 @@ def learn_cells(
 def has_settled(before: Array, after: Array) -> bool:
     """Whether the flags have all but stopped changing, in a table large enough to go by that."""
     xp, (n, p) = backend_of(after).xp, after.shape
-    return n * p >= _LARGE and int(xp.count_nonzero(before != after)) <= _SETTLED * n * p
+    return (
+        n * p >= SETTINGS.large_table
+        and int(xp.count_nonzero(before != after)) <= SETTINGS.settled_share * n * p
+    )
 
 
 def _is_negligible(ridge: float, model: RowModel) -> bool:
     """Whether it is under a hundredth of each continuous cell's conditional variance."""
-    xp, precision = backend_of(model.marginals.tied).xp, model.scatter.precision
+    xp, precision = backend_of(model.marginals.discrete).xp, model.scatter.precision
     return (
-        float(xp.max(xp.where(model.marginals.tied, 0.0, xp.linalg.diagonal(precision)))) * ridge
+        float(xp.max(xp.where(model.marginals.discrete, 0.0, xp.linalg.diagonal(precision))))
+        * ridge
         < 0.01
     )
 
@@ -104,10 +95,10 @@ def _with_light_tails(
     xp = backend_of(X).xp
     ones = xp.ones_like(marginals.scale)
     rows = first_rows(marginals, X, gaps)
-    model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, *[FIRST_BAD_SHARE] * 2)
+    model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, *[SETTINGS.first_bad_share] * 2)
     flagged = suspects(model, X, gaps)
     model = replace(model, rows=first_rows(marginals, X, gaps | flagged))
-    for ridge in _LIGHT_RIDGES:
+    for ridge in SETTINGS.light_tail_ridges:
         index = doubtful_rows(model, X, xp.any(gaps | flagged, axis=1), 0.0)
         flagged = search(model, X, gaps, flagged, None, index, xp.zeros_like(X)) > 0
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
@@ -122,14 +113,14 @@ def first_rows(marginals: Marginals, X: Array, unknown: Array, dof: float = NORM
     xp = backend_of(X).xp
     z = xp.where(unknown, 0.0, marginals.forward(X))
     moments = Moments.of(z, xp.ones_like(z[:, 0]))
-    return _row_model(marginals, moments, 0.0, _FIRST_RIDGE, dof, X.shape[0])
+    return _row_model(marginals, moments, 0.0, SETTINGS.first_ridge, dof, X.shape[0])
 
 
 def update_rows(
-    model: RowModel, X: Array, unknown: Array, ridge: float, sharpen: Sharpen | None = None
+    model: RowModel, X: Array, unknown: Array, ridge: float | None, sharpen: Sharpen | None = None
 ) -> RowModel:
-    """One EM step for the mean and scatter of a multivariate t."""
-    backend, p = backend_of(X), X.shape[1]
+    """One EM step for the mean and scatter of a multivariate t, by default with the last ridge."""
+    backend, p, ridge = backend_of(X), X.shape[1], ridge or SETTINGS.heavy_tail_ridges[-1]
 
     def expect(some: Array) -> tuple[Array, Array]:
         row = Row.at(model, X, unknown, some)
@@ -150,8 +141,8 @@ def _row_model(
     xp, covariance = backend_of(moments.products).xp, moments.covariance(unseen=unseen)
     least = 100 * float(xp.finfo(covariance.dtype).eps)  # A smaller ridge is lost in rounding.
     variance = xp.linalg.diagonal(covariance)
-    # A rare level has little variance to begin with, which a full ridge would drown.
-    ridges = xp.where(marginals.tied, 1e-4 * variance + 1e-9, max(ridge, least))
+    # A rare level has little variance to begin with, which a full ridge would swamp.
+    ridges = xp.where(marginals.discrete, 1e-4 * variance + 1e-9, max(ridge, least))
     return RowModel.of(marginals, Scatter.of(moments.mean, covariance, ridges), dof, n)
 
 
@@ -173,7 +164,11 @@ def studentize(model: RowModel, X: Array, unknown: Array) -> tuple[Array, Array,
 
 def _rows_for_tails(X: Array) -> slice:
     return slice(
-        None, None, max(1, min(X.shape[0] // _TAIL_ROWS, X.shape[0] * X.shape[1] // _TAIL_CELLS))
+        None,
+        None,
+        max(
+            1, min(X.shape[0] // SETTINGS.tail_rows, X.shape[0] * X.shape[1] // SETTINGS.tail_cells)
+        ),
     )
 
 
@@ -182,16 +177,16 @@ def update_tails(model: CellModel, X: Array, gaps: Array, flagged: Array) -> Cel
     t, distance, n_known = studentize(model.rows, X[some, :], (gaps | flagged)[some, :])
     # Only where no column is skewed is a slight excess in the tails taken for faint errors.
     faint = model.bad_share if model.rows.marginals.skew is None else 0.0
-    dof, width = column_tails(t, ~gaps[some, :], ~model.rows.marginals.tied, faint)
+    dof, width = column_tails(t, ~gaps[some, :], ~model.rows.marginals.discrete, faint)
     # A robust scale from m spare rows is only as sure as a plain one from m / 3.
-    dof = backend_of(t).clip(dof, high=max((X.shape[0] - X.shape[1]) / 3, FEWEST_DOF))
+    dof = backend_of(t).clip(dof, high=max((X.shape[0] - X.shape[1]) / 3, SETTINGS.fewest_dof))
     rows = replace(model.rows, dof=row_tails(distance, n_known))
     return replace(model, rows=rows, dof=dof, width=width)
 
 
 def _update_bad_shares(model: CellModel, odds: Array, gaps: Array) -> CellModel:
     """ε is the median column's share, so that one column's long tail does not raise it for all."""
-    backend, judged = backend_of(odds), model.flaggable & ~model.rows.marginals.tied
+    backend, judged = backend_of(odds), model.flaggable & ~model.rows.marginals.discrete
     xp = backend.xp
 
     def count(rows: slice) -> Array:
@@ -209,8 +204,16 @@ def _update_bad_shares(model: CellModel, odds: Array, gaps: Array) -> CellModel:
     share, n_bad, n, n_joined_bad, n_joined = backend.to_numpy(sums).tolist()
     # How many times likelier a cell is to be bad if its row has another flag, and if it has none.
     rate = (n_bad + 1) / (n + 1)
-    company = max((n_joined_bad + _PRIOR_CELLS) / (n_joined * rate + _PRIOR_CELLS), 1.0)
-    alone = min((n_bad - n_joined_bad + _PRIOR_CELLS) / ((n - n_joined) * rate + _PRIOR_CELLS), 1.0)
-    least = min(BAD_SHARES[0], _LEAST_BAD_ROWS / odds.shape[1])
-    first, further = np.clip([share * alone, share * company], least, BAD_SHARES[1]).tolist()
+    together = max(
+        (n_joined_bad + SETTINGS.prior_cells) / (n_joined * rate + SETTINGS.prior_cells), 1.0
+    )
+    alone = min(
+        (n_bad - n_joined_bad + SETTINGS.prior_cells)
+        / ((n - n_joined) * rate + SETTINGS.prior_cells),
+        1.0,
+    )
+    least = min(SETTINGS.bad_shares[0], SETTINGS.least_bad_rows / odds.shape[1])
+    first, further = np.clip(
+        [share * alone, share * together], least, SETTINGS.bad_shares[1]
+    ).tolist()
     return replace(model, bad_share=first, further_share=further)

@@ -1,4 +1,4 @@
-"""Each column on its own: a map that removes its skew, or the finding that it is tied."""
+"""Each column on its own: a map that removes its skew, or the finding that it is discrete."""
 
 from dataclasses import dataclass, replace
 from math import log, pi
@@ -11,28 +11,17 @@ from crm_xp._core.statistics.location import sort_present, value_at
 from crm_xp._data.standardizing.fill_values import moves_the_response
 from crm_xp._format import stored_as
 
+from .settings import SETTINGS, CellMechanisms
+
 _Z80, _Z90 = 0.8416, 1.2816  # normal quantiles
-#: A column is tied if one value has this share of the rows, or it has no more values than this.
-_TIED_SHARE, _FEW_VALUES = 0.4, 5
-#: Past this skew, or beside a mode this many spreads out, most of a column is as good as one value.
-_IDLE_SKEW, _FAR_MODE = 2.5, 50.0
-#: The share of far cells that makes a mode, and the share that does if it moves the response.
-_MODE_SHARE, _VOUCHED_SHARE = 0.07, 0.01
-_MODE_CELLS = 8  # With no more than this, either could be chance.
-#: Errors in a fifth of the cells give the quartiles up to this share of the deciles' skew.
-_INNER_SKEW = 0.65
-#: The share by which the outer quantiles' skew may fall short by chance, and the least that stays.
-_CHANCE, _LEAST_KEPT = 0.1, 0.3
-_IDLE_BAND = 10.0  # spreads about the median that count as that value
-#: Where a map goes on as a straight line, on the short side, in standard deviations.
-_KNEE = -1.5
+_SKEW_ERROR = 1.25  # the standard error of g, times the root of n
 _LARGEST = 1e6  # z is cut here, so that its square times a precision stays finite in float32.
 
 
-@stored_as("tied tails")
+@stored_as("discrete tails")
 @dataclass(frozen=True)
-class TiedTails:
-    """A log-normal density for the distance of a tied column's other values from its mode."""
+class DiscreteTails:
+    """A log-normal density for the distance of a discrete column's other values from its mode."""
 
     log_share: Array  # (2, p): of the rows below and above the mode
     usual: Array  # (2, p): the distances, below and above, that are never doubted
@@ -56,12 +45,12 @@ class Marginals:
     median: Array
     scale: Array
     skew: Array  # g; None if it is 0 in every column
-    tied: Array
-    tied_tails: TiedTails | None
+    discrete: Array
+    discrete_tails: DiscreteTails | None
 
     @classmethod
-    def learn(cls, X: Array, known: Array, y: Array = None) -> "Marginals":
-        """From the ``known`` cells of ``X``, which is in spreads."""
+    def learn(cls, X: Array, known: Array, y: Array, use: CellMechanisms) -> "Marginals":
+        """From the ``known`` cells of standardised ``X``. A response can confirm a far mode."""
         xp = backend_of(X).xp
         ordered, count = sort_present(contiguous(X.T), contiguous(known.T))
         low, median, high = (
@@ -69,46 +58,43 @@ class Marginals:
         )
         skew = _skew(ordered, count, 0.9)
         repeats = _is_repetitive(ordered, count) | ~xp.isfinite(skew)
-        idle = ~repeats & ((xp.abs(skew) > _IDLE_SKEW) | _has_far_mode(X, known, median, y))
-        tied, n = repeats | idle, xp.astype(count, X.dtype)
-        # One-sided errors alone give a skew of about 0.15, and its standard error is 1.25 / √n.
-        # So that chance finds none in a table of normal columns, one must be skewed beyond doubt.
-        evidence = xp.where(tied, 0.0, (xp.abs(skew) - 0.15) * xp.sqrt(n) / 1.25)
-        skewed = (evidence > 2) & (xp.max(evidence) > 4)
+        far = _has_far_mode(X, known, median, y) & use.far_modes
+        idle = ~repeats & ((xp.abs(skew) > SETTINGS.most_skew) | far)
+        discrete, n = repeats | idle, xp.astype(count, X.dtype)
+        excess = (xp.abs(skew) - SETTINGS.skew_of_errors) * xp.sqrt(n) / _SKEW_ERROR
+        evidence, (own, strongest) = xp.where(discrete, 0.0, excess), SETTINGS.skew_evidence
+        skewed = (evidence > own) & (xp.max(evidence) > strongest) & use.skew_maps
         # A bounded column is less skewed further out, and its map would hide errors there.
-        outer = _skew(ordered, count, 0.97) / skew
-        skew = xp.where(skewed, skew * backend_of(X).clip(outer + _CHANCE, _LEAST_KEPT, 1.0), 0.0)
+        outer, (chance, least) = _skew(ordered, count, 0.97) / skew, SETTINGS.outer_skew
+        skew = xp.where(skewed, skew * backend_of(X).clip(outer + chance, least, 1.0), 0.0)
         scale = (high - low) / 2 / xp.where(skewed, xp.sinh(_Z90 * skew) / skew, _Z90)
         tails = None
-        if bool(xp.any(tied)):
-            band = _IDLE_BAND * xp.astype(idle, X.dtype)
-            distance, tails = _learn_tied_tails(ordered - median[:, None], n, band)
-            scale = xp.where(tied, distance, scale)
-        return cls(median, scale, skew if bool(xp.any(skewed)) else None, tied, tails)
+        if bool(xp.any(discrete)):
+            band = SETTINGS.idle_band * xp.astype(idle, X.dtype)
+            distance, tails = _learn_discrete_tails(ordered - median[:, None], n, band)
+            scale = xp.where(discrete, distance, scale)
+        return cls(median, scale, skew if bool(xp.any(skewed)) else None, discrete, tails)
 
     def straight(self) -> "Marginals":
         """With no skew, under which linear relations between the columns stay linear."""
         return replace(self, skew=None)
 
     def probe(self, X: Array, known: Array) -> "Marginals":
-        """Straight and in spreads, if the skew is in the tails alone, as that of errors is.
-
-        Otherwise these marginals themselves.
-        """
+        """These marginals, without maps if the skew is in the tails alone, as that of errors is."""
         if self.skew is None:
             return self
         xp = backend_of(X).xp
         ordered, count = sort_present(contiguous(X.T), contiguous(known.T))
         inner = _skew(ordered, count, 0.75)
         inner = xp.where(xp.isfinite(inner), inner, self.skew)
-        if float(xp.sum(inner * self.skew - _INNER_SKEW * self.skew**2)) > 0:
+        if float(xp.sum(inner * self.skew - SETTINGS.inner_skew * self.skew**2)) > 0:
             return self
-        return replace(self, skew=None, scale=xp.where(self.tied, self.scale, 1.0))
+        return replace(self, skew=None, scale=xp.where(self.discrete, self.scale, 1.0))
 
     def forward(self, X: Array) -> Array:
         backend, u, g = backend_of(X), (X - self.median) / self.scale, self.skew
         if g is not None:
-            xp, knee = backend.xp, backend.xp.expm1(_KNEE * backend.xp.abs(g))
+            xp, knee = backend.xp, backend.xp.expm1(SETTINGS.knee * backend.xp.abs(g))
             bent = xp.maximum(g * u, knee)
             u = xp.where(g == 0, u, (xp.log1p(bent) + (g * u - bent) / (1 + knee)) / g)
         return backend.clip(u, -_LARGEST, _LARGEST)
@@ -119,7 +105,7 @@ class Marginals:
         xp = backend.xp
         if g is None:
             return self.median + self.scale * z, xp.broadcast_to(self.scale, z.shape)
-        bent = xp.maximum(backend.clip(g * z, high=log(_LARGEST)), _KNEE * xp.abs(g))
+        bent = xp.maximum(backend.clip(g * z, high=log(_LARGEST)), SETTINGS.knee * xp.abs(g))
         slope = xp.exp(bent)
         u = xp.where(g == 0, z, (xp.expm1(bent) + (g * z - bent) * slope) / g)
         return self.median + self.scale * u, self.scale * slope
@@ -140,12 +126,13 @@ def _skew(ordered: Array, count: Array, level: float) -> Array:
 
 
 def _has_far_mode(X: Array, known: Array, median: Array, y: Array) -> Array:
-    """A sensor that is seldom active has one. Slipped decimal points look the same, but are few."""
+    """Whether a cluster lies far out, as when a sensor is seldom active, and is not just errors."""
     xp, n = backend_of(X).xp, X.shape[0]
-    far = known & (xp.abs(X - median) > _FAR_MODE)
+    far = known & (xp.abs(X - median) > SETTINGS.far_mode)
     count = xp.count_nonzero(far, axis=0)
     mode, enough = (
-        count > max(int(share * n), _MODE_CELLS) for share in (_MODE_SHARE, _VOUCHED_SHARE)
+        count > max(int(share * n), SETTINGS.mode_cells)
+        for share in (SETTINGS.mode_share, SETTINGS.mode_share_given_y)
     )
     if y is None or not bool(xp.any(enough & ~mode)):
         return mode
@@ -155,11 +142,11 @@ def _has_far_mode(X: Array, known: Array, median: Array, y: Array) -> Array:
 def _is_repetitive(ordered: Array, count: Array) -> Array:
     backend = backend_of(ordered)
     xp, present = backend.xp, backend.xp.isfinite(ordered)
-    run = xp.astype(_TIED_SHARE * xp.astype(count, ordered.dtype), count.dtype)
+    run = xp.astype(SETTINGS.modal_share * xp.astype(count, ordered.dtype), count.dtype)
     later = backend.clip(backend.arange(ordered.shape[1]) + run[:, None], high=ordered.shape[1] - 1)
     full = backend.arange(ordered.shape[1]) + run[:, None] < count[:, None]
     dominant = xp.any(full & (xp.take_along_axis(ordered, later, axis=1) == ordered), axis=1)
-    return dominant | (_count_values(ordered, present) <= _FEW_VALUES)
+    return dominant | (_count_values(ordered, present) <= SETTINGS.few_values)
 
 
 def _count_values(ordered: Array, among: Array) -> Array:
@@ -168,7 +155,7 @@ def _count_values(ordered: Array, among: Array) -> Array:
     return xp.count_nonzero(new, axis=1)
 
 
-def _learn_tied_tails(offset: Array, n: Array, band: Array) -> tuple[Array, TiedTails]:
+def _learn_discrete_tails(offset: Array, n: Array, band: Array) -> tuple[Array, DiscreteTails]:
     """The median distance from the mode, and the tails in that unit, from sorted offsets."""
     backend = backend_of(offset)
     xp = backend.xp
@@ -181,7 +168,7 @@ def _learn_tied_tails(offset: Array, n: Array, band: Array) -> tuple[Array, Tied
     distances, count = sort_present(xp.abs(offset), used)
     median, upper = (xp.where(count > 0, _quantile(distances, count, q), 1.0) for q in (0.5, 0.8))
     # Few values give a poor estimate, and levels none, so the tail is never taken to be short.
-    least = 0.35 + 1 / xp.sqrt(1 + xp.astype(count, n.dtype))
+    least = SETTINGS.least_log_sd + 1 / xp.sqrt(1 + xp.astype(count, n.dtype))
     log_sd = xp.maximum(xp.log(upper / median) / _Z80, least)
-    log_share = xp.log(backend.clip(xp.where(real, counts / n, 0.0), low=1e-3))
-    return median, TiedTails(log_share, xp.where(real, upper / median, 1.0), log_sd)
+    log_share = xp.log(backend.clip(xp.where(real, counts / n, 0.0), low=SETTINGS.least_side_share))
+    return median, DiscreteTails(log_share, xp.where(real, upper / median, 1.0), log_sd)

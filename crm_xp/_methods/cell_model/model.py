@@ -1,4 +1,4 @@
-"""The cell model, and its verdict on each cell given the rest of its row.
+"""The cell model, and the odds that it gives each cell given the rest of its row.
 
 The equations are in docs/conditional.md.
 """
@@ -18,38 +18,32 @@ from crm_xp._format import stored_as
 
 from .densities import NORMAL_DOF, log_bad, log_t
 from .marginals import Marginals
-
-#: The false alarms in a clean row that the odds give as they stand, on data that are not normal.
-USUAL_FALSE_ALARMS = 0.02
-#: Without a limit, two gross cells would pass each other off as a row that is large throughout.
-_MOST_INFLATION = 100.0
-_HIDING = 2.0  # the inflation from which a row is searched, whatever each cell looks like alone
-_BLUR = 0.02  # the ridge of the first passes of learning
+from .settings import SETTINGS
 
 
 @stored_as("row model")
 @dataclass(frozen=True)
 class RowModel:
-    """After the columns' maps, rows are multivariate t, given their tied cells."""
+    """After the columns' maps, rows are multivariate t, given their discrete cells."""
 
     marginals: Marginals
     scatter: Scatter
     dof: float
     n_rows: int  # that it was learned from
-    tied_columns: Array  # their indices
-    tied_precision: Array  # of those columns alone
+    discrete_columns: Array  # their indices
+    discrete_precision: Array  # of those columns alone
 
     @classmethod
     def of(cls, marginals: Marginals, scatter: Scatter, dof: float, n_rows: int) -> "RowModel":
-        (tied,) = backend_of(marginals.tied).xp.nonzero(marginals.tied)
-        block = take_block(scatter.covariance, tied)
+        (discrete,) = backend_of(marginals.discrete).xp.nonzero(marginals.discrete)
+        block = take_block(scatter.covariance, discrete)
         return cls(
             marginals,
             scatter,
             dof,
             n_rows,
-            tied,
-            invert_symmetric(block) if tied.shape[0] else block,
+            discrete,
+            invert_symmetric(block) if discrete.shape[0] else block,
         )
 
     @property
@@ -73,23 +67,23 @@ class Row(Conditioned):
 
     @cached_property
     def distance(self) -> Array:
-        """d², the squared distance of the known continuous cells, given the tied ones."""
-        return backend_of(self.z).clip(self.squared_distance - self.tied_distance, low=0.0)
+        """d², the squared distance of the known continuous cells, given the discrete ones."""
+        return backend_of(self.z).clip(self.squared_distance - self.discrete_distance, low=0.0)
 
     @cached_property
-    def tied_distance(self) -> Array:
-        """The squared distance of the tied cells. Over n, it is their leverage."""
+    def discrete_distance(self) -> Array:
+        """The squared distance of the discrete cells. Over n, it is their leverage."""
         xp = backend_of(self.z).xp
-        if self.model.tied_columns.shape[0] == 0:
+        if self.model.discrete_columns.shape[0] == 0:
             return xp.zeros_like(self.z[:, 0])
-        tied = take_columns(self.filled, self.model.tied_columns)
-        return xp.sum(tied * (tied @ self.model.tied_precision), axis=1)
+        discrete = take_columns(self.filled, self.model.discrete_columns)
+        return xp.sum(discrete * (discrete @ self.model.discrete_precision), axis=1)
 
     @cached_property
     def n_known(self) -> Array:
         """k, the number of those cells."""
         xp = backend_of(self.z).xp
-        known = xp.count_nonzero(~(self.cells | self.model.marginals.tied), axis=1)
+        known = xp.count_nonzero(~(self.cells | self.model.marginals.discrete), axis=1)
         return xp.astype(known, self.z.dtype)
 
     @property
@@ -105,10 +99,10 @@ class Row(Conditioned):
         rest = backend.clip(self.distance[:, None] - known * residual**2 / variance, low=0.0)
         others = backend.clip(self.n_known[:, None] - known, low=0.0)
         inflation = (self.model.dof + rest) / (self.model.dof + others)
-        # What a rare level predicts rests on its few rows.
-        leverage = backend.clip(self.tied_distance / self.model.n_rows, high=1.0)
+        # The mean of a rare level is estimated from few rows, which adds to the variance.
+        leverage = backend.clip(self.discrete_distance / self.model.n_rows, high=1.0)
         variance = variance * (1 + leverage[:, None])
-        return residual, xp.sqrt(variance * backend.clip(inflation, high=_MOST_INFLATION))
+        return residual, xp.sqrt(variance * backend.clip(inflation, high=SETTINGS.most_inflation))
 
 
 @stored_as("cell model")
@@ -120,8 +114,8 @@ class CellModel:
     width: Array  # (p,) that density's scale
     bad_share: float  # ε, the prior probability of a row's first bad cell
     further_share: float  # ε', that of a further one
-    #: Added to the log odds of a row's first flag, by column, to make flags more or less eager.
-    eagerness: Array | float = 0.0
+    #: Added to the log odds of a row's first flag, by column, to give more flags or fewer.
+    log_odds_offset: Array | float = 0.0
 
     @property
     def most_flags(self) -> int:
@@ -138,20 +132,24 @@ class CellModel:
         xp, (residual, sd) = backend_of(row.z).xp, row.residuals
         marginals, sd = self.rows.marginals, sd * self.width
         good = log_t(residual / sd, self.dof) - xp.log(sd)
-        if marginals.tied_tails is not None:
-            good = xp.where(marginals.tied, marginals.tied_tails.log_density(row.mapped), good)
+        if marginals.discrete_tails is not None:
+            good = xp.where(
+                marginals.discrete, marginals.discrete_tails.log_density(row.mapped), good
+            )
         further = log(self.further_share / (1 - self.further_share))
-        prior = further + (self.prior_odds + self.eagerness - further) / flag_count(flagged, sd)
+        prior = further + (self.prior_odds + self.log_odds_offset - further) / flag_count(
+            flagged, sd
+        )
         return xp.where(self.flaggable, prior + log_bad(row.mapped) - good, -xp.inf)
 
     def odds_bound(self, row: Row, allowance: Array | float) -> Array:
         """For complete rows, a cheap bound on the largest of their cells' odds plus ``allowance``.
 
-        It rests on log(1 + x) ≤ x. It is infinite where cells may be hiding each other.
+        It rests on log(1 + x) ≤ x. It is infinite where cells may be masking each other.
         """
         xp, rows = backend_of(row.z).xp, self.rows
-        precision, tails = xp.linalg.diagonal(rows.scatter.precision), rows.marginals.tied_tails
-        prior = self.prior_odds + self.eagerness + allowance + log_bad(0 * self.width)
+        precision, tails = xp.linalg.diagonal(rows.scatter.precision), rows.marginals.discrete_tails
+        prior = self.prior_odds + self.log_odds_offset + allowance + log_bad(0 * self.width)
         prior = xp.where(self.flaggable, prior, -xp.inf)
         squares = row.pull * (row.pull / precision)
         rest = xp.maximum(row.distance - xp.max(squares, axis=1), 0 * row.distance)
@@ -159,15 +157,15 @@ class CellModel:
         peak = log_t(0 * self.width, self.dof) + xp.log(precision) / 2 - xp.log(self.width)
         bound = squares * ((self.dof + 1) / (2 * self.dof * self.width**2)) + (prior - peak)
         if tails is not None:
-            bound = xp.where(rows.marginals.tied, prior - tails.log_density(row.mapped), bound)
-        bound = xp.max(bound, axis=1) + log(_HIDING) / 2
-        return xp.where(row.inflation < _HIDING, bound, xp.inf)
+            bound = xp.where(rows.marginals.discrete, prior - tails.log_density(row.mapped), bound)
+        bound = xp.max(bound, axis=1) + log(SETTINGS.masking_inflation) / 2
+        return xp.where(row.inflation < SETTINGS.masking_inflation, bound, xp.inf)
 
-    def blurred(self) -> "CellModel":
+    def with_ridge(self) -> "CellModel":
         """With normal tails and a large ridge, under which gross cells stand out one by one."""
         xp, rows = backend_of(self.width).xp, self.rows
         ones = xp.ones_like(self.width)
-        ridge = xp.where(rows.marginals.tied, 0.0, _BLUR * ones)
+        ridge = xp.where(rows.marginals.discrete, 0.0, SETTINGS.restart_ridge * ones)
         scatter = Scatter.of(rows.scatter.mean, rows.scatter.covariance, ridge)
         rows = replace(rows, scatter=scatter, dof=NORMAL_DOF)
         return replace(self, rows=rows, dof=NORMAL_DOF * ones, width=ones)
@@ -181,23 +179,23 @@ class CellModel:
         backend, marginals = backend_of(self.dof), self.rows.marginals
         # 1 from 20 degrees of freedom, which a small sample cannot tell from normal, and 0 at 10.
         light = backend.clip(2 - 20 * backend.clip(1 / self.dof, low=1 / self.rows.dof), 0.0, 1.0)
-        return backend.xp.where(marginals.tied, 0.0, light * float(marginals.skew is None))
+        return backend.xp.where(marginals.discrete, 0.0, light * float(marginals.skew is None))
 
-    def eagerness_for(self, false_alarms: float, witnessed: Array = 0.0) -> Array:
-        """What makes a clean normal row get ``false_alarms`` flags on average.
+    def offset_for(self, false_alarms: float, from_response: Array = 0.0) -> Array:
+        """The offset under which a clean normal row gets ``false_alarms`` flags on average.
 
-        ``witnessed`` is the precision that a response adds to each cell. Heavy tails have no such
-        calibration, so there the odds are only scaled in proportion.
+        ``from_response`` is the precision that the response adds to each cell. Heavy tails have
+        no such calibration, so there the odds are only scaled in proportion.
         """
         xp = backend_of(self.dof).xp
         sd = self.width / xp.sqrt(xp.linalg.diagonal(self.rows.scatter.precision))
-        calibrated = calibrated_eagerness(false_alarms, self.dof, sd, self.rows.overfit)
-        calibrated = calibrated + xp.log1p(witnessed * sd**2) / 2 - self.prior_odds
+        calibrated = calibrated_offset(false_alarms, self.dof, sd, self.rows.overfit)
+        calibrated = calibrated + xp.log1p(from_response * sd**2) / 2 - self.prior_odds
         normality = self.normality
-        return normality * calibrated + (1 - normality) * relative_eagerness(false_alarms)
+        return normality * calibrated + (1 - normality) * relative_offset(false_alarms)
 
     def for_new_rows(self) -> "CellModel":
-        """The model with room for its own error."""
+        """With its variances widened by the error of its own estimates."""
         rows, p = self.rows, self.dof.shape[0]
         inflation, scatter = rows.overfit, rows.scatter
         rows = replace(
@@ -206,23 +204,26 @@ class CellModel:
                 scatter.mean, scatter.covariance * inflation, scatter.precision / inflation
             ),
             dof=1 / (1 / rows.dof + 1 / max(rows.n_rows - p, 3)),
-            tied_precision=rows.tied_precision / inflation,
+            discrete_precision=rows.discrete_precision / inflation,
         )
         return replace(self, rows=rows, width=self.width * inflation**0.5)
 
 
 def flag_count(flagged: Array, like: Array) -> Array:
-    """m, the flags of each cell's row if that cell has one. They share the price of the first."""
+    """m, the flags of each cell's row if that cell has one.
+
+    A row's first flag has lower prior odds than later ones, so the log odds are averaged over m.
+    """
     xp = backend_of(like).xp
     flags = xp.astype(flagged, like.dtype)
     return xp.sum(flags, axis=1, keepdims=True) + 1 - flags
 
 
-def calibrated_eagerness(false_alarms: float, dof: Array, sd: Array, overfit: float = 1.0) -> Array:
+def calibrated_offset(false_alarms: float, dof: Array, sd: Array, overfit: float = 1.0) -> Array:
     """The prior log odds under which a clean normal row gets ``false_alarms`` flags."""
     cutoff = -float(ndtri(false_alarms / dof.shape[0] / 2)) * overfit**0.5
     return log_t(cutoff + 0 * sd, dof) - backend_of(sd).xp.log(sd) - log_bad(cutoff * sd)
 
 
-def relative_eagerness(false_alarms: float) -> float:
-    return log(false_alarms / USUAL_FALSE_ALARMS)
+def relative_offset(false_alarms: float) -> float:
+    return log(false_alarms / SETTINGS.usual_false_alarms)

@@ -9,10 +9,7 @@ from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.linalg.systems import identity_like
 from crm_xp._format import stored_as
 
-#: More partners hardly sharpen a prediction, and let more bad cells into it.
-MOST_PARTNERS = 6
-#: It keeps the slopes of all but equal partners near their mean, so that fills settle.
-_RIDGE = 1e-3
+from .settings import SETTINGS
 
 
 @stored_as("partners")
@@ -42,7 +39,9 @@ class Partners:
             correlations = (others @ unit[some, :, None])[..., 0]
             real = xp.astype(xp.abs(correlations) > chance, z.dtype)
             gram = others @ others.mT * real[:, :, None] * real[:, None, :]
-            return NormalEquations(gram + _RIDGE * identity_like(gram), real * correlations).solve()
+            return NormalEquations(
+                gram + SETTINGS.partner_ridge * identity_like(gram), real * correlations
+            ).solve()
 
         slopes = collect_chunks(regress, unit, width=columns.shape[0] * n).T
         theirs = xp.reshape(xp.take(length, xp.reshape(columns, (-1,))), columns.shape)
@@ -80,7 +79,7 @@ def _most_correlated(unit: Array) -> Array:
 
     def best(some: slice) -> Array:
         size, found, rows = xp.abs(unit[some, :] @ unit.T), [index[some]], index[some] - some.start
-        for _ in range(max(min(MOST_PARTNERS, p - 1), 1)):
+        for _ in range(max(min(SETTINGS.partners, p - 1), 1)):
             size = backend.put_cells(size, rows, found[-1], -xp.ones_like(size[:, 0]))
             found.append(xp.argmax(size, axis=1))
         return xp.stack(found[1:], axis=1)

@@ -7,7 +7,7 @@ from crm_xp._core.backends import backend_of, move_like, move_to
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._results.cells import CellMap, lay_out
 
-from .cleaner import Cleaning
+from .cleaner import Cleaner
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -22,7 +22,7 @@ class CellFit(CellMap):
     (2, 4)
     """
 
-    _cleaner: Cleaning
+    _cleaner: Cleaner
 
     def clean(self, X: Any) -> tuple[Any, Any]:
         """Flag and impute the cells of new rows, without their response.

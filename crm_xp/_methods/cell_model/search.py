@@ -1,4 +1,4 @@
-"""Finding each row's flags: drop and add them while the odds say so."""
+"""Finding each row's flags, by dropping and adding them until they agree with their odds."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,24 +10,14 @@ from crm_xp._core.linalg.columns import keep_rows
 from crm_xp._core.linalg.conditioning import map_like_rows
 
 from .model import CellModel, Row, flag_count
+from .settings import SETTINGS
 
 #: Revises the log odds of the cells of some rows, given their `Row` and their indices.
 Evidence = Callable[[Array, Row, Array], Array]
 
-#: Standard deviations beyond which a cell starts out flagged, so that it cannot hide another.
-_SUSPECT = 3.0
-#: The suspects that chance gives a row of 55 cells. A longer row is held to it by a higher bar.
-_CHANCE_SUSPECTS = 0.15
-#: Most rows settle in three moves. The few that would take more than this are bad throughout.
-_MOVES = 10
-#: The log density below which a cell of a tied column does so: that of a normal at 3.5.
-_RARE = -7.0
-#: The inflation of variance past which a row may still hold a gross cell.
-_UNEXPLAINED = 10.0
-
 
 def _suspect_size(p: int) -> float:
-    return max(_SUSPECT, -float(ndtri(_CHANCE_SUSPECTS / p / 2)))
+    return max(SETTINGS.suspect_size, -float(ndtri(SETTINGS.chance_suspects / p / 2)))
 
 
 def doubtful_rows(
@@ -41,7 +31,7 @@ def doubtful_rows(
 
     def bound(some: slice) -> Array:
         row = Row(model.rows, X[some, :], xp.zeros_like(X[some, :], dtype=xp.bool))
-        # Two large cells in correlated columns vouch for each other.
+        # Two large cells in correlated columns mask each other.
         pair = xp.count_nonzero(xp.abs(row.mapped) > _suspect_size(X.shape[1]), axis=1) > 1
         return xp.where(pair, xp.inf, model.odds_bound(row, allowance))
 
@@ -52,7 +42,7 @@ def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | Non
     """Each cell's log odds, from a search that starts afresh.
 
     In nearly collinear columns it can blame the neighbours of a bad cell, and leave the row
-    unexplained. Such a row starts again, from the flags of a blurred model.
+    unexplained. Such a row starts again, from the flags of a model with a large ridge.
     """
     backend = backend_of(X)
     xp, start = backend.xp, suspects(model, X, gaps)
@@ -65,9 +55,9 @@ def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | Non
     found = xp.zeros_like(X[:, 0])
     for some, part in map_like_rows(inflation, backend.arange(X.shape[0]), unknown, X):
         found = backend.put_rows(found, some, part)
-    (rows,) = xp.nonzero(found > _UNEXPLAINED)
+    (rows,) = xp.nonzero(found > SETTINGS.unexplained_inflation)
     if rows.shape[0]:
-        odds = search(model.blurred(), X, gaps, start, None, rows, odds)
+        odds = search(model.with_ridge(), X, gaps, start, None, rows, odds)
         odds = search(model, X, gaps, odds > 0, evidence, rows, odds)
     return odds
 
@@ -81,9 +71,9 @@ def suspects(model: CellModel, X: Array, gaps: Array) -> Array:
         z = marginals.forward(X[rows, :])
         size = xp.where(model.flaggable & ~gaps[rows, :], xp.abs(z), 0.0)
         large = size > _suspect_size(p)
-        if marginals.tied_tails is not None:
-            rare = marginals.tied_tails.log_density(z) < _RARE
-            large = xp.where(marginals.tied, rare & (size > 0), large)
+        if marginals.discrete_tails is not None:
+            rare = marginals.discrete_tails.log_density(z) < SETTINGS.suspect_log_density
+            large = xp.where(marginals.discrete, rare & (size > 0), large)
         if p > 1 and bool(xp.any(xp.count_nonzero(large, axis=1) > model.most_flags)):
             size = xp.where(large, size, 0.0)
             return size > backend.kth_smallest(size, p - 1 - model.most_flags)[:, None]
@@ -125,13 +115,13 @@ def _settle(
     """Rows leave the batch as they settle."""
     backend = backend_of(X)
     xp, moving, result = backend.xp, backend.arange(X.shape[0]), backend.xp.empty_like(X)
-    for _ in range(_MOVES):
+    for _ in range(SETTINGS.moves):
         row = Row(model.rows, X, gaps | flagged)
         odds = model.odds(row, flagged)
         odds = odds if evidence is None else evidence(odds, row, index)
         odds = xp.where(gaps | xp.isnan(odds), -xp.inf, odds)
-        verdict = xp.where(flagged, odds, backend.clip(odds, high=0.0))
-        result = backend.put_rows(result, moving, verdict)
+        outcome = xp.where(flagged, odds, backend.clip(odds, high=0.0))
+        result = backend.put_rows(result, moving, outcome)
         change = _next_move(odds, flagged, model.most_flags)
         moving, index, X, gaps, flagged = keep_rows(
             xp.any(change, axis=1), moving, index, X, gaps, flagged ^ change
@@ -160,10 +150,10 @@ def search_again(
     spared: Array,
     evidence: Evidence,
 ) -> Array:
-    """The ``odds``, changed in place, with ``shift`` more eagerness outside the ``spared`` rows."""
+    """The ``odds``, changed in place, with the offset moved by ``shift`` outside ``spared`` rows."""
     backend = backend_of(X)
     xp, flagged = backend.xp, odds > 0
     odds += xp.where(spared[:, None] & (shift > 0), 0.0, shift / flag_count(flagged, odds))
     (rows,) = xp.nonzero(xp.any((odds > 0) != flagged, axis=1))
-    model = replace(model, eagerness=model.eagerness + shift)
+    model = replace(model, log_odds_offset=model.log_odds_offset + shift)
     return search(model, X, gaps, flagged, evidence, rows, odds)

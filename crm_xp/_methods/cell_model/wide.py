@@ -1,4 +1,4 @@
-"""The cell model of a table with too few rows for a scatter: cells are judged by partners."""
+"""The cell model of a table with too few rows for a scatter: a few partners predict each cell."""
 
 from dataclasses import dataclass, replace
 from math import log
@@ -6,27 +6,22 @@ from math import log
 from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks
 from crm_xp._core.statistics.location import median, median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
+from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
 
 from .densities import NORMAL_DOF, column_tails, log_bad, log_t, median_size
+from .findings import Findings, Offset, predictors_and_gaps
 from .imputation import bounded
-from .learn import BAD_SHARES, FEWEST_DOF, FIRST_BAD_SHARE
 from .marginals import Marginals
-from .model import calibrated_eagerness, relative_eagerness
-from .partners import MOST_PARTNERS, Partners
+from .model import calibrated_offset, relative_offset
+from .partners import Partners
+from .settings import SETTINGS, CellMechanisms
 
-_WRAPPED = 3.0  # standard deviations, past which a cell is left out of the first correlations
-#: The moves of a search. Each flags one cell among a set of partners, and refills the others.
-_MOVES = 8
-#: Passes of learning: one with normal tails, as in `learn`, then these. Each makes a few moves.
-_HEAVY_PASSES, _MOVES_A_PASS = 2, 3
-#: A residual under this share of its column means that noise had scrambled the order of partners.
-_TIGHT = 0.3
 _MAD_ERROR = 1.17  # the standard error of a MAD, times the root of the number of values
 
 
 @dataclass(frozen=True)
-class Verdict:
+class SearchOutcome:
     odds: Array  # log odds, positive exactly at the flagged cells
     filled: Array  # mapped, with the flagged and missing cells at their expected values
     sd: Array  # of each cell about that value
@@ -34,7 +29,7 @@ class Verdict:
 
 @dataclass(frozen=True)
 class _Pass:
-    """What learning keeps of a verdict on all rows."""
+    """What learning keeps of a search of all rows."""
 
     flagged: Array
     filled: Array
@@ -52,21 +47,32 @@ class WideModel:
     bad_share: float
     lowest: Array  # of the good cells
     highest: Array
-    eagerness: Array | float = 0.0
+    log_odds_offset: Array | float = 0.0
 
     @classmethod
-    def learn(cls, X: Array, gaps: Array, flaggable: Array, y: Array = None) -> "WideModel":
-        xp, marginals = backend_of(X).xp, Marginals.learn(X, ~gaps, y)
+    def learn(
+        cls, X: Array, gaps: Array, flaggable: Array, y: Array, use: CellMechanisms
+    ) -> "WideModel":
+        xp, marginals = backend_of(X).xp, Marginals.learn(X, ~gaps, y, use)
         z, ones = marginals.forward(X), xp.ones_like(marginals.scale)
-        filled = xp.where(gaps | ((xp.abs(z) > _WRAPPED) & ~marginals.tied), 0.0, z)
+        filled = xp.where(
+            gaps | ((xp.abs(z) > SETTINGS.suspect_size) & ~marginals.discrete), 0.0, z
+        )
         partners = Partners.learn(filled)
         width = MAD_CONSISTENCY * median_size(partners.residuals(z, filled), ~gaps)[0]
         model = cls(
-            marginals, partners, flaggable, NORMAL_DOF * ones, width, FIRST_BAD_SHARE, ones, ones
+            marginals,
+            partners,
+            flaggable,
+            NORMAL_DOF * ones,
+            width,
+            SETTINGS.first_bad_share,
+            ones,
+            ones,
         )
         del filled
         last = model._pass(z, gaps)
-        for _ in range(_HEAVY_PASSES):
+        for _ in range(SETTINGS.wide_passes):
             model = model._updated(z, gaps, last)
             last = model._pass(z, gaps, last)
         good = xp.where(gaps | last.flagged, marginals.median, X)
@@ -78,24 +84,37 @@ class WideModel:
 
         def settle(rows: slice) -> tuple[Array, Array, Array]:
             before = () if start is None else (start.flagged[rows, :], start.filled[rows, :])
-            verdict = self.settle(z[rows, :], gaps[rows, :], _MOVES_A_PASS, *before)
-            return verdict.odds > 0, verdict.filled, xp.sum(1 / (1 + xp.exp(-verdict.odds)), axis=0)
+            outcome = self.settle(z[rows, :], gaps[rows, :], SETTINGS.moves_a_pass, *before)
+            return outcome.odds > 0, outcome.filled, xp.sum(1 / (1 + xp.exp(-outcome.odds)), axis=0)
 
         flagged, filled, n_bad = zip(*map_chunks(settle, z, width=3 * z.shape[1]), strict=True)
         return _Pass(xp.concat(flagged), xp.concat(filled), sum(n_bad))
 
-    def impute(self, verdict: Verdict) -> tuple[Array, Array]:
-        """The filled table in standardised units, and each cell's standard deviation."""
-        values, slope = self.marginals.back(verdict.filled)
-        return bounded(values, verdict.sd * slope, self.lowest, self.highest), verdict.sd * slope
+    def examine(self, rows: StandardizedRows, offset: Offset, slopes: Array) -> Findings:
+        backend = backend_of(slopes)
 
-    def eagerness_for(self, false_alarms: float) -> Array | float:
+        def examine(part: slice) -> Findings:
+            index = backend.arange(part.start, part.stop)
+            batch = rows.take(index)
+            X, gaps = predictors_and_gaps(batch)
+            model = self.with_offset(self.log_odds_offset + offset.at(X))
+            found = model.settle(self.marginals.forward(X), gaps)
+            values, slope = self.marginals.back(found.filled)
+            values = bounded(values, found.sd * slope, self.lowest, self.highest)
+            return Findings.of_table(batch, index, found.odds, values, found.sd * slope, slopes)
+
+        return Findings.joined(list(map_chunks(examine, rows.design, width=3 * slopes.shape[0])))
+
+    def with_offset(self, offset: Array | float) -> "WideModel":
+        return replace(self, log_odds_offset=offset)
+
+    def offset_for(self, false_alarms: float) -> Array | float:
         if self.marginals.skew is not None:
-            return relative_eagerness(false_alarms)
-        return calibrated_eagerness(false_alarms, self.dof, self.width) - self._prior_odds
+            return relative_offset(false_alarms)
+        return calibrated_offset(false_alarms, self.dof, self.width) - self._prior_odds
 
     def for_new_rows(self) -> "WideModel":
-        """Its widths have room for its own error already."""
+        """Its widths allow for its own error already."""
         return self
 
     @property
@@ -106,34 +125,34 @@ class WideModel:
         self,
         z: Array,
         gaps: Array,
-        moves: int = _MOVES,
+        moves: int = SETTINGS.wide_moves,
         flagged: Array = None,
         filled: Array = None,
-    ) -> Verdict:
+    ) -> SearchOutcome:
         """Search mapped rows for their flags, from none or from those of a ``filled`` table."""
-        backend, tails = backend_of(z), self.marginals.tied_tails
-        xp, bad = backend.xp, log_bad(z) + (self._prior_odds + self.eagerness)
+        backend, tails = backend_of(z), self.marginals.discrete_tails
+        xp, bad = backend.xp, log_bad(z) + (self._prior_odds + self.log_odds_offset)
         bad = xp.where(self.flaggable & ~gaps, bad, -xp.inf)
         if flagged is None:
             flagged, filled = xp.zeros_like(gaps), xp.where(gaps, 0.0, z)
         by_size = None if tails is None else bad - tails.log_density(z)
-        # Of two partners that disagree, the one further from its median is the likelier culprit.
-        size = backend.clip(z * z / 2, high=_WRAPPED**2)
+        # Of two partners that disagree, the one further from its median is likelier to be bad.
+        size = backend.clip(z * z / 2, high=SETTINGS.suspect_size**2)
         for move in range(moves):
             expected = self.partners.predict(filled)
             sd = self._sd(z - expected, gaps | flagged)
             odds = bad - log_t((z - expected) / sd, self.dof) + xp.log(sd)
-            odds = odds if tails is None else xp.where(self.marginals.tied, by_size, odds)
+            odds = odds if tails is None else xp.where(self.marginals.discrete, by_size, odds)
             first = self.partners.is_highest(xp.where(flagged | ~(odds > 0), -xp.inf, odds + size))
             flagged, before = (odds > 0) & (flagged | first), flagged
             filled = xp.where(gaps | flagged, expected, z)
             if move and not bool(xp.any(flagged != before)):
                 break
         odds = xp.where(flagged, odds, xp.where(odds < 0, odds, 0.0))
-        return Verdict(xp.where(gaps, -xp.inf, odds), filled, sd)
+        return SearchOutcome(xp.where(gaps, -xp.inf, odds), filled, sd)
 
     def _sd(self, residuals: Array, unknown: Array) -> Array:
-        """Wider beside a filled partner, and in a row that is rough throughout."""
+        """Larger where a partner is imputed, and in a row whose residuals are all large."""
         backend, slopes = backend_of(residuals), self.partners.slopes
         xp, variance = backend.xp, self.width**2
         sd = xp.sqrt(variance + self.partners.combine(xp.where(unknown, variance, 0.0), slopes**2))
@@ -142,12 +161,12 @@ class WideModel:
         return sd * backend.clip(rough - 2 * chance, low=1.0)[:, None]
 
     def _updated(self, z: Array, gaps: Array, last: _Pass) -> "WideModel":
-        backend, n, judged = backend_of(z), z.shape[0], self.flaggable & ~self.marginals.tied
-        xp, tight = backend.xp, float(median_where(self.width, judged)) < _TIGHT
+        backend, n, judged = backend_of(z), z.shape[0], self.flaggable & ~self.marginals.discrete
+        xp, tight = backend.xp, float(median_where(self.width, judged)) < SETTINGS.tight_residuals
         partners = Partners.learn(last.filled, None if tight else self.partners.columns)
         residuals, n_judged = partners.residuals(z, last.filled), n * int(xp.count_nonzero(judged))
         share = float(xp.sum(xp.where(judged, last.n_bad, 0.0))) / max(n_judged, 1)
-        share = min(max(share, BAD_SHARES[0]), BAD_SHARES[1])
+        share = min(max(share, SETTINGS.bad_shares[0]), SETTINGS.bad_shares[1])
         model = replace(
             self, partners=partners, width=MAD_CONSISTENCY * median_size(residuals, ~gaps)[0]
         )
@@ -159,6 +178,6 @@ class WideModel:
             residuals, ~gaps, judged, share if self.marginals.skew is None else 0.0
         )
         # The slopes were fitted to these rows, and a robust scale from few rows is unsure.
-        spare = max(n - MOST_PARTNERS, n / 2)
-        dof = backend.clip(dof, high=max(spare / 3, FEWEST_DOF))
+        spare = max(n - SETTINGS.partners, n / 2)
+        dof = backend.clip(dof, high=max(spare / 3, SETTINGS.fewest_dof))
         return replace(model, dof=dof, width=model.width * width * n / spare, bad_share=share)

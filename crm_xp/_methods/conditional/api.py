@@ -19,8 +19,9 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
+from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.learn import learning_sample
-from crm_xp._methods.cell_model.model import relative_eagerness
+from crm_xp._methods.cell_model.model import relative_offset
 from crm_xp._methods.mm_lts.mm import BISQUARE_CUTOFFS
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.build import CellDetails, cellwise_fit
@@ -28,11 +29,12 @@ from crm_xp._results.counts import count_extreme_cells
 from crm_xp._results.fits import RegressionFit
 from crm_xp._results.new_rows import credible_distance
 
-from .flagging import Judge, filled_with
-from .learn import ROUNDS, Learned, learn
+from .flagging import FlaggingModel, filled_with
+from .learn import Learned, learn
 from .new_rows import tune
-from .regression import Line, LineSums, regress
+from .regression import RegressionState, RegressionSums, regress
 from .result import ConditionalFit
+from .settings import SETTINGS, Mechanisms
 
 
 def conditional_regression(
@@ -99,15 +101,17 @@ def conditional_regression(
 
 
 class Partitions(Protocol):
-    """Rows that are held elsewhere. Each call is one pass, in which the judge fills them."""
+    """Rows that are held elsewhere. Each call is one pass, in which they are flagged and filled."""
 
     has_more_rows: bool
     #: The rows of the sample that a fit in memory would learn from, if they are known.
     drawn: np.ndarray | None
 
-    def sums(self, judge: Judge, line: Line) -> LineSums: ...
+    def sums(self, flagging: FlaggingModel, state: RegressionState) -> RegressionSums: ...
 
-    def sandwich(self, judge: Judge, line: Line, inverse_gram: Array) -> Sandwich: ...
+    def sandwich(
+        self, flagging: FlaggingModel, state: RegressionState, inverse_gram: Array
+    ) -> Sandwich: ...
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,7 @@ class Conditional:
     def __init__(
         self, false_alarms: float, fit_intercept: bool, protect: Any, tol: float, max_iter: int
     ) -> None:
+        self.use = Mechanisms()
         self.false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
         self.tol, self.max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
         self.scaling = ScalingOptions(fit_intercept, protect=protect)
@@ -140,22 +145,23 @@ class Conditional:
         learned = self.learn(problem, sample, rng, announce)
         whole = problem.exact and sample is problem.sample
         if whole:
-            estimate, line = self.finish(learned.line, learned.filled.sums, near=False)
-            learned = learned.with_line(line)
+            estimate, state = self.finish(learned.state, learned.filled.sums, near=False)
+            learned = learned.with_state(state)
         cleaner = move_like(self.cleaner(problem, sample, learned, rng), table.values)
         announce("all rows")
-        judge, start = learned.judge.for_all(n), learned.flagged if sample is rows else None
-        fitted, found = judge.examine(rows, self.false_alarms, start)
+        flagging, start = learned.flagging, learned.flagged if sample is rows else None
+        flagging = flagging.for_all(n) if self.use.fewer_flags_for_many_rows else flagging
+        fitted, found = flagging.examine(rows, self.false_alarms, start)
         with filled_with(fitted, rows) as filled:
             if not whole:
-                estimate, line = self.finish(learned.line, filled.sums)
+                estimate, state = self.finish(learned.state, filled.sums)
             if partitions and partitions.has_more_rows:
-                estimate, line = self.finish(line, partial(partitions.sums, judge))
-            sandwich_at = partial(partitions.sandwich, judge) if partitions else filled.sandwich
-            sandwich = sandwich_at(line, inverse_among(estimate.gram, line.active))
-        errors = SamplingError.of(sandwich, estimate.gram, line.active, problem.census.n_effective)
+                estimate, state = self.finish(state, partial(partitions.sums, flagging))
+            sandwich_at = partial(partitions.sandwich, flagging) if partitions else filled.sandwich
+            sandwich = sandwich_at(state, inverse_among(estimate.gram, state.active))
+        errors = SamplingError.of(sandwich, estimate.gram, state.active, problem.census.n_effective)
         del fitted, filled, sandwich_at
-        found, weights, noise = judge.report(rows, found, line)
+        found, weights, noise = flagging.report(rows, found, state)
         estimate = replace(estimate, weights=weights, errors=replace(errors, noise=noise))
         cells = replacements(table, rows, found, problem.user.x)
         extreme = count_extreme_cells(rows, problem.scaling.x, table.schema)
@@ -170,42 +176,59 @@ class Conditional:
     ) -> Learned:
         if not problem.estimated[1:].any():
             raise InputError(
-                "Every column of X is constant, so there is no row to judge a cell by."
+                "Every column of X is constant, so there is nothing to predict a cell from."
             )
         # More flags than the odds ask for would trim the residuals, and bias the fit.
-        eagerness = min(relative_eagerness(self.false_alarms), 0.0)
-        return learn(problem, sample, eagerness, min(ROUNDS, self.max_iter), rng, announce)
+        log_odds_offset = min(relative_offset(self.false_alarms), 0.0)
+        return learn(
+            problem,
+            sample,
+            log_odds_offset,
+            min(SETTINGS.rounds, self.max_iter),
+            self.use,
+            rng,
+            announce,
+        )
 
     def cleaner(
         self, problem: Problem, sample: StandardizedRows, learned: Learned, rng: np.random.Generator
     ) -> Cleaner:
-        units, judge = problem.scaling.x, learned.judge
-        xp, line = backend_of(learned.flagged).xp, learned.line
-        weights = line.weigh(*learned.filled.residuals(line))[0]
+        units, flagging = problem.scaling.x, learned.flagging
+        xp, state = backend_of(learned.flagged).xp, learned.state
+        weights = state.weigh(*learned.filled.residuals(state))[0]
         unflagged = xp.where(xp.any(learned.flagged, axis=1), 0.0, weights)
-        model = replace(judge.model, eagerness=relative_eagerness(self.false_alarms))
-        credible = credible_distance(sample, unflagged, units)
-        cleaner = Cleaner(units, model.for_new_rows(), judge.witness.imputer, 0.0, credible)
-        return replace(tune(cleaner, sample, line, weights > 0, rng), units=problem.user.x)
+        offset, credible = (
+            relative_offset(self.false_alarms),
+            credible_distance(sample, unflagged, units),
+        )
+        model = FullModel(flagging.model, flagging.likelihood.imputer).with_offset(offset)
+        cleaner = Cleaner(units, model.for_new_rows(), credible=credible)
+        if self.use.tuning_for_new_rows:
+            discrete = flagging.model.rows.marginals.discrete
+            cleaner = tune(cleaner, discrete, sample, state, weights > 0, rng)
+        return replace(cleaner, units=problem.user.x)
 
     def finish(
-        self, line: Line, sums_at: Callable[[Line], LineSums], near: bool = True
-    ) -> tuple[StandardizedFit, Line]:
+        self,
+        state: RegressionState,
+        sums_at: Callable[[RegressionState], RegressionSums],
+        near: bool = True,
+    ) -> tuple[StandardizedFit, RegressionState]:
         """The last regression, with the rounds counted as iterations."""
-        line, sums, steps, converged = regress(
-            line, sums_at, self.tol, max(self.max_iter - ROUNDS, 1), near
+        state, sums, steps, converged = regress(
+            state, sums_at, self.tol, max(self.max_iter - SETTINGS.rounds, 1), near
         )
-        converged = converged and self.max_iter > ROUNDS
+        converged = converged and self.max_iter > SETTINGS.rounds
         if not converged:
             warn(
                 f"The conditional method did not converge in max_iter={self.max_iter} steps. "
                 "Raise max_iter or tol.",
                 ConvergenceWarning,
             )
-        n_iter = min(ROUNDS + steps, self.max_iter)
+        n_iter = min(SETTINGS.rounds + steps, self.max_iter)
         return StandardizedFit(
-            line.coef, line.scale, None, n_iter, converged, sums.equations.gram
-        ), line
+            state.coef, state.scale, None, n_iter, converged, sums.equations.gram
+        ), state
 
     def report(
         self, fit: RegressionFit, details: ConditionalDetails, table: Table, response: Response

@@ -9,37 +9,35 @@ from math import log
 from crm_xp._core.backends import Array, backend_of
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
-from crm_xp._methods.cell_model.cleaner import predictors_and_gaps
-from crm_xp._methods.cell_model.findings import Findings, batches
+from crm_xp._methods.cell_model.findings import Findings, batches, predictors_and_gaps
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.search import doubtful_rows, find_flags, search, search_again
 
-from .regression import FilledRows, Line
-from .response import Witness
-
-_MOST_CAUTION = 3.0  # in log odds. With more, the faint errors that stay would bias the fit.
+from .regression import FilledRows, RegressionState
+from .response import ResponseLikelihood
+from .settings import SETTINGS
 
 
 @stored_as("flagging model")
 @dataclass(frozen=True)
-class Judge:
+class FlaggingModel:
     """It holds no rows, so it can be sent to where they are."""
 
     model: CellModel
-    witness: Witness
+    likelihood: ResponseLikelihood
 
-    def for_all(self, n_rows: int) -> "Judge":
-        """Warier, for estimating from many rows: the bias from false flags does not shrink."""
-        caution = min(log(n_rows / self.model.rows.n_rows) / 2, _MOST_CAUTION)
-        return replace(self, model=replace(self.model, eagerness=self.model.eagerness - caution))
+    def for_all(self, n_rows: int) -> "FlaggingModel":
+        """With lower odds for a fit to many rows, as the bias from false flags does not shrink."""
+        lower_by = min(log(n_rows / self.model.rows.n_rows) / 2, SETTINGS.most_offset)
+        return replace(
+            self, model=replace(self.model, log_odds_offset=self.model.log_odds_offset - lower_by)
+        )
 
     def revise(self, rows: StandardizedRows, flagged: Array) -> Array:
-        """The flags, once the response is heard."""
+        """The flags, given the response too."""
         xp, (X, gaps) = backend_of(flagged).xp, predictors_and_gaps(rows)
-        evidence, index = (
-            partial(self.witness.evidence, rows.response),
-            self._doubtful(rows, flagged),
-        )
+        evidence = partial(self.likelihood.evidence, rows.response)
+        index = self._doubtful(rows, flagged)
         return search(self.model, X, gaps, flagged, evidence, index, xp.zeros_like(X)) > 0
 
     def examine(
@@ -53,7 +51,8 @@ class Judge:
         shift = 0 * model.width
         if false_alarms:
             shift = (
-                model.eagerness_for(false_alarms, self.witness.precision(model)) - model.eagerness
+                model.offset_for(false_alarms, self.likelihood.precision(model))
+                - model.log_odds_offset
             )
         index = self._doubtful(rows, flagged, backend_of(shift).clip(shift, low=0.0))
         found = [
@@ -66,46 +65,45 @@ class Judge:
         return fitted, reported
 
     def report(
-        self, rows: StandardizedRows, found: Findings, line: Line
+        self, rows: StandardizedRows, found: Findings, state: RegressionState
     ) -> tuple[Findings, Array, Array]:
         """The findings given the response too, the rows' weights, and the noise of what is left.
 
         It fills the ``rows``.
         """
         rows.design = found.write(rows.design, found.values)
-        residuals, variance = FilledRows(rows.design, rows.response, [found]).residuals(line)
-        found = replace(self.witness, line=line).correct(found, residuals)
-        weights, discount = line.weigh(residuals, variance)
+        residuals, variance = FilledRows(rows.design, rows.response, [found]).residuals(state)
+        found = replace(self.likelihood, state=state).correct(found, residuals)
+        weights, discount = state.weigh(residuals, variance)
         # The correction multiplies a residual by the discount.
-        return found, weights, line.scale * backend_of(weights).xp.sqrt(discount)
+        return found, weights, state.scale * backend_of(weights).xp.sqrt(discount)
 
     def _doubtful(
-        self, rows: StandardizedRows, flagged: Array, eagerness: Array | float = 0.0
+        self, rows: StandardizedRows, flagged: Array, log_odds_offset: Array | float = 0.0
     ) -> Array:
-        xp, (allowance, gain) = backend_of(rows.design).xp, self.witness.limits(rows, self.model)
+        xp, (allowance, gain) = backend_of(rows.design).xp, self.likelihood.limits(rows, self.model)
         certain = ~rows.complete if flagged is None else ~rows.complete | xp.any(flagged, axis=1)
-        return doubtful_rows(self.model, rows.design[:, 1:], certain, allowance + eagerness, gain)
+        return doubtful_rows(
+            self.model, rows.design[:, 1:], certain, allowance + log_odds_offset, gain
+        )
 
     def _examine(
         self, batch: StandardizedRows, index: Array, shift: Array, flagged: Array
     ) -> tuple[Findings, Findings]:
-        (X, gaps), line, imputer = (
-            predictors_and_gaps(batch),
-            self.witness.line,
-            self.witness.imputer,
-        )
-        evidence = partial(self.witness.evidence, batch.response)
+        X, gaps = predictors_and_gaps(batch)
+        state, imputer = self.likelihood.state, self.likelihood.imputer
+        evidence = partial(self.likelihood.evidence, batch.response)
         if flagged is None:
             odds = find_flags(self.model, X, gaps, evidence)
         else:
             odds = search(self.model, X, gaps, flagged, evidence)
         filled = FilledRows.of(batch, imputer, odds > 0)
-        fitted = Findings.of(batch, index, odds, filled.imputed, line.coef[1:])
-        # The rate counts on a good response, which a rejected row lacks.
-        rejected = line.weigh(*filled.residuals(line))[0] == 0
+        fitted = Findings.of(batch, index, odds, filled.imputed, state.coef[1:])
+        # The false-alarm rate assumes a valid y, so rows of weight 0 keep the usual threshold.
+        rejected = state.weigh(*filled.residuals(state))[0] == 0
         odds = search_again(self.model, X, gaps, odds, shift, rejected, evidence)
         imputed = imputer.impute(X, gaps | (odds > 0))
-        return fitted, Findings.of(batch, index, odds, imputed, line.coef[1:])
+        return fitted, Findings.of(batch, index, odds, imputed, state.coef[1:])
 
 
 @contextmanager

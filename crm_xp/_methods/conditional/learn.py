@@ -11,104 +11,105 @@ from crm_xp._core.progress import Announce
 from crm_xp._core.statistics.scale import residual_scale
 from crm_xp._data.standardizing.problem import Problem
 from crm_xp._data.standardizing.rows import StandardizedRows
-from crm_xp._methods.cell_model.cleaner import predictors_and_gaps
+from crm_xp._methods.cell_model.findings import predictors_and_gaps
 from crm_xp._methods.cell_model.imputation import Imputer
-from crm_xp._methods.cell_model.learn import LAST_RIDGE, has_settled, learn_cells, update_rows
+from crm_xp._methods.cell_model.learn import has_settled, learn_cells, update_rows
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.mm_lts.mm import ROUGH, m_estimate, mm_start
 from crm_xp._methods.mm_lts.problem import CasewiseProblem
 
-from .flagging import Judge
-from .regression import FilledRows, Line, regress
-from .response import Witness
+from .flagging import FlaggingModel
+from .regression import FilledRows, RegressionState, regress
+from .response import ResponseLikelihood
+from .settings import SETTINGS, Mechanisms
 
-#: Searches with the response. The third changes few flags, and further ones only trade them.
-ROUNDS = 3
-_STEPS_A_ROUND = 4
-#: A median residual under this share of another is clearly smaller.
-_CLEARLY = 0.8
 #: Flags in up to this share of the rows cannot move a median residual by so much.
 _FEW_ROWS = 0.1
 
 
 @dataclass(frozen=True)
 class Learned:
-    judge: Judge
+    flagging: FlaggingModel
     flagged: Array
     filled: FilledRows
 
     @property
-    def line(self) -> Line:
-        return self.judge.witness.line
+    def state(self) -> RegressionState:
+        return self.flagging.likelihood.state
 
-    def with_line(self, line: Line) -> "Learned":
-        witness = replace(self.judge.witness, line=line)
-        return replace(self, judge=replace(self.judge, witness=witness))
+    def with_state(self, state: RegressionState) -> "Learned":
+        likelihood = replace(self.flagging.likelihood, state=state)
+        return replace(self, flagging=replace(self.flagging, likelihood=likelihood))
 
 
 def learn(
     problem: Problem,
     rows: StandardizedRows,
-    eagerness: float,
+    log_odds_offset: float,
     rounds: int,
+    use: Mechanisms,
     rng: np.random.Generator,
     announce: Announce,
 ) -> Learned:
-    """The cell model, a robust start, and rounds in which the response is a witness."""
+    """The cell model, a robust start, and rounds that revise the flags given the response."""
     X, gaps = predictors_and_gaps(rows)
     announce("cell model")
-    model, odds = learn_cells(X, gaps, problem.scaling.x.flaggable, rows.response)
-    imputer = Imputer.learn(model, X, gaps | (odds > 0))
-    model, flagged = replace(model, eagerness=eagerness), odds > 0
+    model, odds = learn_cells(X, gaps, problem.scaling.x.flaggable, rows.response, use.cells)
+    imputer = Imputer.learn(model, X, gaps | (odds > 0), use.cells)
+    model, flagged = replace(model, log_odds_offset=log_odds_offset), odds > 0
     announce("robust start")
     filled = FilledRows.of(rows, imputer, flagged)
     raw = FilledRows.of(rows, imputer, gaps)
-    line = casewise = mm_line(problem, rows, filled.design, rng)
+    state = casewise = mm_state(problem, rows, filled.design, rng)
     if rows.count(backend_of(X).xp.any(flagged, axis=1)) > _FEW_ROWS * X.shape[0]:
-        casewise = mm_line(problem, rows, raw.design, rng)
+        casewise = mm_state(problem, rows, raw.design, rng)
     casewise_misfit = _misfit(raw, casewise)
-    if casewise_misfit < _CLEARLY * _misfit(filled, line):  # The flagged cells were true.
-        line, filled = casewise, raw
-    line = replace(line, normality=_normality(model, imputer))
+    if casewise_misfit < SETTINGS.clearly_smaller * _misfit(
+        filled, state
+    ):  # The flagged cells were true.
+        state, filled = casewise, raw
+    state = replace(state, normality=_normality(model, imputer) * use.normal_likelihood)
     for _ in range(rounds):
-        announce("hearing the response")
-        line = regress(line, filled.sums, 1.0, _STEPS_A_ROUND)[0]
-        judge = Judge(model, Witness.of(line, filled, imputer))
-        flagged, before = judge.revise(rows, flagged), flagged
-        if line.normality > 0:
-            sharpen = partial(judge.witness.sharpen, rows.response)
-            sharper = update_rows(model.rows, X, gaps | flagged, LAST_RIDGE, sharpen)
+        announce("revising the flags")
+        state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
+        flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
+        if not use.response_evidence:
+            break
+        flagged, before = flagging.revise(rows, flagged), flagged
+        if state.normality > 0:
+            sharpen = partial(flagging.likelihood.sharpen, rows.response)
+            sharper = update_rows(model.rows, X, gaps | flagged, None, sharpen)
             model, imputer = replace(model, rows=sharper), replace(imputer, model=sharper)
         filled = FilledRows.of(rows, imputer, flagged)
         if has_settled(before, flagged):
             break
-    judge = Judge(model, replace(judge.witness, imputer=imputer))
-    if casewise_misfit < _CLEARLY * _misfit(filled, line) - line.least_scale:
+    flagging = FlaggingModel(model, replace(flagging.likelihood, imputer=imputer))
+    if casewise_misfit < SETTINGS.clearly_smaller * _misfit(filled, state) - state.least_scale:
         warn(
             "MM regression, which flags no cell, leaves clearly smaller residuals than the "
             "conditional method on these data, whose cell model may not suit them. Compare with "
             "crm or mm_regression, or protect the columns that are wrongly flagged."
         )
-    return Learned(judge, flagged, filled)
+    return Learned(flagging, flagged, filled)
 
 
 def _normality(model: CellModel, imputer: Imputer) -> float:
     """τ, the mean over the continuous columns; 0 if the imputations come from another model."""
     xp = backend_of(model.dof).xp
-    continuous = int(xp.count_nonzero(~model.rows.marginals.tied))
+    continuous = int(xp.count_nonzero(~model.rows.marginals.discrete))
     shared = imputer.model is model.rows
     return float(xp.sum(model.normality)) / continuous if shared and continuous else 0.0
 
 
-def _misfit(rows: FilledRows, line: Line) -> float:
+def _misfit(rows: FilledRows, state: RegressionState) -> float:
     """The scale of the residuals, less what the imputations are known to add."""
-    residuals, variance = rows.residuals(line)
-    return float(residual_scale(residuals * line.weigh(residuals, variance)[1] ** 0.5))
+    residuals, variance = rows.residuals(state)
+    return float(residual_scale(residuals * state.weigh(residuals, variance)[1] ** 0.5))
 
 
-def mm_line(
+def mm_state(
     problem: Problem, rows: StandardizedRows, design: Array, rng: np.random.Generator
-) -> Line:
+) -> RegressionState:
     """MM on ``rows``, with ``design`` in place of their own."""
     xp = backend_of(design).xp
     largest = xp.max(xp.abs(design[:, 1:] - problem.scaling.x.origin), axis=1)
@@ -123,4 +124,4 @@ def mm_line(
         found = m_estimate(casewise, casewise.batch(found.coef), found.scale, ROUGH)
         typical = float(residual_scale(casewise.residuals(casewise.batch(found.coef))[0, :]))
         least = typical if typical > least else found.scale
-    return Line(found.coef, max(found.scale, least), least, problem.active)
+    return RegressionState(found.coef, max(found.scale, least), least, problem.active)

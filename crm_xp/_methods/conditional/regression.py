@@ -12,24 +12,21 @@ from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.statistics.weights import bisquare
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
-from crm_xp._methods.cell_model.cleaner import predictors_and_gaps
-from crm_xp._methods.cell_model.findings import Findings
+from crm_xp._methods.cell_model.findings import Findings, predictors_and_gaps
 from crm_xp._methods.cell_model.imputation import Imputed, Imputer
 from crm_xp._methods.mm_lts.mm import M_TUNING
+
+from .settings import SETTINGS
 
 Cells = TypeVar("Cells", Imputed, Findings)
 
 #: κ, the variance of standard normal residuals under the bisquare's weights.
 _KEPT_VARIANCE = 0.8281
-#: Standardised slopes this large come from noise in all but collinear columns, as a rule.
-_WILD_SLOPE = 2000.0
-_LEFT_OF_A_STEP = 0.1  # the error that remains after a full step, as a share of that step
-_MOST_RESCALING = 4.0  # of σ² in one step
 
 
 @stored_as("regression state")
 @dataclass(frozen=True)
-class Line:
+class RegressionState:
     coef: Array  # (1 + p,) intercept first
     scale: float  # σ, the noise of a row with no imputed cell
     least_scale: float
@@ -55,10 +52,12 @@ class Line:
 
         return Score(weigh, backend_of(variance).xp.sqrt(self.scale**2 + variance))
 
-    def improved(self, sums: "LineSums", near: bool = False) -> tuple["Line", float]:
+    def improved(
+        self, sums: "RegressionSums", near: bool = False
+    ) -> tuple["RegressionState", float]:
         """After a step in the coefficients and the scale, and its length in standard errors.
 
-        Reweighting goes only κ of the way. From ``near`` the answer, it is safe to go all of it.
+        An IRLS step is about κ times a Newton step, so ``near`` convergence it is divided by κ.
         """
         d, total = self.active.shape[0], max(sums.information, 1e-9)
         equations = sums.equations.penalized(self._ridge(sums), self.coef)
@@ -67,22 +66,22 @@ class Line:
         # Each coefficient uses up one row's worth of information.
         freedom = max(total - d * sums.scale_information / total, total / 5)
         excess = (sums.squares / _KEPT_VARIANCE / freedom - 1) * total
-        growth = 1 + excess / reach / max(sums.scale_information, total / _MOST_RESCALING)
-        growth = min(max(growth, 1 / _MOST_RESCALING), _MOST_RESCALING)
+        growth = 1 + excess / reach / max(sums.scale_information, total / SETTINGS.most_rescaling)
+        growth = min(max(growth, 1 / SETTINGS.most_rescaling), SETTINGS.most_rescaling)
         scale = max(self.scale * growth**0.5, self.least_scale)
         moved = (abs(float(step @ equations.gradient)) / d) ** 0.5 / self.scale
         moved = max(moved, abs(scale / self.scale - 1) * sums.scale_information**0.5)
         return replace(self, coef=self.coef + step, scale=scale), moved
 
-    def _ridge(self, sums: "LineSums") -> Array:
+    def _ridge(self, sums: "RegressionSums") -> Array:
         """Hoerl, Kennard and Baldwin's ridge, times the share of information lost to imputing.
 
-        With few complete rows, it holds the directions that the data have ceased to determine.
-        A far smaller one always holds those that they never did.
+        With few complete rows, it shrinks the directions that imputing has left undetermined.
+        A far smaller ridge is always added, for columns that are nearly collinear to begin with.
         """
         xp, lost = backend_of(self.coef).xp, 1 - sums.information / max(sums.weight, 1e-9)
         ridge = self.normality * max(lost, 0.0) / self.slope_size if self.slope_size else 0.0
-        ridge = self.scale**2 * (ridge + 1 / (_WILD_SLOPE**2 + self.slope_size / 10))
+        ridge = self.scale**2 * (ridge + 1 / (SETTINGS.wild_slope**2 + self.slope_size / 10))
         return xp.concat([xp.zeros_like(self.coef[:1]), xp.full_like(self.coef[1:], ridge)])
 
 
@@ -104,47 +103,49 @@ class FilledRows(Generic[Cells]):
             design = part.write(design)
         return FilledRows(design, rows.response, imputed, rows.mass)
 
-    def residuals(self, line: Line) -> tuple[Array, Array]:
+    def residuals(self, state: RegressionState) -> tuple[Array, Array]:
         """r, and v, the variance that each row's imputations add to it."""
         backend = backend_of(self.response)
         variance = backend.xp.zeros_like(self.response)
         for part in self.imputed:
-            variance = backend.put_rows(variance, part.rows, part.effect(line.coef[1:])[1])
-        residuals = self.response - fitted_values(self.design, line.coef)
+            variance = backend.put_rows(variance, part.rows, part.effect(state.coef[1:])[1])
+        residuals = self.response - fitted_values(self.design, state.coef)
         return residuals, backend.clip(variance, low=0.0)
 
-    def sums(self, line: Line) -> "LineSums":
-        backend, (residuals, variance) = backend_of(line.coef), self.residuals(line)
-        xp, (weights, discount) = backend.xp, line.weigh(residuals, variance)
-        flattened = line.flatten(weights) * discount
+    def sums(self, state: RegressionState) -> "RegressionSums":
+        backend, (residuals, variance) = backend_of(state.coef), self.residuals(state)
+        xp, (weights, discount) = backend.xp, state.weigh(residuals, variance)
+        flattened = state.flatten(weights) * discount
         if self.mass is not None:
             weights, flattened = weights * self.mass, flattened * self.mass
-        information, squares = weights * discount, discount * (residuals / line.scale) ** 2
+        information, squares = weights * discount, discount * (residuals / state.scale) ** 2
         equations = NormalEquations.of(self.design, residuals, flattened)
-        if line.normality > 0:
-            excess = line.normality * information * (squares - _KEPT_VARIANCE)
-            gradient = equations.gradient + self._spread_score(line, excess)
+        if state.normality > 0:
+            excess = state.normality * information * (squares - _KEPT_VARIANCE)
+            gradient = equations.gradient + self._spread_score(state, excess)
             equations = NormalEquations(equations.gram, gradient)
         terms = (weights, information, information * discount, information * squares)
-        return LineSums(equations, *backend.to_numpy(xp.stack(list(map(xp.sum, terms)))).tolist())
+        return RegressionSums(
+            equations, *backend.to_numpy(xp.stack(list(map(xp.sum, terms)))).tolist()
+        )
 
-    def sandwich(self, line: Line, inverse_gram: Array) -> Sandwich:
-        residuals, variance = self.residuals(line)
-        return Sandwich.of(self.design, residuals, self.mass, line.score(variance), inverse_gram)
+    def sandwich(self, state: RegressionState, inverse_gram: Array) -> Sandwich:
+        residuals, variance = self.residuals(state)
+        return Sandwich.of(self.design, residuals, self.mass, state.score(variance), inverse_gram)
 
-    def _spread_score(self, line: Line, excess: Array) -> Array:
+    def _spread_score(self, state: RegressionState, excess: Array) -> Array:
         """v grows with the slopes, so the size of an imputed row's residual tells of them."""
-        backend, score = backend_of(excess), 0 * line.coef
+        backend, score = backend_of(excess), 0 * state.coef
         xp = backend.xp
         for part in self.imputed:
-            pull = part.effect(line.coef[1:])[0] * xp.take(excess, part.rows)[:, None]
+            pull = part.effect(state.coef[1:])[0] * xp.take(excess, part.rows)[:, None]
             columns, pull = (xp.reshape(a, (-1,)) for a in (part.columns + 1, pull))
             score = score + backend.sum_by_index(columns, pull, score.shape[0])
         return score
 
 
 @dataclass(frozen=True)
-class LineSums:
+class RegressionSums:
     """With weights w and discounts a. Those of separate rows add up."""
 
     equations: NormalEquations
@@ -155,21 +156,25 @@ class LineSums:
 
 
 def regress(
-    line: Line, sums_at: Callable[[Line], LineSums], tol: float, max_iter: int, near: bool = False
-) -> tuple[Line, LineSums, int, bool]:
-    """The line, its last sums, the steps that it took, and whether it converged."""
-    size = float(backend_of(line.coef).xp.sum(line.coef[1:] ** 2)) / line.active.shape[0]
-    line = replace(line, slope_size=size)
-    share, last_step, last_moved = 1.0, 0 * line.coef, 0.0
+    state: RegressionState,
+    sums_at: Callable[[RegressionState], RegressionSums],
+    tol: float,
+    max_iter: int,
+    near: bool = False,
+) -> tuple[RegressionState, RegressionSums, int, bool]:
+    """The state, its last sums, the steps that it took, and whether it converged."""
+    size = float(backend_of(state.coef).xp.sum(state.coef[1:] ** 2)) / state.active.shape[0]
+    state = replace(state, slope_size=size)
+    share, last_step, last_moved = 1.0, 0 * state.coef, 0.0
     for n_iter in count(1):
-        sums = sums_at(line)
-        new, moved = line.improved(sums, near)
-        step = new.coef - line.coef
-        # Where v grows steeply with a slope, full steps can swing to and fro for ever.
+        sums = sums_at(state)
+        new, moved = state.improved(sums, near)
+        step = new.coef - state.coef
+        # Where v grows steeply with a slope, full steps can oscillate without end.
         if moved > last_moved / 2 and float(step @ last_step) < 0:
             share /= 2
-        line, last_step, last_moved = replace(new, coef=line.coef + share * step), step, moved
-        converged = moved * share * (_LEFT_OF_A_STEP if near else 1) <= tol
+        state, last_step, last_moved = replace(new, coef=state.coef + share * step), step, moved
+        converged = moved * share * (SETTINGS.left_of_a_step if near else 1) <= tol
         if converged or n_iter == max_iter:
             break
-    return line, sums, n_iter, converged
+    return state, sums, n_iter, converged

@@ -1,4 +1,4 @@
-"""The response as a witness: what a row's residual says about its cells."""
+"""The likelihood of the response: what a row's residual says about its cells."""
 
 from dataclasses import dataclass, replace
 from math import log
@@ -15,18 +15,14 @@ from crm_xp._methods.cell_model.imputation import Imputer, bounded
 from crm_xp._methods.cell_model.model import CellModel, Row, flag_count
 from crm_xp._methods.mm_lts.mm import M_TUNING
 
-from .regression import FilledRows, Line
-
-#: The least share of bad responses. It bounds how much one residual can say about a cell.
-_BAD_RESPONSES = 0.03
-#: A cell that makes the response this much likelier, in logs, is true, however unusual it is.
-_CLEARING = 5.0
+from .regression import FilledRows, RegressionState
+from .settings import SETTINGS
 
 
 @stored_as("response likelihood")
 @dataclass(frozen=True)
-class Witness:
-    line: Line
+class ResponseLikelihood:
+    state: RegressionState
     dof: float  # of the noise
     bad_share: float  # of the responses
     center: float  # of the response
@@ -34,28 +30,33 @@ class Witness:
     imputer: Imputer
 
     @classmethod
-    def of(cls, line: Line, rows: FilledRows, imputer: Imputer) -> "Witness":
-        xp, (residuals, variance) = backend_of(line.coef).xp, rows.residuals(line)
-        t = (residuals / xp.sqrt(line.scale**2 + variance))[:, None]
+    def of(cls, state: RegressionState, rows: FilledRows, imputer: Imputer) -> "ResponseLikelihood":
+        xp, (residuals, variance) = backend_of(state.coef).xp, rows.residuals(state)
+        t = (residuals / xp.sqrt(state.scale**2 + variance))[:, None]
         dof, _ = column_tails(t, xp.isfinite(t), xp.ones_like(t[0, :], dtype=xp.bool))
         center = float(median(rows.response))
-        spread = float(residual_scale(rows.response - center)) + line.scale
+        spread = float(residual_scale(rows.response - center)) + state.scale
         rejected = int(xp.count_nonzero(xp.abs(t) > M_TUNING)) / t.shape[0]
-        return cls(line, float(dof[0]), max(rejected, _BAD_RESPONSES), center, spread, imputer)
+        return cls(
+            state, float(dof[0]), max(rejected, SETTINGS.bad_responses), center, spread, imputer
+        )
 
     def evidence(self, response: Array, odds: Array, row: Row, index: Array) -> Array:
-        """The cells' log ``odds``, once the response is heard."""
+        """The cells' log ``odds``, given the response too."""
         backend, ratio = backend_of(odds), self._log_ratio(response, row, index)
         # Among several unknown cells, one may fit a bad response by chance.
-        cleared = (ratio < -_CLEARING) & (flag_count(row.cells, odds) == 1)
-        return backend.xp.where(cleared, backend.clip(odds, high=_CLEARING), odds) + ratio
+        cleared = (ratio < -SETTINGS.clearing_log_ratio) & (flag_count(row.cells, odds) == 1)
+        return (
+            backend.xp.where(cleared, backend.clip(odds, high=SETTINGS.clearing_log_ratio), odds)
+            + ratio
+        )
 
     def _log_ratio(self, response: Array, row: Row, index: Array) -> Array:
         """The log ratio of the residual's density with each cell imputed to that with it kept."""
-        backend, slopes = backend_of(row.z), self.line.coef[1:]
+        backend, slopes = backend_of(row.z), self.state.coef[1:]
         xp, (residual, sd), lists = backend.xp, row.residuals, row.lists
         y = xp.take(response, index)
-        expected, stretch, r, v, shared = self._explain(row, y, row.mapped - residual)
+        expected, stretch, r, v, shared = self._residual_terms(row, y, row.mapped - residual)
         # Imputing cell j, or trusting it again, also moves the row's other imputations.
         diagonal = xp.linalg.diagonal(row.covariance)
         carried = -row.times_precision(shared)
@@ -66,7 +67,7 @@ class Witness:
         bad = log(self.bad_share / self.spread) + log_bad((y[:, None] - self.center) / self.spread)
 
         def density(r: Array, v: Array) -> Array:
-            variance = self.line.scale**2 + backend.clip(v, low=0.0)
+            variance = self.state.scale**2 + backend.clip(v, low=0.0)
             good = log_t(r / xp.sqrt(variance), self.dof) - xp.log(variance) / 2
             return xp.logaddexp(good, bad)
 
@@ -76,8 +77,8 @@ class Witness:
     def sharpen(self, response: Array, row: Row, index: Array) -> tuple[Array, Array]:
         """The unknown cells' means and covariance given the response too, for the EM step."""
         y = backend_of(response).xp.take(response, index)
-        _, _, r, v, shared = self._explain(row, y, row.filled + row.model.scatter.mean)
-        gain = self.line.normality * self._gain(r, v)
+        _, _, r, v, shared = self._residual_terms(row, y, row.filled + row.model.scatter.mean)
+        gain = self.state.normality * self._gain(r, v)
         outer = shared[:, :, None] * shared[:, None, :]
         return row.means + shared * (gain * r)[:, None], row.covariance - gain[
             :, None, None
@@ -85,15 +86,15 @@ class Witness:
 
     def limits(self, rows: StandardizedRows, model: CellModel) -> tuple[Array, Array]:
         """The most that the evidence can add, as a part for each column and one for each row."""
-        xp, line = backend_of(rows.design).xp, self.line
-        residuals = (rows.response - fitted_values(rows.design, line.coef)) / line.scale
+        xp, state = backend_of(rows.design).xp, self.state
+        residuals = (rows.response - fitted_values(rows.design, state.coef)) / state.scale
         variance = model.width**2 / xp.linalg.diagonal(model.rows.scatter.precision)
         allowance = -model.normality * xp.log1p(self.precision(model) * variance) / 2
         return allowance, (self.dof + 1) / 2 * xp.log1p(residuals**2 / self.dof)
 
     def precision(self, model: CellModel) -> Array:
         """What a good response adds to the precision of each cell."""
-        return (self.line.coef[1:] * model.rows.marginals.scale / self.line.scale) ** 2
+        return (self.state.coef[1:] * model.rows.marginals.scale / self.state.scale) ** 2
 
     def correct(self, cells: Findings, residuals: Array) -> Findings:
         """Imputations given the response too, from the ``residuals`` that they leave."""
@@ -105,14 +106,14 @@ class Witness:
 
     def _gain(self, r: Array, v: Array) -> Array:
         """1 / (σ² + v), falling to 0 only where the response is about to be rejected."""
-        return self.line.weigh(r, v)[0] ** 0.25 / (self.line.scale**2 + v)
+        return self.state.weigh(r, v)[0] ** 0.25 / (self.state.scale**2 + v)
 
-    def _explain(self, row: Row, y: Array, z: Array) -> tuple[Array, ...]:
+    def _residual_terms(self, row: Row, y: Array, z: Array) -> tuple[Array, ...]:
         """Expected cells ``z``, unmapped, and their maps' slopes; then r, v and V b."""
-        xp, slopes, imputer = backend_of(row.z).xp, self.line.coef[1:], self.imputer
+        xp, slopes, imputer = backend_of(row.z).xp, self.state.coef[1:], self.imputer
         expected, stretch = row.model.marginals.back(z)
         expected = bounded(expected, row.residuals[1] * stretch, imputer.lowest, imputer.highest)
-        fitted = self.line.coef[0] + xp.where(row.cells, expected, row.X) @ slopes
+        fitted = self.state.coef[0] + xp.where(row.cells, expected, row.X) @ slopes
         b = row.lists.pick(stretch * slopes)
         shared = (row.covariance @ b[..., None])[..., 0]
         return expected, stretch, y - fitted, xp.sum(shared * b, axis=1), shared

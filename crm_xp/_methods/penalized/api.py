@@ -15,11 +15,10 @@ from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
-from crm_xp._methods.cell_model.api import learn_cleaner
-from crm_xp._methods.cell_model.cleaner import Cleaner, ModelFiller, replacements
+from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
 from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.conditional.flagging import filled_with
-from crm_xp._methods.conditional.new_rows import HANDICAPS
+from crm_xp._methods.conditional.settings import SETTINGS as CONDITIONAL
 from crm_xp._methods.mm_lts.mm import BISQUARE_CUTOFFS
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.build import CellDetails, cellwise_fit
@@ -31,9 +30,8 @@ from .folds import deal_folds
 from .path import Penalty
 from .result import PenalizedFit, PenaltyPath
 from .rounds import Outcome, Rounds
+from .settings import SETTINGS
 
-#: Log odds for the fit alone. A false flag only discounts its row; a missed one shrinks a slope.
-_EAGERNESS = 1.5
 _NO_ERRORS = (
     "A penalised fit has no standard errors or p-values, as its slopes are shrunk and selected. "
     "bootstrap gives how often each column is chosen."
@@ -145,15 +143,17 @@ class Penalized:
     ) -> tuple[StandardizedFit, PenalizedDetails]:
         rows, units, left_out = problem.rows, problem.scaling.x, deal_folds(problem.rows, rng)
         announce("cell model")
-        cleaner = learn_cleaner(problem.sample, units, None, rng)
-        found = replace(cleaner, model=replace(cleaner.model, eagerness=_EAGERNESS)).examine(rows)
+        cleaner = Cleaner.learn(problem.sample, units, rng)
+        found = cleaner.with_offset(SETTINGS.log_odds_offset).examine(rows)
         repairs = found.values - found.read(rows.design)
         l1_share = self.l1_ratio / problem.user.y_unit
         penalty = Penalty(l1_share, 1 - self.l1_ratio, self.alpha, self.tol, self.max_iter)
         with filled_with(found, rows):
             outcome = Rounds(problem, found, left_out, penalty).run(self.refit, announce)
             line = _line(problem, outcome)
-        cells = replacements(table, rows, found.warier(_EAGERNESS), problem.user.x)
+        cells = replacements(
+            table, rows, found.without_offset(SETTINGS.log_odds_offset), problem.user.x
+        )
         if not outcome.chosen.converged:
             warn(
                 f"The solver did not converge in max_iter={self.max_iter} steps at "
@@ -164,7 +164,7 @@ class Penalized:
             cleaner,
             units=problem.user.x,
             model=cleaner.model.for_new_rows(),
-            caution=_caution(problem, outcome, found, repairs, left_out),
+            log_odds_offset=_new_row_offset(problem, outcome, found, repairs, left_out),
             credible=credible_distance(rows, outcome.weights, units),
         )
         extreme = count_extreme_cells(rows, units, table.schema)
@@ -179,7 +179,7 @@ class Penalized:
     def report(
         self, fit: RegressionFit, details: PenalizedDetails, table: Table, response: Response
     ) -> PenalizedFit:
-        fit = replace(fit, _filler=ModelFiller(details.cleaner))
+        fit = replace(fit, _filler=details.cleaner)
         return PenalizedFit(
             **vars(cellwise_fit(fit, details.cells, table, response)),
             alpha=details.alpha,
@@ -219,20 +219,21 @@ def _path(problem: Problem, outcome: Outcome) -> PenaltyPath:
     return PenaltyPath(path.alphas, coef * unit / (sd * scale), path.losses * unit, column_sd)
 
 
-def _caution(
+def _new_row_offset(
     problem: Problem, outcome: Outcome, found: Findings, repairs: Array, left_out: Array
 ) -> float:
-    """The caution for new rows under which the held-out responses are predicted best."""
+    """The offset for new rows under which the held-out responses are predicted best."""
     backend, residuals = backend_of(repairs), outcome.chosen.held_out
     xp, fold = backend.xp, backend.xp.take(backend.xp.argmax(left_out, axis=0), found.rows)
     effects = repairs * outcome.slopes[fold, found.columns]
     mass = problem.rows.weighted(xp.astype(outcome.weights > 0, residuals.dtype))
 
-    def error(caution: float) -> float:
-        spared = (found.odds > 0) & (found.odds < caution + _EAGERNESS)
+    def error(trial: tuple[float, float]) -> float:
+        offset, margin = trial
+        spared = (found.odds > 0) & (found.odds + offset < SETTINGS.log_odds_offset)
         undone = backend.sum_by_index(
             found.rows, xp.where(spared, effects, 0.0), residuals.shape[0]
         )
-        return float(xp.sum(mass * xp.abs(residuals + undone))) * (1 + HANDICAPS[caution])
+        return float(xp.sum(mass * xp.abs(residuals + undone))) * (1 + margin)
 
-    return min((caution for caution in HANDICAPS if caution > 0), key=error)
+    return min((trial for trial in CONDITIONAL.new_row_offsets if trial[0] < 0), key=error)[0]

@@ -11,7 +11,7 @@ from crm_xp._core.linalg.columns import take_columns
 from crm_xp._core.linalg.products import cross_product, fitted_values, ratio_or_zero, weighted_sum
 from crm_xp._data.standardizing.rows import StandardizedRows
 
-N_FOLDS = 5
+from .settings import SETTINGS
 
 
 @dataclass(frozen=True)
@@ -129,8 +129,8 @@ class Validation:
 def deal_folds(rows: StandardizedRows, rng: np.random.Generator) -> Array:
     """Rows are dealt out in the order of y, so that each fold spans it.
 
-    Copies of a row, as from weights or a bootstrap, stay together, or each would vouch
-    for the others.
+    Copies of a row, as from weights or a bootstrap, stay together, or a held-out row would
+    be predicted from its own copy.
     """
     backend, y = backend_of(rows.design), rows.response
     xp, mixture = backend.xp, backend.asarray(rng.uniform(1, 2, rows.design.shape[1]), y.dtype)
@@ -142,5 +142,7 @@ def deal_folds(rows: StandardizedRows, rng: np.random.Generator) -> Array:
     order = xp.take(order, xp.argsort(xp.take(y, order), stable=True))
     keys, y = xp.take(keys, order), xp.take(y, order)
     new = xp.astype((keys[1:] != keys[:-1]) | (y[1:] != y[:-1]), order.dtype)
-    fold = xp.take(xp.cumulative_sum(new, include_initial=True), xp.argsort(order)) % N_FOLDS
-    return xp.astype(fold == backend.arange(N_FOLDS + 1)[:, None], y.dtype)
+    fold = (
+        xp.take(xp.cumulative_sum(new, include_initial=True), xp.argsort(order)) % SETTINGS.n_folds
+    )
+    return xp.astype(fold == backend.arange(SETTINGS.n_folds + 1)[:, None], y.dtype)

@@ -10,16 +10,8 @@ from crm_xp._core.backends import Array, backend_of
 from .folds import Candidate, Folds, Validation
 from .refit import Refits
 from .ridge import solve_ridge
+from .settings import SETTINGS
 from .solver import Solution, solve_elastic_net
-
-#: The penalties that are solved together span this ratio; a wider one overshoots into slow ones.
-_BLOCK = 0.4
-#: The path ends this far below the last gain. Spectra have long plateaus.
-_PATIENCE = 0.1
-#: The smallest penalty over the largest, for the lasso and for ridge, whose effect sets in slowly.
-_DEPTH, _RIDGE_DEPTH = 1e-4, 1e-13
-_GAIN = 0.998  # of the best loss so far
-_RISE = 1.03  # of the best loss, by which it is past its minimum beyond doubt
 
 
 @dataclass(frozen=True)
@@ -35,9 +27,12 @@ class Penalty:
     def grid(self, folds: Folds, ratio: float) -> np.ndarray:
         xp = backend_of(folds.y).xp
         if self.l1_share:
-            top, depth = float(xp.max(xp.abs(folds.target[-1, ...]))) / self.l1_share, _DEPTH
+            top, depth = (
+                float(xp.max(xp.abs(folds.target[-1, ...]))) / self.l1_share,
+                SETTINGS.depth,
+            )
         else:  # No direction has a variance over p.
-            top, depth, ratio = 10.0 * folds.X.shape[1], _RIDGE_DEPTH, ratio**2
+            top, depth, ratio = 10.0 * folds.X.shape[1], SETTINGS.ridge_depth, ratio**2
         top = max(top, 1e-12)
         if self.alpha is None:
             return top * ratio ** np.arange(np.ceil(np.log(depth) / np.log(ratio)))
@@ -49,7 +44,9 @@ class Penalty:
     def blocks(self, folds: Folds, ratio: float) -> Iterator[tuple[np.ndarray, Solution]]:
         backend, grid = backend_of(folds.y), self.grid(folds, ratio)
         start = backend.xp.zeros_like(folds.target)
-        for alphas in np.array_split(grid, -(-len(grid) // round(np.log(_BLOCK) / np.log(ratio)))):
+        for alphas in np.array_split(
+            grid, -(-len(grid) // round(np.log(SETTINGS.block_ratio) / np.log(ratio)))
+        ):
             column = backend.asarray(alphas[:, None], folds.y.dtype)
             l1, l2 = column * self.l1_share, column * self.l2_share
             if self.l1_share:
@@ -86,14 +83,16 @@ def follow_path(
         if refits:
             refits.consider(alphas, solution.coef)
         k = int(np.argmin(losses)) if penalty.alpha is None else len(alphas) - 1
-        gained = best is None or penalty.alpha is not None or losses[k] < _GAIN * best.loss
+        gained = best is None or penalty.alpha is not None or losses[k] < SETTINGS.gain * best.loss
         if gained or (best and losses[k] < best.loss):
             coef = solution.coef[:, k, :]
             best = Candidate(
                 float(alphas[k]), coef, held_out[k, :], float(losses[k]), solution.converged
             )
         gained_at = alphas[k] if gained else gained_at
-        if best and (losses[-1] > _RISE * best.loss or alphas[-1] < _PATIENCE * gained_at):
+        if best and (
+            losses[-1] > SETTINGS.rise * best.loss or alphas[-1] < SETTINGS.patience * gained_at
+        ):
             break
     assert best is not None
     alphas, coef, losses = zip(*found, strict=True)

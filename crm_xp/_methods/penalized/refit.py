@@ -13,12 +13,8 @@ from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._core.linalg.sums import NormalEquations
 
 from .folds import Candidate, Folds, Validation
+from .settings import SETTINGS
 from .solver import spread
-
-#: A column costs this many log(p), for the search. With 1, modest effects are lost.
-_COST_OF_SEARCH = 0.5
-#: A model with more columns than this, or than a third of the rows, is not sparse.
-_MOST_COLUMNS = 100
 
 
 class Refits:
@@ -28,7 +24,7 @@ class Refits:
         """``n_rows`` is each fold's total weight, and ``only`` a penalty that is given."""
         xp, n = backend_of(n_rows).xp, folds.X.shape[0]
         self.folds, self.n_rows, self.only = folds, n_rows[:, None], only
-        self.most = n if only else min(_MOST_COLUMNS, int(float(n_rows[-1]) / 3))
+        self.most = n if only else min(SETTINGS.most_columns, int(float(n_rows[-1]) / 3))
         self.coef, self.criterion = 0 * folds.target[:, 0, :], xp.full_like(n_rows, xp.inf)
         self.alpha = 0 * n_rows
 
@@ -60,7 +56,9 @@ class Refits:
         backend, n = backend_of(k), self.n_rows
         xp, noise = backend.xp, squares * n / backend.clip(n - k, low=1.0)
         f = backend.clip(ratio_or_zero(n * (self.folds.variance - squares), k * noise), low=1.0)
-        return n * xp.log(noise) + k * (xp.log(f) + _COST_OF_SEARCH * log(self.folds.X.shape[1]))
+        return n * xp.log(noise) + k * (
+            xp.log(f) + SETTINGS.cost_of_search * log(self.folds.X.shape[1])
+        )
 
     def candidate(self, validation: Validation) -> Candidate:
         held_out, loss = validation.of(self.folds.residuals(self.coef[:, None, :]))

@@ -16,14 +16,8 @@ from .folds import Candidate, Folds, Validation
 from .path import Path, Penalty, follow_path
 from .refit import Refits
 from .ridge import leverages
+from .settings import SETTINGS
 
-#: The ratio of successive penalties, the tolerance and the steps, while weights are sought.
-_COARSE, _LOOSE, _FEW_STEPS = 0.64, 1e-3, 240
-_FINE = 0.8
-_MOST_ROUNDS = 3
-_SETTLED = 0.02  # the share of rows whose weights may still move by a half
-#: The plain fit must beat the refitted one by this factor, as the smaller model is worth more.
-_LEANING = 1.12
 _CONSTANT = 1e-5  # spreads, under which a column's variation is rounding
 
 
@@ -52,15 +46,21 @@ class Rounds:
         # The first weights reject only an extreme response.
         away = y - median(self.problem.copied(y))
         weights = xp.astype(xp.abs(away) < M_TUNING * self._scale(away), y.dtype)
-        discount, rough = xp.ones_like(y), replace(self.penalty, tol=_LOOSE, max_iter=_FEW_STEPS)
-        for _ in range(_MOST_ROUNDS):
+        discount, rough = (
+            xp.ones_like(y),
+            replace(self.penalty, tol=SETTINGS.rough_tol, max_iter=SETTINGS.rough_steps),
+        )
+        for _ in range(SETTINGS.most_rounds):
             announce("weighing rows")
             folds, validation, sd = self._pose(weights * discount, power=1)
-            best, previous = follow_path(folds, rough, validation, _COARSE).best, weights
+            best, previous = (
+                follow_path(folds, rough, validation, SETTINGS.rough_ratio).best,
+                weights,
+            )
             residuals = best.held_out / self._allowance(folds, best.alpha)
             weights, discount, _ = self._weigh(residuals, best.coef[-1, :] / sd)
             moved = self.problem.rows.count(xp.abs(weights - previous) > 0.5)
-            if moved <= _SETTLED * self.problem.census.n_rows:
+            if moved <= SETTINGS.settled_share * self.problem.census.n_rows:
                 break
         announce("path")
         folds, validation, sd = self._pose(weights * discount, power=2)
@@ -69,8 +69,10 @@ class Rounds:
             refits = Refits(
                 folds, xp.sum(validation.weights * (1 - self.left_out), axis=1), self.penalty.alpha
             )
-        path = follow_path(folds, self.penalty, validation, _FINE, refits)
-        sparse = path.sparse and (refit or path.sparse.loss <= _LEANING * path.best.loss)
+        path = follow_path(folds, self.penalty, validation, SETTINGS.fine_ratio, refits)
+        sparse = path.sparse and (
+            refit or path.sparse.loss <= SETTINGS.refit_margin * path.best.loss
+        )
         chosen = path.sparse if sparse and path.sparse else path.best
         _, final, scale = self._weigh(chosen.held_out, chosen.coef[-1, :] / sd)
         return Outcome(
@@ -80,10 +82,8 @@ class Rounds:
     def _pose(self, weights: Array, power: int) -> tuple[Folds, Validation, Array]:
         """With each column divided by its standard deviation under these weights."""
         rows, centered = self.problem.rows, self.problem.scaling.fit_intercept
-        xp, validation = (
-            backend_of(weights).xp,
-            Validation(self.left_out, rows.weighted(weights), power),
-        )
+        xp = backend_of(weights).xp
+        validation = Validation(self.left_out, rows.weighted(weights), power)
         training = validation.training
         X = rows.design[:, 1:] - weighted_sum(rows.design, training[-1, :])[1:] * float(centered)
         sd = xp.sqrt(weighted_sum(X * X, training[-1, :]))
@@ -100,10 +100,8 @@ class Rounds:
         if self.penalty.l1_share:
             return 1.0
         backend, n = backend_of(folds.y), folds.y.shape[0]
-        xp, imputed = (
-            backend.xp,
-            backend.sum_by_index(self.found.rows, backend.xp.ones_like(self.found.sd), n),
-        )
+        xp = backend.xp
+        imputed = backend.sum_by_index(self.found.rows, xp.ones_like(self.found.sd), n)
         variance = 1 + xp.sum(leverages(folds, alpha) * self.left_out, axis=0)
         excess = backend.clip(variance / median(self.problem.copied(variance)), low=1.0)
         return xp.where(imputed > 0, 1.0, xp.sqrt(excess))

@@ -9,11 +9,7 @@ from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.linalg.columns import spread_columns
 
 from .folds import Folds
-
-_FIRST_COLUMNS = 40  # The working set grows by this many, or by its own size, in each round.
-_STEPS_BETWEEN_CHECKS = 15  # A check waits for the device. The spans double, to eight times this.
-#: Steps of the power method for the largest curvature, and the margin for what they leave.
-_POWER_STEPS, _MARGIN = 10, 1.15
+from .settings import SETTINGS
 
 
 @dataclass(frozen=True)
@@ -27,7 +23,7 @@ class Solution:
 def solve_elastic_net(
     folds: Folds, l1: Array, l2: Array, start: Array, tol: float, max_iter: int
 ) -> Solution:
-    """On a working set of columns, which grows until no other column wants to enter.
+    """On a working set of columns, which grows until all others meet the optimality conditions.
 
     ``l1`` and ``l2`` have shape (penalties, 1), and ``start`` (folds, 1, p).
     """
@@ -39,7 +35,7 @@ def solve_elastic_net(
         excess = xp.where(used, 0.0, xp.max(xp.abs(folds.gradient(residuals)) / l1, axis=(0, 1)))
         if attempt and not bool(xp.any(excess > 1)):
             break
-        room = max(_FIRST_COLUMNS, int(xp.count_nonzero(used)))
+        room = max(SETTINGS.first_columns, int(xp.count_nonzero(used)))
         least = backend.kth_smallest(excess, max(p - room, 0))
         used = used | ((excess >= least) & (excess > 1))
         (columns,) = xp.nonzero(used)
@@ -65,9 +61,9 @@ def _descend(
     xp, curvature, target = backend_of(coef).xp, folds.curvature(), folds.target
     if coef.shape[2] == 0:
         return coef, 0, True
-    step = 1 / (_MARGIN * _largest_curvature(curvature, target))
+    step = 1 / (SETTINGS.curvature_margin * _largest_curvature(curvature, target))
     threshold, shrink = step * l1, 1 / (1 + step * l2)
-    ahead, age, check = coef, xp.zeros_like(coef[..., :1]), _STEPS_BETWEEN_CHECKS
+    ahead, age, check = coef, xp.zeros_like(coef[..., :1]), SETTINGS.steps_between_checks
     for n_steps in range(1, max_iter + 1):
         moved = ahead + step * (target - curvature(ahead))
         new = (moved - xp.minimum(xp.maximum(moved, -threshold), threshold)) * shrink
@@ -78,7 +74,7 @@ def _descend(
             gap = _duality_gap(folds, coef, target - curvature(coef), l1, l2)
             if bool(xp.all(gap <= tol * folds.variance)):
                 return coef, n_steps, True
-            check += min(check, 8 * _STEPS_BETWEEN_CHECKS)
+            check += min(check, 8 * SETTINGS.steps_between_checks)
     return coef, max_iter, False
 
 
@@ -86,7 +82,7 @@ def _largest_curvature(curvature: Callable[[Array], Array], like: Array) -> Arra
     backend = backend_of(like)
     xp, start = backend.xp, np.random.default_rng(0).normal(size=like.shape[2])
     direction = like + backend.asarray(start / like.shape[2] ** 0.5, like.dtype)
-    for _ in range(_POWER_STEPS):
+    for _ in range(SETTINGS.power_steps):
         size = backend.clip(xp.linalg.vector_norm(direction, axis=2, keepdims=True), low=1e-12)
         direction = curvature(direction / size)
     return backend.clip(xp.linalg.vector_norm(direction, axis=2, keepdims=True), low=1e-12)

@@ -1,0 +1,111 @@
+"""The tuning of the cell model, and the parts of it that `bench.ablate` can turn off."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class CellMechanisms:
+    skew_maps: bool = True
+    skew_probe: bool = True  # flags cells before the maps are learned, lest errors pass for skew
+    far_modes: bool = True  # a cluster far from its column's median makes the column discrete
+    heavy_tails: bool = True
+    clustered_errors: bool = True  # a row's further bad cells have a probability of their own
+    imputing_without_maps: bool = True
+
+
+@dataclass(frozen=True)
+class CellSettings:
+    """Sizes are in robust standard deviations of a column, unless a comment says otherwise."""
+
+    # One column at a time
+    #: A column is discrete if one value has this share of the rows, which puts a quartile and the
+    #: median at one value or nearly so; or if it has no more values than a rating scale.
+    modal_share: float = 0.4
+    few_values: int = 5
+    #: It is also discrete if abs(g) exceeds this, or if a cluster lies this far from its median:
+    #: most of its values are then alike on the scale of the others, as from an idle sensor.
+    most_skew: float = 2.5
+    far_mode: float = 50.0
+    idle_band: float = 10.0  # about such a column's median, within which cells count as its mode
+    #: That cluster needs more of the rows than slipped decimal points plausibly reach; or fewer if
+    #: y differs in its rows; and more cells than chance gives.
+    mode_share: float = 0.07
+    mode_share_given_y: float = 0.01
+    mode_cells: int = 8
+    skew_of_errors: float = 0.15  # the g that one-sided errors alone give a normal column
+    #: A column gets a map if g exceeds that by this many standard errors, provided that some column
+    #: does so by the second number, which chance does not reach in a table of normal columns.
+    skew_evidence: tuple[float, float] = (2.0, 4.0)
+    #: Errors in a fifth of the cells give the quartiles up to this share of the deciles' skew.
+    inner_skew: float = 0.65
+    #: g is shrunk if the 3% quantiles show less skew than the deciles, as in a bounded column. The
+    #: shortfall that is put down to chance, and the least share of g that is kept:
+    outer_skew: tuple[float, float] = (0.1, 0.3)
+    knee: float = -1.5  # on the short side, from which a map is linear, so that it has no pole
+    #: The least standard deviation of log distance from a discrete column's mode, and the least
+    #: share of a side. Without them, a value between or just past the levels would be flagged.
+    least_log_sd: float = 0.35
+    least_side_share: float = 1e-3
+
+    # Densities and priors
+    #: The scale of a bad cell's Cauchy density. It is wide enough to cover faults of any size, and
+    #: gives a cell of ordinary size little density.
+    bad_scale: float = 5.0
+    fewest_dof: float = 3.0  # With fewer, a good cell's tail is as heavy as that of the bad ones.
+    faint_share: float = 0.5  # of bad cells, taken to lie within the range that tails are fitted on
+    first_bad_share: float = 0.05  # ε before it is learned: the paper's contamination
+    #: The limits on ε. With no lower one, the model of a clean table could flag nothing new. The
+    #: upper one is the share of a column past which errors pass for its shape.
+    bad_shares: tuple[float, float] = (1e-3, 0.2)
+    least_bad_rows: float = 0.05  # lowers that limit in a wide table, or every row would be suspect
+    prior_cells: int = 3  # bad ones, added to the counts so that a few flags in a row do not set ε'
+    #: The false flags in a clean row that the odds give with no offset, in a real table.
+    usual_false_alarms: float = 0.02
+    #: The most that a row's size multiplies its cells' variances. Without a limit, two gross cells
+    #: would pass for a row that is large throughout.
+    most_inflation: float = 100.0
+
+    # The search for a row's flags
+    suspect_size: float = 3.0  # A larger cell starts out flagged, so that it cannot mask another.
+    #: That size gives a normal row of 55 cells this many suspects. For a longer row it is raised.
+    chance_suspects: float = 0.15
+    suspect_log_density: float = -7.0  # the same for a discrete cell: a normal's density at 3.5
+    moves: int = 10  # Most rows need three. The few that need more than this are bad throughout.
+    masking_inflation: float = 2.0  # from which a row is searched, however its cells look singly
+    #: A row that is still this inflated is searched again under a model with this ridge, in which
+    #: the nearly collinear neighbours of a bad cell are not blamed for it.
+    unexplained_inflation: float = 10.0
+    restart_ridge: float = 0.02
+
+    # Learning
+    #: The ridge on the scatter, pass by pass. A large one keeps an early, poor estimate from
+    #: flagging good cells. It must then fall, or it swamps nearly collinear columns' variances.
+    first_ridge: float = 0.1
+    light_tail_ridges: tuple[float, ...] = (0.05, 0.02, 0.005)
+    heavy_tail_ridges: tuple[float, ...] = (1e-3, 1e-4, 1e-5, 1e-6)
+    imputation_ridges: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
+    #: With this many rows, and as many for each column, the model's own error is negligible.
+    sample_rows: int = 5000
+    rows_per_column: int = 10
+    tail_rows: int = 1500  # give a column's residual scale to 3%
+    tail_cells: int = 100_000  # give the prior on the tails that the columns share
+    #: A table of this many cells stops early, once a pass changes under this share of their flags.
+    large_table: int = 200_000
+    settled_share: float = 1e-4
+    determined: float = 0.02  # An imputation with a smaller error may leave the column's range.
+
+    # Wide tables
+    #: With fewer rows for each column, a cell's best partners predict it better than its whole row.
+    rows_for_a_scatter: float = 2.5
+    partners: int = 6  # More hardly improve a prediction, and let more bad cells into it.
+    partner_ridge: float = 1e-3  # keeps the slopes of nearly equal partners near their mean
+    wide_moves: int = (
+        8  # Each flags one cell among a set of partners, and imputes the others again.
+    )
+    wide_passes: int = 2  # of learning with heavy tails, after one with normal tails
+    moves_a_pass: int = 3
+    #: With residuals under this size, the first correlations were too noisy to rank the partners.
+    tight_residuals: float = 0.3
+
+
+SETTINGS = CellSettings()

@@ -1,0 +1,49 @@
+"""The tuning of the conditional regression, and the parts that `bench.ablate` can turn off."""
+
+from dataclasses import dataclass, field
+from math import inf
+
+from crm_xp._methods.cell_model.settings import CellMechanisms
+
+
+@dataclass(frozen=True)
+class Mechanisms:
+    cells: CellMechanisms = field(default_factory=CellMechanisms)
+    response_evidence: bool = True  # the residuals revise the flags while the model is learned
+    normal_likelihood: bool = True  # used in proportion to τ, the normality of the columns
+    fewer_flags_for_many_rows: bool = True
+    tuning_for_new_rows: bool = True
+
+
+@dataclass(frozen=True)
+class ConditionalSettings:
+    rounds: int = 3  # of searching with the response. Further ones only exchange a few flags.
+    steps_a_round: int = 4  # of the regression, which need not converge before the flags do
+    clearly_smaller: float = 0.8  # the ratio of two fits' residual scales that draws a warning
+
+    #: The least share of bad responses. It bounds how much one residual can say about a cell.
+    bad_responses: float = 0.03
+    #: A cell that multiplies the response's likelihood by exp of this is true, however unusual.
+    clearing_log_ratio: float = 5.0
+    #: The most that many rows lower the log odds. With more, the errors that stay bias the fit.
+    most_offset: float = 3.0
+
+    #: Standardised slopes this large come, as a rule, from noise in nearly collinear columns.
+    wild_slope: float = 2000.0
+    left_of_a_step: float = 0.1  # the error that remains after a Newton step, over its length
+    most_rescaling: float = 4.0  # of σ² in one step, so that a poor start cannot collapse it
+
+    #: The offsets to the log odds that are tried for new rows, each with the share by which it
+    #: must cut the error to be chosen. If the responses cannot tell them apart, the choice is -2.
+    new_row_offsets: tuple[tuple[float, float], ...] = (
+        *((3.0, 0.012), (2.0, 0.009), (1.0, 0.006), (0.0, 0.004)),
+        *((-2.0, 0.0), (-5.0, 0.005), (-10.0, 0.015), (-inf, 0.03)),
+    )
+    #: An offset may be 1 + τ times this at most, as a heavy tail would lose many true values.
+    normal_offset: float = 3.0
+    #: The rows and the cells that choose it. They hold some thousand errors, if there are many.
+    tuning_rows: int = 2000
+    tuning_cells: int = 200_000
+
+
+SETTINGS = ConditionalSettings()

@@ -1,0 +1,43 @@
+"""The tuning of the penalised regression."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PenalizedSettings:
+    #: Added to the log odds for fitting. A false flag only discounts its row, whereas a missed one
+    #: shrinks a slope.
+    log_odds_offset: float = 1.5
+    n_folds: int = 5  # as in scikit-learn
+
+    # The rounds that find the rows' weights need only a rough path.
+    most_rounds: int = 3
+    settled_share: float = 0.02  # of the rows, whose weights may still move by a half
+    rough_ratio: float = 0.64  # of successive penalties
+    rough_tol: float = 1e-3
+    rough_steps: int = 240
+
+    fine_ratio: float = 0.8  # of successive penalties on the last path
+    block_ratio: float = (
+        0.4  # spanned by penalties solved together. More overshoots into slow ones.
+    )
+    #: The smallest penalty over the largest. That of ridge takes effect more slowly.
+    depth: float = 1e-4
+    ridge_depth: float = 1e-13
+    gain: float = 0.998  # A loss under this share of the best so far counts as a gain.
+    patience: float = 0.1  # The path ends this far below the last gain. Spectra have long plateaus.
+    rise: float = 1.03  # It also ends once the loss is this many times its minimum.
+
+    #: The plain fit must beat the refitted one by this factor, as the smaller model is worth more.
+    refit_margin: float = 1.12
+    cost_of_search: float = 0.5  # of a column, in log(p). With 1, modest effects are lost.
+    most_columns: int = 100  # A model with more, or with over a third of the rows, is not sparse.
+
+    first_columns: int = 40  # The working set grows by this many, or by its own size, in a round.
+    steps_between_checks: int = 15  # A check waits for the device. The spans double, three times.
+    #: Steps of the power method for the largest curvature, and a margin for the error that is left.
+    power_steps: int = 10
+    curvature_margin: float = 1.15
+
+
+SETTINGS = PenalizedSettings()
