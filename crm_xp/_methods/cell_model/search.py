@@ -150,7 +150,7 @@ def search_again(
     spared: Array,
     evidence: Evidence,
 ) -> Array:
-    """The ``odds``, changed in place, with the offset moved by ``shift`` outside ``spared`` rows."""
+    """The ``odds``, changed in place, with ``shift`` more offset outside the ``spared`` rows."""
     backend = backend_of(X)
     xp, flagged = backend.xp, odds > 0
     odds += xp.where(spared[:, None] & (shift > 0), 0.0, shift / flag_count(flagged, odds))

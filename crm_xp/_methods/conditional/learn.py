@@ -23,9 +23,6 @@ from .regression import FilledRows, RegressionState, regress
 from .response import ResponseLikelihood
 from .settings import SETTINGS, Mechanisms
 
-#: Flags in up to this share of the rows cannot move a median residual by so much.
-_FEW_ROWS = 0.1
-
 
 @dataclass(frozen=True)
 class Learned:
@@ -59,15 +56,11 @@ def learn(
     model, flagged = replace(model, log_odds_offset=log_odds_offset), odds > 0
     announce("robust start")
     filled = FilledRows.of(rows, imputer, flagged)
-    raw = FilledRows.of(rows, imputer, gaps)
     state = casewise = mm_state(problem, rows, filled.design, rng)
-    if rows.count(backend_of(X).xp.any(flagged, axis=1)) > _FEW_ROWS * X.shape[0]:
+    raw = FilledRows.of(rows, imputer, gaps)  # MM on these is a check on the final fit.
+    if rows.count(backend_of(X).xp.any(flagged, axis=1)) > SETTINGS.few_rows * X.shape[0]:
         casewise = mm_state(problem, rows, raw.design, rng)
     casewise_misfit = _misfit(raw, casewise)
-    if casewise_misfit < SETTINGS.clearly_smaller * _misfit(
-        filled, state
-    ):  # The flagged cells were true.
-        state, filled = casewise, raw
     state = replace(state, normality=_normality(model, imputer) * use.normal_likelihood)
     for _ in range(rounds):
         announce("revising the flags")
