@@ -86,14 +86,20 @@ def xp(any_xp):
     return any_xp
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep `xp` off the devices without float64."""
+    """Keep `xp` off the devices without float64, and leave only NumPy in a quick run."""
+
+    def backend(item):
+        return item.callspec.params.get("any_xp") if hasattr(item, "callspec") else None
 
     def pointless(item):
-        backend = getattr(item, "callspec", None) and item.callspec.params.get("any_xp")
-        return "xp" in getattr(item, "fixturenames", ()) and backend in ("no_float64", "mps")
+        return "xp" in getattr(item, "fixturenames", ()) and backend(item) in ("no_float64", "mps")
 
     items[:] = [item for item in items if not pointless(item)]
+    for item in items:
+        if backend(item) not in (None, "numpy"):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

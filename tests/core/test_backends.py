@@ -142,6 +142,7 @@ def test_a_repair_changes_the_working_rows_alike_on_every_backend(xp, rng):
 
 
 @pytest.mark.parametrize("fit", FITS)
+@pytest.mark.slow
 def test_data_are_centred_before_they_are_narrowed(registry, fit, rng):
     strict = pytest.importorskip("array_api_strict")
     crm_xp.register_backend("strict", strict)
@@ -170,6 +171,7 @@ def test_a_float64_response_beside_float32_predictors(any_xp, fit, rng):
     assert_allclose(all_coef(ours), all_coef(expected), rtol=0, atol=0.03)
 
 
+@pytest.mark.slow
 def test_jax_is_pointed_to_numpy_and_its_integers_do_not_overflow(rng):
     jnp, x = pytest.importorskip("jax.numpy"), rng.normal(size=100_000).astype("f4")
     with pytest.warns(crm_xp.CRMWarning, match="backend='numpy'"):
@@ -179,6 +181,7 @@ def test_jax_is_pointed_to_numpy_and_its_integers_do_not_overflow(rng):
     assert_allclose(fit.coef, data.coef, atol=0.15)
 
 
+@pytest.mark.slow
 def test_the_check_passes_here_and_fails_on_a_disagreement(monkeypatch, capsys):
     pytest.importorskip("torch")
     monkeypatch.setattr(check, "_SIZES", [(400, 4)])

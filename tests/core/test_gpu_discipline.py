@@ -28,6 +28,8 @@ from crm_xp._core.backends.torch_backend import TorchBackend  # noqa: E402
 
 WAITING = {"_local_scalar_dense", "nonzero", "equal", "_linalg_check_errors", "masked_select"}
 
+pytestmark = pytest.mark.slow
+
 
 class Operations(TorchDispatchMode):
     def __init__(self):

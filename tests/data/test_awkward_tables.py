@@ -75,6 +75,7 @@ def test_tied_columns(xp, fit, rng):
 
 @every_fit
 @pytest.mark.parametrize("rare_baseline", [False, True])
+@pytest.mark.slow
 def test_rare_levels_for_any_seed(fit, rare_baseline):
     for seed in range(15):
         rng = np.random.default_rng(seed)
@@ -201,6 +202,7 @@ def test_clean_wide_data_is_left_alone(fit, rng):
 
 
 @every_fit
+@pytest.mark.slow
 def test_many_float32_rows_far_from_zero(fit, rng):
     data = contaminate(rng.normal(100, 1, (500_000, 10)), rng)
     result = fit(data.X.astype(np.float32), data.y.astype(np.float32))
@@ -235,6 +237,7 @@ def whole_numbers(rng):
 
 @every_fit
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_the_form_of_the_input_does_not_matter(fit, form, whole_numbers):
     expected = all_coef(fit(*whole_numbers))
     assert_allclose(all_coef(fit(*FORMS[form](*whole_numbers))), expected, rtol=1e-9)
@@ -360,6 +363,7 @@ RESPONSES = {
     dtype=st.sampled_from(["float64", "float32"]),
     intercept=st.booleans(),
 )
+@pytest.mark.slow
 def test_any_mixture_gives_a_finite_fit_or_our_own_error(
     fit, seed, n, kinds, response, faults, share, dtype, intercept
 ):

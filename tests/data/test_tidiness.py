@@ -133,6 +133,7 @@ def test_figures_take_and_show_row_labels(table):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs a limit on the address space")
+@pytest.mark.slow
 def test_jobs_beyond_memory_are_refused_with_their_size():
     run_afresh("""
         import resource, numpy as np, pandas as pd, pytest, crm_xp

@@ -100,6 +100,7 @@ def test_rows_with_no_response_are_left_out_and_keep_their_place(fit, rng):
 
 @pytest.mark.parametrize("name", ["crm", "conditional_regression"])
 @pytest.mark.parametrize("sample_size", [1000, 100_000])
+@pytest.mark.slow
 def test_weights_and_errors_on_dask(name, sample_size, rng):
     data, weights = ordinary(rng, 4000), rng.uniform(0, 3, 4000).round()
     y = np.where(weights == 0, -data.y, data.y)

@@ -15,6 +15,7 @@ def data(rng):
 
 
 @pytest.mark.parametrize("estimator", [CRMRegressor, ConditionalRegressor, MMRegressor])
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_data_sets(estimator, rng):
     datasets = [ordinary(rng, 200, 3, coef=[2, -1, 1]) for _ in range(100)]
     spread = np.std([all_coef(estimator().fit(d.X, d.y).result_) for d in datasets], axis=0)
@@ -44,6 +45,7 @@ def test_one_seed_gives_one_result_on_every_backend(xp, data):
     assert not np.allclose(other.samples, host(result.samples))
 
 
+@pytest.mark.slow
 def test_processes_do_not_change_the_result(data, capsys):
     serial = bootstrap(CRMRegressor(), data.X, data.y, 6, n_jobs=1, progress=False)
     assert not capsys.readouterr().err
@@ -68,6 +70,7 @@ def test_real_outliers_are_stable_and_false_ones_are_not(rng):
 
 
 @pytest.mark.parametrize("rare", ["a", "z"], ids=["baseline", "dummy"])
+@pytest.mark.slow
 def test_a_vanished_level_is_reported(rare, data):
     X = pd.DataFrame(data.X).assign(site=[rare, *["m", "n"] * 100][:200])
     with pytest.warns(crm_xp.DataWarning, match=r"of 30 resamples failed.*'site\["):

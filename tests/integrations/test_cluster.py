@@ -18,6 +18,8 @@ import crm_xp
 from crm_xp import distributed
 from tests.helpers import all_coef
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster():

@@ -50,6 +50,7 @@ def test_data_within_the_sample_size_get_the_fit_in_memory(options, rng):
 
 @pytest.mark.parametrize("layout", ["even", "bad rows together", "uneven"])
 @pytest.mark.parametrize("method", ["crm", "conditional_regression"])
+@pytest.mark.slow
 def test_a_sample_gives_nearly_the_fit_in_memory(method, layout):
     data = make_cellwise(300_000, 20, random_state=len(layout))
     X, y, rows = data.X, data.y, 30_000

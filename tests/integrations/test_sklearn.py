@@ -33,6 +33,7 @@ def expected_failures(estimator):
     [estimator() for estimator, _ in PAIRS] + [crm_xp.CellCleaner()],
     expected_failed_checks=expected_failures,
 )
+@pytest.mark.slow
 def test_scikit_learn_contract(estimator, check):
     check(estimator)
 
@@ -49,6 +50,7 @@ def test_an_estimator_mirrors_its_function(estimator, function, rng):
 
 
 @pytest.mark.parametrize("estimator", [estimator for estimator, _ in PAIRS])
+@pytest.mark.slow
 def test_pipeline_grid_search_and_pickle(estimator, rng):
     data = ordinary(rng)
     pipeline = make_pipeline(RobustScaler(), estimator())

@@ -31,6 +31,7 @@ def data(rng):
 
 @every_fit
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_a_fit_ignores_modes_and_leaves_no_trace(fit, mode, data):
     X, y = data.tensors
     expected, state = fit(X, y), torch.get_rng_state()
@@ -86,6 +87,7 @@ def test_a_fit_predicts_on_any_backend_and_can_move_there(any_xp, fit, data):
     assert data.error(moved) < 0.3
 
 
+@pytest.mark.slow
 def test_moved_models_open_without_torch(data, tmp_path):
     model = crm_xp.CRMRegressor(device=torch.device("cpu"), start=(3, torch.asarray(data.coef)))
     models = [model.fit(*data.tensors), *(fit(*data.tensors) for fit in FITS)]
@@ -112,6 +114,7 @@ def test_unusable_tensors(data):
             crm_xp.crm(*pair)
 
 
+@pytest.mark.slow
 def test_the_network_example_gains_from_cleaning():
     errors = runpy.run_path(str(ROOT / "examples/train_network.py"))["main"]()
     assert errors["cleaned data"] < errors["raw data"] / 2

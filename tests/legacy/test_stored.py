@@ -62,6 +62,7 @@ def quiet():
 
 
 @pytest.mark.parametrize("path", sorted(stored_fits.FOLDER.glob("format-*")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_every_result_of_every_release(path):
     entries, new = pickle.loads(path.read_bytes())
     check_answers(entries, stored_fits.table(new, "frames" in path.stem))
@@ -96,6 +97,7 @@ def test_so_do_the_dask_fits_of_later_formats(version):
             assert_same(stored_dask_fits.answers(opened), answers, name)
 
 
+@pytest.mark.slow
 def test_an_old_pickle_opens_before_the_library_is_imported():
     path = stored_fits.FOLDER / "fits-0.1.pickle"
     run_afresh(f"import pickle; assert pickle.load(open({str(path)!r}, 'rb'))['fits']")

@@ -113,6 +113,7 @@ def spadimo_of_one_row(z, covariance, factor):
 
 
 @given(seed=seeds, p=st.integers(2, 12), factor=st.sampled_from([1, 1.5]))
+@pytest.mark.slow
 def test_batched_spadimo_equals_row_by_row(xp, seed, p, factor):
     rng = np.random.default_rng(seed)
     clean = rng.normal(size=(100, p)) @ (np.eye(p) + 0.4 * rng.normal(size=(p, p)))

@@ -64,12 +64,14 @@ def study(repeats=50, spoil=None, **scenario):
     ],
     ids=["paper", "clean", "k=3", "30%", "y", "scattered", "scattered, p=15", "both signs"],
 )
+@pytest.mark.slow
 def test_accuracy(scenario, at_most, at_least):
     scores = study(**scenario)
     assert all(scores[name] <= limit for name, limit in at_most.items()), scores
     assert all(scores[name] >= limit for name, limit in at_least.items()), scores
 
 
+@pytest.mark.slow
 def test_missing_cells_cost_no_more_than_scattered_bad_ones():
     def spoil(data, rng):
         data.X[(rng.random(data.X.shape) < 0.05) & ~data.cells] = np.nan
@@ -81,6 +83,7 @@ def test_missing_cells_cost_no_more_than_scattered_bad_ones():
 
 @pytest.mark.filterwarnings("ignore:MM regression")
 @pytest.mark.parametrize(("shift", "columns"), [(8, 50), (8, 3), (4, 10), (2, 50)])
+@pytest.mark.slow
 def test_a_cluster_of_bad_leverage_points(shift, columns):
     def spoil(data, rng):
         data.X[:80] = shift * (np.arange(50) < columns) + 0.1 * rng.normal(size=(80, 50))
@@ -153,6 +156,7 @@ def test_skew_ties_and_tails_are_not_errors(kind, rng):
 
 @pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")
 @pytest.mark.parametrize("name", ["nutrients", "topgear"])
+@pytest.mark.slow
 def test_real_tables_are_predicted_as_well_as_by_crm(name):
     X, y, _ = load_reference(name)
     folds = list(KFold(10, shuffle=True, random_state=0).split(X))
@@ -184,6 +188,7 @@ def test_the_bias_shrinks_with_more_rows():
     assert np.abs(fit.coef - data.coef).mean() < 0.0042
 
 
+@pytest.mark.slow
 def test_many_rows_are_flagged_more_warily():
     tables = [make_cellwise(100_000, 10, random_state=seed, **SCATTERED) for seed in range(3)]
 
@@ -197,6 +202,7 @@ def test_many_rows_are_flagged_more_warily():
 
 
 @pytest.mark.filterwarnings("ignore::crm_xp.CRMWarning")
+@pytest.mark.slow
 def test_the_ridge_holds_a_fit_with_hardly_a_complete_row():
     # The mean error is 0.29, with a standard error of 0.03.
     assert study(20, n=200, p=40, row_fraction=0, scattered=0.08)["mae"] < 0.41
@@ -258,6 +264,7 @@ def test_powers_of_one_variable(rng):
     assert_allclose(fit.coef, [2, -1, 0.5, 0.2], atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_dozen_clean_rows_keep_their_cells(rng):
     tables = rng.normal(size=(40, 12, 3))
     fits = [conditional_regression(t[:, :2], t.sum(axis=1)) for t in tables]

@@ -40,6 +40,7 @@ def not_below(scores, target):
     return scores.mean() >= target - 3 * scores.sem()
 
 
+@pytest.mark.slow
 def test_the_study_of_the_paper():
     guarded, paper = study(100), study(100, "paper")
     for scores, precision, recall in ((guarded, 0.85, 0.84), (paper, 0.70, 0.85)):
@@ -51,6 +52,7 @@ def test_the_study_of_the_paper():
     assert not_below(paper["mae"] - guarded["mae"], 0)
 
 
+@pytest.mark.slow
 def test_the_study_with_30_percent_of_rows_contaminated():
     scores = study(100, row_fraction=0.3)
     assert not_below(2.6 * scores["floor"] - scores["mae"], 0)

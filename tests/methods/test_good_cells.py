@@ -198,6 +198,7 @@ def test_a_table_of_scores_is_not_taken_for_copies(rng):
 
 @pytest.mark.parametrize("fit", [crm, mm_regression, lts_regression])
 @pytest.mark.parametrize(("n", "p"), [(36, 16), (50, 20)])
+@pytest.mark.slow
 def test_the_scale_with_few_rows_for_the_columns(fit, n, p, rng):
     # One scale has a standard deviation of 0.3, so the mean of 60 has 0.04.
     scales = [fit(*plane(rng, n, np.ones(p), 2.0)).scale / 2 for _ in range(60)]

@@ -54,6 +54,7 @@ def test_ridges_leverages_in_either_dimension(xp, p, rng):
         assert_allclose(found, np.diag(Z @ inverse @ Z.T) * (w @ w), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_ridge_keeps_the_unusual_spectra_that_show_its_slopes():
     table = Sample.read("modeldata/meats: fat water protein")
     plain, ours, _ = np.mean([wide.cross_validate(table, 0, seed) for seed in range(3)], axis=0)
@@ -81,6 +82,7 @@ def test_one_fit_on_every_backend(any_xp, l1_ratio):
 
 
 @pytest.mark.parametrize(("p", "size"), [(50, 8), (300, 0), (300, 8)])
+@pytest.mark.slow
 def test_the_lasso_finds_the_columns_and_predicts_as_on_clean_data(p, size):
     ours, plain, f1 = np.mean([wide.sparse(p, 1, size, seed) for seed in range(4)], axis=0)
     assert ours < 1.06 * plain  # The ratio is 0.98, with a standard error of 0.02.
@@ -89,6 +91,7 @@ def test_the_lasso_finds_the_columns_and_predicts_as_on_clean_data(p, size):
 
 @pytest.mark.filterwarnings("ignore::crm_xp.CRMWarning")
 @pytest.mark.parametrize("name", ["gasoline", "aquatictox_moe2d"])
+@pytest.mark.slow
 def test_ridge_on_real_wide_tables(name):
     values = pd.read_csv(shared_file(f"data/{name}.csv")).select_dtypes("number").to_numpy(float)
     table = Sample(values[:, 1:], values[:, 0], np.zeros(values[:, 1:].shape, bool))
@@ -115,6 +118,7 @@ def test_a_given_penalty_gives_the_elastic_net_of_the_weighted_filled_rows():
     assert not penalized_regression(X, y, alpha=1e3).coef.any()
 
 
+@pytest.mark.slow
 def test_frames_weights_summary_figure_and_bootstrap(rng):
     X, y, _ = spoiled(120, 200)
     X = pd.DataFrame(X).add_prefix("gene ").assign(site=list("uvw") * 40, fixed=1.0)

@@ -25,6 +25,7 @@ def test_mm_has_the_standard_errors_of_lmrob(name):
 @pytest.mark.filterwarnings("ignore::crm_xp.CRMWarning")
 @pytest.mark.parametrize("scenario", SCENARIOS[1:])
 @pytest.mark.parametrize("method", MODELS)
+@pytest.mark.slow
 def test_intervals_cover(method, scenario):
     slopes, rows = np.mean([sandwich(MODELS[method], (200, 8), scenario, s) for s in range(30)], 0)
     # Of 240 slopes the standard error is 1.6 points, and of the new rows 0.35.
