@@ -29,7 +29,7 @@ REAL = FURTHER.strip().splitlines()
 
 def fit_with(use: Mechanisms, X: np.ndarray, y: np.ndarray) -> Any:
     method = Conditional(
-        false_alarms=0.02, fit_intercept=True, protect="auto", tol=0.1, max_iter=100
+        false_alarms=0.02, noise="auto", fit_intercept=True, protect="auto", tol=0.1, max_iter=100
     )
     method.use = use
     return Regression(method, "error", "error", None, None, 0, False).run(X, y, None)

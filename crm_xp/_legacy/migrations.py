@@ -72,8 +72,11 @@ _RENAMED_IN_2 = {
 def _from_1(old: Fields) -> Fields:
     kind = old.get(TAG)
     if kind is None:
-        return old
+        learns_noise = "progress" in old and ("false_alarms" in old or "l1_ratio" in old)
+        return old | {"noise": "auto"} if learns_noise else old
     new = {_RENAMED_IN_2.get(name, name): value for name, value in old.items()}
+    if kind == "uncertainty":
+        new["tails"] = (old["tails"], old["tails"])
     if kind == "tied tails":
         new[TAG] = "discrete tails"
     if kind == "cleaner":

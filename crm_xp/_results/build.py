@@ -18,7 +18,7 @@ from .cells import Replacements, lay_out
 from .counts import Variation
 from .fits import CellwiseFit, RegressionFit
 from .new_rows import credible_distance
-from .uncertainty import uncertainty_of
+from .uncertainty import ResidualNoise, uncertainty_of
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ def regression_fit(
     weights, shown = as_shown(weights, residuals, scaling, table, response)
     kept = move_like(weights, residuals)
     credible = move_like(credible_distance(rows, kept, problem.scaling.x), scaling.x.scale)
+    noise = ResidualNoise.of(problem, estimate, residuals)
     filler = problem.filler and replace(problem.filler, units=scaling.x)
     return RegressionFit(
         coef=move_like(slopes, table.values),
@@ -75,9 +76,10 @@ def regression_fit(
         _schema=table.schema,
         _filler=move_like(filler, table.values),
         _credible_distance=move_like(credible * scaling.x.scale, table.values),
-        _uncertainty=move_like(uncertainty_of(problem, estimate, residuals), table.values),
+        _uncertainty=move_like(uncertainty_of(problem, estimate, noise), table.values),
         _n_left_out=0 if rows.mass is None else rows.mass.shape[0] - count_nonzero(rows.mass),
         _labels=frames.row_labels(table.frame),
+        _doubt=noise.doubt if estimate.alternative is None else estimate.alternative,
     )
 
 

@@ -71,6 +71,7 @@ class RegressionFit(Stored):
     _uncertainty: Uncertainty | None = None  # None in fits of format 0
     _n_left_out: int = 0  # rows with no sample weight or no response
     _labels: Any = None  # a data frame's index
+    _doubt: str = ""  # about its rejected rows, for the summary
 
     @property
     def feature_names(self) -> list[str]:
@@ -107,8 +108,8 @@ class RegressionFit(Stored):
     def predict_interval(self, X: Any, level: float = 0.95) -> Array:
         """Compute intervals that hold the responses of good new rows.
 
-        They allow for the noise, with the tails that the residuals show, for the error of the
-        coefficients, and for that of each row's imputations.
+        They allow for the noise, with the skew, the tails and the unequal size that the residuals
+        show; for the error of the coefficients; and for that of each row's imputations.
 
         Parameters
         ----------
@@ -118,7 +119,7 @@ class RegressionFit(Stored):
         Returns
         -------
         array of shape (m, 2)
-            The lower and upper limits, about `predict`.
+            The lower and upper limits. Skewed noise puts them at unequal distances from `predict`.
 
         Examples
         --------
@@ -133,11 +134,8 @@ class RegressionFit(Stored):
         backend = backend_of(table.values)
         with backend.computing():
             filled, variance = self._complete(replace(table, values=backend.adopt(table.values)))
-            half = self.scale * self._uncertainty.half_width(
-                filled, self._filler.units, variance, level
-            )
-            center = self._linear(filled)
-            return backend.xp.stack([center - half, center + half], axis=1)
+            offsets = self._uncertainty.offsets(filled, self._filler.units, variance, level)
+            return self._linear(filled)[:, None] + self.scale * offsets
 
     def _complete(self, table: Table) -> tuple[Array, Array]:
         """The rows as `predict` uses them, and the variance that this adds, in scale units."""
@@ -285,14 +283,18 @@ class RegressionFit(Stored):
         baselines = [
             f"{c.name}[{(c.levels or ())[0]}]" for c, _ in self._schema.dummies() if c.baseline
         ]
-        return ({"Baseline levels": ", ".join(baselines)} if baselines else {}) | {
-            "Rows": f"{self._n_rows:,}"
-            + f", and {self._n_left_out:,} left out" * (self._n_left_out > 0),
-            "Residual scale": f"{self.scale:.4g}",
-            "Robust R²": f"{self.r_squared:.4f}",
-            "Converged": f"{ending} {self.n_iter} iteration{'s' * (self.n_iter != 1)}",
-            "Rejected rows": share(self._n_rejected, self._n_rows),
-        }
+        return (
+            ({"Baseline levels": ", ".join(baselines)} if baselines else {})
+            | {
+                "Rows": f"{self._n_rows:,}"
+                + f", and {self._n_left_out:,} left out" * (self._n_left_out > 0),
+                "Residual scale": f"{self.scale:.4g}",
+                "Robust R²": f"{self.r_squared:.4f}",
+                "Converged": f"{ending} {self.n_iter} iteration{'s' * (self.n_iter != 1)}",
+                "Rejected rows": share(self._n_rejected, self._n_rows),
+            }
+            | ({"Another fit": self._doubt} if self._doubt else {})
+        )
 
     def __repr__(self) -> str:
         details = ", ".join(self._details())
@@ -395,6 +397,14 @@ def estimate_of(fit: RegressionFit) -> np.ndarray:
 
 def tabulate(fit: RegressionFit, columns: dict[str, np.ndarray]) -> Any:
     return coefficient_table(fit._schema, fit._estimated[0], {"coef": estimate_of(fit)} | columns)
+
+
+def rows_used(fit: RegressionFit) -> int:
+    return fit._n_rows
+
+
+def doubt_of(fit: RegressionFit) -> str:
+    return fit._doubt
 
 
 def labels_of(fit: RegressionFit) -> Any:

@@ -7,7 +7,8 @@ from scipy.special import ndtri, stdtrit
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks, move_like, to_numpy
 from crm_xp._core.linalg.columns import with_ones
-from crm_xp._core.linalg.products import count_nonzero
+from crm_xp._core.statistics.location import sort_present
+from crm_xp._core.statistics.noise import LocalScale, Noise, Residuals
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.scaling import Scaling
 from crm_xp._data.standardizing.units import Units
@@ -15,70 +16,129 @@ from crm_xp._format import stored_as
 
 #: The levels at which the residuals' own quantiles are kept.
 _LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.975, 0.99, 0.999])
-#: Scale units past which a residual is an error, not a tail that a good new row may have.
+#: Scale units within which a residual counts as noise, even if the tail seems to end sooner.
 _GROSS = 7.0
-#: With this many residuals beyond a quantile, it counts as much as the normal's.
+#: With this many residuals beyond a quantile, it counts as much as the estimate that it refines.
 _PRIOR_RESIDUALS = 3
-_ROWS = 20_000  # Their quantiles give a coverage to within 0.2%.
+#: The share and the number of rows that may be rejected though they do not stand apart. On normal
+#: data LTS rejects 2.5%, and more by chance in a small table.
+_MANY_REJECTED = (0.1, 10)
+
+
+@dataclass(frozen=True)
+class ResidualNoise:
+    """What the final residuals of any method show of the noise."""
+
+    noise: Noise
+    values: Array  # in units of each row's own scale
+    kept: Array  # the residuals that are noise, and not errors
+    doubt: str  # if the fit rejected many of those
+
+    @classmethod
+    def of(cls, problem: Problem, estimate: StandardizedFit, residuals: Array) -> "ResidualNoise":
+        xp, rows, errors = backend_of(residuals).xp, problem.rows, estimate.errors
+        residuals, usable = residuals if errors.held_out is None else errors.held_out, rows.used
+        if errors.noise is None:
+            # An imputed row's residual is too large, or, after CRM's repair, too small.
+            untouched = usable & rows.complete & ~xp.any(rows.flagged, axis=1)
+            enough = xp.count_nonzero(untouched) > round(2 * errors.share_fitted * errors.n_rows)
+            usable = xp.where(enough, untouched, usable)
+        t = residuals / (estimate.scale if errors.noise is None else errors.noise)
+        some = Residuals.of(
+            rows.design[:, 1:], problem.labels, rows.response - residuals, t, usable
+        )
+        noise = Noise(reach=_GROSS).learned(some, 1.0)
+        if noise.reach > _GROSS:  # The local scale can now be learned from the tail too.
+            noise = noise.learned(some, 1.0)
+        size = xp.abs(some.values) / noise.excess(some.X, some.fitted)
+        rejected = some.usable & (estimate.weights[some.rows] == 0)
+        within = rejected & (size < noise.cutoff(1.0)) if noise.ended else rejected
+        doubt = _doubt(int(xp.count_nonzero(within)), problem.census.n_rows // some.rows.step)
+        local = 1.0 if noise.local is None else noise.local.at(some.X, some.fitted)
+        return cls(
+            noise, some.values / local, some.usable & (size < max(noise.reach, _GROSS)), doubt
+        )
+
+
+def _doubt(n_within: int, n_rows: int) -> str:
+    if n_within < max(_MANY_REJECTED[0] * n_rows, _MANY_REJECTED[1]):
+        return ""
+    return (
+        f"{n_within / n_rows:.0%} of the rows are rejected though they do not stand apart from the "
+        "others, so their noise may only be larger or skewed. Compare with conditional_regression, "
+        "which keeps such rows."
+    )
 
 
 @stored_as("uncertainty")
 @dataclass(frozen=True)
 class Uncertainty:
     freedom: int
-    #: At each of the levels, the residuals' quantile over that of a normal with the fit's scale.
-    tails: tuple[float, ...]
+    #: Below and above, at each of the levels: the residuals' quantile over a normal's of scale 1.
+    tails: tuple[tuple[float, ...], ...]
     covariance: Array = None  # of the standardised coefficients, over the scale squared
     std_error: tuple[float, ...] | None = None  # in the user's units; infinite where unknown
     caveat: str = ""
+    local: LocalScale | None = None
+    coef: Array = None  # standardised, for the fitted values on which the local scale depends
 
-    def half_width(self, X: Array, units: Units, variance: Array, level: float) -> Array:
-        """Of a prediction interval, in scale units, for rows whose fills add ``variance``."""
-        backend, noise = backend_of(X), float(np.interp(level, _LEVELS, self.tails)) ** 2
-        xp, (units, covariance) = backend.xp, move_like((units, self.covariance), X)
+    def offsets(self, X: Array, units: Units, variance: Array, level: float) -> Array:
+        """From predictions to their limits, in scale units, if the rows' fills add ``variance``."""
+        backend, (own, units) = backend_of(X), move_like((self, units), X)
+        xp, tails = backend.xp, [np.interp(level, _LEVELS, side) for side in self.tails]
+        noise = backend.asarray(np.square(tails), X.dtype)
 
-        def of_line(rows: slice) -> Array:
-            design = with_ones(units.standardize(X[rows, :]))
-            return backend.clip(xp.vecdot(design @ covariance, design), low=0.0)
+        def total_variance(rows: slice) -> Array:
+            design, added, local = with_ones(units.standardize(X[rows, :])), variance[rows], 1.0
+            if own.covariance is not None:
+                added = added + backend.clip(xp.vecdot(design @ own.covariance, design), low=0.0)
+            if own.local is not None:
+                local = own.local.at(design[:, 1:], design @ own.coef)[:, None]
+            return noise * local**2 + added[:, None]
 
-        if covariance is not None:
-            variance = variance + collect_chunks(of_line, X, width=2 * X.shape[1])
-        return float(stdtrit(self.freedom, (1 + level) / 2)) * xp.sqrt(noise + variance)
+        quantiles = backend.asarray(
+            stdtrit(self.freedom, 0.5 + np.array([-level, level]) / 2), X.dtype
+        )
+        return quantiles * xp.sqrt(collect_chunks(total_variance, X, width=2 * X.shape[1]))
 
 
-def uncertainty_of(problem: Problem, estimate: StandardizedFit, residuals: Array) -> Uncertainty:
-    xp, rows, errors = backend_of(residuals).xp, problem.rows, estimate.errors
-    n, d = errors.n_rows, round(errors.share_fitted * errors.n_rows)
-    residuals = residuals if errors.held_out is None else errors.held_out
-    usable = xp.ones_like(residuals, dtype=xp.bool) if rows.mass is None else rows.mass > 0
-    if errors.noise is None:
-        # An imputed row's residual is too large, or, after CRM's repair, too small.
-        untouched = usable & rows.complete & ~xp.any(rows.flagged, axis=1)
-        usable = untouched if count_nonzero(untouched) > 2 * d else usable
-    t = residuals / (estimate.scale if errors.noise is None else errors.noise)
-    shrinkage = max(1 - errors.share_fitted, 0.05)
-    if errors.covariance is None:
-        tails = _residual_tails(t, usable, shrinkage / (1 + errors.share_fitted))
-        return Uncertainty(max(n - d, 1), tails, caveat=errors.caveat)
-    std_error = _standard_errors(errors.covariance, errors.unknown, problem.user)
-    covariance = errors.covariance / estimate.scale**2
+def uncertainty_of(
+    problem: Problem, estimate: StandardizedFit, found: ResidualNoise
+) -> Uncertainty:
+    errors = estimate.errors
+    freedom = max(errors.n_rows - round(errors.share_fitted * errors.n_rows), 1)
+    shrinkage, covariance, std_error = max(1 - errors.share_fitted, 0.05), None, None
+    if errors.covariance is None:  # The tails must then allow for the coefficients' error.
+        shrinkage /= 1 + errors.share_fitted
+    else:
+        covariance = errors.covariance / estimate.scale**2
+        std_error = _standard_errors(errors.covariance, errors.unknown, problem.user)
+    tails = tuple(map(tuple, (_residual_tails(found.values, found.kept) / shrinkage**0.5).tolist()))
     return Uncertainty(
-        max(n - d, 1), _residual_tails(t, usable, shrinkage), covariance, std_error, errors.caveat
+        freedom, tails, covariance, std_error, errors.caveat, found.noise.local, estimate.coef
     )
 
 
-def _residual_tails(t: Array, usable: Array, shrinkage: float) -> tuple[float, ...]:
-    """From residuals in scale units, whose variance the fit has multiplied by ``shrinkage``."""
-    backend, stride = backend_of(t), -(-t.shape[0] // _ROWS)
-    xp, size = backend.xp, backend.xp.abs(t[::stride])
-    kept = usable[::stride] & (size < _GROSS)
-    count = max(int(xp.count_nonzero(kept)), 1)
-    ranks = backend.asarray(np.minimum((_LEVELS * (count + 1) - 0.5).astype(int), count - 1))
-    quantiles = xp.take(backend.sort(xp.where(kept, size, _GROSS)), ranks)
-    ratios = to_numpy(quantiles).astype(float) / ndtri((1 + _LEVELS) / 2)
-    normal = (float(xp.sum(xp.where(kept, size * size, 0.0))) / count) ** 0.5
-    trust = 1 / (1 + _PRIOR_RESIDUALS / (count * (1 - _LEVELS)))
-    return tuple(((trust * ratios + (1 - trust) * normal) / shrinkage**0.5).tolist())
+def _residual_tails(t: Array, kept: Array) -> np.ndarray:
+    """Each side's quantiles, shrunk towards their mean, which is shrunk towards the normal's."""
+    backend, (ordered, count) = backend_of(t), sort_present(t, kept)
+    xp, n = backend.xp, max(int(count), 1)
+    ranks = np.minimum(((1 + _LEVELS) / 2 * (n + 1) - 0.5).astype(int), n - 1)
+    quantiles = backend.finite_or_zero(
+        xp.take(ordered, backend.asarray(np.r_[n - 1 - ranks, ranks]))
+    )
+    squares = xp.sum(xp.where(kept, t * t, 0.0), keepdims=True)
+    *quantiles, squares = to_numpy(xp.concat([quantiles, squares])).tolist()
+    z, beyond = ndtri((1 + _LEVELS) / 2), n * (1 - _LEVELS)
+    ratios = np.reshape(quantiles, (2, -1)) * [[-1], [1]] / z
+    both = (beyond * ratios.mean(axis=0) + _PRIOR_RESIDUALS * (squares / n) ** 0.5) / (
+        beyond + _PRIOR_RESIDUALS
+    )
+    skew, tail = ratios - ratios.mean(axis=0), (1 - _LEVELS) / 2
+    # Twice the variance that chance gives this difference of quantiles, at the normal.
+    chance = both**2 * tail * (1 - tail) * 2 * np.pi * np.exp(z * z) / (n * z * z)
+    skew *= np.maximum(1 - chance / np.maximum(skew**2, 1e-30), 0.0)
+    return np.maximum(both + skew, 0.0)
 
 
 def _standard_errors(covariance: Array, unknown: Array, user: Scaling) -> tuple[float, ...]:

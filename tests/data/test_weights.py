@@ -4,32 +4,47 @@ import dask.array as da
 import numpy as np
 import pytest
 import sklearn
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import cross_validate
 
 import crm_xp
-from tests.helpers import FITS, all_coef, host, ordinary
+from tests.helpers import CELLWISE, FITS, all_coef, host, ordinary
 
 every_fit = pytest.mark.parametrize("fit", FITS)
 
 
-@every_fit
-def test_a_weight_is_a_number_of_copies(xp, fit, rng):
-    data, counts = ordinary(rng, 200), rng.integers(0, 4, 200)
-    data.X[3, 1] = np.nan
-    ours = fit(xp(data.X), xp(data.y), sample_weight=xp(0.37 * counts))
-    copied = fit(np.repeat(data.X, counts, axis=0), np.repeat(data.y, counts))
-    assert_allclose(all_coef(ours), all_coef(copied), atol=1e-6)
-    assert ours.scale == pytest.approx(copied.scale)
-    assert_allclose(np.repeat(host(ours.weights), counts), copied.weights, atol=1e-5)
-    assert not host(ours.weights)[counts == 0].any()
+@pytest.mark.parametrize("fit", [*FITS, crm_xp.penalized_regression])
+def test_only_the_ratios_matter_and_a_weight_of_0_drops_its_row(xp, fit, rng):
+    data, weights = ordinary(rng, 200), rng.integers(0, 4, 200)
+    data.X[3, 1], used = np.nan, weights > 0
+    ours = fit(xp(data.X), xp(data.y), sample_weight=xp(0.37 * weights))
+    without = fit(data.X[used], data.y[used], sample_weight=weights[used])
+    assert_allclose(all_coef(ours), all_coef(without), atol=1e-6)
+    assert ours.scale == pytest.approx(without.scale)
+    assert_allclose(host(ours.weights)[used], without.weights, atol=1e-5)
+    assert not host(ours.weights)[~used].any()
 
 
 @every_fit
-def test_rows_of_next_to_no_weight_are_not_a_majority(fit, rng):
-    data, weights = ordinary(rng, 1000), rng.uniform(1, 2, 1000)
-    data.y[:650], weights[:650] = -data.y[:650], 1e-7
-    assert data.error(fit(data.X, data.y, sample_weight=weights)) < 0.3
+def test_a_few_heavy_rows_are_no_majority(fit, rng):
+    data, weights = ordinary(rng, 300, 3), np.ones(300)
+    weights[np.flatnonzero(~data.cells.any(axis=1))[:4]] = 100
+    data.y[100:110], weights[100:110] = 50, 1000
+    found = fit(data.X, data.y, sample_weight=weights)
+    assert not found.weights[100:110].any()
+    assert 0.4 < found.scale < 1.2  # The noise is 0.5, and the fit follows four rows.
+
+
+@pytest.mark.parametrize("fit", [*CELLWISE, crm_xp.mm_regression])
+def test_errors_are_those_of_weighted_least_squares_on_clean_data(fit, rng):
+    X, weights = rng.normal(size=(3000, 3)), np.exp(0.7 * rng.normal(size=3000))
+    y = X.sum(axis=1) + rng.normal(size=3000)
+    peer = sm.WLS(y, sm.add_constant(X), weights).fit(cov_type="HC2")
+    ours = fit(X, y, sample_weight=weights)
+    # Efficiencies from 0.85 to 1 raise an error by up to 8%, and move the fit by 0.4 of one.
+    assert_allclose(ours.std_error, 1.04 * peer.bse, rtol=0.15)
+    assert_allclose(all_coef(ours), peer.params, atol=1.6 * peer.bse.max())
 
 
 @every_fit
@@ -100,7 +115,6 @@ def test_rows_with_no_response_are_left_out_and_keep_their_place(fit, rng):
 
 @pytest.mark.parametrize("name", ["crm", "conditional_regression"])
 @pytest.mark.parametrize("sample_size", [1000, 100_000])
-@pytest.mark.slow
 def test_weights_and_errors_on_dask(name, sample_size, rng):
     data, weights = ordinary(rng, 4000), rng.uniform(0, 3, 4000).round()
     y = np.where(weights == 0, -data.y, data.y)

@@ -22,8 +22,8 @@ PAIRS = [
 
 
 def expected_failures(estimator):
-    if isinstance(estimator, tuple(kind for kind, _ in PAIRS[:3])):
-        return {"check_sample_weight_equivalence_on_dense_data": "it has more columns than rows"}
+    if isinstance(estimator, tuple(kind for kind, _ in PAIRS)):
+        return {"check_sample_weight_equivalence_on_dense_data": "a weight is not a count of rows"}
     return {}
 
 

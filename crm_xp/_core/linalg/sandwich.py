@@ -30,6 +30,8 @@ class Score:
     leverage_power: int = 1
     #: The relative change in the scale that each row makes, if that is to be allowed for.
     on_scale: Array = None
+    #: Further smoothing of the slope, in noise units, for rows whose noise far exceeds the scale.
+    smoothing: Array | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Sandwich:
         cls, design: Array, residuals: Array, mass: Array, score: Score, inverse_gram: Array
     ) -> "Sandwich":
         """``inverse_gram`` is that of all rows, by their mass and weight."""
-        backend, step = backend_of(design), _SPAN * score.noise
+        backend, step = backend_of(design), (_SPAN + score.smoothing) * score.noise
         xp, mass = backend.xp, 1.0 if mass is None else mass
         above, below = residuals + step, residuals - step
         slopes = mass * (score.weigh(above) * above - score.weigh(below) * below) / (2 * step)

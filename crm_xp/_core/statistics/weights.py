@@ -6,6 +6,10 @@ from crm_xp._core.backends import Array, backend_of
 
 Levels = tuple[float, float, float]
 HAMPEL_LEVELS: Levels = (0.95, 0.975, 0.999)
+#: The bisquare's tuning for 95% efficiency at the normal.
+M_TUNING = 4.685061
+#: The residuals, in scale units, at which its weight falls below 0.9, and reaches 0.
+BISQUARE_CUTOFFS = (1.06, 4.685)
 
 
 def hampel_cutoffs(levels: Levels) -> Levels:

@@ -28,9 +28,10 @@ _VISIBLE, _ROWS = 1e-4, 2000
 
 @dataclass(frozen=True)
 class RowCensus:
-    """Sums over rows, by their mass. A clean ("sound") row is complete, with no unusual cell."""
+    """Sums over the rows that are used. A clean ("sound") row is complete, with no unusual cell."""
 
     n_rows: int
+    mass: float
     mass_squares: float
     n_sound: int
     n_incomplete: int  # rows with a missing or wild cell, whatever their mass
@@ -42,14 +43,15 @@ class RowCensus:
     @property
     def n_effective(self) -> int:
         """Kish's number of rows of equal mass that would give a mean as precisely."""
-        return max(round(self.n_rows**2 / self.mass_squares), 1)
+        return max(round(self.mass**2 / self.mass_squares), 1)
 
 
 def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
     """The census without its products."""
     xp, complete = backend_of(rows.design).xp, rows.complete
     return RowCensus(
-        n_rows=rows.count(complete | ~complete),
+        n_rows=rows.count(rows.used),
+        mass=rows.design.shape[0] if rows.mass is None else float(xp.sum(rows.mass)),
         mass_squares=rows.design.shape[0] if rows.mass is None else float(xp.sum(rows.mass**2)),
         n_sound=rows.count(rows.unremarkable & complete),
         n_incomplete=int(xp.count_nonzero(~complete)),
@@ -60,10 +62,10 @@ def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
 
 def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
     xp, clean = backend_of(rows.design).xp, rows.unremarkable & rows.complete
-    others = rows.weighted(xp.where(clean, 0.0, leverage_weights(rows.largest_cell)))
+    others = rows.counted(xp.where(clean, 0.0, leverage_weights(rows.largest_cell)))
     return replace(
         count_rows(rows, scaling),
-        sound_products=cross_product(rows.design, rows.weighted(xp.astype(clean, others.dtype))),
+        sound_products=cross_product(rows.design, rows.counted(xp.astype(clean, others.dtype))),
         other_products=sparse_cross_product(rows.design, others),
     )
 

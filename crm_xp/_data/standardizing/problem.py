@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, move, move_like, narrows
+from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.columns import take_rows
-from crm_xp._data.inputs.response import Response
+from crm_xp._data.inputs.response import NO_WEIGHT, Response
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, Workplace
 
@@ -17,7 +18,6 @@ from .rows import StandardizedRows
 from .sampling_error import SamplingError
 from .scaling import Scaling, ScalingOptions, choose_scaling
 from .ties import warn_of_ties
-from .weighting import Copies
 
 _NO_ERRORS = SamplingError(0, 0.0)
 
@@ -27,17 +27,22 @@ class Standardized:
     """It owns its rows. A method fills their gaps, and repairs them, in place."""
 
     rows: StandardizedRows
-    #: Rows of equal mass that stand for them, for medians and searches. Often the same object.
+    #: The rows that are used, without their sample weights. Often the same object.
     sample: StandardizedRows
-    exact: bool  # whether they do so exactly
+    weighted: bool  # whether the sample weights of those rows differ
     per_weight: float  # the mass of a row with a sample weight of 1
     scaling: Scaling  # in standardised units
     user: Scaling  # from the user's units to those, in the user's precision
-    copies: Array  # which of the rows the sample holds; None if it is those rows
+    used: Array  # the indices of the sample's rows; None if it is the rows themselves
 
-    def copied(self, values: Array) -> Array:
+    def of_used(self, values: Array) -> Array:
         """From one value for each row, one for each row of the sample."""
-        return values if self.copies is None else take_rows(values, self.copies)
+        return values if self.used is None else take_rows(values, self.used)
+
+    @property
+    def labels(self) -> Array:
+        """The indices of the dummies and other two-valued predictors."""
+        return backend_of(self.rows.design).xp.nonzero(self.scaling.x.columns.two_valued)[0]
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,8 @@ class StandardizedFit:
     #: The step of a response so coarsely rounded that it decided the scale; else 0.
     rounding: float = 0.0
     errors: SamplingError = _NO_ERRORS  # A start has none.
+    #: For a method that learns its noise, what the summary says of another defensible fit, if any.
+    alternative: str | None = None
 
 
 def pose_problem(
@@ -114,11 +121,15 @@ def standardize(
     if response.weights is None:
         user = choose_scaling(X, y, schema, options)
         rows = place.receive(StandardizedRows.of(X, y, user))
-        return Standardized(rows, rows, True, 1.0, user.at(place), user, None)
-    copies = Copies.of(response.weights, X)
-    user = choose_scaling(take_rows(X, copies.rows), take_rows(y, copies.rows), schema, options)
-    mass = move_like(response.weights, X) * copies.per_weight
-    rows = place.receive(StandardizedRows.of(X, y, user, mass))
-    index = place.backend.asarray(copies.rows)
-    sample = replace(rows.take(index), mass=None)
-    return Standardized(rows, sample, copies.exact, copies.per_weight, user.at(place), user, index)
+        return Standardized(rows, rows, False, 1.0, user.at(place), user, None)
+    xp, weights = backend_of(X).xp, move_like(response.weights, X)
+    (used,) = xp.nonzero(weights)
+    if used.shape[0] == 0:
+        raise InputError(NO_WEIGHT)
+    largest, positive = float(xp.max(weights)), take_rows(weights, used)
+    per_weight = 1 / largest / float(xp.mean(positive / largest))
+    user = choose_scaling(take_rows(X, used), take_rows(y, used), schema, options)
+    rows = place.receive(StandardizedRows.of(X, y, user, weights * per_weight))
+    weighted, used = float(xp.min(positive)) < largest, move(used, place.backend)
+    sample = replace(rows.take(used), mass=None)
+    return Standardized(rows, sample, weighted, per_weight, user.at(place), user, used)

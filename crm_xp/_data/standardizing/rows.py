@@ -26,7 +26,9 @@ class StandardizedRows:
     flagged: Array  # (n, p)
     gaps: Array | None  # (n, p): the missing and wild cells; None if there is none
     response: Array = None  # (n,)
-    mass: Array = None  # (n,) the copies that each row stands for; None if that is 1 for all
+    mass: Array = (
+        None  # (n,) the sample weights, of mean 1 outside the zeros; None if there are none
+    )
 
     @classmethod
     def of_predictors(cls, X: Array, units: Units) -> "StandardizedRows":
@@ -69,12 +71,20 @@ class StandardizedRows:
     def weighted(self, values: Array) -> Array:
         return values if self.mass is None else values * self.mass
 
+    def counted(self, values: Array) -> Array:
+        """With each row counting once, whatever its sample weight, unless that is 0."""
+        return values if self.mass is None else backend_of(values).xp.where(self.used, values, 0.0)
+
     def count(self, mask: Array) -> int:
-        """The copies that the rows in ``mask`` stand for."""
         xp = backend_of(mask).xp
-        if self.mass is None:
-            return int(xp.count_nonzero(mask))
-        return round(float(xp.sum(xp.where(mask, self.mass, 0.0))))
+        return int(xp.count_nonzero(mask if self.mass is None else mask & self.used))
+
+    @property
+    def used(self) -> Array:
+        xp = backend_of(self.design).xp
+        return (
+            xp.ones_like(self.largest_cell, dtype=xp.bool) if self.mass is None else self.mass > 0
+        )
 
     @property
     def complete(self) -> Array:

@@ -16,6 +16,7 @@ from crm_xp._results.fits import (
     RegressionFit,
     estimate_of,
     estimated_coefficients,
+    rows_used,
     summarize,
     tabulate,
     unwrap,
@@ -191,6 +192,6 @@ class BootstrapResult(Stored):
         """A standard error is no surer than the rows, or the resamples, behind it."""
         if isinstance(self.fit, PenalizedFit):
             raise NoStandardErrors("A penalised fit has no p-values: see selection_frequency.")
-        rows = self.fit.weights.shape[0] - sum(estimated_coefficients(self.fit))
+        rows = rows_used(self.fit) - sum(estimated_coefficients(self.fit))
         freedom = max(min(rows, self.samples.shape[0] - 1), 1)
         return Inference(estimate_of(self.fit), np.array(self._std_error), freedom)

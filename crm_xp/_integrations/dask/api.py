@@ -100,6 +100,7 @@ def conditional_regression(
     sample_weight: Any = None,
     sample_size: int = 100_000,
     false_alarms: float = 0.02,
+    noise: str = "auto",
     fit_intercept: bool = True,
     protect: Any = "auto",
     tol: float = 0.1,
@@ -122,7 +123,7 @@ def conditional_regression(
     y : Dask array, Dask series or array of shape (n,)
     sample_weight, sample_size, backend, device
         As in `crm_xp.distributed.crm`.
-    false_alarms, fit_intercept, protect, tol, max_iter, missing_y, unseen_levels
+    false_alarms, noise, fit_intercept, protect, tol, max_iter, missing_y, unseen_levels
         As in `crm_xp.conditional_regression`.
     random_state, progress
         As in `crm_xp.crm`.
@@ -141,7 +142,7 @@ def conditional_regression(
     >>> bool(abs(fit.coef - data.coef).max() < 0.2)
     True
     """
-    method = Conditional(false_alarms, fit_intercept, protect, tol, max_iter)
+    method = Conditional(false_alarms, noise, fit_intercept, protect, tol, max_iter)
     regression = Regression(
         method, missing_y, unseen_levels, backend, device, random_state, progress
     )

@@ -9,7 +9,7 @@ from crm_xp._core.linalg.products import cross_product
 from crm_xp._core.linalg.sandwich import Sandwich, inverse_among
 from crm_xp._core.linalg.sums import Moments, NormalEquations
 from crm_xp._core.statistics.scale import m_scale
-from crm_xp._core.statistics.weights import bisquare
+from crm_xp._core.statistics.weights import M_TUNING, bisquare
 from crm_xp._data.standardizing.census import warn_of_contamination
 from crm_xp._data.standardizing.problem import Problem
 from crm_xp._data.standardizing.sampling_error import SamplingError, sandwich_of
@@ -17,7 +17,6 @@ from crm_xp._methods.crm.api import CRM
 from crm_xp._methods.crm.loop import Loop
 from crm_xp._methods.crm.operations import LocalRows, Repair, RowOperations, in_memory
 from crm_xp._methods.crm.start import find_start
-from crm_xp._methods.mm_lts.mm import M_TUNING
 from crm_xp._results.build import regression_fit
 
 from .driver import Driver
@@ -71,7 +70,7 @@ def fit_crm(method: CRM, driver: Driver) -> DistributedFit:
         passes.pending.append(Step(PartitionRows.fill_gaps, (problem.filler,)))
     announce("robust start")
     start = find_start(method.start, problem, settings.variant, driver.rng)
-    if method.is_mm(start) and (driver.has_more_rows or not problem.exact):
+    if method.is_mm(start) and (driver.has_more_rows or problem.weighted):
         start = replace(start, coef=polish_start(passes, problem, start.coef))
     rows = DistributedRows(in_memory(problem, settings, driver.pool), passes)
     fit = Loop(rows, problem, settings).run(start, announce)

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from crm_xp._core.backends import to_numpy
+from crm_xp._core.statistics.weights import BISQUARE_CUTOFFS
 from crm_xp._data.inputs.options import check_count
 from crm_xp._methods.mm_lts.lts import LTS_CUTOFF
-from crm_xp._methods.mm_lts.mm import BISQUARE_CUTOFFS
 from crm_xp._results.cells import replacements_of
 from crm_xp._results.fits import CellwiseFit, LTSFit, RegressionFit, unwrap, weight_cutoffs
 

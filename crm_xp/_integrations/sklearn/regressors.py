@@ -53,7 +53,7 @@ class _Regressor(RegressorMixin, Estimator):
         X : array or data frame of shape (n, p)
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
-            A weight of 3 acts as three copies of the row, and 0 as none.
+            Each multiplies its row's term in the estimating equations, and 0 leaves the row out.
 
         Returns
         -------
@@ -229,6 +229,7 @@ class ConditionalRegressor(_CleaningRegressor):
         self,
         *,
         false_alarms: float = 0.02,
+        noise: str = "auto",
         fit_intercept: bool = True,
         protect: Any = "auto",
         tol: float = 0.1,
@@ -242,11 +243,11 @@ class ConditionalRegressor(_CleaningRegressor):
     ) -> None:
         super().__init__(missing_y, unseen_levels, backend, device, random_state, progress)
         self.false_alarms, self.fit_intercept, self.protect = false_alarms, fit_intercept, protect
-        self.tol, self.max_iter = tol, max_iter
+        self.noise, self.tol, self.max_iter = noise, tol, max_iter
 
     def _method(self) -> Conditional:
         return Conditional(
-            self.false_alarms, self.fit_intercept, self.protect, self.tol, self.max_iter
+            self.false_alarms, self.noise, self.fit_intercept, self.protect, self.tol, self.max_iter
         )
 
 
@@ -274,6 +275,7 @@ class PenalizedRegressor(_CleaningRegressor):
         alpha: float | str = "auto",
         *,
         refit: bool | str = "auto",
+        noise: str = "auto",
         fit_intercept: bool = True,
         protect: Any = "auto",
         tol: float = 1e-4,
@@ -288,13 +290,14 @@ class PenalizedRegressor(_CleaningRegressor):
         super().__init__(missing_y, unseen_levels, backend, device, random_state, progress)
         self.l1_ratio, self.alpha, self.refit = l1_ratio, alpha, refit
         self.fit_intercept, self.protect, self.tol = fit_intercept, protect, tol
-        self.max_iter = max_iter
+        self.noise, self.max_iter = noise, max_iter
 
     def _method(self) -> Penalized:
         return Penalized(
             self.l1_ratio,
             self.alpha,
             self.refit,
+            self.noise,
             self.fit_intercept,
             self.protect,
             self.tol,

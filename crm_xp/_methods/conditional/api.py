@@ -11,7 +11,8 @@ from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._core.errors import ConvergenceWarning, InputError, warn
 from crm_xp._core.linalg.sandwich import Sandwich, inverse_among
 from crm_xp._core.progress import Announce
-from crm_xp._data.inputs.options import Seed, check_count, check_number
+from crm_xp._core.statistics.noise import NOISES, other_fit
+from crm_xp._data.inputs.options import Seed, check_choice, check_count, check_number
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
@@ -22,7 +23,6 @@ from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
 from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.learn import learning_sample
 from crm_xp._methods.cell_model.model import relative_offset
-from crm_xp._methods.mm_lts.mm import BISQUARE_CUTOFFS
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.counts import count_extreme_cells
@@ -43,6 +43,7 @@ def conditional_regression(
     *,
     sample_weight: Any = None,
     false_alarms: float = 0.02,
+    noise: str = "auto",
     fit_intercept: bool = True,
     protect: Any = "auto",
     tol: float = 0.1,
@@ -70,6 +71,10 @@ def conditional_regression(
     false_alarms : float, default 0.02
         The expected number of flags in a clean normal row. In a skewed or heavy-tailed table, the
         odds of a row's first flag are multiplied by ``false_alarms / 0.02`` instead.
+    noise : {"auto", "normal", "heavy"}, default "auto"
+        "auto" learns how far the noise reaches, and rejects the rows that stand apart from it.
+        "normal" rejects all beyond 4.7 times the scale of the best-fitting majority. "heavy" also
+        fits a large group that stands apart, and rejects only a few far rows.
     sample_weight, fit_intercept, protect, missing_y, unseen_levels
         As in `crm`.
     tol : float, default 0.1
@@ -93,7 +98,7 @@ def conditional_regression(
     >>> bool(fit.cell_outliers[data.cells].mean() > 0.98)
     True
     """
-    method = Conditional(false_alarms, fit_intercept, protect, tol, max_iter)
+    method = Conditional(false_alarms, noise, fit_intercept, protect, tol, max_iter)
     regression = Regression(
         method, missing_y, unseen_levels, backend, device, random_state, progress
     )
@@ -124,9 +129,15 @@ class Conditional:
     name = "conditional"
 
     def __init__(
-        self, false_alarms: float, fit_intercept: bool, protect: Any, tol: float, max_iter: int
+        self,
+        false_alarms: float,
+        noise: str,
+        fit_intercept: bool,
+        protect: Any,
+        tol: float,
+        max_iter: int,
     ) -> None:
-        self.use = Mechanisms()
+        self.noise, self.use = check_choice("noise", noise, NOISES), Mechanisms()
         self.false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
         self.tol, self.max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
         self.scaling = ScalingOptions(fit_intercept, protect=protect)
@@ -143,7 +154,7 @@ class Conditional:
         rows, n = problem.rows, problem.census.n_rows
         sample = learning_sample(problem.sample, rng, partitions.drawn if partitions else None)
         learned = self.learn(problem, sample, rng, announce)
-        whole = problem.exact and sample is problem.sample
+        whole = not problem.weighted and sample is problem.sample
         if whole:
             estimate, state = self.finish(learned.state, learned.filled.sums, near=False)
             learned = learned.with_state(state)
@@ -162,10 +173,15 @@ class Conditional:
         errors = SamplingError.of(sandwich, estimate.gram, state.active, problem.census.n_effective)
         del fitted, filled, sandwich_at
         found, weights, noise = flagging.report(rows, found, state)
-        estimate = replace(estimate, weights=weights, errors=replace(errors, noise=noise))
+        n_rejected, n_used = rows.count(weights == 0), problem.sample.response.shape[0]
+        other = other_fit(state.noise, self.noise, n_rejected, n_used, learned.rejected_if_normal)
+        errors = replace(errors, noise=noise)
+        estimate = replace(estimate, weights=weights, errors=errors, alternative=other)
         cells = replacements(table, rows, found, problem.user.x)
         extreme = count_extreme_cells(rows, problem.scaling.x, table.schema)
-        return estimate, ConditionalDetails(CellDetails(cells, extreme, BISQUARE_CUTOFFS), cleaner)
+        return estimate, ConditionalDetails(
+            CellDetails(cells, extreme, state.noise.cutoffs(state.scale)), cleaner
+        )
 
     def learn(
         self,
@@ -185,6 +201,7 @@ class Conditional:
             sample,
             log_odds_offset,
             min(SETTINGS.rounds, self.max_iter),
+            self.noise,
             self.use,
             rng,
             announce,
@@ -195,7 +212,7 @@ class Conditional:
     ) -> Cleaner:
         units, flagging = problem.scaling.x, learned.flagging
         xp, state = backend_of(learned.flagged).xp, learned.state
-        weights = state.weigh(*learned.filled.residuals(state))[0]
+        weights = learned.filled.fit(state).weights()
         unflagged = xp.where(xp.any(learned.flagged, axis=1), 0.0, weights)
         offset, credible = (
             relative_offset(self.false_alarms),

@@ -72,11 +72,10 @@ class FlaggingModel:
         It fills the ``rows``.
         """
         rows.design = found.write(rows.design, found.values)
-        residuals, variance = FilledRows(rows.design, rows.response, [found]).residuals(state)
-        found = replace(self.likelihood, state=state).correct(found, residuals)
-        weights, discount = state.weigh(residuals, variance)
+        fit = FilledRows(rows.design, rows.response, [found]).fit(state)
+        found = self.likelihood.correct(found, fit)
         # The correction multiplies a residual by the discount.
-        return found, weights, state.scale * backend_of(weights).xp.sqrt(discount)
+        return found, fit.weights(), state.scale * backend_of(rows.design).xp.sqrt(fit.discount)
 
     def _doubtful(
         self, rows: StandardizedRows, flagged: Array, log_odds_offset: Array | float = 0.0
@@ -100,7 +99,7 @@ class FlaggingModel:
         filled = FilledRows.of(batch, imputer, odds > 0)
         fitted = Findings.of(batch, index, odds, filled.imputed, state.coef[1:])
         # The false-alarm rate assumes a valid y, so rows of weight 0 keep the usual threshold.
-        rejected = state.weigh(*filled.residuals(state))[0] == 0
+        rejected = filled.fit(state).weights() == 0
         odds = search_again(self.model, X, gaps, odds, shift, rejected, evidence)
         imputed = imputer.impute(X, gaps | (odds > 0))
         return fitted, Findings.of(batch, index, odds, imputed, state.coef[1:])

@@ -8,6 +8,7 @@ import numpy as np
 from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.errors import warn
 from crm_xp._core.progress import Announce
+from crm_xp._core.statistics.noise import Residuals
 from crm_xp._core.statistics.scale import residual_scale
 from crm_xp._data.standardizing.problem import Problem
 from crm_xp._data.standardizing.rows import StandardizedRows
@@ -29,6 +30,7 @@ class Learned:
     flagging: FlaggingModel
     flagged: Array
     filled: FilledRows
+    rejected_if_normal: float  # the share of the rows
 
     @property
     def state(self) -> RegressionState:
@@ -44,6 +46,7 @@ def learn(
     rows: StandardizedRows,
     log_odds_offset: float,
     rounds: int,
+    noise: str,
     use: Mechanisms,
     rng: np.random.Generator,
     announce: Announce,
@@ -61,10 +64,16 @@ def learn(
     if rows.count(backend_of(X).xp.any(flagged, axis=1)) > SETTINGS.few_rows * X.shape[0]:
         casewise = mm_state(problem, rows, raw.design, rng)
     casewise_misfit = _misfit(raw, casewise)
-    state = replace(state, normality=_normality(model, imputer) * use.normal_likelihood)
-    for _ in range(rounds):
+    normality = _normality(model, imputer) * use.normal_likelihood
+    state = regress(replace(state, normality=normality), filled.sums, 1.0, SETTINGS.steps_a_round)[
+        0
+    ]
+    rejected_if_normal = rows.count(filled.fit(state).weights() == 0) / X.shape[0]
+    for number in range(rounds):
         announce("revising the flags")
-        state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
+        state = with_learned_noise(state, filled, problem.labels, noise, normality)
+        if number or state.noise.heaviness:
+            state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
         flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
         if not use.response_evidence:
             break
@@ -77,13 +86,28 @@ def learn(
         if has_settled(before, flagged):
             break
     flagging = FlaggingModel(model, replace(flagging.likelihood, imputer=imputer))
-    if casewise_misfit < SETTINGS.clearly_smaller * _misfit(filled, state) - state.least_scale:
+    # A fit that keeps a long tail has a larger median residual than MM by design.
+    if (
+        state.noise.heaviness < 1
+        and casewise_misfit < SETTINGS.clearly_smaller * _misfit(filled, state) - state.least_scale
+    ):
         warn(
             "MM regression, which flags no cell, leaves clearly smaller residuals than the "
             "conditional method on these data, whose cell model may not suit them. Compare with "
             "crm or mm_regression, or protect the columns that are wrongly flagged."
         )
-    return Learned(flagging, flagged, filled)
+    return Learned(flagging, flagged, filled, rejected_if_normal)
+
+
+def with_learned_noise(
+    state: RegressionState, rows: FilledRows, labels: Array, kind: str, normality: float
+) -> RegressionState:
+    """The columns' ``normality`` holds for the regression as far as the noise is normal too."""
+    fit, X = rows.fit(state), rows.design[:, 1:]
+    usable = backend_of(X).xp.isfinite(fit.residuals)
+    residuals = Residuals.of(X, labels, rows.response - fit.residuals, fit.net_residuals, usable)
+    noise = state.noise.learned(residuals, state.scale, kind, normality)
+    return replace(state, noise=noise, normality=normality * (1 - noise.heaviness))
 
 
 def _normality(model: CellModel, imputer: Imputer) -> float:
@@ -96,8 +120,7 @@ def _normality(model: CellModel, imputer: Imputer) -> float:
 
 def _misfit(rows: FilledRows, state: RegressionState) -> float:
     """The scale of the residuals, less what the imputations are known to add."""
-    residuals, variance = rows.residuals(state)
-    return float(residual_scale(residuals * state.weigh(residuals, variance)[1] ** 0.5))
+    return float(residual_scale(rows.fit(state).net_residuals))
 
 
 def mm_state(

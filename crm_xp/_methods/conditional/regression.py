@@ -1,27 +1,24 @@
-"""A bisquare regression in which a row counts for less, the less sure its imputations are."""
+"""A robust regression in which a row counts for less, the less sure its imputations are."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import count
 from typing import Generic, TypeVar
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, to_numpy
 from crm_xp._core.linalg.products import fitted_values
 from crm_xp._core.linalg.sandwich import Sandwich, Score
 from crm_xp._core.linalg.sums import NormalEquations
-from crm_xp._core.statistics.weights import bisquare
+from crm_xp._core.statistics.noise import Noise
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.findings import Findings, predictors_and_gaps
 from crm_xp._methods.cell_model.imputation import Imputed, Imputer
-from crm_xp._methods.mm_lts.mm import M_TUNING
 
 from .settings import SETTINGS
 
 Cells = TypeVar("Cells", Imputed, Findings)
-
-#: κ, the variance of standard normal residuals under the bisquare's weights.
-_KEPT_VARIANCE = 0.8281
 
 
 @stored_as("regression state")
@@ -35,22 +32,13 @@ class RegressionState:
     normality: float = 0.0
     #: The mean square of the slopes, for the ridges. If it moved with each step, they could cycle.
     slope_size: float = 0.0
+    largest_slope: float = 0.0  # squared, and held likewise
+    noise: Noise = field(default_factory=Noise)
 
-    def weigh(self, residuals: Array, variance: Array) -> tuple[Array, Array]:
-        """Each row's bisquare weight w, and its discount σ² / (σ² + v)."""
-        xp, discount = backend_of(residuals).xp, 1 / (1 + variance / self.scale**2)
-        return bisquare(residuals * xp.sqrt(discount), M_TUNING * self.scale), discount
-
-    def flatten(self, weights: Array) -> Array:
-        """On normal data the root of the weights is safe, and has 99% efficiency, not 95%."""
-        return weights ** (1 - self.normality / 2)
-
-    def score(self, variance: Array) -> Score:
-        def weigh(residuals: Array) -> Array:
-            weights, discount = self.weigh(residuals, variance)
-            return self.flatten(weights) * discount
-
-        return Score(weigh, backend_of(variance).xp.sqrt(self.scale**2 + variance))
+    @property
+    def power(self) -> float:
+        """Of the bisquare's weights. On normal data their root is safe, and 99% efficient."""
+        return 1 - self.normality / 2
 
     def improved(
         self, sums: "RegressionSums", near: bool = False
@@ -61,11 +49,12 @@ class RegressionState:
         """
         d, total = self.active.shape[0], max(sums.information, 1e-9)
         equations = sums.equations.penalized(self._ridge(sums), self.coef)
-        reach = _KEPT_VARIANCE if near else 1.0
+        kept_variance = self.noise.kept_variance(self.scale)
+        reach = kept_variance if near else 1.0
         step = equations.solve(self.active) / (reach + self.normality * (1 - reach) / 2)
         # Each coefficient uses up one row's worth of information.
         freedom = max(total - d * sums.scale_information / total, total / 5)
-        excess = (sums.squares / _KEPT_VARIANCE / freedom - 1) * total
+        excess = (sums.squares / kept_variance / freedom - 1) * total
         growth = 1 + excess / reach / max(sums.scale_information, total / SETTINGS.most_rescaling)
         growth = min(max(growth, 1 / SETTINGS.most_rescaling), SETTINGS.most_rescaling)
         scale = max(self.scale * growth**0.5, self.least_scale)
@@ -77,12 +66,48 @@ class RegressionState:
         """Hoerl, Kennard and Baldwin's ridge, times the share of information lost to imputing.
 
         With few complete rows, it shrinks the directions that imputing has left undetermined.
-        A far smaller ridge is always added, for columns that are nearly collinear to begin with.
+        A far smaller one is always added, for nearly collinear columns. Its prior variance follows
+        the largest slope, so a wild slope shrinks from round to round unless its t is over 2.
         """
         xp, lost = backend_of(self.coef).xp, 1 - sums.information / max(sums.weight, 1e-9)
         ridge = self.normality * max(lost, 0.0) / self.slope_size if self.slope_size else 0.0
-        ridge = self.scale**2 * (ridge + 1 / (SETTINGS.wild_slope**2 + self.slope_size / 10))
+        ridge = self.scale**2 * (ridge + 1 / (SETTINGS.wild_slope**2 + self.largest_slope))
         return xp.concat([xp.zeros_like(self.coef[:1]), xp.full_like(self.coef[1:], ridge)])
+
+
+@dataclass(frozen=True)
+class RowFit:
+    """How some rows fit. A row's residual r has the variance (h σ)² + v."""
+
+    state: RegressionState
+    residuals: Array
+    variance: Array  # v, which the row's imputations add
+    excess: Array | float  # h
+
+    @cached_property
+    def total_variance(self) -> Array:
+        return (self.excess * self.state.scale) ** 2 + self.variance
+
+    @cached_property
+    def discount(self) -> Array:
+        """a, the share of that variance that is not due to imputations."""
+        return (self.excess * self.state.scale) ** 2 / self.total_variance
+
+    @cached_property
+    def net_residuals(self) -> Array:
+        """r √a, which is as large as the residual of a row with no imputation."""
+        return self.residuals * backend_of(self.residuals).xp.sqrt(self.discount)
+
+    def weights(self, power: float = 1.0) -> Array:
+        noise, scale = self.state.noise, self.state.scale
+        return noise.weights(self.net_residuals / scale, scale, self.excess, power)
+
+    def score(self) -> Score:
+        def weigh(residuals: Array) -> Array:
+            return replace(self, residuals=residuals).weights(self.state.power) * self.discount
+
+        noise = backend_of(self.variance).xp.sqrt(self.total_variance)
+        return Score(weigh, noise, smoothing=SETTINGS.smoothing * (1 - 1 / self.excess))
 
 
 @dataclass(frozen=True)
@@ -103,35 +128,35 @@ class FilledRows(Generic[Cells]):
             design = part.write(design)
         return FilledRows(design, rows.response, imputed, rows.mass)
 
-    def residuals(self, state: RegressionState) -> tuple[Array, Array]:
-        """r, and v, the variance that each row's imputations add to it."""
+    def fit(self, state: RegressionState) -> RowFit:
         backend = backend_of(self.response)
         variance = backend.xp.zeros_like(self.response)
         for part in self.imputed:
             variance = backend.put_rows(variance, part.rows, part.effect(state.coef[1:])[1])
-        residuals = self.response - fitted_values(self.design, state.coef)
-        return residuals, backend.clip(variance, low=0.0)
+        fitted = fitted_values(self.design, state.coef)
+        excess = state.noise.excess(self.design[:, 1:], fitted)
+        return RowFit(state, self.response - fitted, backend.clip(variance, low=0.0), excess)
 
     def sums(self, state: RegressionState) -> "RegressionSums":
-        backend, (residuals, variance) = backend_of(state.coef), self.residuals(state)
-        xp, (weights, discount) = backend.xp, state.weigh(residuals, variance)
-        flattened = state.flatten(weights) * discount
-        if self.mass is not None:
-            weights, flattened = weights * self.mass, flattened * self.mass
-        information, squares = weights * discount, discount * (residuals / state.scale) ** 2
-        equations = NormalEquations.of(self.design, residuals, flattened)
+        """The sample weights enter the coefficients' equations, but not the scale's."""
+        backend, fit = backend_of(state.coef), self.fit(state)
+        xp, weights, mass = backend.xp, fit.weights(), 1.0 if self.mass is None else self.mass
+        fitting = (weights if state.power == 1 else fit.weights(state.power)) * fit.discount
+        weights = weights if self.mass is None else xp.where(self.mass > 0, weights, 0.0)
+        information, squares = weights * fit.discount, (fit.net_residuals / state.scale) ** 2
+        equations = NormalEquations.of(self.design, fit.residuals, fitting * mass)
         if state.normality > 0:
-            excess = state.normality * information * (squares - _KEPT_VARIANCE)
-            gradient = equations.gradient + self._spread_score(state, excess)
+            excess = information * mass * (squares - state.noise.kept_variance(state.scale))
+            gradient = equations.gradient + state.normality * self._spread_score(state, excess)
             equations = NormalEquations(equations.gram, gradient)
-        terms = (weights, information, information * discount, information * squares)
+        terms = (weights, information, information * fit.discount, information * squares)
         return RegressionSums(
             equations, *backend.to_numpy(xp.stack(list(map(xp.sum, terms)))).tolist()
         )
 
     def sandwich(self, state: RegressionState, inverse_gram: Array) -> Sandwich:
-        residuals, variance = self.residuals(state)
-        return Sandwich.of(self.design, residuals, self.mass, state.score(variance), inverse_gram)
+        fit = self.fit(state)
+        return Sandwich.of(self.design, fit.residuals, self.mass, fit.score(), inverse_gram)
 
     def _spread_score(self, state: RegressionState, excess: Array) -> Array:
         """v grows with the slopes, so the size of an imputed row's residual tells of them."""
@@ -163,8 +188,9 @@ def regress(
     near: bool = False,
 ) -> tuple[RegressionState, RegressionSums, int, bool]:
     """The state, its last sums, the steps that it took, and whether it converged."""
-    size = float(backend_of(state.coef).xp.sum(state.coef[1:] ** 2)) / state.active.shape[0]
-    state = replace(state, slope_size=size)
+    xp, squares = backend_of(state.coef).xp, state.coef[1:] ** 2
+    total, largest = to_numpy(xp.stack([xp.sum(squares), xp.max(squares)])).tolist()
+    state = replace(state, slope_size=total / state.active.shape[0], largest_slope=largest)
     share, last_step, last_moved = 1.0, 0 * state.coef, 0.0
     for n_iter in count(1):
         sums = sums_at(state)

@@ -7,15 +7,15 @@ from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.linalg.products import fitted_values
 from crm_xp._core.statistics.location import median
 from crm_xp._core.statistics.scale import residual_scale
+from crm_xp._core.statistics.weights import M_TUNING
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.densities import column_tails, log_bad, log_t
 from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.cell_model.imputation import Imputer, bounded
 from crm_xp._methods.cell_model.model import CellModel, Row, flag_count
-from crm_xp._methods.mm_lts.mm import M_TUNING
 
-from .regression import FilledRows, RegressionState
+from .regression import FilledRows, RegressionState, RowFit
 from .settings import SETTINGS
 
 
@@ -31,8 +31,8 @@ class ResponseLikelihood:
 
     @classmethod
     def of(cls, state: RegressionState, rows: FilledRows, imputer: Imputer) -> "ResponseLikelihood":
-        xp, (residuals, variance) = backend_of(state.coef).xp, rows.residuals(state)
-        t = (residuals / xp.sqrt(state.scale**2 + variance))[:, None]
+        xp, fit = backend_of(state.coef).xp, rows.fit(state)
+        t = (fit.residuals / xp.sqrt(fit.total_variance))[:, None]
         dof, _ = column_tails(t, xp.isfinite(t), xp.ones_like(t[0, :], dtype=xp.bool))
         center = float(median(rows.response))
         spread = float(residual_scale(rows.response - center)) + state.scale
@@ -56,7 +56,7 @@ class ResponseLikelihood:
         backend, slopes = backend_of(row.z), self.state.coef[1:]
         xp, (residual, sd), lists = backend.xp, row.residuals, row.lists
         y = xp.take(response, index)
-        expected, stretch, r, v, shared = self._residual_terms(row, y, row.mapped - residual)
+        expected, stretch, fit, shared = self._residual_terms(row, y, row.mapped - residual)
         # Imputing cell j, or trusting it again, also moves the row's other imputations.
         diagonal = xp.linalg.diagonal(row.covariance)
         carried = -row.times_precision(shared)
@@ -66,23 +66,23 @@ class ResponseLikelihood:
         sign = 1 - 2 * xp.astype(row.cells, shift.dtype)
         bad = log(self.bad_share / self.spread) + log_bad((y[:, None] - self.center) / self.spread)
 
+        noise = (fit.total_variance * fit.discount)[:, None]
+
         def density(r: Array, v: Array) -> Array:
-            variance = self.state.scale**2 + backend.clip(v, low=0.0)
+            variance = noise + backend.clip(v, low=0.0)
             good = log_t(r / xp.sqrt(variance), self.dof) - xp.log(variance) / 2
             return xp.logaddexp(good, bad)
 
-        r, v = r[:, None], (v * row.inflation)[:, None]
+        r, v = fit.residuals[:, None], (fit.variance * row.inflation)[:, None]
         return sign * (density(r + sign * shift, v + sign * extra) - density(r, v))
 
     def sharpen(self, response: Array, row: Row, index: Array) -> tuple[Array, Array]:
         """The unknown cells' means and covariance given the response too, for the EM step."""
         y = backend_of(response).xp.take(response, index)
-        _, _, r, v, shared = self._residual_terms(row, y, row.filled + row.model.scatter.mean)
-        gain = self.state.normality * self._gain(r, v)
-        outer = shared[:, :, None] * shared[:, None, :]
-        return row.means + shared * (gain * r)[:, None], row.covariance - gain[
-            :, None, None
-        ] * outer
+        _, _, fit, shared = self._residual_terms(row, y, row.filled + row.model.scatter.mean)
+        gain, outer = self.state.normality * _gain(fit), shared[:, :, None] * shared[:, None, :]
+        means = row.means + shared * (gain * fit.residuals)[:, None]
+        return means, row.covariance - gain[:, None, None] * outer
 
     def limits(self, rows: StandardizedRows, model: CellModel) -> tuple[Array, Array]:
         """The most that the evidence can add, as a part for each column and one for each row."""
@@ -96,24 +96,31 @@ class ResponseLikelihood:
         """What a good response adds to the precision of each cell."""
         return (self.state.coef[1:] * model.rows.marginals.scale / self.state.scale) ** 2
 
-    def correct(self, cells: Findings, residuals: Array) -> Findings:
-        """Imputations given the response too, from the ``residuals`` that they leave."""
-        xp = backend_of(residuals).xp
-        r = xp.take(residuals, cells.rows)
-        values = cells.values + cells.shared * self._gain(r, cells.variance) * r
+    def correct(self, cells: Findings, fit: RowFit) -> Findings:
+        """Imputations given the response too, from the ``fit`` of the rows that hold them."""
+        xp = backend_of(fit.residuals).xp
+        values = cells.values + cells.shared * xp.take(_gain(fit) * fit.residuals, cells.rows)
         limits = (xp.take(a, cells.columns) for a in (self.imputer.lowest, self.imputer.highest))
         return replace(cells, values=bounded(values, cells.sd, *limits))
 
-    def _gain(self, r: Array, v: Array) -> Array:
-        """1 / (σ² + v), falling to 0 only where the response is about to be rejected."""
-        return self.state.weigh(r, v)[0] ** 0.25 / (self.state.scale**2 + v)
-
-    def _residual_terms(self, row: Row, y: Array, z: Array) -> tuple[Array, ...]:
-        """Expected cells ``z``, unmapped, and their maps' slopes; then r, v and V b."""
+    def _residual_terms(self, row: Row, y: Array, z: Array) -> tuple[Array, Array, RowFit, Array]:
+        """Expected cells ``z``, unmapped, and their maps' slopes; then the rows' fit, and V b."""
         xp, slopes, imputer = backend_of(row.z).xp, self.state.coef[1:], self.imputer
         expected, stretch = row.model.marginals.back(z)
         expected = bounded(expected, row.residuals[1] * stretch, imputer.lowest, imputer.highest)
-        fitted = self.state.coef[0] + xp.where(row.cells, expected, row.X) @ slopes
+        filled = xp.where(row.cells, expected, row.X)
+        fitted = self.state.coef[0] + filled @ slopes
         b = row.lists.pick(stretch * slopes)
         shared = (row.covariance @ b[..., None])[..., 0]
-        return expected, stretch, y - fitted, xp.sum(shared * b, axis=1), shared
+        excess = self.state.noise.excess(filled, fitted)
+        return (
+            expected,
+            stretch,
+            RowFit(self.state, y - fitted, xp.sum(shared * b, axis=1), excess),
+            shared,
+        )
+
+
+def _gain(fit: RowFit) -> Array:
+    """One over the residual's variance, falling to 0 just before the response is rejected."""
+    return fit.weights() ** 0.25 / fit.total_variance

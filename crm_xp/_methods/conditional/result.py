@@ -13,8 +13,9 @@ from crm_xp._results.fits import CellwiseFit
 class ConditionalFit(CellwiseFit, CellFit):
     """A `CellwiseFit` that can also find and impute the bad cells of new rows.
 
-    Its ``weights`` are the bisquare's, and its ``scale`` is the noise of a row with no imputed
-    cell. ``imputed`` draws on the response too; for imputations that do not, use `clean`.
+    Its ``weights`` suit the noise that it learned, and its ``scale`` is the usual noise of a row
+    with no imputed cell. ``imputed`` draws on the response too; for imputations that do not,
+    use `clean`.
 
     Examples
     --------

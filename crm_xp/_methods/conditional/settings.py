@@ -30,7 +30,9 @@ class ConditionalSettings:
     most_offset: float = 3.0
 
     #: Standardised slopes this large come, as a rule, from noise in nearly collinear columns.
-    wild_slope: float = 2000.0
+    wild_slope: float = 20.0
+    #: In a noisy group the score is nearly a step, and its slope needs a wider bandwidth.
+    smoothing: float = 0.8
     left_of_a_step: float = 0.1  # the error that remains after a Newton step, over its length
     most_rescaling: float = 4.0  # of σ² in one step, so that a poor start cannot collapse it
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from crm_xp._core.backends import backend_of
-from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._core.progress import Announce
 from crm_xp._core.statistics.weights import HAMPEL_LEVELS, hampel_cutoffs
 from crm_xp._data.inputs.options import Seed
@@ -70,7 +69,8 @@ def crm(
     y : array of shape (n,), or str
         The response, matched to the rows of ``X`` by position; or the name of its column in ``X``.
     sample_weight : array of shape (n,), optional
-        A weight of 3 acts as three copies of the row, and 0 as none. Only their ratios matter.
+        Each multiplies its row's term in the estimating equations, and 0 leaves the row out.
+        Only their ratios matter.
     outlyingness_factor : float, default 1.5
         A row is repaired only if leaving out its flagged cells divides its outlyingness by more
         than this. At 1, many good cells are rewritten.
@@ -182,7 +182,7 @@ class CRM:
         problem.fill_gaps()
         announce("robust start")
         start = find_start(self.start, problem, settings.variant, rng)
-        if not problem.exact and self.is_mm(start):
+        if problem.weighted and self.is_mm(start):
             whole = CasewiseProblem.of(problem, rows)  # The loop keeps much of its start's error.
             start = replace(
                 start, coef=m_estimate(whole, whole.batch(start.coef), start.scale, ROUGH).coef
@@ -192,7 +192,7 @@ class CRM:
         errors = sandwich_errors(rows, fit.coef, score, problem.active, n, fit.gram)
         first, _, last = hampel_cutoffs(settings.hampel)
         cells = Replacements.of(table, rows.design, rows.flagged, problem.user.x)
-        n_repaired = count_nonzero(backend_of(rows.flagged).xp.any(rows.flagged, axis=1))
+        n_repaired = rows.count(backend_of(rows.flagged).xp.any(rows.flagged, axis=1))
         fit = replace(fit, errors=errors.biased_by(n_repaired))
         extreme = count_extreme_cells(rows, scaling.x, table.schema)
         return fit, CellDetails(cells, extreme, (first, last))

@@ -88,7 +88,7 @@ class LocalRows:
     def moments(self) -> Moments:
         xp, origin = backend_of(self.weights).xp, self.units.origin
         origin = xp.concat([xp.zeros_like(origin[:1]), origin])
-        weights = self.rows.weighted(self.weights)
+        weights = self.rows.counted(self.weights)
         return Moments(
             cross_product(self.rows.design, weights, origin if bool(xp.any(origin != 0)) else None)
         )
@@ -115,7 +115,7 @@ class LocalRows:
         """The rows to repair, and their outlying cells."""
         xp, p = backend_of(self.weights).xp, self.rows.flagged.shape[1]
         etas, factor = self.settings.etas, self.settings.outlyingness_factor
-        (rows,) = xp.nonzero(self.rows.weighted(1 - self.weights) > 0)
+        (rows,) = xp.nonzero(self.rows.counted(1 - self.weights) > 0)
         z = repair.center(self.rows.predictors(rows))
         imputed = take(self.rows.flagged, rows) | self.rows.gaps_in(rows)
         eligible = self.variant.may_repair(z, take_columns(imputed, repair.columns), repair.scatter)
@@ -137,7 +137,7 @@ class LocalRows:
 
 
 class WeightedRows:
-    """Rows with sample weights. Each step is also taken on copies, which give scales and donors."""
+    """Rows with sample weights. Each step is also taken on the sample, for scales and donors."""
 
     def __init__(self, whole: LocalRows, sample: LocalRows) -> None:
         self.whole, self.sample = whole, sample

@@ -4,7 +4,8 @@ from dataclasses import replace
 from functools import partial
 
 from crm_xp._core.backends import Array, backend_of
-from crm_xp._core.linalg.columns import take_rows, with_ones
+from crm_xp._core.errors import warn
+from crm_xp._core.linalg.columns import keep_rows, with_ones
 from crm_xp._core.linalg.subsets import squared_distance_without
 from crm_xp._core.linalg.sums import NormalEquations, Scatter
 from crm_xp._core.statistics.location import median
@@ -14,9 +15,8 @@ from crm_xp._data.standardizing.columns import summarize_columns
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._data.standardizing.units import Units
-from crm_xp._data.standardizing.weighting import Copies
 from crm_xp._methods.mm_lts.mm import mm_estimate, mm_start
-from crm_xp._results.fits import RegressionFit, unrepaired_residuals
+from crm_xp._results.fits import RegressionFit, doubt_of, unrepaired_residuals
 
 from .spadimo import outlying_cutoff
 
@@ -106,6 +106,13 @@ class Guarded(Paper):
         xp = backend_of(before).xp
         return xp.abs(after) < xp.abs(before)
 
+    def report(
+        self, fit: RegressionFit, X: Array, response: Response, options: ScalingOptions
+    ) -> RegressionFit:
+        if doubt := doubt_of(fit):
+            warn(f"This CRM fit may be poor. {doubt}")
+        return fit
+
 
 class CrmReg(Paper):
     """The numbers of crmReg 1.0.4, for reproducing published results."""
@@ -151,7 +158,7 @@ class CrmReg(Paper):
             return fit
         residuals = unrepaired_residuals(fit, X, response.values)
         if response.weights is not None:
-            residuals = take_rows(residuals, Copies.of(response.weights, X).rows)
+            (residuals,) = keep_rows(response.weights > 0, residuals)
         center = backend_of(X).xp.mean if options.center == "mean" else median
         shift = float(center(residuals))
         return replace(fit, intercept=fit.intercept + shift, residuals=fit.residuals - shift)

@@ -93,8 +93,8 @@ def _reweight(problem: CasewiseProblem, raw: StandardizedFit) -> StandardizedFit
     kept = xp.astype(xp.abs(problem.residuals(starts)) <= LTS_CUTOFF * raw.scale, coef.dtype)
     best = 0 if starts is coef else int(xp.argmax(problem.count(kept)))
     weights, coef = kept[best, :], starts[best : best + 1, :]
-    mass = problem.weighted(weights)
-    equations = problem.equations(mass, near=coef)
+    mass = problem.counted(weights)
+    equations = problem.equations(problem.weighted(weights), near=coef)
     coef = coef + equations.solve()
     residuals, freedom = problem.residuals(coef), max(1, float(xp.sum(mass)) - coef.shape[1])
     variance = float(xp.sum(mass * residuals * residuals)) / freedom

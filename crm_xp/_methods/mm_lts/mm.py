@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from crm_xp._core.backends import Array, backend_of
-from crm_xp._core.linalg.products import count_nonzero, ratio_or_zero
+from crm_xp._core.linalg.products import ratio_or_zero
 from crm_xp._core.linalg.sandwich import Score
 from crm_xp._core.statistics.scale import S_TUNING, improve_m_scale, m_scale
-from crm_xp._core.statistics.weights import bisquare
+from crm_xp._core.statistics.weights import M_TUNING, bisquare
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import sandwich_errors
 
@@ -19,10 +19,6 @@ from .problem import CasewiseProblem, with_discrete_refit
 from .search import best_candidate, is_small_and_wide, search_sample
 from .settings import SETTINGS
 
-#: The bisquare's tuning for 95% efficiency at the normal.
-M_TUNING = 4.685061
-#: The residuals, in scale units, at which its weight falls below 0.9, and reaches 0.
-BISQUARE_CUTOFFS = (1.06, 4.685)
 ROUGH = SETTINGS.start_tol
 
 
@@ -71,9 +67,9 @@ def mm_fit(problem: Problem, rng: np.random.Generator) -> StandardizedFit:
     solved = rows is problem.sample and start.n_iter > 0 and not start.rounding
     on_scale = _influence_on_scale(sample, start) if solved else None
     weigh = partial(bisquare, cutoff=M_TUNING * start.scale)
-    score = Score(weigh, start.scale, SETTINGS.leverage_power, on_scale)
+    score = Score(weigh, start.scale, 1 if problem.weighted else SETTINGS.leverage_power, on_scale)
     errors = sandwich_errors(rows, fit.coef, score, problem.active, problem.census.n_effective)
-    return replace(fit, errors=errors.biased_by(count_nonzero((fit.weights == 0) & ~rows.lost)))
+    return replace(fit, errors=errors.biased_by(rows.count((fit.weights == 0) & ~rows.lost)))
 
 
 def _m_step(problem: CasewiseProblem, start: StandardizedFit) -> StandardizedFit:
@@ -183,5 +179,5 @@ def _root_mean_square(problem: CasewiseProblem, estimate: StandardizedFit) -> fl
     """The root mean square of the residuals with a positive weight."""
     xp = backend_of(estimate.coef).xp
     residuals = problem.residuals(problem.batch(estimate.coef))
-    kept = problem.weighted(xp.astype(estimate.weights > 0, residuals.dtype))
+    kept = problem.counted(xp.astype(estimate.weights > 0, residuals.dtype))
     return float(xp.sum(kept * residuals * residuals) / xp.sum(kept)) ** 0.5

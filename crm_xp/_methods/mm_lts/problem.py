@@ -67,7 +67,12 @@ class CasewiseProblem:
 
     @property
     def leverage_weights(self) -> Array:
-        return self.weighted(leverage_weights(self.largest_cell))
+        return self.counted(leverage_weights(self.largest_cell))
+
+    def counted(self, values: Array) -> Array:
+        return (
+            values if self.mass is None else backend_of(values).xp.where(self.mass > 0, values, 0.0)
+        )
 
     def weighted(self, values: Array) -> Array:
         return values if self.mass is None else values * self.mass

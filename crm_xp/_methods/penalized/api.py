@@ -1,6 +1,7 @@
 """Penalised regression, as the user calls it."""
 
 from dataclasses import dataclass, replace
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._core.errors import ConvergenceWarning, InputError, warn
 from crm_xp._core.linalg.products import fitted_values
 from crm_xp._core.progress import Announce
-from crm_xp._data.inputs.options import Seed, check_count, check_flag, check_number
+from crm_xp._core.statistics.noise import NOISES, other_fit
+from crm_xp._data.inputs.options import Seed, check_choice, check_count, check_flag, check_number
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
@@ -19,7 +21,6 @@ from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
 from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.conditional.flagging import filled_with
 from crm_xp._methods.conditional.settings import SETTINGS as CONDITIONAL
-from crm_xp._methods.mm_lts.mm import BISQUARE_CUTOFFS
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.counts import count_extreme_cells
@@ -46,6 +47,7 @@ def penalized_regression(
     *,
     sample_weight: Any = None,
     refit: bool | str = "auto",
+    noise: str = "auto",
     fit_intercept: bool = True,
     protect: Any = "auto",
     tol: float = 1e-4,
@@ -70,10 +72,13 @@ def penalized_regression(
     l1_ratio : float, default 1
         From 0 for ridge to 1 for the lasso.
     alpha : float or "auto", default "auto"
-        The penalty; by default it is chosen by robust five-fold cross-validation.
+        The penalty; by default it is chosen by robust five-fold cross-validation. ``l1_ratio``
+        then applies to the standardised ``y``, so that the choice does not depend on its units.
     refit : bool or "auto", default "auto"
         Whether to choose few columns, by extended BIC, and refit them with no penalty. "auto"
         does so for a lasso with ``alpha="auto"``, unless cross-validation is clearly against it.
+    noise : {"auto", "normal", "heavy"}, default "auto"
+        As in `conditional_regression`.
     tol : float, default 1e-4
         Stop when the duality gap is this share of the variance of ``y``.
     max_iter : int, default 5000
@@ -97,7 +102,7 @@ def penalized_regression(
     >>> crm_xp.penalized_regression(data.X, y).coef.nonzero()[0]
     array([ 4, 40])
     """
-    method = Penalized(l1_ratio, alpha, refit, fit_intercept, protect, tol, max_iter)
+    method = Penalized(l1_ratio, alpha, refit, noise, fit_intercept, protect, tol, max_iter)
     regression = Regression(
         method, missing_y, unseen_levels, backend, device, random_state, progress
     )
@@ -110,6 +115,7 @@ class PenalizedDetails:
     cleaner: Cleaner
     path: PenaltyPath
     alpha: float
+    l1_ratio: float
     refitted: bool
 
 
@@ -121,6 +127,7 @@ class Penalized:
         l1_ratio: float,
         alpha: Any,
         refit: Any,
+        noise: str,
         fit_intercept: bool,
         protect: Any,
         tol: float,
@@ -128,6 +135,9 @@ class Penalized:
     ) -> None:
         self.l1_ratio = check_number("l1_ratio", l1_ratio, 0, 1)
         self.alpha = None if _is_auto(alpha) else check_number("alpha", alpha, 1e-300)
+        if self.alpha == inf:
+            raise InputError("alpha=inf leaves only an intercept: pass a finite alpha, or 'auto'.")
+        self.noise = check_choice("noise", noise, NOISES)
         self.refit = None if _is_auto(refit) else check_flag("refit", refit)
         if self.refit and not self.l1_ratio:
             raise InputError(
@@ -146,20 +156,19 @@ class Penalized:
         cleaner = Cleaner.learn(problem.sample, units, rng)
         found = cleaner.with_offset(SETTINGS.log_odds_offset).examine(rows)
         repairs = found.values - found.read(rows.design)
-        l1_share = self.l1_ratio / problem.user.y_unit
-        penalty = Penalty(l1_share, 1 - self.l1_ratio, self.alpha, self.tol, self.max_iter)
+        penalty = Penalty.of(
+            self.l1_ratio, self.alpha, problem.user.y_unit, self.tol, self.max_iter
+        )
+        per_alpha, l1_ratio = penalty.in_units_of_y(problem.user.y_unit)
         with filled_with(found, rows):
-            outcome = Rounds(problem, found, left_out, penalty).run(self.refit, announce)
-            line = _line(problem, outcome)
+            outcome = Rounds(problem, found, left_out, penalty, self.noise).run(
+                self.refit, announce
+            )
+            estimate = _estimate(problem, outcome, self.noise)
         cells = replacements(
             table, rows, found.without_offset(SETTINGS.log_odds_offset), problem.user.x
         )
-        if not outcome.chosen.converged:
-            warn(
-                f"The solver did not converge in max_iter={self.max_iter} steps at "
-                f"alpha={outcome.chosen.alpha:.3g}. Raise max_iter, tol or alpha.",
-                ConvergenceWarning,
-            )
+        self._check(outcome, outcome.chosen.alpha * per_alpha)
         cleaner = replace(
             cleaner,
             units=problem.user.x,
@@ -167,14 +176,30 @@ class Penalized:
             log_odds_offset=_new_row_offset(problem, outcome, found, repairs, left_out),
             credible=credible_distance(rows, outcome.weights, units),
         )
+        state = outcome.held_out.state
         extreme = count_extreme_cells(rows, units, table.schema)
-        return line, PenalizedDetails(
-            CellDetails(cells, extreme, BISQUARE_CUTOFFS),
+        return estimate, PenalizedDetails(
+            CellDetails(cells, extreme, state.noise.cutoffs(state.scale)),
             cleaner=move_like(cleaner, table.values),
-            path=move_like(_path(problem, outcome), table.values),
-            alpha=outcome.chosen.alpha,
+            path=move_like(_path(problem, outcome, per_alpha), table.values),
+            alpha=outcome.chosen.alpha * per_alpha,
+            l1_ratio=l1_ratio if self.alpha is None else self.l1_ratio,
             refitted=outcome.chosen is outcome.path.sparse,
         )
+
+    def _check(self, outcome: Outcome, alpha: float) -> None:
+        if not outcome.chosen.converged:
+            warn(
+                f"The solver did not converge in max_iter={self.max_iter} steps at "
+                f"alpha={alpha:.3g}. Raise max_iter, tol or alpha.",
+                ConvergenceWarning,
+            )
+        if outcome.path.too_short and outcome.chosen is outcome.path.best:
+            warn(
+                f"The weakest penalty that was tried, alpha={alpha:.3g}, predicts best, so the "
+                "slopes may be shrunk too far. Try a smaller alpha, or ridge with l1_ratio=0.",
+                ConvergenceWarning,
+            )
 
     def report(
         self, fit: RegressionFit, details: PenalizedDetails, table: Table, response: Response
@@ -183,7 +208,7 @@ class Penalized:
         return PenalizedFit(
             **vars(cellwise_fit(fit, details.cells, table, response)),
             alpha=details.alpha,
-            l1_ratio=self.l1_ratio,
+            l1_ratio=details.l1_ratio,
             refitted=details.refitted,
             path=details.path,
             _cleaner=details.cleaner,
@@ -194,29 +219,41 @@ def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def _line(problem: Problem, outcome: Outcome) -> StandardizedFit:
+def _estimate(problem: Problem, outcome: Outcome, kind: str) -> StandardizedFit:
     rows, slopes, xp = problem.rows, outcome.slopes[-1, :], backend_of(outcome.slopes).xp
     weights = rows.weighted(outcome.weights * outcome.discount)
     left = rows.response - fitted_values(rows.design[:, 1:], slopes)
     level = xp.sum(weights * left, keepdims=True) / xp.sum(weights) * float(problem.estimated[0])
+    state, n = outcome.held_out.state, problem.census.n_rows
+    other = other_fit(
+        state.noise, kind, rows.count(outcome.weights == 0), n, outcome.rejected_if_normal
+    )
     errors = SamplingError(
         problem.census.n_effective,
         0.0,
-        noise=outcome.noise,
+        noise=state.scale / xp.sqrt(outcome.held_out.discount),
         held_out=outcome.chosen.held_out,
         caveat=_NO_ERRORS,
     )
     n_iter, converged = max(outcome.path.n_steps, 1), outcome.chosen.converged
     return StandardizedFit(
-        xp.concat([level, slopes]), outcome.scale, outcome.weights, n_iter, converged, errors=errors
+        xp.concat([level, slopes]),
+        state.scale,
+        outcome.weights,
+        n_iter,
+        converged,
+        errors=errors,
+        alternative=other,
     )
 
 
-def _path(problem: Problem, outcome: Outcome) -> PenaltyPath:
+def _path(problem: Problem, outcome: Outcome, per_alpha: float) -> PenaltyPath:
     scale, unit, path = problem.user.x.scale, problem.user.y_unit, outcome.path
     xp, (coef, sd) = backend_of(scale).xp, move_like((path.coef, outcome.sd), scale)
     column_sd = xp.where(xp.isinf(sd), 0.0, sd * scale)
-    return PenaltyPath(path.alphas, coef * unit / (sd * scale), path.losses * unit, column_sd)
+    return PenaltyPath(
+        path.alphas * per_alpha, coef * unit / (sd * scale), path.losses * unit, column_sd
+    )
 
 
 def _new_row_offset(
@@ -226,7 +263,7 @@ def _new_row_offset(
     backend, residuals = backend_of(repairs), outcome.chosen.held_out
     xp, fold = backend.xp, backend.xp.take(backend.xp.argmax(left_out, axis=0), found.rows)
     effects = repairs * outcome.slopes[fold, found.columns]
-    mass = problem.rows.weighted(xp.astype(outcome.weights > 0, residuals.dtype))
+    mass = problem.rows.counted(xp.astype(outcome.weights > 0, residuals.dtype))
 
     def error(trial: tuple[float, float]) -> float:
         offset, margin = trial

@@ -108,7 +108,8 @@ class Candidate:
 @dataclass(frozen=True)
 class Validation:
     left_out: Array  # (folds, n), 1 or 0. The last fold is the whole data.
-    weights: Array  # (n,)
+    weights: Array  # (n,) for fitting
+    counts: Array  # (n,) for choosing among fits, without the sample weights
     power: int  # of the residuals: 1 until the weights have seen them
 
     @property
@@ -120,8 +121,8 @@ class Validation:
         """For each penalty, the held-out residuals, and their mean size to the power."""
         xp = backend_of(residuals).xp
         held_out = xp.sum(residuals * self.left_out[:, None, :], axis=0)
-        sizes = xp.where(self.weights > 0, xp.abs(held_out), 0.0) ** self.power
-        return held_out, (xp.sum(sizes * self.weights, axis=1) / xp.sum(self.weights)) ** (
+        sizes = xp.where(self.counts > 0, xp.abs(held_out), 0.0) ** self.power
+        return held_out, (xp.sum(sizes * self.counts, axis=1) / xp.sum(self.counts)) ** (
             1 / self.power
         )
 
@@ -129,7 +130,7 @@ class Validation:
 def deal_folds(rows: StandardizedRows, rng: np.random.Generator) -> Array:
     """Rows are dealt out in the order of y, so that each fold spans it.
 
-    Copies of a row, as from weights or a bootstrap, stay together, or a held-out row would
+    Copies of a row, as from a bootstrap, stay together, or a held-out row would
     be predicted from its own copy.
     """
     backend, y = backend_of(rows.design), rows.response

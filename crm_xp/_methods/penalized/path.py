@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import inf
 
 import numpy as np
 
@@ -24,16 +25,31 @@ class Penalty:
     tol: float
     max_iter: int
 
+    @classmethod
+    def of(
+        cls, l1_ratio: float, alpha: float | None, y_unit: float, tol: float, max_iter: int
+    ) -> "Penalty":
+        """A given alpha is in the units of y. One that is sought must not depend on them."""
+        return cls(
+            l1_ratio if alpha is None else l1_ratio / y_unit, 1 - l1_ratio, alpha, tol, max_iter
+        )
+
+    def in_units_of_y(self, y_unit: float) -> tuple[float, float]:
+        """The factor on alpha, and the l1_ratio, that give the same fit to the user's y."""
+        factor = self.l1_share * y_unit + self.l2_share
+        return 1.0 if self.alpha else factor, self.l1_share * y_unit / factor
+
     def grid(self, folds: Folds, ratio: float) -> np.ndarray:
         xp = backend_of(folds.y).xp
+        # No direction has a variance over p, so a ridge of 10 p shrinks every slope to nearly 0.
+        top = 10.0 * folds.X.shape[1] / self.l2_share if self.l2_share else inf
         if self.l1_share:
-            top, depth = (
-                float(xp.max(xp.abs(folds.target[-1, ...]))) / self.l1_share,
-                SETTINGS.depth,
-            )
-        else:  # No direction has a variance over p.
-            top, depth, ratio = 10.0 * folds.X.shape[1], SETTINGS.ridge_depth, ratio**2
-        top = max(top, 1e-12)
+            largest = max(float(xp.max(xp.abs(folds.target[-1, ...]))), 1e-12)
+            top = min(top, largest / self.l1_share)
+            bottom = SETTINGS.depth / (self.l1_share / largest + self.l2_share)
+            depth = bottom / top
+        else:
+            depth, ratio = SETTINGS.ridge_depth, ratio**2
         if self.alpha is None:
             return top * ratio ** np.arange(np.ceil(np.log(depth) / np.log(ratio)))
         above = top * ratio ** np.arange(
@@ -65,6 +81,7 @@ class Path:
     best: Candidate
     sparse: Candidate | None
     n_steps: int
+    too_short: bool  # whether the loss was still falling at the last penalty
 
 
 def follow_path(
@@ -75,7 +92,7 @@ def follow_path(
     refits: Refits | None = None,
 ) -> Path:
     backend, found, best, n_steps = backend_of(folds.y), [], None, 0
-    gained_at = 0.0
+    gained_at, too_short = 0.0, False
     for alphas, solution in penalty.blocks(folds, ratio):
         held_out, losses = validation.of(solution.residuals)
         losses, n_steps = backend.to_numpy(losses), n_steps + solution.n_steps
@@ -89,11 +106,17 @@ def follow_path(
             best = Candidate(
                 float(alphas[k]), coef, held_out[k, :], float(losses[k]), solution.converged
             )
-        gained_at = alphas[k] if gained else gained_at
+        # While the ridge exceeds the columns' variance of 1, no gain is to be expected yet.
+        gained_at = alphas[k] if gained or alphas[k] * penalty.l2_share > 1 else gained_at
         if best and (
             losses[-1] > SETTINGS.rise * best.loss or alphas[-1] < SETTINGS.patience * gained_at
         ):
             break
+    else:
+        falling = len(losses) > 1 and losses[-1] < SETTINGS.gain * losses[-2]
+        too_short = (
+            falling and penalty.alpha is None and losses[-1] > SETTINGS.unexplained * found[0][2][0]
+        )
     assert best is not None
     alphas, coef, losses = zip(*found, strict=True)
     sparse = replace(refits.candidate(validation), converged=best.converged) if refits else None
@@ -104,4 +127,5 @@ def follow_path(
         best,
         sparse,
         n_steps,
+        too_short and best.alpha == alphas[-1][-1],
     )

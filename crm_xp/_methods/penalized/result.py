@@ -40,6 +40,8 @@ class PenalizedFit(ConditionalFit):
     alpha : float
         The penalty, which chose the columns if the fit is ``refitted``.
     l1_ratio : float
+        With ``alpha``, it gives this fit in the units of ``y``. So for an elastic net with a
+        chosen ``alpha`` it differs from the argument, which applies to the standardised ``y``.
     refitted : bool
         Whether the slopes are those of least squares on the chosen columns.
     path : PenaltyPath

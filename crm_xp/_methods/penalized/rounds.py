@@ -6,11 +6,12 @@ from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.linalg.products import weighted_sum
 from crm_xp._core.progress import Announce
 from crm_xp._core.statistics.location import median
+from crm_xp._core.statistics.noise import Noise, Residuals
 from crm_xp._core.statistics.scale import nonzero_scale, residual_scale
-from crm_xp._core.statistics.weights import bisquare
+from crm_xp._data.standardizing.columns import WILD
 from crm_xp._data.standardizing.problem import Problem
 from crm_xp._methods.cell_model.findings import Findings
-from crm_xp._methods.mm_lts.mm import M_TUNING
+from crm_xp._methods.conditional.regression import RegressionState, RowFit
 
 from .folds import Candidate, Folds, Validation
 from .path import Path, Penalty, follow_path
@@ -29,8 +30,8 @@ class Outcome:
     sd: Array  # (p,) of the columns, which the penalty divides them by
     weights: Array  # the robust ones
     discount: Array
-    scale: float
-    noise: Array
+    held_out: RowFit  # of the chosen model
+    rejected_if_normal: float  # the share of the rows
 
 
 @dataclass(frozen=True)
@@ -39,51 +40,69 @@ class Rounds:
     found: Findings
     left_out: Array
     penalty: Penalty
+    noise: str
 
     def run(self, refit: bool | None, announce: Announce) -> Outcome:
         """``refit`` is None if cross-validation is to decide."""
         xp, y = backend_of(self.left_out).xp, self.problem.rows.response
-        # The first weights reject only an extreme response.
-        away = y - median(self.problem.copied(y))
-        weights = xp.astype(xp.abs(away) < M_TUNING * self._scale(away), y.dtype)
-        discount, rough = (
-            xp.ones_like(y),
-            replace(self.penalty, tol=SETTINGS.rough_tol, max_iter=SETTINGS.rough_steps),
-        )
-        for _ in range(SETTINGS.most_rounds):
+        weights, discount, noise = self._first_weights(), xp.ones_like(y), Noise()
+        rough = replace(self.penalty, tol=SETTINGS.rough_tol, max_iter=SETTINGS.rough_steps)
+        for number in range(SETTINGS.most_rounds):
             announce("weighing rows")
             folds, validation, sd = self._pose(weights * discount, power=1)
-            best, previous = (
-                follow_path(folds, rough, validation, SETTINGS.rough_ratio).best,
-                weights,
-            )
+            best = follow_path(folds, rough, validation, SETTINGS.rough_ratio).best
             residuals = best.held_out / self._allowance(folds, best.alpha)
-            weights, discount, _ = self._weigh(residuals, best.coef[-1, :] / sd)
-            moved = self.problem.rows.count(xp.abs(weights - previous) > 0.5)
-            if moved <= SETTINGS.settled_share * self.problem.census.n_rows:
+            if number == 0 and self.problem.scaling.fit_intercept:
+                residuals = residuals - median(self.problem.of_used(residuals))
+            fit = normal = self._normal_fit(residuals, best.coef[-1, :] / sd)
+            # Outliers that pulled the first fit must be rejected before they can stand apart.
+            if number or self._has_settled(weights, normal.weights()):
+                fit = self._with_learned_noise(normal, noise)
+            weights, previous = fit.weights(), weights
+            discount, noise = fit.discount, fit.state.noise
+            if self._has_settled(previous, weights):
                 break
+        rejected_if_normal = (
+            self.problem.rows.count(normal.weights() == 0) / self.problem.census.n_rows
+        )
         announce("path")
         folds, validation, sd = self._pose(weights * discount, power=2)
         refits = None
         if refit is not False:
-            refits = Refits(
-                folds, xp.sum(validation.weights * (1 - self.left_out), axis=1), self.penalty.alpha
-            )
+            n_rows = xp.sum(validation.counts * (1 - self.left_out), axis=1)
+            refits = Refits(folds, n_rows, self.penalty.alpha)
         path = follow_path(folds, self.penalty, validation, SETTINGS.fine_ratio, refits)
         sparse = path.sparse and (
             refit or path.sparse.loss <= SETTINGS.refit_margin * path.best.loss
         )
         chosen = path.sparse if sparse and path.sparse else path.best
-        _, final, scale = self._weigh(chosen.held_out, chosen.coef[-1, :] / sd)
-        return Outcome(
-            path, chosen, chosen.coef / sd, sd, weights, discount, scale, scale / xp.sqrt(final)
+        final = self._with_learned_noise(
+            self._normal_fit(chosen.held_out, chosen.coef[-1, :] / sd), noise
         )
+        return Outcome(
+            path, chosen, chosen.coef / sd, sd, weights, discount, final, rejected_if_normal
+        )
+
+    def _has_settled(self, before: Array, after: Array) -> bool:
+        moved = self.problem.rows.count(backend_of(after).xp.abs(after - before) > 0.5)
+        return moved <= SETTINGS.settled_share * self.problem.census.n_rows
+
+    def _first_weights(self) -> Array:
+        """Huber's, about the median of y.
+
+        If far rows had weight 0, a column that explains them, such as a dummy, would not be chosen.
+        """
+        backend, y = backend_of(self.left_out), self.problem.rows.response
+        away = y - median(self.problem.of_used(y))
+        size = backend.xp.abs(away) / self._scale(away)
+        huber = SETTINGS.first_corner / backend.clip(size, low=SETTINGS.first_corner)
+        return backend.xp.where(size < WILD, huber, 0.0)
 
     def _pose(self, weights: Array, power: int) -> tuple[Folds, Validation, Array]:
         """With each column divided by its standard deviation under these weights."""
         rows, centered = self.problem.rows, self.problem.scaling.fit_intercept
         xp = backend_of(weights).xp
-        validation = Validation(self.left_out, rows.weighted(weights), power)
+        validation = Validation(self.left_out, rows.weighted(weights), rows.counted(weights), power)
         training = validation.training
         X = rows.design[:, 1:] - weighted_sum(rows.design, training[-1, :])[1:] * float(centered)
         sd = xp.sqrt(weighted_sum(X * X, training[-1, :]))
@@ -103,11 +122,11 @@ class Rounds:
         xp = backend.xp
         imputed = backend.sum_by_index(self.found.rows, xp.ones_like(self.found.sd), n)
         variance = 1 + xp.sum(leverages(folds, alpha) * self.left_out, axis=0)
-        excess = backend.clip(variance / median(self.problem.copied(variance)), low=1.0)
+        excess = backend.clip(variance / median(self.problem.of_used(variance)), low=1.0)
         return xp.where(imputed > 0, 1.0, xp.sqrt(excess))
 
-    def _weigh(self, residuals: Array, slopes: Array) -> tuple[Array, Array, float]:
-        """Robust weights, the discounts σ² / (σ² + v) of the conditional method, and σ."""
+    def _normal_fit(self, residuals: Array, slopes: Array) -> RowFit:
+        """Under the bisquare and a median-based scale, with the conditional method's discounts."""
         backend, found = backend_of(residuals), self.found
         xp, parts = backend.xp, (found.sd * backend.xp.take(slopes, found.columns)) ** 2
         variance = backend.clip(
@@ -117,9 +136,28 @@ class Rounds:
         for _ in range(3):  # A fixed point, from above.
             discount = 1 / (1 + variance / scale**2)
             scale = self._scale(residuals * xp.sqrt(discount))
-        return bisquare(residuals * xp.sqrt(discount), M_TUNING * scale), discount, scale
+        state = RegressionState(slopes, scale, self.problem.scaling.resolution, self.problem.active)
+        return RowFit(state, residuals, variance, 1.0)
+
+    def _with_learned_noise(self, fit: RowFit, start: Noise) -> RowFit:
+        rows, state = self.problem.rows, fit.state
+        xp, X, fitted = (
+            backend_of(fit.residuals).xp,
+            rows.design[:, 1:],
+            rows.response - fit.residuals,
+        )
+        some = Residuals.of(X, self.problem.labels, fitted, fit.net_residuals, rows.used)
+        noise = start.learned(some, state.scale, self.noise, normality=1.0)
+        fit = replace(fit, state=replace(state, noise=noise), excess=noise.excess(X, fitted))
+        for _ in range(SETTINGS.scale_steps if noise.heaviness else 0):
+            # A median says nothing of a long tail, so take the conditional method's scale.
+            weights = rows.counted(fit.weights())
+            variance = float(xp.sum(weights * fit.net_residuals**2) / xp.sum(weights))
+            scale = max((variance / noise.kept_variance(fit.state.scale)) ** 0.5, state.scale)
+            fit = replace(fit, state=replace(fit.state, scale=scale))
+        return fit
 
     def _scale(self, residuals: Array) -> float:
-        residuals, least = self.problem.copied(residuals), self.problem.scaling.resolution
+        residuals, least = self.problem.of_used(residuals), self.problem.scaling.resolution
         scale = float(residual_scale(residuals))
         return max(scale if scale > least else float(nonzero_scale(residuals, least)), least)

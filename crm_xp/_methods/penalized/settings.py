@@ -11,12 +11,16 @@ class PenalizedSettings:
     n_folds: int = 5  # as in scikit-learn
 
     # The rounds that find the rows' weights need only a rough path.
-    most_rounds: int = 3
+    first_corner: float = 2.5  # scales of y from its median, within which the first weights are 1
+    most_rounds: int = 4
+    scale_steps: int = 4  # of the fixed point for a heavy tail's scale, which leave a few percent
     settled_share: float = 0.02  # of the rows, whose weights may still move by a half
     rough_ratio: float = 0.64  # of successive penalties
     rough_tol: float = 1e-3
     rough_steps: int = 240
 
+    #: The path's last penalty draws a warning if it wins and leaves this share of y's variation.
+    unexplained: float = 0.01
     fine_ratio: float = 0.8  # of successive penalties on the last path
     block_ratio: float = (
         0.4  # spanned by penalties solved together. More overshoots into slow ones.
