@@ -3,9 +3,13 @@
 Errors are mean absolute errors on a held-out 30% of the rows, over that of least squares on the
 unspoiled training rows. "line" uses the coefficients alone and "predict" the method's own
 prediction, both on unspoiled rows; "dirty" predicts rows that are spoiled like the training rows.
+
+--sweep scores 167 further tables instead, on one split, for the worst cases as well as the mean.
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -21,7 +25,7 @@ import crm_xp
 
 from .parallel import on_all_cores
 from .reporting import make_parser, publish
-from .tables import ERRORS, FURTHER, SOURCES, Sample
+from .tables import ERRORS, FURTHER, SOURCES, SWEEP, Sample
 
 MODELS: dict[str, Callable[[], Any]] = {
     "conditional": crm_xp.ConditionalRegressor,
@@ -30,6 +34,7 @@ MODELS: dict[str, Callable[[], Any]] = {
     "Huber": lambda: make_pipeline(StandardScaler(), HuberRegressor()),
     "least squares": lambda: make_pipeline(StandardScaler(), LinearRegression(tol=1e-10)),
 }
+POOR = 1.25  # times the error of least squares
 
 
 def flag_scores(flagged: np.ndarray, bad: np.ndarray) -> dict[str, float]:
@@ -38,7 +43,9 @@ def flag_scores(flagged: np.ndarray, bad: np.ndarray) -> dict[str, float]:
     return {"F1": 2 * (flagged & bad).sum() / (flagged.sum() + bad.sum())}
 
 
-def score(source: str, seed: int) -> list[dict[str, Any]]:
+def score(
+    methods: Sequence[str], kinds: Sequence[str], source: str, seed: int
+) -> list[dict[str, Any]]:
     whole, rng, found = Sample.read(source), np.random.default_rng(seed), []
     split = train_test_split(np.arange(len(whole.y)), test_size=0.3, random_state=seed)
     train, test = map(whole.take, split)
@@ -49,15 +56,17 @@ def score(source: str, seed: int) -> list[dict[str, Any]]:
         return max(np.abs(predicted - test.y).mean(), least)
 
     limit = error(MODELS["least squares"]().fit(train.X, train.y).predict(test.X))
-    for errors in ERRORS:
+    for errors in kinds:
         seen, dirty = train.spoiled(errors, rng), test.spoiled(errors, rng)
         scores = {"find_cells": flag_scores(crm_xp.find_cells(seen.X).cell_outliers, seen.bad)}
-        for name, make in MODELS.items():
-            model = make().fit(seen.X, seen.y)
+        for name in methods:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                model = MODELS[name]().fit(seen.X, seen.y)
             predicted = {"predict": model.predict(test.X), "dirty": model.predict(dirty.X)}
             plain = {"clean": False} if name == "conditional" else {}
             predicted["line"] = model.predict(test.X, **plain)
             scores[name] = {key: error(value) / limit for key, value in predicted.items()}
+            scores[name]["warned"] = any("Redundant" not in str(w.message) for w in caught)
             if errors == "untouched" and hasattr(model, "predict_interval"):
                 lower, upper = model.predict_interval(test.X).T
                 scores[name]["% covered"] = 100 * np.mean((lower <= test.y) & (test.y <= upper))
@@ -82,13 +91,43 @@ def summarize(scores: pd.DataFrame) -> pd.DataFrame:
     return listed.loc[[*MODELS, "find_cells"]]
 
 
+def worst_cases(scores: pd.DataFrame) -> pd.DataFrame:
+    def describe(one: pd.DataFrame) -> pd.Series:
+        poor = one["predict"].dropna() > POOR
+        return pd.Series(
+            {
+                "predict": gmean(one["predict"]),
+                "worst": one["predict"].max(),
+                f"% over {POOR}": 100 * poor.mean(),
+                "% so, and silent": 100 * (poor & (one["warned"].dropna() == 0)).mean(),
+                "% warned": 100 * one["warned"].mean(),
+                "dirty": gmean(one["dirty"]),
+                "% flagged": one["% flagged"].mean(),
+                "most % flagged": one["% flagged"].max(),
+                "F1": one["F1"].mean(),
+            }
+        )
+
+    return scores.groupby(["method", "errors"]).apply(describe)
+
+
 def main() -> None:
     parser = make_parser("real", __doc__)
     parser.add_argument("--splits", type=int, default=5)
+    parser.add_argument(
+        "--sweep", nargs="*", choices=list(MODELS), help="the methods; by default all"
+    )
     options, tables = parser.parse_args(), {}
+    if options.sweep is not None:
+        run = partial(score, options.sweep or list(MODELS), ("untouched", "scattered", "slips"))
+        scores = pd.DataFrame(chain(*on_all_cores("sweep", run, SWEEP, [0], ignore=UserWarning)))
+        publish({"The sweep": worst_cases(scores)}, options.out / "sweep.md")
+        return
     for title, sources in {"Sixteen tables": SOURCES, "Fourteen more": FURTHER}.items():
         axes = sources.strip().splitlines(), range(options.splits)
-        scores = on_all_cores(title, score, *axes, ignore=UserWarning)
+        scores = on_all_cores(
+            title, partial(score, list(MODELS), ERRORS), *axes, ignore=UserWarning
+        )
         tables[f"{title}: {' / '.join(ERRORS)}"] = summarize(pd.DataFrame(chain(*scores)))
     publish(tables, options.out / "real.md")
 

@@ -1,6 +1,8 @@
 """Public tables from the Rdatasets collection, and the errors that are put into them."""
 
+import json
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -42,8 +44,11 @@ MASS/cpus: perf name estperf
 MASS/crabs: CL index
 palmerpenguins/penguins: body_mass_g year
 """
+#: For the sweep: an R package, a table, a response and the predictors, all chosen by a rule from
+#: the usable tables of the collection. Some of these regressions make little sense, like some users'.
+SWEEP = Path(__file__).with_name("sweep_tables.jsonl").read_text().splitlines()
 ERRORS = ("untouched", "rows", "scattered", "slips")
-_MOST_ROWS = 3000
+_MOST_ROWS, _MOST_SWEPT = 3000, 2000
 
 
 @dataclass(frozen=True)
@@ -54,10 +59,16 @@ class Sample:
 
     @classmethod
     def read(cls, source: str) -> "Sample":
-        name, response, *unwanted = source.replace(":", "").split()
-        frame = rdatasets.data(*name.split("/"))
-        frame = frame[frame.columns.difference(["rownames", *unwanted], sort=False)].dropna()
-        frame = frame.sample(min(len(frame), _MOST_ROWS), random_state=0)
+        """From a line of `SOURCES`, `FURTHER` or `SWEEP`."""
+        if source.startswith("["):
+            package, item, response, predictors = json.loads(source)
+            frame, most = rdatasets.data(package, item)[[response, *predictors]], _MOST_SWEPT
+        else:
+            name, response, *unwanted = source.replace(":", "").split()
+            frame, most = rdatasets.data(*name.split("/")), _MOST_ROWS
+            frame = frame[frame.columns.difference(["rownames", *unwanted], sort=False)]
+        frame = frame.dropna()
+        frame = frame.sample(min(len(frame), most), random_state=0)
         y = frame.pop(response).to_numpy(float)
         X = pd.get_dummies(frame, drop_first=True).to_numpy(float)
         X = X[:, np.ptp(X, axis=0) > 0]

@@ -45,6 +45,7 @@ class Rounds:
     def run(self, refit: bool | None, announce: Announce) -> Outcome:
         """``refit`` is None if cross-validation is to decide."""
         xp, y = backend_of(self.left_out).xp, self.problem.rows.response
+        n = self.problem.census.n_rows
         weights, discount, noise = self._first_weights(), xp.ones_like(y), Noise()
         rough = replace(self.penalty, tol=SETTINGS.rough_tol, max_iter=SETTINGS.rough_steps)
         for number in range(SETTINGS.most_rounds):
@@ -55,16 +56,19 @@ class Rounds:
             if number == 0 and self.problem.scaling.fit_intercept:
                 residuals = residuals - median(self.problem.of_used(residuals))
             fit = normal = self._normal_fit(residuals, best.coef[-1, :] / sd)
-            # Outliers that pulled the first fit must be rejected before they can stand apart.
-            if number or self._has_settled(weights, normal.weights()):
+            # Many outliers pull the first fits, and stand apart only once those have recovered.
+            n_low = self.problem.rows.count(normal.weights() < 0.5)
+            if n_low > SETTINGS.few_low * n:
+                fit = normal = self._rescaled(normal)
+            learning = number >= SETTINGS.normal_rounds or n_low <= SETTINGS.few_low * n
+            if learning:
                 fit = self._with_learned_noise(normal, noise)
             weights, previous = fit.weights(), weights
             discount, noise = fit.discount, fit.state.noise
-            if self._has_settled(previous, weights):
+            moved = self.problem.rows.count(xp.abs(weights - previous) > 0.5)
+            if learning and moved <= SETTINGS.settled_share * n:
                 break
-        rejected_if_normal = (
-            self.problem.rows.count(normal.weights() == 0) / self.problem.census.n_rows
-        )
+        rejected_if_normal = self.problem.rows.count(normal.weights() == 0) / n
         announce("path")
         folds, validation, sd = self._pose(weights * discount, power=2)
         refits = None
@@ -72,9 +76,9 @@ class Rounds:
             n_rows = xp.sum(validation.counts * (1 - self.left_out), axis=1)
             refits = Refits(folds, n_rows, self.penalty.alpha)
         path = follow_path(folds, self.penalty, validation, SETTINGS.fine_ratio, refits)
-        sparse = path.sparse and (
-            refit or path.sparse.loss <= SETTINGS.refit_margin * path.best.loss
-        )
+        # The refit's criterion assumes normal noise, so with a heavy tail it gets no margin.
+        margin = SETTINGS.refit_margin ** (1 - noise.heaviness)
+        sparse = path.sparse and (refit or path.sparse.loss <= margin * path.best.loss)
         chosen = path.sparse if sparse and path.sparse else path.best
         final = self._with_learned_noise(
             self._normal_fit(chosen.held_out, chosen.coef[-1, :] / sd), noise
@@ -82,10 +86,6 @@ class Rounds:
         return Outcome(
             path, chosen, chosen.coef / sd, sd, weights, discount, final, rejected_if_normal
         )
-
-    def _has_settled(self, before: Array, after: Array) -> bool:
-        moved = self.problem.rows.count(backend_of(after).xp.abs(after - before) > 0.5)
-        return moved <= SETTINGS.settled_share * self.problem.census.n_rows
 
     def _first_weights(self) -> Array:
         """Huber's, about the median of y.
@@ -141,20 +141,20 @@ class Rounds:
 
     def _with_learned_noise(self, fit: RowFit, start: Noise) -> RowFit:
         rows, state = self.problem.rows, fit.state
-        xp, X, fitted = (
-            backend_of(fit.residuals).xp,
-            rows.design[:, 1:],
-            rows.response - fit.residuals,
-        )
+        X, fitted = rows.design[:, 1:], rows.response - fit.residuals
         some = Residuals.of(X, self.problem.labels, fitted, fit.net_residuals, rows.used)
         noise = start.learned(some, state.scale, self.noise, normality=1.0)
         fit = replace(fit, state=replace(state, noise=noise), excess=noise.excess(X, fitted))
-        for _ in range(SETTINGS.scale_steps if noise.heaviness else 0):
-            # A median says nothing of a long tail, so take the conditional method's scale.
-            weights = rows.counted(fit.weights())
+        return self._rescaled(fit) if noise.heaviness else fit
+
+    def _rescaled(self, fit: RowFit) -> RowFit:
+        """With the conditional method's scale: a median ignores a tail, and outliers inflate it."""
+        xp, state = backend_of(fit.residuals).xp, fit.state
+        for _ in range(SETTINGS.scale_steps):
+            weights = self.problem.rows.counted(fit.weights())
             variance = float(xp.sum(weights * fit.net_residuals**2) / xp.sum(weights))
-            scale = max((variance / noise.kept_variance(fit.state.scale)) ** 0.5, state.scale)
-            fit = replace(fit, state=replace(fit.state, scale=scale))
+            scale = (variance / state.noise.kept_variance(fit.state.scale)) ** 0.5
+            fit = replace(fit, state=replace(state, scale=max(scale, state.least_scale)))
         return fit
 
     def _scale(self, residuals: Array) -> float:

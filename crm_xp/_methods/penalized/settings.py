@@ -12,7 +12,11 @@ class PenalizedSettings:
 
     # The rounds that find the rows' weights need only a rough path.
     first_corner: float = 2.5  # scales of y from its median, within which the first weights are 1
-    most_rounds: int = 4
+    #: The first rounds take the noise for normal, unless under this share of the rows get less than
+    #: half a weight. Normal noise gives 1% of them that.
+    normal_rounds: int = 2
+    few_low: float = 0.1
+    most_rounds: int = 5
     scale_steps: int = 4  # of the fixed point for a heavy tail's scale, which leave a few percent
     settled_share: float = 0.02  # of the rows, whose weights may still move by a half
     rough_ratio: float = 0.64  # of successive penalties
