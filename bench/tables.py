@@ -45,7 +45,7 @@ MASS/crabs: CL index
 palmerpenguins/penguins: body_mass_g year
 """
 #: For the sweep: an R package, a table, a response and the predictors, all chosen by a rule from
-#: the usable tables of the collection. Some of these regressions make little sense, like some users'.
+#: the usable tables of the collection. Some of these regressions make little sense, as users' may.
 SWEEP = Path(__file__).with_name("sweep_tables.jsonl").read_text().splitlines()
 ERRORS = ("untouched", "rows", "scattered", "slips")
 _MOST_ROWS, _MOST_SWEPT = 3000, 2000

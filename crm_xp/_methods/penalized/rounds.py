@@ -76,8 +76,8 @@ class Rounds:
             n_rows = xp.sum(validation.counts * (1 - self.left_out), axis=1)
             refits = Refits(folds, n_rows, self.penalty.alpha)
         path = follow_path(folds, self.penalty, validation, SETTINGS.fine_ratio, refits)
-        # The refit's criterion assumes normal noise, so with a heavy tail it gets no margin.
-        margin = SETTINGS.refit_margin ** (1 - noise.heaviness)
+        # The refit's criterion assumes equal noise, and gets no margin where that fails.
+        margin = SETTINGS.refit_margin if noise.local is None else 1.0
         sparse = path.sparse and (refit or path.sparse.loss <= margin * path.best.loss)
         chosen = path.sparse if sparse and path.sparse else path.best
         final = self._with_learned_noise(
