@@ -77,6 +77,10 @@ def _from_1(old: Fields) -> Fields:
     new = {_RENAMED_IN_2.get(name, name): value for name, value in old.items()}
     if kind == "uncertainty":
         new["tails"] = (old["tails"], old["tails"])
+    if kind == "marginals":
+        new["knee"] = -1.5
+    if kind == "imputer":
+        new["determined"] = 0.02
     if kind == "tied tails":
         new[TAG] = "discrete tails"
     if kind == "cleaner":

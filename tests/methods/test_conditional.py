@@ -230,7 +230,7 @@ def test_one_step_is_weighted_least_squares(rng):
     blocks = np.cov(rng.normal(size=(3, 9)))
     lists = CellLists.of(unknown)
     imputed = Imputed(np.arange(60), lists, lists.pick(X[:, 1:]), lists.blocks(blocks))
-    line = RegressionState(coef, 1.3, 0.0, np.arange(4))
+    line = RegressionState(coef, 1.3, 0.0, np.arange(4), largest_slope=1e12)
     step = line.improved(FilledRows(X, y, [imputed]).sums(line))[0]
     variance = 1.3**2 + np.array([(coef[1:] * c) @ blocks @ (coef[1:] * c) for c in unknown])
     weights = np.maximum(1 - (y - X @ coef) ** 2 / variance / 4.685061**2, 0) ** 2 / variance

@@ -8,6 +8,8 @@ from narwhals.dependencies import get_pandas
 from crm_xp._core.backends import Array, backend_of, is_array, is_partitioned, is_sparse
 from crm_xp._core.errors import InputError, InputTypeError
 
+LARGEST_EXACT = 2**53  # Up to here, float64 holds every integer.
+
 
 def as_float_array(data: Any, name: str) -> Array:
     """float32 and float64 pass uncopied. Half precision becomes float32, and the rest float64."""
@@ -34,6 +36,31 @@ def as_float_array(data: Any, name: str) -> Array:
     narrow = xp.isdtype(data.dtype, "real floating") and xp.finfo(data.dtype).bits < 32
     with backend.current():
         return xp.astype(data, xp.float32 if narrow else backend.widest_float)
+
+
+def long_integers(data: Any) -> Array:
+    """``data`` if it is an array of integers of which float64 would round some; else None."""
+    if not is_array(data) or isinstance(data, np.ma.MaskedArray):
+        return None
+    backend = backend_of(data)
+    xp, data = backend.xp, backend.adopt(data)
+    with backend.current():
+        wide = data.dtype in (xp.int64, xp.uint64) and backend.widest_float == xp.float64
+        return (
+            data
+            if wide and bool(xp.any(xp.abs(xp.astype(data, xp.float64)) >= LARGEST_EXACT))
+            else None
+        )
+
+
+def keep_integers(values: Array, given: Array) -> Array:
+    """``values`` as integers, with all the digits of the ``given`` ones that were not replaced."""
+    backend = backend_of(values)
+    xp, limits = backend.xp, backend.xp.iinfo(given.dtype)
+    rounded = backend.clip(xp.round(values), float(limits.min), float(np.nextafter(limits.max, 0)))
+    return xp.where(
+        values == xp.astype(given, values.dtype), given, xp.astype(rounded, given.dtype)
+    )
 
 
 def refuse_partitioned(data: Any, name: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from crm_xp._core.errors import InputError, InputTypeError
 
-from .arrays import refuse_partitioned
+from .arrays import LARGEST_EXACT, keep_integers, refuse_partitioned
 from .encoding import decode, encode, level_codes
 from .schema import Column, Schema
 
@@ -73,6 +73,9 @@ def record_array(columns: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _restore(features: np.ndarray, series: Any, column: Column) -> Any:
+    if series.dtype.is_integer() and np.abs(features).max() >= LARGEST_EXACT:
+        given = series.fill_null(0).to_numpy()
+        return keep_integers(features[:, 0], given)
     if column.levels is None:
         return features[:, 0] > 0.5 if series.dtype == nw.Boolean else features[:, 0]
     # Copying from a row that has the level keeps the column's dtype, whatever it is.

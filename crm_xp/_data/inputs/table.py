@@ -21,7 +21,7 @@ from crm_xp._core.backends import (
 from crm_xp._core.errors import InputError, InputTypeError
 
 from . import frames
-from .arrays import as_float_array, first_true
+from .arrays import as_float_array, first_true, keep_integers, long_integers
 from .encoding import as_numbers, describe_column
 from .limits import check_memory
 from .schema import Schema
@@ -39,6 +39,7 @@ class Table:
     frame: Any = None
     #: For a partition, the position of its first row in the whole table.
     first_row: int = 0
+    integers: Array = None  # X itself, if it is an array of integers that ``values`` has rounded
 
     def describe_row(self, row: int) -> str:
         labels, position = frames.row_labels(self.frame), self.first_row + row
@@ -47,9 +48,9 @@ class Table:
 
     def like_values(self, values: Array) -> Any:
         """Complete features in the form that X came in."""
-        return (
-            values if self.frame is None else frames.values_frame(values, self.frame, self.schema)
-        )
+        if self.frame is not None:
+            return frames.values_frame(values, self.frame, self.schema)
+        return values if self.integers is None else keep_integers(values, self.integers)
 
     def like_cells(self, cells: Array) -> Any:
         """A result for each cell in the form that X came in."""
@@ -82,7 +83,7 @@ def read_new_rows(
     given = Schema.unnamed(values.shape[1]) if frame is None else Schema.of_names(frame.columns)
     check_columns(given, schema, source)
     values = values if frame is None else frames.encode_frame(frame, schema)
-    table = Table(values, schema, frame, first_row=first_row)
+    table = Table(values, schema, frame, first_row, long_integers(X))
     return table, _has_missing(table, "X")
 
 
@@ -132,7 +133,11 @@ def computing(table: Table, backend: str | None = None, device: Any = None) -> I
 def _describe(X: Any, name: str, intercept: bool, lenient: bool) -> Table:
     frame, values = _open(X, name)
     if frame is None:
-        return Table(backend_of(values).adopt(values), Schema.unnamed(values.shape[1]))
+        return Table(
+            backend_of(values).adopt(values),
+            Schema.unnamed(values.shape[1]),
+            integers=long_integers(X),
+        )
     refuse_one_text_column(frame, name)
     columns = map(describe_column, frame.iter_columns())
     schema = Schema.of_columns(columns, intercept, lenient, frame.implementation.name.lower())

@@ -19,6 +19,10 @@ _DATE = re.compile(
     r"|[^\W\d]{3,9} \d\d?, \d{4})([T ]\d.*)?\s*"
 )
 _QUANTITY = re.compile(r"\s*[-+]?\d[\d.,]*\s*((?:[^\W\d]|°)\D{0,11}[23]?)")
+#: Not what can carry meaning: a mark before a digit, or a sign such as that of "A-".
+_PUNCTUATION = re.compile(
+    r"""(?<=[^\W\d])\s*[-\u2013/]\s*(?=[^\W\d])|[.,:;_](?!\d)|(?<=[^\W\d])[!?"'\u2019]"""
+)
 #: With fewer labels than this, such as "2 doors" and "4 doors", they may well be meant as levels.
 _FEWEST_QUANTITIES = 5
 _NEARLY_EMPTY = 0.8
@@ -57,11 +61,12 @@ def warn_of_labels(name: Any, labels: list[Any], declared: bool) -> None:
         )
     spellings = defaultdict(list)
     for label in filter(lambda label: isinstance(label, str), labels):
-        spellings["".join(unicodedata.normalize("NFKC", label).casefold().split())].append(label)
+        plain = _PUNCTUATION.sub("", unicodedata.normalize("NFKC", label).casefold())
+        spellings["".join(plain.split())].append(label)
     if twins := [" and ".join(map(ascii, same)) for same in spellings.values() if len(same) > 1]:
         warn(
-            f"Column {name!r} has labels that differ only in case, spaces or Unicode form, and "
-            f"each gets a level: {'; '.join(twins[:3])}. Give them one spelling."
+            f"Column {name!r} has labels that differ only in case, spaces, punctuation or Unicode "
+            f"form, and each gets a level: {'; '.join(twins[:3])}. Give them one spelling."
         )
 
 

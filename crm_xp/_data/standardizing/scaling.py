@@ -1,6 +1,6 @@
 """The frame of reference of a fit: the units of X and of y."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
@@ -9,6 +9,7 @@ from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Workplace
 from crm_xp._format import stored_as
 
+from .codes import find_codes
 from .columns import UNUSABLE, ColumnSummary, summarize_columns
 from .units import CENTERS, SCALES, Units, choose_units, has_zero_scale
 
@@ -31,6 +32,7 @@ class ScalingOptions:
     exact_qn: bool = False
     #: Whether a penalty lets X have any shape, and redundant columns.
     penalized: bool = False
+    codes: bool = False  # whether codes that are nearer than fill values are sought too
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
@@ -89,7 +91,7 @@ class Scaling:
 def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Scaling:
     """The units of ``y`` are in its own float type, which may be wider than that of ``X``."""
     x_columns, flaggable = describe_predictors(
-        X, schema, options.protect, move_like(y, X), options.exact_qn
+        X, schema, options.protect, move_like(y, X), options.exact_qn, options.codes
     )
     pairs = [(X, x_columns), (y[:, None], summarize_columns(y[:, None], exact=options.exact_qn))]
     center, scale = options.center if options.fit_intercept else None, options.scale
@@ -101,14 +103,25 @@ def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) 
 
 
 def describe_predictors(
-    X: Array, schema: Schema, protect: Any, y: Array = None, exact: bool = False
+    X: Array,
+    schema: Schema,
+    protect: Any,
+    y: Array = None,
+    exact: bool = False,
+    codes: bool = False,
 ) -> tuple[ColumnSummary, Array]:
     """The columns' statistics, and which may be flagged. ``y`` can vouch for a repeated value."""
     backend, auto = backend_of(X), isinstance(protect, str) and protect == "auto"
     listed = False if auto or protect is None else schema.select(protect, "protect")
     flaggable = backend.asarray(~(schema.categorical | listed))
     columns = summarize_columns(X, y, flaggable, exact)
-    binary = columns.two_valued & backend.xp.isnan(columns.fill_values[:, 0])
+    if codes and (found := find_codes(X, columns.fill_values, y, flaggable, schema)) is not None:
+        coded = (found[:, 0] == X) | (found[:, 1] == X)
+        columns = summarize_columns(backend.xp.where(coded, backend.xp.nan, X), y, flaggable, exact)
+        columns = replace(
+            columns, fill_values=backend.xp.concat([columns.fill_values, found], axis=1)
+        )
+    binary = columns.two_valued & backend.xp.all(backend.xp.isnan(columns.fill_values), axis=1)
     return columns, flaggable & ~binary if auto else flaggable
 
 

@@ -61,12 +61,13 @@ def find_cells(
     check_rows(table.values.shape[0])
     with computing(table, backend, device) as place:
         X = place.values
-        units = choose_units(X, *describe_predictors(X, table.schema, protect))
+        units = choose_units(X, *describe_predictors(X, table.schema, protect, codes=True))
         rows = place.receive(StandardizedRows.of_predictors(X, units))
-        cleaner = Cleaner.learn(rows, place.receive(units.standardized()), rng)
+        cleaner = Cleaner.learn(rows, place.receive(units.standardized()), units, rng)
         if false_alarms is not None:
             cleaner = cleaner.with_offset(cleaner.model.offset_for(false_alarms))
         cells = replacements(table, rows, cleaner.examine(rows), units)
+        cleaner = cleaner.trained_on(rows)
         del rows, place, X
         cleaner = replace(cleaner, units=units, model=cleaner.model.for_new_rows())
         return CellFit(**vars(lay_out(table, cells)), _cleaner=move_like(cleaner, table.values))

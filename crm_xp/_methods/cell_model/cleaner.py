@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
+from crm_xp._core.errors import warn
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.rows import StandardizedRows
@@ -41,15 +42,18 @@ class Cleaner:
     #: As in `Offset`, which says how a fit with a response treats new rows.
     log_odds_offset: Array | float = 0.0
     credible: Array = None
+    flag_shares: Array = None  # (p,) in the training rows
 
     @classmethod
-    def learn(cls, rows: StandardizedRows, units: Units, rng: np.random.Generator) -> "Cleaner":
-        """The rows' response, if they have one, is used only to confirm far modes."""
+    def learn(
+        cls, rows: StandardizedRows, units: Units, user: Units, rng: np.random.Generator
+    ) -> "Cleaner":
+        """``user`` led to the standardised ``units``. A response only confirms far modes."""
         rows = learning_sample(rows, rng)
         (X, gaps), (n, p) = predictors_and_gaps(rows), rows.flagged.shape
         wide = n < SETTINGS.rows_for_a_scatter * p and (p > 3 * SETTINGS.partners or n <= p + 1)
         kind = WideModel if wide else FullModel
-        return cls(units, kind.learn(X, gaps, units.flaggable, rows.response, CellMechanisms()))
+        return cls(units, kind.learn(X, gaps, move_like(user, X), rows.response, CellMechanisms()))
 
     def with_offset(self, offset: Array | float) -> "Cleaner":
         return replace(self, model=self.model.with_offset(offset))
@@ -64,7 +68,33 @@ class Cleaner:
     def find(self, table: Table, as_levels: bool = True) -> Replacements:
         """Without ``as_levels``, a missing label's dummies hold its levels' probabilities."""
         rows = StandardizedRows.of_predictors(table.values, self.units)
-        return replacements(table, rows, self.examine(rows), self.units, as_levels)
+        cells = replacements(table, rows, self.examine(rows), self.units, as_levels)
+        self._check_drift(rows, table.schema)
+        return cells
+
+    def trained_on(self, rows: StandardizedRows) -> "Cleaner":
+        """With the shares of flags in these rows, for new ones to be compared with."""
+        xp, n = backend_of(rows.design).xp, rows.flagged.shape[0]
+        return replace(
+            self,
+            flag_shares=xp.astype(xp.count_nonzero(rows.flagged, axis=0), rows.design.dtype) / n,
+        )
+
+    def _check_drift(self, rows: StandardizedRows, schema: Schema) -> None:
+        xp, n = backend_of(rows.design).xp, rows.flagged.shape[0]
+        if self.flag_shares is None or n < SETTINGS.drift_cells:
+            return
+        counts = xp.astype(xp.count_nonzero(rows.flagged, axis=0), rows.design.dtype)
+        drifting = (counts >= SETTINGS.drift_cells) & (
+            counts > n * (self.flag_shares + SETTINGS.drift_share)
+        )
+        if bool(xp.any(drifting)):
+            warn(
+                "Far more cells are flagged in these rows than in training, in "
+                f"{schema.describe(np.flatnonzero(to_numpy(drifting)))}, and they were imputed. If "
+                "the values have truly moved, refit on recent rows, protect such a column, or "
+                "predict with clean=False."
+            )
 
     def complete(self, table: Table, slopes: Array) -> tuple[Array, Array]:
         """The cleaned rows, and the variance that this adds to their product with ``slopes``."""

@@ -7,8 +7,7 @@ from crm_xp._core.backends import Array, backend_of, cut, map_arrays
 from crm_xp._data.standardizing.rows import StandardizedRows
 
 from .imputation import Imputed
-
-_CERTAIN = 30.0  # Log odds that no tail outweighs.
+from .settings import SETTINGS
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,11 @@ class Offset:
         if self.credible is None:
             return self.usual
         xp = backend_of(X).xp
-        return xp.where(xp.abs(X - self.origin) <= self.credible, self.usual + 0 * X, _CERTAIN)
+        beyond = ~(xp.abs(X - self.origin) <= self.credible)
+        few = xp.count_nonzero(beyond, axis=1, keepdims=True) <= SETTINGS.most_incredible
+        return xp.where(
+            beyond, SETTINGS.incredible_odds * xp.astype(few, X.dtype), self.usual + 0 * X
+        )
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from crm_xp._core.backends import Array
 from crm_xp._data.standardizing.fill_values import FAR
 from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 
 from .findings import Findings, Offset, batches, predictors_and_gaps
@@ -23,10 +24,16 @@ class FullModel:
 
     @classmethod
     def learn(
-        cls, X: Array, gaps: Array, flaggable: Array, y: Array, use: CellMechanisms
+        cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
     ) -> "FullModel":
-        cells, odds = learn_cells(X, gaps, flaggable, y, use)
-        return cls(cells, Imputer.learn(cells, X, gaps | (odds > 0), use))
+        return cls.learn_with_odds(X, gaps, units, y, use)[0]
+
+    @classmethod
+    def learn_with_odds(
+        cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
+    ) -> tuple["FullModel", Array]:
+        cells, odds = learn_cells(X, gaps, units, y, use)
+        return cls(cells, Imputer.learn(cells, X, gaps | (odds > 0), units, use)), odds
 
     def examine(self, rows: StandardizedRows, offset: Offset, slopes: Array) -> Findings:
         certain = ~rows.complete | (rows.largest_cell > FAR)
@@ -35,7 +42,7 @@ class FullModel:
         for batch, some in batches(rows, index):
             X, gaps = predictors_and_gaps(batch)
             odds = find_flags(self.cells, X, gaps, lambda odds, row, _: odds + offset.at(row.X))
-            imputed = self.imputer.impute(X, gaps | (odds > 0))
+            odds, imputed = self.imputer.resolve(self.cells, X, gaps, odds)
             found.append(Findings.of(batch, some, odds, imputed, slopes))
         return Findings.joined(found)
 

@@ -2,21 +2,23 @@
 
 from dataclasses import dataclass, replace
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._core.linalg.conditioning import map_like_rows
 from crm_xp._core.linalg.subsets import CellLists
+from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 
 from .learn import first_rows, update_rows
 from .model import CellModel, Row, RowModel
+from .relations import Relations
 from .settings import SETTINGS, CellMechanisms
 
 
-def bounded(values: Array, sd: Array, lowest: Array, highest: Array) -> Array:
-    """Imputations within a range, unless their rows determine that they lie outside it."""
+def bounded(values: Array, sd: Array, lowest: Array, highest: Array, determined: float) -> Array:
+    """Imputations within limits, unless their ``sd`` is so small that they are ``determined``."""
     xp = backend_of(values).xp
     inside = xp.minimum(xp.maximum(values, lowest), highest)
-    return xp.where((sd < SETTINGS.determined) & (xp.abs(values - inside) > 2 * sd), values, inside)
+    return xp.where((sd < determined) & (xp.abs(values - inside) > 2 * sd), values, inside)
 
 
 @dataclass(frozen=True)
@@ -55,19 +57,21 @@ class Imputed:
 @dataclass(frozen=True)
 class Imputer:
     model: RowModel
-    lowest: Array  # (p,) of the good cells
+    lowest: Array  # (p,) the limits of an imputation
     highest: Array
+    #: An imputation with a smaller error is exempt from them. By default, only a known value is.
+    determined: float = 1e-12
 
     @classmethod
-    def learn(cls, cells: CellModel, X: Array, unknown: Array, use: CellMechanisms) -> "Imputer":
+    def learn(
+        cls, cells: CellModel, X: Array, unknown: Array, units: Units, use: CellMechanisms
+    ) -> "Imputer":
         """With the columns' maps or without them, whichever predicts the good cells better.
 
         The maps suit columns that vary by factors, but they bend sums and differences.
         """
         xp, model = backend_of(X).xp, cells.rows
-        lowest = xp.min(xp.where(unknown, model.marginals.median, X), axis=0)
-        highest = xp.max(xp.where(unknown, model.marginals.median, X), axis=0)
-        mapped = cls(model, lowest, highest)
+        mapped = cls(model, *_limits(cells, X, unknown, units))
         if model.marginals.skew is None or not use.imputing_without_maps:
             return mapped
         model = first_rows(model.marginals.straight(), X, unknown, model.dof)
@@ -79,8 +83,24 @@ class Imputer:
             straight if float(xp.sum(xp.where(model.marginals.discrete, 0.0, gain))) > 0 else mapped
         )
 
+    def resolve(
+        self, cells: CellModel, X: Array, gaps: Array, odds: Array
+    ) -> tuple[Array, list[Imputed]]:
+        """From a search's ``odds``, the final ones and the imputations.
+
+        An outlying cell that structure explains is listed with its own value. It does not inform
+        the other imputations, since it does not follow the joint model.
+        """
+        final = cells.given_structure(X, gaps, odds)
+        imputed = self.impute(X, gaps | (odds > 0))
+        if cells.structure or cells.relations:
+            imputed = [
+                _with_known_values(part, X, gaps | (final > 0), cells.relations) for part in imputed
+            ]
+        return final, imputed
+
     def impute(self, X: Array, unknown: Array) -> list[Imputed]:
-        """Conditional medians, within the range of each column's good cells."""
+        """Conditional medians, within the limits."""
         xp, mean = backend_of(X).xp, self.model.scatter.mean
 
         def impute(some: Array) -> Imputed:
@@ -89,8 +109,10 @@ class Imputer:
             slope = row.lists.pick(slope) * xp.sqrt(self.model.overfit * row.inflation)[:, None]
             covariance = row.covariance * slope[:, :, None] * slope[:, None, :]
             cells = Imputed(some, row.lists, row.lists.pick(values), covariance)
-            limits = map(row.lists.look_up, (self.lowest, self.highest))
-            return replace(cells, values=bounded(cells.values, cells.sd, *limits))
+            lowest, highest = map(row.lists.look_up, (self.lowest, self.highest))
+            return replace(
+                cells, values=bounded(cells.values, cells.sd, lowest, highest, self.determined)
+            )
 
         (rows,) = xp.nonzero(xp.any(unknown, axis=1))
         return [part for _, part in map_like_rows(impute, rows, unknown, X)]
@@ -104,8 +126,47 @@ class Imputer:
             row = Row.at(self.model, X, unknown, some)
             residual, sd = row.residuals
             values, slope = self.model.marginals.back(row.mapped - residual)
-            values = bounded(values, sd * slope, self.lowest, self.highest)
+            values = bounded(values, sd * slope, self.lowest, self.highest, self.determined)
             return xp.sum(xp.where(row.cells, 0.0, xp.abs(values - row.X)), axis=0)
 
         parts = map_like_rows(errors, backend.arange(X.shape[0]), unknown, X)
         return sum(part for _, part in parts) + xp.finfo(X.dtype).eps
+
+
+def _with_known_values(
+    part: Imputed, X: Array, unknown: Array, relations: Relations | None
+) -> Imputed:
+    """With no error for the cells that are kept after all, or that a relation gives."""
+    backend, values, unknown = backend_of(X), take(X, part.rows), take(unknown, part.rows)
+    xp = backend.xp
+    if relations is not None:
+        solutions, solved = relations.solve(values, unknown)
+        values, unknown = xp.where(solved, solutions, values), unknown & ~solved
+    still = backend.take_along(unknown, part.columns)
+    covariance = xp.where(still[:, :, None] & still[:, None, :], part.covariance, 0.0)
+    return replace(
+        part, values=xp.where(still, part.values, part.lists.pick(values)), covariance=covariance
+    )
+
+
+def _limits(cells: CellModel, X: Array, unknown: Array, units: Units) -> list[Array]:
+    """The range of each column's good cells, and further as far as its row predicts it."""
+    backend, model = backend_of(X), cells.rows
+    xp, good = backend.xp, backend.xp.where(unknown, model.marginals.median, X)
+    lowest, highest = xp.min(good, axis=0), xp.max(good, axis=0)
+    inflation = xp.linalg.diagonal(model.scatter.precision) * xp.linalg.diagonal(
+        model.scatter.covariance
+    )
+    r_squared = xp.where(model.marginals.discrete, 0.0, backend.clip(1 - 1 / inflation, 0.0, 1.0))
+    extension, zero = (
+        (highest - lowest) * r_squared**SETTINGS.extension_power,
+        units.standardize(0 * lowest),
+    )
+
+    def limit(end: Array, sign: int) -> Array:
+        is_bound = xp.count_nonzero(good == end, axis=0) >= SETTINGS.cells_at_a_bound
+        to_zero = sign * (zero - end)
+        room = xp.where(to_zero >= 0, xp.minimum(extension, to_zero), extension)
+        return xp.where(is_bound, end, end + sign * room)
+
+    return [limit(lowest, -1), limit(highest, 1)]

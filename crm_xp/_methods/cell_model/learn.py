@@ -12,12 +12,15 @@ from crm_xp._core.linalg.sums import Moments, Scatter
 from crm_xp._core.statistics.location import median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
 from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.units import Units
 
-from .densities import NORMAL_DOF, column_tails, median_size, row_tails
+from .densities import NORMAL_DOF, column_tails, log_bad, median_size, row_tails
 from .marginals import Marginals
 from .model import CellModel, Row, RowModel
+from .relations import Relations
 from .search import doubtful_rows, search, suspects
 from .settings import SETTINGS, CellMechanisms
+from .structure import Component, Groups, Trends, WideResiduals
 
 #: Improves on the conditional means and covariances of some rows, given their indices.
 Sharpen = Callable[[Row, Array], tuple[Array, Array]]
@@ -39,34 +42,86 @@ def learning_sample(
 
 
 def learn_cells(
-    X: Array, gaps: Array, flaggable: Array, y: Array, use: CellMechanisms
+    X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
 ) -> tuple[CellModel, Array]:
-    """The model of standardised rows, and their cells' log odds. ``y`` may be None."""
-    marginals = Marginals.learn(X, ~gaps, y, use)
-    first = marginals.probe(X, ~gaps) if use.skew_probe else marginals
-    model, flagged = _with_light_tails(first, X, gaps, flaggable)
-    if marginals.skew is not None:
-        # Many one-sided errors pass for skew, which then shows in the flagged cells alone.
-        unflagged = Marginals.learn(X, ~(gaps | flagged), y, use)
-        marginals = unflagged if unflagged.skew is None else marginals
-    if marginals is not model.rows.marginals:
-        model, flagged = _with_light_tails(marginals, X, gaps, flaggable)
-    if (
-        X.shape[0] * X.shape[1] >= SETTINGS.large_table
-    ):  # It may stop early, and EM is slow to lower ε.
-        certain = backend_of(X).xp.where(flagged, 0 * X + inf, -inf)
-        model = _update_bad_shares(model, certain, gaps)
-    for ridge in SETTINGS.heavy_tail_ridges:
+    """The model of standardised rows, and their cells' log odds before structure explains any.
+
+    ``units`` lead from the user's to those of ``X``, and ``y`` may be None.
+    """
+    xp, (model, outlying, flagged) = (
+        backend_of(X).xp,
+        _first_model(X, gaps, units.flaggable, y, use),
+    )
+    if use.relations and _has_tight_columns(model):
+        model = replace(
+            model, relations=Relations.find(X, gaps | flagged, units.flaggable, units.scale)
+        )
+    if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
+        # It may stop early, and EM is slow to lower ε.
+        model = _update_bad_shares(model, xp.where(flagged, 0 * X + inf, -inf), gaps)
+    for number, ridge in enumerate(SETTINGS.heavy_tail_ridges):
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
         model = update_tails(model, X, gaps, flagged) if use.heavy_tails else model
-        odds = search(model, X, gaps, flagged)
-        settled = has_settled(flagged, odds > 0) and _is_negligible(ridge, model.rows)
-        flagged, model = odds > 0, _update_bad_shares(model, odds, gaps)
+        odds = search(model, X, gaps, outlying)
+        settled = has_settled(outlying, odds > 0) and _is_negligible(ridge, model.rows)
+        outlying, last = odds > 0, settled or ridge == SETTINGS.heavy_tail_ridges[-1]
+        if number == 0 or last:
+            model = replace(model, structure=_learn_structure(model, X, gaps, outlying, use))
+        # Cells that structure explains stay in the scatter, or each pass would flag more of them.
+        explained = model.given_structure(X, gaps, odds)
+        flagged, model = explained > 0, _update_bad_shares(model, explained, gaps)
         if not use.clustered_errors:
             model = replace(model, further_share=model.bad_share)
-        if settled:
+        if last:
             break
-    return model, odds
+    return replace(
+        model, trends=Trends.learn(X, model.rows.marginals.forward(X), gaps | flagged)
+    ), odds
+
+
+def _first_model(
+    X: Array, gaps: Array, flaggable: Array, y: Array, use: CellMechanisms
+) -> tuple[CellModel, Array, Array]:
+    """The columns' maps, and a model with light tails. Returns as `_with_light_tails` does."""
+    marginals = Marginals.learn(X, ~gaps, y, use)
+    first = marginals.probe(X, ~gaps) if use.skew_probe else marginals
+    model, outlying, flagged = _with_light_tails(first, X, gaps, flaggable, use)
+    if marginals.skew is not None:
+        # One-sided errors and groups pass for skew, which then shows in the outlying cells alone.
+        usual = Marginals.learn(X, ~(gaps | outlying), y, use)
+        marginals = usual if usual.skew is None else marginals
+    if marginals is first:
+        return model, outlying, flagged
+    return _with_light_tails(marginals, X, gaps, flaggable, use)
+
+
+def _has_tight_columns(model: CellModel) -> bool:
+    """Whether two are predicted well enough to be in an exact relation that the maps bend."""
+    xp, precision = backend_of(model.width).xp, model.rows.scatter.precision
+    sd = model.width / xp.sqrt(xp.linalg.diagonal(precision))
+    return int(xp.count_nonzero(model.flaggable & (sd < SETTINGS.bent_residual))) >= 2
+
+
+def _learn_structure(
+    model: CellModel, X: Array, gaps: Array, outlying: Array, use: CellMechanisms
+) -> tuple[Component, ...]:
+    def measure(row: Row) -> tuple[Array, ...]:
+        return *row.residuals, model.log_good(row)
+
+    xp, z = backend_of(X).xp, model.rows.marginals.forward(X)
+    residual, sd, log_good = _by_row(measure, model.rows, X, gaps | outlying)
+    z = xp.where(gaps, 0.0, z)
+    groups = Groups.learn(z, residual, outlying) if use.groups else None
+    # The share of errors is the table's, so a column's excess of outlying cells needs a reason.
+    others = xp.exp(log_good) + max(model.bad_share, model.further_share) * xp.exp(log_bad(z))
+    others = others if groups is None else others + groups.density(X, z, residual)
+    judged = ~gaps & model.flaggable & ~model.rows.marginals.discrete
+    wide = (
+        WideResiduals.learn(z, residual, sd * model.width, others, judged)
+        if use.wide_residuals
+        else None
+    )
+    return tuple(part for part in (groups, wide) if part is not None)
 
 
 def has_settled(before: Array, after: Array) -> bool:
@@ -89,23 +144,44 @@ def _is_negligible(ridge: float, model: RowModel) -> bool:
 
 
 def _with_light_tails(
-    marginals: Marginals, X: Array, gaps: Array, flaggable: Array
-) -> tuple[CellModel, Array]:
-    """The first passes take the tails for normal, or a cluster of errors would pass for a tail."""
+    marginals: Marginals, X: Array, gaps: Array, flaggable: Array, use: CellMechanisms
+) -> tuple[CellModel, Array, Array]:
+    """The first passes take the tails for normal, or a cluster of errors would pass for a tail.
+
+    Returns the model, the cells that are flagged or belong to a group, and those that are flagged.
+    """
     xp = backend_of(X).xp
     ones = xp.ones_like(marginals.scale)
     rows = first_rows(marginals, X, gaps)
-    model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, *[SETTINGS.first_bad_share] * 2)
+    share = SETTINGS.first_bad_share
+    model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, share, share)
     flagged = suspects(model, X, gaps)
     model = replace(model, rows=first_rows(marginals, X, gaps | flagged))
+    in_groups = None
     for ridge in SETTINGS.light_tail_ridges:
         index = doubtful_rows(model, X, xp.any(gaps | flagged, axis=1), 0.0)
         flagged = search(model, X, gaps, flagged, None, index, xp.zeros_like(X)) > 0
+        if in_groups is None:
+            in_groups = _in_groups(model, X, gaps, flagged) if use.groups else flagged & False
+        flagged &= ~in_groups
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
         some = _rows_for_tails(X)
         t, _, _ = studentize(model.rows, X[some, :], (gaps | flagged)[some, :])
         model = replace(model, width=MAD_CONSISTENCY * median_size(t, ~gaps[some, :])[0])
-    return model, flagged
+    return model, flagged | in_groups, flagged
+
+
+def _in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) -> Array:
+    """A group must enter the scatter early, so that the model can learn what sets it apart."""
+    xp = backend_of(X).xp
+    if int(xp.max(xp.count_nonzero(outlying, axis=0))) < SETTINGS.fewest_in_group:
+        return outlying & False
+    (residual,) = _by_row(lambda row: row.residuals[:1], model.rows, X, gaps | outlying)
+    z = xp.where(gaps, 0.0, model.rows.marginals.forward(X))
+    groups = Groups.learn(z, residual, outlying)
+    if groups is None:
+        return outlying & False
+    return outlying & (groups.density(X, z, residual) > model.bad_share * xp.exp(log_bad(z)))
 
 
 def first_rows(marginals: Marginals, X: Array, unknown: Array, dof: float = NORMAL_DOF) -> RowModel:
@@ -146,30 +222,39 @@ def _row_model(
     return RowModel.of(marginals, Scatter.of(moments.mean, covariance, ridges), dof, n)
 
 
-def studentize(model: RowModel, X: Array, unknown: Array) -> tuple[Array, Array, Array]:
+def _by_row(
+    measure: Callable[[Row], tuple[Array, ...]], model: RowModel, X: Array, unknown: Array
+) -> list[Array]:
+    """The arrays that ``measure`` gives for chunks of rows, for all rows."""
+    backend, n = backend_of(X), X.shape[0]
+    found: list[Array] = []
+    for some, parts in map_like_rows(
+        lambda i: measure(Row.at(model, X, unknown, i)), backend.arange(n), unknown, X
+    ):
+        if some.shape[0] == n:
+            return list(parts)
+        found = found or [
+            backend.xp.empty((n, *a.shape[1:]), dtype=a.dtype, device=backend.device) for a in parts
+        ]
+        found = [
+            backend.put_rows(whole, some, part) for whole, part in zip(found, parts, strict=True)
+        ]
+    return found
+
+
+def studentize(model: RowModel, X: Array, unknown: Array) -> list[Array]:
     """Each cell's standardised residual t, and each row's d² and k."""
-    backend, p = backend_of(X), X.shape[1]
-    xp = backend.xp
-
-    def measure(some: Array) -> Array:
-        row = Row.at(model, X, unknown, some)
-        residual, sd = row.residuals
-        return xp.concat([residual / sd, row.distance[:, None], row.n_known[:, None]], axis=1)
-
-    found = xp.empty((X.shape[0], p + 2), dtype=X.dtype, device=backend.device)
-    for some, part in map_like_rows(measure, backend.arange(X.shape[0]), unknown, X):
-        found = backend.put_rows(found, some, part)
-    return found[:, :p], found[:, p], found[:, p + 1]
+    return _by_row(
+        lambda row: (row.residuals[0] / row.residuals[1], row.distance, row.n_known),
+        model,
+        X,
+        unknown,
+    )
 
 
 def _rows_for_tails(X: Array) -> slice:
-    return slice(
-        None,
-        None,
-        max(
-            1, min(X.shape[0] // SETTINGS.tail_rows, X.shape[0] * X.shape[1] // SETTINGS.tail_cells)
-        ),
-    )
+    n, p = X.shape
+    return slice(None, None, max(1, min(n // SETTINGS.tail_rows, n * p // SETTINGS.tail_cells)))
 
 
 def update_tails(model: CellModel, X: Array, gaps: Array, flagged: Array) -> CellModel:

@@ -13,7 +13,7 @@ from crm_xp._format import stored_as
 
 from .settings import SETTINGS, CellMechanisms
 
-_Z80, _Z90 = 0.8416, 1.2816  # normal quantiles
+_Z80, _Z90, _Z97 = 0.8416, 1.2816, 1.8808  # normal quantiles
 _SKEW_ERROR = 1.25  # the standard error of g, times the root of n
 _LARGEST = 1e6  # z is cut here, so that its square times a precision stays finite in float32.
 
@@ -47,6 +47,7 @@ class Marginals:
     skew: Array  # g; None if it is 0 in every column
     discrete: Array
     discrete_tails: DiscreteTails | None
+    knee: Array | float  # the z on the short side from which the map is linear
 
     @classmethod
     def learn(cls, X: Array, known: Array, y: Array, use: CellMechanisms) -> "Marginals":
@@ -73,7 +74,12 @@ class Marginals:
             band = SETTINGS.idle_band * xp.astype(idle, X.dtype)
             distance, tails = _learn_discrete_tails(ordered - median[:, None], n, band)
             scale = xp.where(discrete, distance, scale)
-        return cls(median, scale, skew if bool(xp.any(skewed)) else None, discrete, tails)
+        if not bool(xp.any(skewed)):
+            return cls(median, scale, None, discrete, tails, 0.0)
+        near, far, slack = SETTINGS.knees
+        short = xp.where(skew > 0, _quantile(ordered, count, 0.03), _quantile(ordered, count, 0.97))
+        fits = xp.log1p(skew * (short - median) / scale) / xp.abs(skew) > -_Z97 - slack
+        return cls(median, scale, skew, discrete, tails, xp.where(fits, far, near + 0 * skew))
 
     def straight(self) -> "Marginals":
         """With no skew, under which linear relations between the columns stay linear."""
@@ -94,7 +100,7 @@ class Marginals:
     def forward(self, X: Array) -> Array:
         backend, u, g = backend_of(X), (X - self.median) / self.scale, self.skew
         if g is not None:
-            xp, knee = backend.xp, backend.xp.expm1(SETTINGS.knee * backend.xp.abs(g))
+            xp, knee = backend.xp, backend.xp.expm1(self.knee * backend.xp.abs(g))
             bent = xp.maximum(g * u, knee)
             u = xp.where(g == 0, u, (xp.log1p(bent) + (g * u - bent) / (1 + knee)) / g)
         return backend.clip(u, -_LARGEST, _LARGEST)
@@ -105,7 +111,7 @@ class Marginals:
         xp = backend.xp
         if g is None:
             return self.median + self.scale * z, xp.broadcast_to(self.scale, z.shape)
-        bent = xp.maximum(backend.clip(g * z, high=log(_LARGEST)), SETTINGS.knee * xp.abs(g))
+        bent = xp.maximum(backend.clip(g * z, high=log(_LARGEST)), self.knee * xp.abs(g))
         slope = xp.exp(bent)
         u = xp.where(g == 0, z, (xp.expm1(bent) + (g * z - bent) * slope) / g)
         return self.median + self.scale * u, self.scale * slope

@@ -5,20 +5,22 @@ The equations are in docs/conditional.md.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import log
+from math import inf, log
 
 from scipy.special import ndtri
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._core.linalg.columns import take_block, take_columns
-from crm_xp._core.linalg.conditioning import Conditioned
+from crm_xp._core.linalg.conditioning import Conditioned, map_like_rows
 from crm_xp._core.linalg.sums import Scatter
 from crm_xp._core.linalg.systems import invert_symmetric
 from crm_xp._format import stored_as
 
 from .densities import NORMAL_DOF, log_bad, log_t
 from .marginals import Marginals
+from .relations import Relations
 from .settings import SETTINGS
+from .structure import Component, Trends
 
 
 @stored_as("row model")
@@ -116,6 +118,9 @@ class CellModel:
     further_share: float  # ε', that of a further one
     #: Added to the log odds of a row's first flag, by column, to give more flags or fewer.
     log_odds_offset: Array | float = 0.0
+    relations: Relations | None = None
+    structure: tuple[Component, ...] = ()
+    trends: Trends | None = None  # which join the structure for new rows
 
     @property
     def most_flags(self) -> int:
@@ -127,20 +132,46 @@ class CellModel:
     def prior_odds(self) -> float:
         return log(self.bad_share / (1 - self.bad_share))
 
-    def odds(self, row: Row, flagged: Array) -> Array:
-        """The log odds that each cell is bad."""
+    def log_good(self, row: Row) -> Array:
+        """The log density of each cell, if it is good and follows the joint model."""
         xp, (residual, sd) = backend_of(row.z).xp, row.residuals
         marginals, sd = self.rows.marginals, sd * self.width
         good = log_t(residual / sd, self.dof) - xp.log(sd)
-        if marginals.discrete_tails is not None:
-            good = xp.where(
-                marginals.discrete, marginals.discrete_tails.log_density(row.mapped), good
+        if marginals.discrete_tails is None:
+            return good
+        return xp.where(marginals.discrete, marginals.discrete_tails.log_density(row.mapped), good)
+
+    def odds(self, row: Row, flagged: Array) -> Array:
+        """The log odds that each cell is bad, against its following the joint model."""
+        further, m = log(self.further_share / (1 - self.further_share)), flag_count(flagged, row.z)
+        prior = further + (self.prior_odds + self.log_odds_offset - further) / m
+        odds = prior + log_bad(row.mapped) - self.log_good(row)
+        if self.relations is not None:
+            odds = odds + self.relations.evidence(row.X, row.cells)
+        return backend_of(odds).xp.where(self.flaggable, odds, -inf)
+
+    def given_structure(self, X: Array, gaps: Array, odds: Array) -> Array:
+        """The ``odds`` of the outlying cells, once the structure is another way of being good."""
+        if not self.structure:
+            return odds
+        backend, outlying = backend_of(X), odds > 0
+        xp, unknown = backend.xp, gaps | outlying
+
+        def revise(some: Array) -> Array:
+            row, before = Row.at(self.rows, X, unknown, some), take(odds, some)
+            density = sum(
+                part.density(row.X, row.mapped, row.residuals[0]) for part in self.structure
             )
-        further = log(self.further_share / (1 - self.further_share))
-        prior = further + (self.prior_odds + self.log_odds_offset - further) / flag_count(
-            flagged, sd
-        )
-        return xp.where(self.flaggable, prior + log_bad(row.mapped) - good, -xp.inf)
+            gain = xp.logaddexp(xp.log(density) - self.log_good(row), xp.zeros_like(before))
+            open_ = (before > 0) & xp.isfinite(gain)
+            if self.relations is not None:
+                open_ &= self.relations.evidence(row.X, row.cells) <= 0
+            return xp.where(open_, before - gain, before)
+
+        revised, (rows,) = xp.asarray(odds, copy=True), xp.nonzero(xp.any(outlying, axis=1))
+        for some, part in map_like_rows(revise, rows, unknown, X):
+            revised = backend.put_rows(revised, some, part)
+        return revised
 
     def odds_bound(self, row: Row, allowance: Array | float) -> Array:
         """For complete rows, a cheap bound on the largest of their cells' odds plus ``allowance``.
@@ -158,6 +189,8 @@ class CellModel:
         bound = squares * ((self.dof + 1) / (2 * self.dof * self.width**2)) + (prior - peak)
         if tails is not None:
             bound = xp.where(rows.marginals.discrete, prior - tails.log_density(row.mapped), bound)
+        if self.relations is not None:
+            bound = xp.where(self.relations.evidence(row.X, row.cells) > 0, xp.inf, bound)
         bound = xp.max(bound, axis=1) + log(SETTINGS.masking_inflation) / 2
         return xp.where(row.inflation < SETTINGS.masking_inflation, bound, xp.inf)
 
@@ -206,7 +239,9 @@ class CellModel:
             dof=1 / (1 / rows.dof + 1 / max(rows.n_rows - p, 3)),
             discrete_precision=rows.discrete_precision / inflation,
         )
-        return replace(self, rows=rows, width=self.width * inflation**0.5)
+        structure = self.structure if self.trends is None else (*self.structure, self.trends)
+        width = self.width * inflation**0.5
+        return replace(self, rows=rows, width=width, structure=structure, trends=None)
 
 
 def flag_count(flagged: Array, like: Array) -> Array:

@@ -1,10 +1,10 @@
 """A cell map that can also clean new rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from crm_xp._core.backends import backend_of, move_like, move_to
-from crm_xp._data.inputs.table import Table, read_new_rows
+from crm_xp._data.inputs.table import read_new_rows
 from crm_xp._results.cells import CellMap, lay_out
 
 from .cleaner import Cleaner
@@ -50,7 +50,7 @@ class CellFit(CellMap):
         table, _ = read_new_rows(X, self._schema)
         backend = backend_of(table.values)
         with backend.computing():
-            table = Table(backend.adopt(table.values), table.schema, table.frame)
+            table = replace(table, values=backend.adopt(table.values))
             cells = lay_out(table, move_like(self._cleaner, table.values).find(table))
         return cells.imputed, cells.cell_outliers
 

@@ -11,6 +11,9 @@ class CellMechanisms:
     heavy_tails: bool = True
     clustered_errors: bool = True  # a row's further bad cells have a probability of their own
     imputing_without_maps: bool = True
+    relations: bool = True
+    groups: bool = True
+    wide_residuals: bool = True
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,9 @@ class CellSettings:
     #: g is shrunk if the 3% quantiles show less skew than the deciles, as in a bounded column. The
     #: shortfall that is put down to chance, and the least share of g that is kept:
     outer_skew: tuple[float, float] = (0.1, 0.3)
-    knee: float = -1.5  # on the short side, from which a map is linear, so that it has no pole
+    #: On the short side a map is linear from a knee, so that it has no pole. The knee is the second
+    #: value if the column's 3% quantile lies where the map expects it, to within the third.
+    knees: tuple[float, float, float] = (-1.5, -3.0, 0.3)
     #: The least standard deviation of log distance from a discrete column's mode, and the least
     #: share of a side. Without them, a value between or just past the levels would be flagged.
     least_log_sd: float = 0.35
@@ -83,7 +88,7 @@ class CellSettings:
     first_ridge: float = 0.1
     light_tail_ridges: tuple[float, ...] = (0.05, 0.02, 0.005)
     heavy_tail_ridges: tuple[float, ...] = (1e-3, 1e-4, 1e-5, 1e-6)
-    imputation_ridges: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
+    imputation_ridges: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-6)
     #: With this many rows, and as many for each column, the model's own error is negligible.
     sample_rows: int = 5000
     rows_per_column: int = 10
@@ -92,7 +97,63 @@ class CellSettings:
     #: A table of this many cells stops early, once a pass changes under this share of their flags.
     large_table: int = 200_000
     settled_share: float = 1e-4
-    determined: float = 0.02  # An imputation with a smaller error may leave the column's range.
+
+    # Imputations
+    #: They may leave the range of the good cells by its width times R² to this power, so only in a
+    #: column that its row predicts well; and not past an end that this many cells share, or past 0.
+    extension_power: int = 4
+    cells_at_a_bound: int = 3
+    determined: float = 0.02  # In a wide table, one with a smaller error may leave the range.
+
+    # Structure, which explains outlying cells
+    tail_start: float = 3.0  # residual standard deviations, past which wider residuals are sought
+    wide_scales: tuple[float, ...] = (0.7, 0.25, 0.08, 0.025, 0.008)  # steps of three
+    widest_edge: float = 2.0  # A scale needs a twentieth of its mass in that tail to be estimated.
+    first_wide_share: float = 0.002
+    wide_steps: int = 6  # of EM. Later ones only move shares between similar scales.
+    lone_cells: float = (
+        2.5  # This many in a column are taken for errors, and not for a share of it.
+    )
+    doubtful_share: float = (
+        0.05  # of a column's cells that are kept that way, which draws a warning
+    )
+    most_groups: int = 24  # that are tried. More are found in later passes, as these are learned.
+    fewest_in_group: int = 6  # With fewer, rows that share a fault would pass for a group.
+    group_rate: float = 0.5  # of its rows have the outlying cell. Errors reach a fifth at most.
+    group_evidence: float = 3.0  # in log likelihood, beyond the log of the cuts that were tried
+    group_spread: float = 0.15  # of its mean residual, added to the spread that few rows understate
+    group_ridge: float = 0.05  # keeps a discriminant from resting on nearly collinear columns
+    context_limit: float = 5.0  # at which cells are cut off, so that a gross error makes no group
+    #: A column trends if its correlation with the row number exceeds this, and as many standard
+    #: errors. It may then go on for this many times its range, which is short of a decimal slip.
+    trend: float = 0.8
+    trend_errors: float = 4.0
+    trend_reach: float = 3.0
+    late: float = 0.8  # the mean of the other trending cells, from which a row is in the last fifth
+
+    # Exact relations
+    relation_rows: int = 1000  # give a relation's share of broken rows to 1%
+    fewest_relation_rows: int = 10  # besides two for each column
+    most_related: int = 200  # columns. In more, few rows are free of flags.
+    bent_residual: float = (
+        0.45  # the most that the maps leave of an exact sum, in two of its columns
+    )
+    tight_median: float = 0.15  # residual, under which a column may be part of a relation
+    trimmed_at: float = 6.0  # median residuals, or four standard deviations
+    relation_steps: int = 4  # of trimming. Each cuts the median residual some tenfold.
+    broken_share: float = 0.05  # of the unflagged rows. With more, the exceptions are a regime.
+    faint_break: float = 0.03  # A relation holds more tightly, and a smaller break is not flagged.
+    relation_evidence: float = 15.0  # in log odds, which outweighs any prior
+
+    # New rows
+    #: A cell beyond its credible distance gets these log odds, which no tail outweighs; unless its
+    #: row has more than this many such cells, and so may be large throughout.
+    incredible_odds: float = 30.0
+    most_incredible: int = 2
+    #: A batch draws a warning if a column's share of flags exceeds that in training by this much,
+    #: in this many rows at least. Errors reach a fifth of a column at most.
+    drift_share: float = 0.25
+    drift_cells: int = 8
 
     # Wide tables
     #: With fewer rows for each column, a cell's best partners predict it better than its whole row.

@@ -7,6 +7,7 @@ from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks
 from crm_xp._core.statistics.location import median, median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
 from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 
 from .densities import NORMAL_DOF, column_tails, log_bad, log_t, median_size
@@ -51,7 +52,7 @@ class WideModel:
 
     @classmethod
     def learn(
-        cls, X: Array, gaps: Array, flaggable: Array, y: Array, use: CellMechanisms
+        cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
     ) -> "WideModel":
         xp, marginals = backend_of(X).xp, Marginals.learn(X, ~gaps, y, use)
         z, ones = marginals.forward(X), xp.ones_like(marginals.scale)
@@ -63,7 +64,7 @@ class WideModel:
         model = cls(
             marginals,
             partners,
-            flaggable,
+            units.flaggable,
             NORMAL_DOF * ones,
             width,
             SETTINGS.first_bad_share,
@@ -100,7 +101,9 @@ class WideModel:
             model = self.with_offset(self.log_odds_offset + offset.at(X))
             found = model.settle(self.marginals.forward(X), gaps)
             values, slope = self.marginals.back(found.filled)
-            values = bounded(values, found.sd * slope, self.lowest, self.highest)
+            values = bounded(
+                values, found.sd * slope, self.lowest, self.highest, SETTINGS.determined
+            )
             return Findings.of_table(batch, index, found.odds, values, found.sd * slope, slopes)
 
         return Findings.joined(list(map_chunks(examine, rows.design, width=3 * slopes.shape[0])))
@@ -138,15 +141,19 @@ class WideModel:
         by_size = None if tails is None else bad - tails.log_density(z)
         # Of two partners that disagree, the one further from its median is likelier to be bad.
         size = backend.clip(z * z / 2, high=SETTINGS.suspect_size**2)
+        odds, sd, moving = bad, z, xp.ones_like(gaps[:, :1])
         for move in range(moves):
+            # A row stops when its own flags do, so that its answer does not depend on its batch.
             expected = self.partners.predict(filled)
-            sd = self._sd(z - expected, gaps | flagged)
-            odds = bad - log_t((z - expected) / sd, self.dof) + xp.log(sd)
-            odds = odds if tails is None else xp.where(self.marginals.discrete, by_size, odds)
+            sd = xp.where(moving, self._sd(z - expected, gaps | flagged), sd)
+            new = bad - log_t((z - expected) / sd, self.dof) + xp.log(sd)
+            new = new if tails is None else xp.where(self.marginals.discrete, by_size, new)
+            odds = xp.where(moving, new, odds)
             first = self.partners.is_highest(xp.where(flagged | ~(odds > 0), -xp.inf, odds + size))
-            flagged, before = (odds > 0) & (flagged | first), flagged
-            filled = xp.where(gaps | flagged, expected, z)
-            if move and not bool(xp.any(flagged != before)):
+            flagged, before = (odds > 0) & (flagged | (first & moving)), flagged
+            filled = xp.where(moving, xp.where(gaps | flagged, expected, z), filled)
+            moving = xp.any(flagged != before, axis=1, keepdims=True) if move else moving
+            if move and not bool(xp.any(moving)):
                 break
         odds = xp.where(flagged, odds, xp.where(odds < 0, odds, 0.0))
         return SearchOutcome(xp.where(gaps, -xp.inf, odds), filled, sd)

@@ -140,7 +140,7 @@ class Conditional:
         self.noise, self.use = check_choice("noise", noise, NOISES), Mechanisms()
         self.false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
         self.tol, self.max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
-        self.scaling = ScalingOptions(fit_intercept, protect=protect)
+        self.scaling = ScalingOptions(fit_intercept, protect=protect, codes=True)
 
     def estimate(
         self,
@@ -158,7 +158,7 @@ class Conditional:
         if whole:
             estimate, state = self.finish(learned.state, learned.filled.sums, near=False)
             learned = learned.with_state(state)
-        cleaner = move_like(self.cleaner(problem, sample, learned, rng), table.values)
+        cleaner = self.cleaner(problem, sample, learned, rng)
         announce("all rows")
         flagging, start = learned.flagging, learned.flagged if sample is rows else None
         flagging = flagging.for_all(n) if self.use.fewer_flags_for_many_rows else flagging
@@ -178,6 +178,7 @@ class Conditional:
         errors = replace(errors, noise=noise)
         estimate = replace(estimate, weights=weights, errors=errors, alternative=other)
         cells = replacements(table, rows, found, problem.user.x)
+        cleaner = move_like(cleaner.trained_on(rows), table.values)
         extreme = count_extreme_cells(rows, problem.scaling.x, table.schema)
         return estimate, ConditionalDetails(
             CellDetails(cells, extreme, state.noise.cutoffs(state.scale)), cleaner

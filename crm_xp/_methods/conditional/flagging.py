@@ -34,11 +34,11 @@ class FlaggingModel:
         )
 
     def revise(self, rows: StandardizedRows, flagged: Array) -> Array:
-        """The flags, given the response too."""
+        """The log odds of a search from these flags, given the response too."""
         xp, (X, gaps) = backend_of(flagged).xp, predictors_and_gaps(rows)
         evidence = partial(self.likelihood.evidence, rows.response)
         index = self._doubtful(rows, flagged)
-        return search(self.model, X, gaps, flagged, evidence, index, xp.zeros_like(X)) > 0
+        return search(self.model, X, gaps, flagged, evidence, index, xp.zeros_like(X))
 
     def examine(
         self, rows: StandardizedRows, false_alarms: float | None, flagged: Array = None
@@ -96,12 +96,12 @@ class FlaggingModel:
             odds = find_flags(self.model, X, gaps, evidence)
         else:
             odds = search(self.model, X, gaps, flagged, evidence)
-        filled = FilledRows.of(batch, imputer, odds > 0)
-        fitted = Findings.of(batch, index, odds, filled.imputed, state.coef[1:])
+        final, imputed = imputer.resolve(self.model, X, gaps, odds)
+        fitted = Findings.of(batch, index, final, imputed, state.coef[1:])
         # The false-alarm rate assumes a valid y, so rows of weight 0 keep the usual threshold.
-        rejected = filled.fit(state).weights() == 0
+        rejected = FilledRows.of(batch, imputed).fit(state).weights() == 0
         odds = search_again(self.model, X, gaps, odds, shift, rejected, evidence)
-        imputed = imputer.impute(X, gaps | (odds > 0))
+        odds, imputed = imputer.resolve(self.model, X, gaps, odds)
         return fitted, Findings.of(batch, index, odds, imputed, state.coef[1:])
 
 

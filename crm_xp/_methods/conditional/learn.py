@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._core.errors import warn
 from crm_xp._core.progress import Announce
 from crm_xp._core.statistics.noise import Residuals
@@ -13,8 +13,9 @@ from crm_xp._core.statistics.scale import residual_scale
 from crm_xp._data.standardizing.problem import Problem
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._methods.cell_model.findings import predictors_and_gaps
+from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.imputation import Imputer
-from crm_xp._methods.cell_model.learn import has_settled, learn_cells, update_rows
+from crm_xp._methods.cell_model.learn import has_settled, update_rows
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.mm_lts.mm import ROUGH, m_estimate, mm_start
 from crm_xp._methods.mm_lts.problem import CasewiseProblem
@@ -54,13 +55,17 @@ def learn(
     """The cell model, a robust start, and rounds that revise the flags given the response."""
     X, gaps = predictors_and_gaps(rows)
     announce("cell model")
-    model, odds = learn_cells(X, gaps, problem.scaling.x.flaggable, rows.response, use.cells)
-    imputer = Imputer.learn(model, X, gaps | (odds > 0), use.cells)
-    model, flagged = replace(model, log_odds_offset=log_odds_offset), odds > 0
+    units = move_like(problem.user.x, X)
+    full, odds = FullModel.learn_with_odds(X, gaps, units, rows.response, use.cells)
+    model, imputer, flagged = (
+        replace(full.cells, log_odds_offset=log_odds_offset),
+        full.imputer,
+        odds > 0,
+    )
     announce("robust start")
-    filled = FilledRows.of(rows, imputer, flagged)
+    filled = FilledRows.of(rows, imputer.resolve(model, X, gaps, odds)[1])
     state = casewise = mm_state(problem, rows, filled.design, rng)
-    raw = FilledRows.of(rows, imputer, gaps)  # MM on these is a check on the final fit.
+    raw = FilledRows.of(rows, imputer.impute(X, gaps))  # MM on these is a check on the final fit.
     if rows.count(backend_of(X).xp.any(flagged, axis=1)) > SETTINGS.few_rows * X.shape[0]:
         casewise = mm_state(problem, rows, raw.design, rng)
     casewise_misfit = _misfit(raw, casewise)
@@ -77,12 +82,13 @@ def learn(
         flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
         if not use.response_evidence:
             break
-        flagged, before = flagging.revise(rows, flagged), flagged
+        odds, before = flagging.revise(rows, flagged), flagged
+        flagged = odds > 0
         if state.normality > 0:
             sharpen = partial(flagging.likelihood.sharpen, rows.response)
             sharper = update_rows(model.rows, X, gaps | flagged, None, sharpen)
             model, imputer = replace(model, rows=sharper), replace(imputer, model=sharper)
-        filled = FilledRows.of(rows, imputer, flagged)
+        filled = FilledRows.of(rows, imputer.resolve(model, X, gaps, odds)[1])
         if has_settled(before, flagged):
             break
     flagging = FlaggingModel(model, replace(flagging.likelihood, imputer=imputer))

@@ -13,8 +13,8 @@ from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.statistics.noise import Noise
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
-from crm_xp._methods.cell_model.findings import Findings, predictors_and_gaps
-from crm_xp._methods.cell_model.imputation import Imputed, Imputer
+from crm_xp._methods.cell_model.findings import Findings
+from crm_xp._methods.cell_model.imputation import Imputed
 
 from .settings import SETTINGS
 
@@ -120,10 +120,8 @@ class FilledRows(Generic[Cells]):
     mass: Array = None
 
     @classmethod
-    def of(cls, rows: StandardizedRows, imputer: Imputer, flagged: Array) -> "FilledRows[Imputed]":
-        X, gaps = predictors_and_gaps(rows)
-        imputed = imputer.impute(X, gaps | flagged)
-        design = backend_of(X).xp.asarray(rows.design, copy=True)
+    def of(cls, rows: StandardizedRows, imputed: Sequence[Imputed]) -> "FilledRows[Imputed]":
+        design = backend_of(rows.design).xp.asarray(rows.design, copy=True)
         for part in imputed:
             design = part.write(design)
         return FilledRows(design, rows.response, imputed, rows.mass)

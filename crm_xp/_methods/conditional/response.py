@@ -100,14 +100,20 @@ class ResponseLikelihood:
         """Imputations given the response too, from the ``fit`` of the rows that hold them."""
         xp = backend_of(fit.residuals).xp
         values = cells.values + cells.shared * xp.take(_gain(fit) * fit.residuals, cells.rows)
-        limits = (xp.take(a, cells.columns) for a in (self.imputer.lowest, self.imputer.highest))
-        return replace(cells, values=bounded(values, cells.sd, *limits))
+        low, high = (xp.take(a, cells.columns) for a in (self.imputer.lowest, self.imputer.highest))
+        return replace(cells, values=bounded(values, cells.sd, low, high, self.imputer.determined))
 
     def _residual_terms(self, row: Row, y: Array, z: Array) -> tuple[Array, Array, RowFit, Array]:
         """Expected cells ``z``, unmapped, and their maps' slopes; then the rows' fit, and V b."""
         xp, slopes, imputer = backend_of(row.z).xp, self.state.coef[1:], self.imputer
         expected, stretch = row.model.marginals.back(z)
-        expected = bounded(expected, row.residuals[1] * stretch, imputer.lowest, imputer.highest)
+        expected = bounded(
+            expected,
+            row.residuals[1] * stretch,
+            imputer.lowest,
+            imputer.highest,
+            imputer.determined,
+        )
         filled = xp.where(row.cells, expected, row.X)
         fitted = self.state.coef[0] + filled @ slopes
         b = row.lists.pick(stretch * slopes)

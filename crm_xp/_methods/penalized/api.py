@@ -146,14 +146,14 @@ class Penalized:
         if self.refit is None and (self.alpha or self.l1_ratio < 1):
             self.refit = False
         self.tol, self.max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
-        self.scaling = ScalingOptions(fit_intercept, protect=protect, penalized=True)
+        self.scaling = ScalingOptions(fit_intercept, protect=protect, penalized=True, codes=True)
 
     def estimate(
         self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
     ) -> tuple[StandardizedFit, PenalizedDetails]:
         rows, units, left_out = problem.rows, problem.scaling.x, deal_folds(problem.rows, rng)
         announce("cell model")
-        cleaner = Cleaner.learn(problem.sample, units, rng)
+        cleaner = Cleaner.learn(problem.sample, units, problem.user.x, rng)
         found = cleaner.with_offset(SETTINGS.log_odds_offset).examine(rows)
         repairs = found.values - found.read(rows.design)
         penalty = Penalty.of(
@@ -170,7 +170,7 @@ class Penalized:
         )
         self._check(outcome, outcome.chosen.alpha * per_alpha)
         cleaner = replace(
-            cleaner,
+            cleaner.trained_on(rows),
             units=problem.user.x,
             model=cleaner.model.for_new_rows(),
             log_odds_offset=_new_row_offset(problem, outcome, found, repairs, left_out),

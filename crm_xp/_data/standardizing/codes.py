@@ -1,0 +1,111 @@
+"""Codes for "missing", such as -9 in a rating, that are not far enough out to be fill values.
+
+A code is a value, not a cell: once it is found, every cell of its column that holds it is bad.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.errors import warn
+from crm_xp._core.linalg.columns import contiguous, keep_rows
+from crm_xp._core.linalg.products import ratio_or_zero
+from crm_xp._core.statistics.location import sort_present, value_at
+from crm_xp._data.inputs.schema import Schema
+
+from .fill_values import moves_the_response
+
+_ROWS = 5000  # They hold three copies of a code that is in a thousandth of the rows.
+_FEWEST_COPIES = 3
+_TAIL = 0.02  # of a column's other values, beyond either end of what counts as their range
+#: A code lies this share of that range outside it, and this many steps between their values.
+_GAP, _STEPS = 0.25, 2.5
+_COPIES_A_STRAY = 4  # for each other cell within half of that gap
+#: An unexplained value is named in a warning if this share of the rows hold it, in a column of over
+#: this many values. So is a code if it is in the last share, since so much is then imputed.
+_COMMON, _FEW_LEVELS, _MUCH = 0.02, 10, 0.2
+_NINES = (9.0, 99.0, 999.0, 9999.0, 99999.0)
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """The lowest or the highest repeated value of each column."""
+
+    value: Array
+    share: Array  # of the rows
+    gap: Array  # from the other values, over their range; 0 unless it is isolated
+    n_others: Array  # different values
+    typical_of_codes: Array  # It is all nines, or the one negative value.
+
+
+def find_codes(X: Array, known: Array, y: Array, flaggable: Array, schema: Schema) -> Array:
+    """Shape (p, 2), padded with NaN; None if there is no code. ``known`` are the fill values.
+
+    An isolated value is a code if it is typical of codes, or is a code in another column, unless
+    ``y`` differs in its rows. Otherwise it may be a true state, and draws a warning.
+    """
+    xp, stride = backend_of(X).xp, -(-X.shape[0] // _ROWS)
+    columns, y = contiguous(X[::stride, :].T), None if y is None else y[::stride]
+    present = ~xp.isnan(columns) & ~xp.any(columns[:, :, None] == known[:, None, :], axis=2)
+    ordered, count = sort_present(columns, present & flaggable[:, None])
+    lag = min(_FEWEST_COPIES - 1, ordered.shape[1] - 1)
+    repeated = (ordered[:, lag:] == ordered[:, :-lag]) & xp.isfinite(ordered[:, lag:])
+    if not bool(xp.any(repeated)):
+        return None
+    ends = [_describe(ordered, count, repeated, sign) for sign in (-1, 1)]
+    values, shares, gaps, n_others, typical = (
+        xp.stack(f, axis=1) for f in zip(*(vars(e).values() for e in ends), strict=True)
+    )
+    if not bool(xp.any(gaps > 0)):
+        return None
+    sure = typical & (gaps > _GAP)
+    elsewhere = xp.reshape(xp.concat([xp.where(sure, values, xp.nan), known], axis=1), (-1,))
+    (elsewhere,) = keep_rows(~xp.isnan(elsewhere) & (elsewhere != 0), elsewhere)
+    codes = sure | ((gaps > 0) & xp.any(values[..., None] == elsewhere, axis=2))
+    doubtful = codes | ((gaps > _GAP) & (shares > _COMMON) & (n_others > _FEW_LEVELS))
+    if y is not None:
+        codes &= ~xp.stack(
+            [moves_the_response(columns == e.value[:, None], y) for e in ends], axis=1
+        )
+    named = xp.where(codes, shares > _MUCH, doubtful)
+    _warn_of(schema, *map(to_numpy, (named, codes, values, shares)))
+    return xp.where(codes, values, xp.nan) if bool(xp.any(codes)) else None
+
+
+def _describe(ordered: Array, count: Array, repeated: Array, sign: int) -> _Candidates:
+    xp, n = backend_of(ordered).xp, backend_of(ordered).xp.astype(count, ordered.dtype)
+    value = sign * xp.max(
+        xp.where(repeated, sign * ordered[:, : repeated.shape[1]], -xp.inf), axis=1
+    )
+    holders = ordered == value[:, None]
+    copies = xp.count_nonzero(holders, axis=1)
+    others, n_left = sort_present(ordered, ~holders & xp.isfinite(ordered))
+    tail = n_left // round(1 / _TAIL)
+    low, high = value_at(others, tail), value_at(others, n_left - 1 - tail)
+    inner = (others[:, 1:] > low[:, None]) & (others[:, 1:] <= high[:, None])
+    n_steps = xp.count_nonzero(inner & (others[:, 1:] > others[:, :-1]), axis=1)
+    gap = low - value if sign < 0 else value - high
+    strays = xp.count_nonzero(xp.abs(others - value[:, None]) < gap[:, None] / 2, axis=1)
+    relative = ratio_or_zero(gap, high - low)
+    isolated = (_COPIES_A_STRAY * strays <= copies) & (n_steps >= 2)
+    isolated &= relative * xp.astype(n_steps, n.dtype) > _STEPS
+    nines = xp.any(xp.abs(value)[:, None] == backend_of(n).asarray(_NINES, n.dtype), axis=1)
+    typical = (nines & (relative > 2 * _GAP)) | ((value < 0) & (low >= 0))
+    share = xp.astype(copies, n.dtype) / n
+    return _Candidates(value, share, xp.where(isolated, relative, 0.0), n_steps + 1, typical)
+
+
+def _warn_of(
+    schema: Schema, named: np.ndarray, codes: np.ndarray, values: np.ndarray, shares: np.ndarray
+) -> None:
+    for chosen, verdict in (
+        (named & codes, "It was taken for a code, and imputed. If it is true, protect the column."),
+        (named & ~codes, "It may be a true state. If it is a code for missing, replace it by NaN."),
+    ):
+        places = [
+            f"{values[j, end]:g} in {shares[j, end]:.0%} of {schema.describe([j])}"
+            for j, end in np.argwhere(chosen)[:10]
+        ]
+        if places:
+            warn(f"One value lies apart from all others: {', '.join(places)}. {verdict}")

@@ -1,0 +1,117 @@
+"""Exact linear relations among columns, such as a total and its parts, in the user's units.
+
+The maps that remove skew would bend them, so they are found and checked without those.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, take, to_numpy
+from crm_xp._core.linalg.columns import contiguous, keep_rows
+from crm_xp._core.linalg.products import ratio_or_zero
+from crm_xp._core.linalg.sums import Moments, Scatter
+from crm_xp._core.statistics.location import median
+from crm_xp._format import stored_as
+
+from .settings import SETTINGS
+
+_ROUNDING = 1e-5  # in spreads: residuals that are as good as 0, in float32 too
+
+
+@stored_as("relations")
+@dataclass(frozen=True)
+class Relations:
+    """A good row has ``weights @ x = constants``, to within the ``tolerances``."""
+
+    weights: Array  # (k, p), standardised. The largest of each relation has size 1.
+    constants: Array
+    tolerances: Array
+
+    @classmethod
+    def find(cls, X: Array, unknown: Array, flaggable: Array, unit: Array) -> "Relations | None":
+        """From the rows with no ``unknown`` cell. ``unit`` is each column's scale for the user."""
+        backend, p = backend_of(X), X.shape[1]
+        xp, most = backend.xp, SETTINGS.relation_rows
+        (rows,) = xp.nonzero(~xp.any(unknown & flaggable, axis=1))
+        if rows.shape[0] < 2 * p + SETTINGS.fewest_relation_rows or p > SETTINGS.most_related:
+            return None
+        X = xp.where(flaggable, take(X, rows[:: -(-rows.shape[0] // most)]), 0.0)
+        covariance = _covariance_of_consistent_rows(X)
+        found = (
+            [] if covariance is None else list(_dependencies(to_numpy(covariance), to_numpy(unit)))
+        )
+        if not found:
+            return None
+        weights = backend.asarray(np.array(found), X.dtype)
+        constants = median(weights @ X.T)
+        sizes = backend.sort(xp.abs(weights @ X.T - constants[:, None]))
+        usual = sizes[:, int((1 - SETTINGS.broken_share) * (X.shape[0] - 1))]
+        parts = keep_rows(usual < SETTINGS.faint_break, weights, constants, 2 * usual + _ROUNDING)
+        return cls(*parts) if parts[0].shape[0] else None
+
+    def evidence(self, X: Array, unknown: Array) -> Array:
+        """For the log odds. A row that keeps a relation confirms its cells. In one that breaks it,
+        each cell is suspect until another one is unknown."""
+        backend, (residuals, members, n_unknown) = backend_of(X), self._check(X, unknown)
+        xp, size = backend.xp, backend.xp.abs(residuals)
+        broken = size > backend.clip(self.tolerances, low=SETTINGS.faint_break)
+
+        def in_any(relations: Array) -> Array:
+            return xp.astype(relations, X.dtype) @ members > 0
+
+        suspect = in_any(broken & (n_unknown == 0)) | (unknown & in_any(broken & (n_unknown == 1)))
+        against = SETTINGS.relation_evidence * xp.astype(suspect, X.dtype)
+        return xp.where(in_any(size <= self.tolerances), -SETTINGS.relation_evidence, against)
+
+    def solve(self, X: Array, unknown: Array) -> tuple[Array, Array]:
+        """The values of the cells that are the only unknown one in a relation, and those cells."""
+        xp, (residuals, members, n_unknown) = backend_of(X).xp, self._check(X, unknown)
+        alone = xp.astype(n_unknown == 1, X.dtype)
+        count = alone @ members
+        change = (alone * residuals) @ ratio_or_zero(members, self.weights)
+        return X - ratio_or_zero(change, count), unknown & (count > 0)
+
+    def _check(self, X: Array, unknown: Array) -> tuple[Array, Array, Array]:
+        xp = backend_of(X).xp
+        members = xp.astype(self.weights != 0, X.dtype)
+        return X @ self.weights.T - self.constants, members, xp.astype(unknown, X.dtype) @ members.T
+
+
+def _covariance_of_consistent_rows(X: Array) -> Array:
+    """Without the rows that stand out in a well-predicted column; None if few columns are so."""
+    xp, kept = backend_of(X).xp, backend_of(X).xp.ones_like(X[:, 0])
+    for _ in range(SETTINGS.relation_steps):
+        moments = Moments.of(X, kept)
+        covariance = moments.covariance()
+        precision = Scatter.of(moments.mean, covariance, _ROUNDING**2).precision
+        sizes = xp.abs((X - moments.mean) @ precision / xp.linalg.diagonal(precision))
+        typical = median(contiguous(sizes.T))
+        tight = (typical < SETTINGS.tight_median) & (xp.linalg.diagonal(covariance) > 0)
+        if int(xp.count_nonzero(tight)) < 3:
+            return None
+        fitting = ~tight | (sizes < SETTINGS.trimmed_at * typical + _ROUNDING)
+        kept = xp.astype(xp.all(fitting, axis=1), X.dtype)
+    return Moments.of(X, kept).covariance()
+
+
+def _dependencies(covariance: np.ndarray, unit: np.ndarray) -> Iterator[np.ndarray]:
+    """The weights of each column's relation to two or more earlier, independent ones."""
+    covariance = covariance.astype(float)
+    basis: list[int] = []
+    for j in np.flatnonzero(np.diag(covariance) > _ROUNDING).tolist():
+        weights = -np.eye(len(unit))[j]
+        weights[basis] = np.linalg.solve(covariance[np.ix_(basis, basis)], covariance[basis, j])
+        left = abs(weights @ covariance @ weights) ** 0.5
+        weights[np.abs(weights) <= max(left, 10 * _ROUNDING)] = 0
+        # With rounded data only sums and differences count, or any tight regression would.
+        signs = np.clip(np.round(weights * unit[j] / unit), -1, 1) * unit / unit[j]
+        is_sum = (
+            signs @ covariance @ signs < min(2 * left + 100 * _ROUNDING, SETTINGS.faint_break) ** 2
+        )
+        weights = signs if is_sum else weights
+        if (is_sum or left < _ROUNDING) and np.count_nonzero(weights) > 2:
+            yield weights / np.abs(weights).max()
+        elif left > 100 * _ROUNDING:
+            basis.append(j)
