@@ -79,6 +79,8 @@ def _from_1(old: Fields) -> Fields:
         new["tails"] = (old["tails"], old["tails"])
     if kind == "marginals":
         new["knee"] = -1.5
+    if kind == "cell model":
+        new["least_width"] = 0.0
     if kind == "imputer":
         new["determined"] = 0.02
     if kind == "tied tails":

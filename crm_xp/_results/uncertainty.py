@@ -47,9 +47,9 @@ class ResidualNoise:
         some = Residuals.of(
             rows.design[:, 1:], problem.labels, rows.response - residuals, t, usable
         )
-        noise = Noise(reach=_GROSS).learned(some, 1.0)
+        noise = Noise(reach=_GROSS).with_tail(some, 1.0)
         if noise.reach > _GROSS:  # The local scale can now be learned from the tail too.
-            noise = noise.learned(some, 1.0)
+            noise = noise.with_tail(some, 1.0)
         size = xp.abs(some.values) / noise.excess(some.X, some.fitted)
         rejected = some.usable & (estimate.weights[some.rows] == 0)
         within = rejected & (size < noise.cutoff(1.0)) if noise.ended else rejected

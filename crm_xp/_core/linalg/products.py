@@ -1,6 +1,9 @@
 """Products of a tall matrix, taken in chunks of rows."""
 
-from crm_xp._core.backends import Array, backend_of, map_chunks, sum_chunks
+from functools import reduce
+from operator import add
+
+from crm_xp._core.backends import Array, backend_of, cut, sum_chunks
 
 # A chunk of fewer rows than this spends its time adding results, not multiplying.
 _WIDEST = 512
@@ -31,20 +34,25 @@ def sparse_cross_product(X: Array, weights: Array) -> Array:
 
 def fitted_values(X: Array, coef: Array) -> Array:
     """``coef @ X.T``: one row of n fitted values for each row of ``coef``."""
-    product = backend_of(X).product
-    parts = list(map_chunks(lambda i: product(coef, X[i, :].T), X, width=_streaming_width(X)))
-    return parts[0] if len(parts) == 1 else backend_of(X).xp.concat(parts, axis=-1)
+    backend, chunks = backend_of(X), _streaming_chunks(X)
+    if len(chunks) == 1:
+        return backend.product(coef, X.T)
+    return backend.xp.concat(
+        list(backend.map(lambda i: backend.product(coef, X[i, :].T), chunks)), axis=-1
+    )
 
 
 def weighted_sum(X: Array, weights: Array) -> Array:
     """``weights @ X``: one sum of the rows for each row of ``weights``."""
-    product = backend_of(X).product
-    return sum_chunks(lambda i: product(weights[..., i], X[i, :]), X, width=_streaming_width(X))
+    backend, chunks = backend_of(X), _streaming_chunks(X)
+    if len(chunks) == 1:
+        return backend.product(weights, X)
+    return reduce(add, backend.map(lambda i: backend.product(weights[..., i], X[i, :]), chunks))
 
 
-def _streaming_width(X: Array) -> int:
+def _streaming_chunks(X: Array) -> list[slice]:
     """These products copy nothing, so chunks can be four times as long as usual."""
-    return X.shape[1] // 4
+    return cut(X, X.shape[0], X.shape[1] // 4)
 
 
 def row_dot(a: Array, b: Array) -> Array:

@@ -172,9 +172,16 @@ class Noise:
         self, rows: "Residuals", scale: float, kind: str = "auto", normality: float = 0.0
     ) -> "Noise":
         """The noise of these residuals, starting from this one."""
-        xp, u = backend_of(rows.values).xp, rows.values / scale
         if kind == "normal":
             return self
+        noise = self.with_tail(rows, scale, kind)
+        if noise.heaviness or not noise.ended:
+            return noise
+        return Noise(_heaviness(rows.values / scale, rows.usable, normality))
+
+    def with_tail(self, rows: "Residuals", scale: float, kind: str = "auto") -> "Noise":
+        """With their local scale and the end of their tail. It is heavy if either shows that."""
+        xp, u = backend_of(rows.values).xp, rows.values / scale
         local = LocalScale.learn(rows, u, self.cutoff(scale) * self.excess(rows.X, rows.fitted))
         excess = Noise(local=local).excess(rows.X, rows.fitted)
         ordered, count = sort_present(xp.abs(u) / excess, rows.usable)
@@ -183,9 +190,8 @@ class Noise:
             end = max(float(value_at(ordered, count - 1 - count // 20)) * SETTINGS.margin, M_TUNING)
         if end is None:
             return Noise(ended=False)
-        if end > M_TUNING or local is not None or kind == "heavy":
-            return Noise(1.0, end * scale * (end > M_TUNING), local)
-        return Noise(_heaviness(ordered, normality))
+        heavy = end > M_TUNING or local is not None or kind == "heavy"
+        return Noise(float(heavy), end * scale * (end > M_TUNING), local)
 
     def cutoff(self, scale: float) -> float:
         return max(M_TUNING, self.reach / scale)
@@ -251,9 +257,10 @@ def other_fit(noise: Noise, kind: str, n_rejected: int, n: int, rejected_if_norm
     return ""
 
 
-def _heaviness(ordered: Array, normality: float) -> float:
-    backend = backend_of(ordered)
-    n = max(int(backend.xp.count_nonzero(ordered < M_TUNING)), 1)
+def _heaviness(u: Array, usable: Array, normality: float) -> float:
+    backend, size = backend_of(u), backend_of(u).xp.abs(u)
+    ordered, count = sort_present(size, usable & (size < M_TUNING))
+    n = max(int(count), 1)
     middle, high = backend.to_numpy(take(ordered, backend.asarray([n // 2, 9 * n // 10]))).tolist()
     if not 0 < middle < M_TUNING:
         return 0.0

@@ -3,7 +3,7 @@
 A code is a value, not a cell: once it is found, every cell of its column that holds it is bad.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from crm_xp._core.linalg.products import ratio_or_zero
 from crm_xp._core.statistics.location import sort_present, value_at
 from crm_xp._data.inputs.schema import Schema
 
+from .columns import ColumnSummary, summarize_columns
 from .fill_values import moves_the_response
 
 _ROWS = 5000  # They hold three copies of a code that is in a thousandth of the rows.
@@ -39,7 +40,33 @@ class _Candidates:
     typical_of_codes: Array  # It is all nines, or the one negative value.
 
 
-def find_codes(X: Array, known: Array, y: Array, flaggable: Array, schema: Schema) -> Array:
+def with_codes(
+    X: Array, columns: ColumnSummary, y: Array, flaggable: Array, schema: Schema
+) -> ColumnSummary:
+    """The summary with the codes among its fill values, and without any that may be true."""
+    xp, some = backend_of(X).xp, X[:: -(-X.shape[0] // _ROWS), :]
+    unlike_a_code = ~_is_nines(columns.fill_values) & (columns.fill_values >= 0)
+    if bool(xp.any(unlike_a_code)):
+        copies = xp.count_nonzero(some[..., None] == columns.fill_values, axis=0)
+        sought = flaggable & ~xp.any(unlike_a_code & (copies > int(_MUCH * some.shape[0])), axis=1)
+        columns = summarize_columns(X, y, sought) if bool(xp.any(sought != flaggable)) else columns
+    codes = _find_codes(X, columns.fill_values, y, flaggable, schema)
+    if codes is None:
+        return columns
+    left = xp.where(columns.is_fill_value(X) | (codes[:, 0] == X) | (codes[:, 1] == X), xp.nan, X)
+    fill_values = xp.concat([columns.fill_values, codes], axis=1)
+    return replace(summarize_columns(left, y, flaggable & False), fill_values=fill_values)
+
+
+def _is_nines(values: Array) -> Array:
+    """Or so large, as is 1e36, that it can only stand for missing."""
+    backend, size = backend_of(values), backend_of(values).xp.abs(values)
+    return backend.xp.any(size[..., None] == backend.asarray(_NINES, size.dtype), axis=-1) | (
+        size > 1e18
+    )
+
+
+def _find_codes(X: Array, known: Array, y: Array, flaggable: Array, schema: Schema) -> Array:
     """Shape (p, 2), padded with NaN; None if there is no code. ``known`` are the fill values.
 
     An isolated value is a code if it is typical of codes, or is a code in another column, unless
@@ -90,8 +117,7 @@ def _describe(ordered: Array, count: Array, repeated: Array, sign: int) -> _Cand
     relative = ratio_or_zero(gap, high - low)
     isolated = (_COPIES_A_STRAY * strays <= copies) & (n_steps >= 2)
     isolated &= relative * xp.astype(n_steps, n.dtype) > _STEPS
-    nines = xp.any(xp.abs(value)[:, None] == backend_of(n).asarray(_NINES, n.dtype), axis=1)
-    typical = (nines & (relative > 2 * _GAP)) | ((value < 0) & (low >= 0))
+    typical = (_is_nines(value) & (relative > 2 * _GAP)) | ((value < 0) & (low >= 0))
     share = xp.astype(copies, n.dtype) / n
     return _Candidates(value, share, xp.where(isolated, relative, 0.0), n_steps + 1, typical)
 

@@ -1,6 +1,6 @@
 """The frame of reference of a fit: the units of X and of y."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
@@ -9,7 +9,7 @@ from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Workplace
 from crm_xp._format import stored_as
 
-from .codes import find_codes
+from .codes import with_codes
 from .columns import UNUSABLE, ColumnSummary, summarize_columns
 from .units import CENTERS, SCALES, Units, choose_units, has_zero_scale
 
@@ -115,12 +115,8 @@ def describe_predictors(
     listed = False if auto or protect is None else schema.select(protect, "protect")
     flaggable = backend.asarray(~(schema.categorical | listed))
     columns = summarize_columns(X, y, flaggable, exact)
-    if codes and (found := find_codes(X, columns.fill_values, y, flaggable, schema)) is not None:
-        coded = (found[:, 0] == X) | (found[:, 1] == X)
-        columns = summarize_columns(backend.xp.where(coded, backend.xp.nan, X), y, flaggable, exact)
-        columns = replace(
-            columns, fill_values=backend.xp.concat([columns.fill_values, found], axis=1)
-        )
+    if codes:
+        columns = with_codes(X, columns, y, flaggable, schema)
     binary = columns.two_valued & backend.xp.all(backend.xp.isnan(columns.fill_values), axis=1)
     return columns, flaggable & ~binary if auto else flaggable
 

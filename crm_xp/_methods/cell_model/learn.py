@@ -17,7 +17,7 @@ from crm_xp._data.standardizing.units import Units
 from .densities import NORMAL_DOF, column_tails, log_bad, median_size, row_tails
 from .marginals import Marginals
 from .model import CellModel, Row, RowModel
-from .relations import Relations
+from .relations import Relations, find_floors
 from .search import doubtful_rows, search, suspects
 from .settings import SETTINGS, CellMechanisms
 from .structure import Component, Groups, Trends, WideResiduals
@@ -52,7 +52,8 @@ def learn_cells(
         backend_of(X).xp,
         _first_model(X, gaps, units.flaggable, y, use),
     )
-    if use.relations and _has_tight_columns(model):
+    if use.relations:
+        model = replace(model, floors=find_floors(X, ~gaps, units.standardize(0 * model.width)))
         model = replace(
             model, relations=Relations.find(X, gaps | flagged, units.flaggable, units.scale)
         )
@@ -93,13 +94,6 @@ def _first_model(
     if marginals is first:
         return model, outlying, flagged
     return _with_light_tails(marginals, X, gaps, flaggable, use)
-
-
-def _has_tight_columns(model: CellModel) -> bool:
-    """Whether two are predicted well enough to be in an exact relation that the maps bend."""
-    xp, precision = backend_of(model.width).xp, model.rows.scatter.precision
-    sd = model.width / xp.sqrt(xp.linalg.diagonal(precision))
-    return int(xp.count_nonzero(model.flaggable & (sd < SETTINGS.bent_residual))) >= 2
 
 
 def _learn_structure(

@@ -94,9 +94,18 @@ class Row(Conditioned):
         return (self.model.dof + self.distance) / (self.model.dof + self.n_known)
 
     @cached_property
+    def left_out(self) -> tuple[Array, Array]:
+        return self.leave_one_out()
+
+    @property
+    def own_share(self) -> Array:
+        """Of each cell's variance, the share that would remain if all other cells were known."""
+        return 1 / (self.left_out[1] * backend_of(self.z).xp.linalg.diagonal(self.precision))
+
+    @cached_property
     def residuals(self) -> tuple[Array, Array]:
         """Each cell's residual and standard deviation, given the other known cells."""
-        backend, (residual, variance) = backend_of(self.z), self.leave_one_out()
+        backend, (residual, variance) = backend_of(self.z), self.left_out
         xp, known = backend.xp, backend.xp.astype(~self.cells, self.z.dtype)
         rest = backend.clip(self.distance[:, None] - known * residual**2 / variance, low=0.0)
         others = backend.clip(self.n_known[:, None] - known, low=0.0)
@@ -118,7 +127,9 @@ class CellModel:
     further_share: float  # ε', that of a further one
     #: Added to the log odds of a row's first flag, by column, to give more flags or fewer.
     log_odds_offset: Array | float = 0.0
+    least_width: float = SETTINGS.least_width
     relations: Relations | None = None
+    floors: Array = None  # (p,) the user's 0 in a column that stops there, else minus infinity
     structure: tuple[Component, ...] = ()
     trends: Trends | None = None  # which join the structure for new rows
 
@@ -135,7 +146,15 @@ class CellModel:
     def log_good(self, row: Row) -> Array:
         """The log density of each cell, if it is good and follows the joint model."""
         xp, (residual, sd) = backend_of(row.z).xp, row.residuals
-        marginals, sd = self.rows.marginals, sd * self.width
+        # A small width undoes the ridge. Applied to the variance that unknown cells add too, it
+        # would let one flag bring about the next.
+        marginals, wider = (
+            self.rows.marginals,
+            backend_of(sd).clip(self.width, low=self.least_width) ** 2,
+        )
+        sd = sd * xp.sqrt(
+            wider + (self.width**2 - wider) * backend_of(sd).clip(row.own_share, high=1.0)
+        )
         good = log_t(residual / sd, self.dof) - xp.log(sd)
         if marginals.discrete_tails is None:
             return good
@@ -146,9 +165,17 @@ class CellModel:
         further, m = log(self.further_share / (1 - self.further_share)), flag_count(flagged, row.z)
         prior = further + (self.prior_odds + self.log_odds_offset - further) / m
         odds = prior + log_bad(row.mapped) - self.log_good(row)
-        if self.relations is not None:
-            odds = odds + self.relations.evidence(row.X, row.cells)
+        odds = odds + self.rule_evidence(row)
         return backend_of(odds).xp.where(self.flaggable, odds, -inf)
+
+    def rule_evidence(self, row: Row) -> Array | float:
+        """The log odds from what nearly all rows obey: exact relations, and a column's sign."""
+        xp, evidence = backend_of(row.X).xp, 0.0
+        if self.floors is not None:
+            evidence = SETTINGS.sign_evidence * xp.astype(self.floors > row.X, row.X.dtype)
+        if self.relations is not None:
+            evidence = evidence + self.relations.evidence(row.X, row.cells)
+        return evidence
 
     def given_structure(self, X: Array, gaps: Array, odds: Array) -> Array:
         """The ``odds`` of the outlying cells, once the structure is another way of being good."""
@@ -163,9 +190,7 @@ class CellModel:
                 part.density(row.X, row.mapped, row.residuals[0]) for part in self.structure
             )
             gain = xp.logaddexp(xp.log(density) - self.log_good(row), xp.zeros_like(before))
-            open_ = (before > 0) & xp.isfinite(gain)
-            if self.relations is not None:
-                open_ &= self.relations.evidence(row.X, row.cells) <= 0
+            open_ = (before > 0) & xp.isfinite(gain) & (self.rule_evidence(row) <= 0)
             return xp.where(open_, before - gain, before)
 
         revised, (rows,) = xp.asarray(odds, copy=True), xp.nonzero(xp.any(outlying, axis=1))
@@ -189,9 +214,9 @@ class CellModel:
         bound = squares * ((self.dof + 1) / (2 * self.dof * self.width**2)) + (prior - peak)
         if tails is not None:
             bound = xp.where(rows.marginals.discrete, prior - tails.log_density(row.mapped), bound)
-        if self.relations is not None:
-            bound = xp.where(self.relations.evidence(row.X, row.cells) > 0, xp.inf, bound)
-        bound = xp.max(bound, axis=1) + log(SETTINGS.masking_inflation) / 2
+        bound = (
+            xp.max(bound + self.rule_evidence(row), axis=1) + log(SETTINGS.masking_inflation) / 2
+        )
         return xp.where(row.inflation < SETTINGS.masking_inflation, bound, xp.inf)
 
     def with_ridge(self) -> "CellModel":

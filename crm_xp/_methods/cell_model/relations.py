@@ -1,6 +1,6 @@
-"""Exact linear relations among columns, such as a total and its parts, in the user's units.
+"""Exact linear relations among columns, such as a total and its parts; and signs.
 
-The maps that remove skew would bend them, so they are found and checked without those.
+These hold in the user's units. The maps that remove skew would bend them, so they are not used.
 """
 
 from collections.abc import Iterator
@@ -115,3 +115,14 @@ def _dependencies(covariance: np.ndarray, unit: np.ndarray) -> Iterator[np.ndarr
             yield weights / np.abs(weights).max()
         elif left > 100 * _ROUNDING:
             basis.append(j)
+
+
+def find_floors(X: Array, known: Array, zero: Array) -> Array:
+    """``zero`` for the columns that come close to it and stop there; None if there is none."""
+    xp, floors = backend_of(X).xp, zero - _ROUNDING
+    negative, near = known & (floors > X), known & (xp.abs(X - zero) < SETTINGS.near_zero)
+    masks = (near & ~negative, near & negative, negative, known)
+    above, below, n_negative, n = (xp.astype(xp.count_nonzero(m, axis=0), X.dtype) for m in masks)
+    stops = (above >= SETTINGS.cells_near_zero) & (below <= SETTINGS.negative_share * above)
+    stops &= n_negative <= SETTINGS.negative_share * n
+    return xp.where(stops, floors, -xp.inf) if bool(xp.any(stops)) else None

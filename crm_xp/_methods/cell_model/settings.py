@@ -57,6 +57,7 @@ class CellSettings:
     #: gives a cell of ordinary size little density.
     bad_scale: float = 5.0
     fewest_dof: float = 3.0  # With fewer, a good cell's tail is as heavy as that of the bad ones.
+    least_width: float = 0.8  # that of a t with 3 degrees of freedom and the quartiles of a normal
     faint_share: float = 0.5  # of bad cells, taken to lie within the range that tails are fitted on
     first_bad_share: float = 0.05  # ε before it is learned: the paper's contamination
     #: The limits on ε. With no lower one, the model of a clean table could flag nothing new. The
@@ -135,15 +136,18 @@ class CellSettings:
     relation_rows: int = 1000  # give a relation's share of broken rows to 1%
     fewest_relation_rows: int = 10  # besides two for each column
     most_related: int = 200  # columns. In more, few rows are free of flags.
-    bent_residual: float = (
-        0.45  # the most that the maps leave of an exact sum, in two of its columns
-    )
     tight_median: float = 0.15  # residual, under which a column may be part of a relation
     trimmed_at: float = 6.0  # median residuals, or four standard deviations
     relation_steps: int = 4  # of trimming. Each cuts the median residual some tenfold.
     broken_share: float = 0.05  # of the unflagged rows. With more, the exceptions are a regime.
     faint_break: float = 0.03  # A relation holds more tightly, and a smaller break is not flagged.
     relation_evidence: float = 15.0  # in log odds, which outweighs any prior
+    #: A column stops at 0 if, within this distance of 0, it has this many cells above and only this
+    #: share as many below; and if negative cells are no more common than errors.
+    near_zero: float = 1.0
+    cells_near_zero: int = 20
+    negative_share: float = 0.05
+    sign_evidence: float = 5.0  # in log odds. A true negative value is rarer than 1 in 150 there.
 
     # New rows
     #: A cell beyond its credible distance gets these log odds, which no tail outweighs; unless its

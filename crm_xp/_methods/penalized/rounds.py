@@ -1,6 +1,7 @@
 """Rounds of weighing rows by their held-out residuals, and following the path again."""
 
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.linalg.products import weighted_sum
@@ -53,13 +54,13 @@ class Rounds:
             folds, validation, sd = self._pose(weights * discount, power=1)
             best = follow_path(folds, rough, validation, SETTINGS.rough_ratio).best
             residuals = best.held_out / self._allowance(folds, best.alpha)
-            if number == 0 and self.problem.scaling.fit_intercept:
+            if number < SETTINGS.normal_rounds and self.problem.scaling.fit_intercept:
                 residuals = residuals - median(self.problem.of_used(residuals))
             fit = normal = self._normal_fit(residuals, best.coef[-1, :] / sd)
             # Many outliers pull the first fits, and stand apart only once those have recovered.
             n_low = self.problem.rows.count(normal.weights() < 0.5)
             if n_low > SETTINGS.few_low * n:
-                fit = normal = self._rescaled(normal)
+                fit = normal = min(normal, self._rescaled(normal), key=attrgetter("state.scale"))
             learning = number >= SETTINGS.normal_rounds or n_low <= SETTINGS.few_low * n
             if learning:
                 fit = self._with_learned_noise(normal, noise)
