@@ -17,7 +17,7 @@ from crm_xp._core.linalg.sums import Moments
 from crm_xp._core.linalg.systems import identity_like, invert_symmetric
 from crm_xp._format import stored_as
 
-from .location import median_where, sort_present, value_at
+from .location import sort_present, value_at
 from .weights import BISQUARE_CUTOFFS, M_TUNING, bisquare
 
 NOISES = ("auto", "normal", "heavy")
@@ -31,9 +31,9 @@ class NoiseSettings:
     shapes: tuple[tuple[float, ...], ...] = ((-2, -0.7, 0, 0.7, 2), (2, 0.1, -0.2, 0.1, 2))
     #: An effect on the scale is kept if its t² exceeds this, which chance gives once in 200 times.
     least_t_squared: float = 8.0
-    #: The effects are on log(abs(u) + this share of its median), which keeps zeros from dominating.
+    #: The effects are on log(abs(u) + this), which keeps zeros from dominating.
     #: That understates them, by the second factor at the normal.
-    log_offset: float = 0.3
+    log_offset: float = 0.2
     attenuation: float = 1.4
     log_scale_limits: tuple[float, float] = (-2.0, 3.0)
     rows_a_label: int = 5  # With fewer rows for each dummy, the scale ignores the labels.
@@ -88,8 +88,7 @@ class LocalScale:
         ordered, count = sort_present(rows.fitted, kept)
         if (n := int(count)) < 2 * len(SETTINGS.knots):
             return None
-        offset = SETTINGS.log_offset * median_where(xp.abs(u), kept) + xp.finfo(u.dtype).eps
-        sizes = xp.log(xp.where(kept, xp.abs(u), cutoff) + offset)
+        sizes = xp.log(xp.where(kept, xp.abs(u), cutoff) + SETTINGS.log_offset)
         slopes, level = xp.zeros_like(rows.X[0, :]), 0.0
         if 0 < rows.labels.shape[0] * SETTINGS.rows_a_label <= n:
             labels = xp.take(rows.X, rows.labels, axis=1)

@@ -1,5 +1,6 @@
 """Cleaning rows that have no response, under the full or the wide model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Protocol
@@ -32,6 +33,8 @@ class Model(Protocol):
     def with_offset(self, offset: Array | float) -> "Model": ...
 
     def for_new_rows(self) -> "Model": ...
+
+    def doubtful_columns(self) -> Sequence[int]: ...
 
 
 @stored_as("cleaner")
@@ -72,13 +75,23 @@ class Cleaner:
         self._check_drift(rows, table.schema)
         return cells
 
-    def trained_on(self, rows: StandardizedRows) -> "Cleaner":
+    def trained_on(self, rows: StandardizedRows, schema: Schema) -> "Cleaner":
         """With the shares of flags in these rows, for new ones to be compared with."""
+        self._warn_of_doubt(schema)
         xp, n = backend_of(rows.design).xp, rows.flagged.shape[0]
         return replace(
             self,
             flag_shares=xp.astype(xp.count_nonzero(rows.flagged, axis=0), rows.design.dtype) / n,
         )
+
+    def _warn_of_doubt(self, schema: Schema) -> None:
+        """Of the columns in which many cells were kept though they do not fit their rows."""
+        if len(columns := self.model.doubtful_columns()):
+            warn(
+                f"Many cells of {schema.describe(columns)} break a relation that holds tightly in "
+                "the other rows, but are of ordinary size. They may be true, so they were kept. "
+                "Check them if the relation should always hold, or protect such a column."
+            )
 
     def _check_drift(self, rows: StandardizedRows, schema: Schema) -> None:
         xp, n = backend_of(rows.design).xp, rows.flagged.shape[0]
@@ -101,6 +114,7 @@ class Cleaner:
         backend, rows = backend_of(slopes), StandardizedRows.of_predictors(table.values, self.units)
         found = self.examine(rows, slopes * self.units.scale)
         cells = replacements(table, rows, found, self.units, as_levels=False)
+        self._check_drift(rows, table.schema)
         variance = backend.put_rows(
             backend.xp.zeros_like(rows.largest_cell), found.rows, found.variance
         )
@@ -109,7 +123,9 @@ class Cleaner:
     def fill(self, X: Array) -> Array:
         """``X`` with its missing cells imputed, as by a `GapFiller`, and no cell flagged."""
         backend, moved = backend_of(X), move_like(self, X)
-        trusting = replace(moved, log_odds_offset=-inf, credible=moved.units.scale + inf)
+        trusting = replace(
+            moved, log_odds_offset=-inf, credible=moved.units.scale + inf, flag_shares=None
+        )
         table = Table(backend.adopt(X), Schema.unnamed(X.shape[1]))
         return backend.xp.where(
             backend.xp.isnan(X), trusting.complete(table, 0 * moved.units.scale)[0], X

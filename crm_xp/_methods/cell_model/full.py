@@ -1,5 +1,6 @@
 """The model of a table with enough rows for a scatter: a whole row predicts each of its cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from crm_xp._core.backends import Array
@@ -54,3 +55,6 @@ class FullModel:
 
     def for_new_rows(self) -> "FullModel":
         return replace(self, cells=self.cells.for_new_rows())
+
+    def doubtful_columns(self) -> Sequence[int]:
+        return self.cells.doubtful

@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, sum_chunks
+from crm_xp._core.backends import Array, backend_of, sum_chunks, to_numpy
 from crm_xp._core.linalg.conditioning import map_like_rows
 from crm_xp._core.linalg.sums import Moments, Scatter
 from crm_xp._core.statistics.location import median_where
@@ -50,7 +50,7 @@ def learn_cells(
     """
     xp, (model, outlying, flagged) = (
         backend_of(X).xp,
-        _first_model(X, gaps, units.flaggable, y, use),
+        _first_model(X, gaps, units, y, use),
     )
     if use.relations:
         model = replace(model, floors=find_floors(X, ~gaps, units.standardize(0 * model.width)))
@@ -75,16 +75,31 @@ def learn_cells(
             model = replace(model, further_share=model.bad_share)
         if last:
             break
+    trends = Trends.learn(X, model.rows.marginals.forward(X), gaps | flagged)
     return replace(
-        model, trends=Trends.learn(X, model.rows.marginals.forward(X), gaps | flagged)
+        model, trends=trends, doubtful=_doubtful_columns(model, outlying & ~flagged)
     ), odds
 
 
+def _doubtful_columns(model: CellModel, kept: Array) -> tuple[int, ...]:
+    """Those in which many outlying cells are ``kept`` only because they are not gross."""
+    if not any(isinstance(part, WideResiduals) for part in model.structure):
+        return ()
+    xp = backend_of(kept).xp
+    many = xp.count_nonzero(kept, axis=0) > int(SETTINGS.doubtful_share * kept.shape[0])
+    for groups in (part for part in model.structure if isinstance(part, Groups)):
+        many &= xp.sum(groups.columns, axis=0) == 0
+    return tuple(np.flatnonzero(to_numpy(many)).tolist())
+
+
 def _first_model(
-    X: Array, gaps: Array, flaggable: Array, y: Array, use: CellMechanisms
+    X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
 ) -> tuple[CellModel, Array, Array]:
     """The columns' maps, and a model with light tails. Returns as `_with_light_tails` does."""
-    marginals = Marginals.learn(X, ~gaps, y, use)
+    marginals, flaggable = Marginals.learn(X, ~gaps, y, use), units.flaggable
+    marginals = (
+        marginals.within_labels(X, ~gaps, units.columns.two_valued) if use.groups else marginals
+    )
     first = marginals.probe(X, ~gaps) if use.skew_probe else marginals
     model, outlying, flagged = _with_light_tails(first, X, gaps, flaggable, use)
     if marginals.skew is not None:

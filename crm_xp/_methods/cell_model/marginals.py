@@ -6,7 +6,8 @@ from math import log, pi
 from scipy.special import ndtri
 
 from crm_xp._core.backends import Array, backend_of
-from crm_xp._core.linalg.columns import contiguous
+from crm_xp._core.linalg.columns import contiguous, with_ones
+from crm_xp._core.linalg.systems import solve_symmetric
 from crm_xp._core.statistics.location import sort_present, value_at
 from crm_xp._data.standardizing.fill_values import moves_the_response
 from crm_xp._format import stored_as
@@ -84,6 +85,24 @@ class Marginals:
     def straight(self) -> "Marginals":
         """With no skew, under which linear relations between the columns stay linear."""
         return replace(self, skew=None)
+
+    def within_labels(self, X: Array, known: Array, labels: Array) -> "Marginals":
+        """Without the maps of columns whose skew comes from a labelled group."""
+        xp, (columns,) = backend_of(X).xp, backend_of(X).xp.nonzero(labels)
+        if self.skew is None or not 0 < columns.shape[0] * SETTINGS.rows_for_a_scatter < X.shape[0]:
+            return self
+        ordered, count = sort_present(contiguous(X.T), contiguous(known.T))
+        low, high = (_quantile(ordered, count, q) for q in (0.05, 0.95))
+        trimmed = xp.where(known, xp.minimum(xp.maximum(X, low), high), self.median)
+        design = with_ones(xp.take(X, columns, axis=1))
+        product = backend_of(X).product
+        fitted = design @ solve_symmetric(product(design.T, design), product(design.T, trimmed))
+        explained = xp.var(fitted, axis=0) > SETTINGS.label_r_squared * xp.var(trimmed, axis=0)
+        left = _skew(*sort_present(contiguous((X - fitted).T), contiguous(known.T)), 0.9)
+        mixed = explained & (xp.abs(left) < SETTINGS.skew_within_labels * xp.abs(self.skew))
+        skew = xp.where(mixed, 0.0, self.skew)
+        scale = xp.where(mixed, 1.0, self.scale)
+        return replace(self, skew=skew if bool(xp.any(skew != 0)) else None, scale=scale)
 
     def probe(self, X: Array, known: Array) -> "Marginals":
         """These marginals, without maps if the skew is in the tails alone, as that of errors is."""

@@ -131,6 +131,7 @@ class CellModel:
     relations: Relations | None = None
     floors: Array = None  # (p,) the user's 0 in a column that stops there, else minus infinity
     structure: tuple[Component, ...] = ()
+    doubtful: tuple[int, ...] = ()  # the columns in which it keeps many cells that fit no group
     trends: Trends | None = None  # which join the structure for new rows
 
     @property

@@ -44,6 +44,10 @@ class CellSettings:
     #: g is shrunk if the 3% quantiles show less skew than the deciles, as in a bounded column. The
     #: shortfall that is put down to chance, and the least share of g that is kept:
     outer_skew: tuple[float, float] = (0.1, 0.3)
+    #: A column gets no map if labels explain this share of its variance, and its residuals about
+    #: them have under this share of its skew.
+    label_r_squared: float = 0.7
+    skew_within_labels: float = 0.25
     #: On the short side a map is linear from a knee, so that it has no pole. The knee is the second
     #: value if the column's 3% quantile lies where the map expects it, to within the third.
     knees: tuple[float, float, float] = (-1.5, -3.0, 0.3)

@@ -1,5 +1,6 @@
 """The cell model of a table with too few rows for a scatter: a few partners predict each cell."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import log
 
@@ -119,6 +120,10 @@ class WideModel:
     def for_new_rows(self) -> "WideModel":
         """Its widths allow for its own error already."""
         return self
+
+    def doubtful_columns(self) -> Sequence[int]:
+        """It learns no structure, for which a wide table has too few rows."""
+        return ()
 
     @property
     def _prior_odds(self) -> float:

@@ -170,7 +170,7 @@ class Penalized:
         )
         self._check(outcome, outcome.chosen.alpha * per_alpha)
         cleaner = replace(
-            cleaner.trained_on(rows),
+            cleaner.trained_on(rows, table.schema),
             units=problem.user.x,
             model=cleaner.model.for_new_rows(),
             log_odds_offset=_new_row_offset(problem, outcome, found, repairs, left_out),
