@@ -207,3 +207,16 @@ def test_a_rows_answer_does_not_depend_on_its_batch(name, seed):
             in_chunks = ask(new)
         assert_allclose(np.concatenate([ask(row[None]) for row in new]), ask(new), rtol=1e-8)
         assert_allclose(in_chunks, ask(new), rtol=1e-8)
+
+
+def test_a_part_that_is_seldom_there_belongs_to_its_total(rng):
+    parts = np.exp(7 + 0.3 * rng.normal(size=(2000, 3))).round()
+    parts[:, 2] *= 0.3 * (rng.random(2000) < 0.015)
+    assert find_cells(np.c_[parts, parts.sum(axis=1)]).cell_outliers.sum() <= 2
+
+
+def test_a_repaired_total_gets_no_wild_slope(rng):
+    parts = np.exp(0.5 * rng.normal(size=(300, 3)))
+    X, y = np.c_[parts, parts.sum(axis=1)], parts[:, 0] + rng.normal(size=300)
+    X[:6, 3] += 1.5
+    assert np.abs(conditional_regression(X, y).coef).max() < 1.5

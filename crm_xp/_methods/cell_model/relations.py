@@ -82,14 +82,16 @@ class Relations:
 def _covariance_of_consistent_rows(X: Array) -> Array:
     """Without the rows that stand out in a well-predicted column; None if few columns are so."""
     xp, kept = backend_of(X).xp, backend_of(X).xp.ones_like(X[:, 0])
+    # This is 0 in a column that is mostly 0, whose other rows must not be trimmed for being rare.
+    spread = median(xp.abs(X.T - median(X.T)[:, None]))
     for _ in range(SETTINGS.relation_steps):
         moments = Moments.of(X, kept)
         covariance = moments.covariance()
         precision = Scatter.of(moments.mean, covariance, _ROUNDING**2).precision
         sizes = xp.abs((X - moments.mean) @ precision / xp.linalg.diagonal(precision))
         typical = median(contiguous(sizes.T))
-        tight = (typical < SETTINGS.tight_median) & (xp.linalg.diagonal(covariance) > 0)
-        if int(xp.count_nonzero(tight)) < 3:
+        tight = typical < SETTINGS.tight_share * spread
+        if int(xp.count_nonzero(tight)) < 2:
             return None
         fitting = ~tight | (sizes < SETTINGS.trimmed_at * typical + _ROUNDING)
         kept = xp.astype(xp.all(fitting, axis=1), X.dtype)

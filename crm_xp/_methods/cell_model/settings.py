@@ -140,7 +140,7 @@ class CellSettings:
     relation_rows: int = 1000  # give a relation's share of broken rows to 1%
     fewest_relation_rows: int = 10  # besides two for each column
     most_related: int = 200  # columns. In more, few rows are free of flags.
-    tight_median: float = 0.15  # residual, under which a column may be part of a relation
+    tight_share: float = 0.25  # of its median deviation, that is left of a column in a relation
     trimmed_at: float = 6.0  # median residuals, or four standard deviations
     relation_steps: int = 4  # of trimming. Each cuts the median residual some tenfold.
     broken_share: float = 0.05  # of the unflagged rows. With more, the exceptions are a regime.

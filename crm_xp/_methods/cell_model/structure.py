@@ -60,13 +60,12 @@ class WideResiduals:
             parts = xp.take(shares, column, axis=1) * densities
             parts = xp.reshape(ratio_or_zero(parts, xp.sum(parts, axis=0) + others), (-1,))
             counts = xp.reshape(backend.sum_by_index(slots, parts, scales.shape[0] * p), (-1, p))
-            # A few cells must not pass for a share of the column on their own evidence.
-            beyond_chance = backend.clip(
-                1 - ratio_or_zero(SETTINGS.lone_cells + 0 * counts[0, :], xp.sum(counts, axis=0)),
-                low=0.0,
-            )
             shares = backend.clip(counts / (n * seen), high=1.0)
-        shares = shares * beyond_chance
+        # The few widest residuals are taken for errors, and not for a share of the column.
+        wider = xp.cumulative_sum(counts, axis=0)
+        shares = ratio_or_zero(shares, counts) * xp.minimum(
+            backend.clip(wider - SETTINGS.lone_cells, low=0.0), counts
+        )
         return cls(shares) if bool(xp.any(shares > 0)) else None
 
     def density(self, X: Array, z: Array, residual: Array) -> Array:

@@ -17,6 +17,7 @@ from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.imputation import Imputer
 from crm_xp._methods.cell_model.learn import has_settled, update_rows
 from crm_xp._methods.cell_model.model import CellModel
+from crm_xp._methods.cell_model.relations import Relations
 from crm_xp._methods.mm_lts.mm import ROUGH, m_estimate, mm_start
 from crm_xp._methods.mm_lts.problem import CasewiseProblem
 
@@ -69,6 +70,7 @@ def learn(
     if rows.count(backend_of(X).xp.any(flagged, axis=1)) > SETTINGS.few_rows * X.shape[0]:
         casewise = mm_state(problem, rows, raw.design, rng)
     casewise_misfit = _misfit(raw, casewise)
+    state = replace(state, undetermined=_undetermined(model.relations, problem.estimated))
     normality = _normality(model, imputer) * use.normal_likelihood
     state = regress(replace(state, normality=normality), filled.sums, 1.0, SETTINGS.steps_a_round)[
         0
@@ -114,6 +116,20 @@ def with_learned_noise(
     residuals = Residuals.of(X, labels, rows.response - fit.residuals, fit.net_residuals, usable)
     noise = state.noise.learned(residuals, state.scale, kind, normality)
     return replace(state, noise=noise, normality=normality * (1 - noise.heaviness))
+
+
+def _undetermined(relations: Relations | None, estimated: np.ndarray) -> Array:
+    """Bad cells can hide that a total is redundant. Once they are repaired it is, and the slopes
+    along the relation would be fitted to rounding error."""
+    if relations is None:
+        return None
+    backend, weights = backend_of(relations.weights), relations.weights
+    xp, fixed = backend.xp, backend.asarray(~estimated[1:])
+    free = ~xp.any((weights != 0) & fixed, axis=1) & (
+        relations.tolerances < SETTINGS.exact_relation
+    )
+    directions = xp.concat([0 * weights[:, :1], xp.where(free[:, None], weights, 0.0)], axis=1)
+    return directions.T @ directions
 
 
 def _normality(model: CellModel, imputer: Imputer) -> float:

@@ -34,6 +34,8 @@ class RegressionState:
     slope_size: float = 0.0
     largest_slope: float = 0.0  # squared, and held likewise
     noise: Noise = field(default_factory=Noise)
+    #: (1 + p, 1 + p) A prior precision in the directions where exact relations leave no variation.
+    undetermined: Array = None
 
     @property
     def power(self) -> float:
@@ -49,6 +51,11 @@ class RegressionState:
         """
         d, total = self.active.shape[0], max(sums.information, 1e-9)
         equations = sums.equations.penalized(self._ridge(sums), self.coef)
+        if self.undetermined is not None:
+            penalty = self.scale**2 * self.undetermined
+            equations = NormalEquations(
+                equations.gram + penalty, equations.gradient - penalty @ self.coef
+            )
         kept_variance = self.noise.kept_variance(self.scale)
         reach = kept_variance if near else 1.0
         step = equations.solve(self.active) / (reach + self.normality * (1 - reach) / 2)

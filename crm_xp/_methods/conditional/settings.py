@@ -31,6 +31,7 @@ class ConditionalSettings:
 
     #: Standardised slopes this large come, as a rule, from noise in nearly collinear columns.
     wild_slope: float = 20.0
+    exact_relation: float = 1e-3  # the tolerance, in spreads, under which one leaves only rounding
     #: In a noisy group the score is nearly a step, and its slope needs a wider bandwidth.
     smoothing: float = 0.8
     left_of_a_step: float = 0.1  # the error that remains after a Newton step, over its length

@@ -59,17 +59,18 @@ def descend(
 ) -> Iterator[Descent]:
     """Preconditioned conjugate-gradient steps, for as long as the caller asks for more."""
     backend, design = backend_of(coef), problem.design
-    xp = backend.xp
     residuals = problem.residuals(coef)
     scale = criterion.scale(residuals)
-    direction, last_gradient, last_size = xp.zeros_like(coef), xp.zeros_like(coef), 0 * scale
+    direction = last_gradient = last_size = None
     for step in range(1, 2**31):
         weights = criterion.weights(residuals, scale)
         gradient = weighted_sum(design, weights * residuals)
         steepest = gradient @ preconditioner
-        # Polak and Ribière's rule, which starts afresh when the directions stop being conjugate.
-        momentum = ratio_or_zero(row_dot(gradient - last_gradient, steepest), last_size)
-        direction = steepest + backend.clip(momentum, 0.0, SETTINGS.max_momentum) * direction
+        if direction is None:
+            direction = steepest
+        else:  # Polak and Ribière's rule, which starts afresh when directions stop being conjugate.
+            momentum = ratio_or_zero(row_dot(gradient - last_gradient, steepest), last_size)
+            direction = steepest + backend.clip(momentum, 0.0, SETTINGS.max_momentum) * direction
         last_gradient, last_size = gradient, row_dot(gradient, steepest)
 
         along = fitted_values(design, direction)
