@@ -69,7 +69,7 @@ def test_the_odds_and_an_em_step_equal_a_plain_version(rng):
     X = np.exp(correlated(rng, 400, 4) / np.sqrt(rng.chisquare(6, (400, 1)) / 6) / 2) - 1
     units = find_cells(X)._cleaner.units
     model, _ = learn_cells(X, X != X, units, None, CellMechanisms())
-    model, rows = replace(model, bad_share=0.01, further_share=0.1), model.rows
+    model, rows = replace(model, bad_share=0.01, further_share=0.1, floors=None), model.rows
     g, u = rows.marginals.skew, (X - rows.marginals.median) / rows.marginals.scale
     mapped, nu = rows.marginals.forward(X), rows.dof
     assert_allclose(mapped[u > 0], (np.log1p(g * u) / g)[u > 0])
@@ -83,7 +83,9 @@ def test_the_odds_and_an_em_step_equal_a_plain_version(rng):
         for j, cell in enumerate(np.eye(4, dtype=bool)):
             mean, variance, d2 = given_rest(z, rows.scatter.covariance, cell, ~unknown & ~cell)
             m = (unknown | cell).sum()
-            sd = model.width[j] * np.sqrt(variance.item() * (nu + d2) / (nu + 4 - m))
+            own = 1 / rows.scatter.precision[j, j]
+            added = max(model.width[j], 0.8) ** 2 * (variance.item() - own)
+            sd = np.sqrt((model.width[j] ** 2 * own + added) * (nu + d2) / (nu + 4 - m))
             prior = (np.log(1 / 99) + (m - 1) * np.log(1 / 9)) / m
             good = stats.t.logpdf(z[j], model.dof[j], mean.item(), sd)
             odds[i, j] = prior + stats.cauchy.logpdf(mapped[i, j], scale=5) - good

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
 from crm_xp._core.errors import warn
 from crm_xp._core.linalg.columns import contiguous, keep_rows
 from crm_xp._core.linalg.products import ratio_or_zero
@@ -23,15 +23,16 @@ _TAIL = 0.02  # of a column's other values, beyond either end of what counts as 
 #: A code lies this share of that range outside it, and this many steps between their values.
 _GAP, _STEPS = 0.25, 2.5
 _COPIES_A_STRAY = 4  # for each other cell within half of that gap
-#: An unexplained value is named in a warning if this share of the rows hold it, in a column of over
-#: this many values. So is a code if it is in the last share, since so much is then imputed.
-_COMMON, _FEW_LEVELS, _MUCH = 0.02, 10, 0.2
+#: A value that is kept draws a warning if it is in these shares of the rows, in a column of over
+#: this many values. In more rows it is the column's usual state.
+_COMMON, _FEW_LEVELS = (0.02, 0.6), 10
+_MUCH = 0.2  # of a column: more than errors reach, and enough imputations to warn of
 _NINES = (9.0, 99.0, 999.0, 9999.0, 99999.0)
 
 
 @dataclass(frozen=True)
 class _Candidates:
-    """The lowest or the highest repeated value of each column."""
+    """The lowest and the highest repeated value of each column. Fields have shape (p, 2)."""
 
     value: Array
     share: Array  # of the rows
@@ -70,37 +71,49 @@ def _find_codes(X: Array, known: Array, y: Array, flaggable: Array, schema: Sche
     """Shape (p, 2), padded with NaN; None if there is no code. ``known`` are the fill values.
 
     An isolated value is a code if it is typical of codes, or is a code in another column, unless
-    ``y`` differs in its rows. Otherwise it may be a true state, and draws a warning.
+    ``y`` differs in its rows.
     """
     xp, stride = backend_of(X).xp, -(-X.shape[0] // _ROWS)
-    columns, y = contiguous(X[::stride, :].T), None if y is None else y[::stride]
-    present = ~xp.isnan(columns) & ~xp.any(columns[:, :, None] == known[:, None, :], axis=2)
-    ordered, count = sort_present(columns, present & flaggable[:, None])
+    X, y = X[::stride, :], None if y is None else y[::stride]
+    ends = _candidates(X, flaggable & ~xp.any(X[..., None] == known, axis=2))
+    if ends is None:
+        return None
+    sure = ends.typical_of_codes & (ends.gap > _GAP)
+    elsewhere = xp.reshape(xp.concat([xp.where(sure, ends.value, xp.nan), known], axis=1), (-1,))
+    (elsewhere,) = keep_rows(~xp.isnan(elsewhere) & (elsewhere != 0), elsewhere)
+    codes = sure | ((ends.gap > 0) & xp.any(ends.value[..., None] == elsewhere, axis=2))
+    if y is not None:
+        holders = (value[:, None] == X.T for value in xp.unstack(ends.value, axis=1))
+        codes &= ~xp.stack([moves_the_response(rows, y) for rows in holders], axis=1)
+    verdict = "It was taken for a code, and imputed. If it is true, protect the column."
+    _warn_of(ends, codes & (ends.share > _MUCH), schema, verdict)
+    return xp.where(codes, ends.value, xp.nan) if bool(xp.any(codes)) else None
+
+
+def warn_of_possible_codes(X: Array, flagged: Array, flaggable: Array, schema: Schema) -> None:
+    """Of the common, isolated values that a fit has kept."""
+    stride = -(-X.shape[0] // _ROWS)
+    ends = _candidates(X[::stride, :], move_like(flaggable & ~flagged[::stride, :], X))
+    if ends is not None:
+        common = (ends.share > _COMMON[0]) & (ends.share < _COMMON[1])
+        verdict = "It was kept, as it may be a true state. If it means missing, replace it by NaN."
+        _warn_of(ends, common & (ends.gap > _GAP) & (ends.n_others > _FEW_LEVELS), schema, verdict)
+
+
+def _candidates(X: Array, among: Array) -> _Candidates | None:
+    """None if no value is isolated."""
+    xp = backend_of(X).xp
+    ordered, count = sort_present(contiguous(X.T), contiguous((among & ~xp.isnan(X)).T))
     lag = min(_FEWEST_COPIES - 1, ordered.shape[1] - 1)
     repeated = (ordered[:, lag:] == ordered[:, :-lag]) & xp.isfinite(ordered[:, lag:])
     if not bool(xp.any(repeated)):
         return None
-    ends = [_describe(ordered, count, repeated, sign) for sign in (-1, 1)]
-    values, shares, gaps, n_others, typical = (
-        xp.stack(f, axis=1) for f in zip(*(vars(e).values() for e in ends), strict=True)
-    )
-    if not bool(xp.any(gaps > 0)):
-        return None
-    sure = typical & (gaps > _GAP)
-    elsewhere = xp.reshape(xp.concat([xp.where(sure, values, xp.nan), known], axis=1), (-1,))
-    (elsewhere,) = keep_rows(~xp.isnan(elsewhere) & (elsewhere != 0), elsewhere)
-    codes = sure | ((gaps > 0) & xp.any(values[..., None] == elsewhere, axis=2))
-    doubtful = codes | ((gaps > _GAP) & (shares > _COMMON) & (n_others > _FEW_LEVELS))
-    if y is not None:
-        codes &= ~xp.stack(
-            [moves_the_response(columns == e.value[:, None], y) for e in ends], axis=1
-        )
-    named = xp.where(codes, shares > _MUCH, doubtful)
-    _warn_of(schema, *map(to_numpy, (named, codes, values, shares)))
-    return xp.where(codes, values, xp.nan) if bool(xp.any(codes)) else None
+    sides = (_describe(ordered, count, repeated, sign) for sign in (-1, 1))
+    ends = _Candidates(*(xp.stack(pair, axis=1) for pair in zip(*sides, strict=True)))
+    return ends if bool(xp.any(ends.gap > 0)) else None
 
 
-def _describe(ordered: Array, count: Array, repeated: Array, sign: int) -> _Candidates:
+def _describe(ordered: Array, count: Array, repeated: Array, sign: int) -> tuple[Array, ...]:
     xp, n = backend_of(ordered).xp, backend_of(ordered).xp.astype(count, ordered.dtype)
     value = sign * xp.max(
         xp.where(repeated, sign * ordered[:, : repeated.shape[1]], -xp.inf), axis=1
@@ -119,19 +132,14 @@ def _describe(ordered: Array, count: Array, repeated: Array, sign: int) -> _Cand
     isolated &= relative * xp.astype(n_steps, n.dtype) > _STEPS
     typical = (_is_nines(value) & (relative > 2 * _GAP)) | ((value < 0) & (low >= 0))
     share = xp.astype(copies, n.dtype) / n
-    return _Candidates(value, share, xp.where(isolated, relative, 0.0), n_steps + 1, typical)
+    return value, share, xp.where(isolated, relative, 0.0), n_steps + 1, typical
 
 
-def _warn_of(
-    schema: Schema, named: np.ndarray, codes: np.ndarray, values: np.ndarray, shares: np.ndarray
-) -> None:
-    for chosen, verdict in (
-        (named & codes, "It was taken for a code, and imputed. If it is true, protect the column."),
-        (named & ~codes, "It may be a true state. If it is a code for missing, replace it by NaN."),
-    ):
-        places = [
-            f"{values[j, end]:g} in {shares[j, end]:.0%} of {schema.describe([j])}"
-            for j, end in np.argwhere(chosen)[:10]
-        ]
-        if places:
-            warn(f"One value lies apart from all others: {', '.join(places)}. {verdict}")
+def _warn_of(ends: _Candidates, chosen: Array, schema: Schema, verdict: str) -> None:
+    chosen, values, shares = map(to_numpy, (chosen, ends.value, ends.share))
+    places = [
+        f"{values[j, end]:g} in {shares[j, end]:.0%} of {schema.describe([j])}"
+        for j, end in np.argwhere(chosen)[:10]
+    ]
+    if places:
+        warn(f"One value lies apart from all others: {', '.join(places)}. {verdict}")

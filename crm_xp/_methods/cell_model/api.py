@@ -67,7 +67,7 @@ def find_cells(
         if false_alarms is not None:
             cleaner = cleaner.with_offset(cleaner.model.offset_for(false_alarms))
         cells = replacements(table, rows, cleaner.examine(rows), units)
-        cleaner = cleaner.trained_on(rows, table.schema)
+        cleaner = cleaner.trained_on(rows, table)
         del rows, place, X
         cleaner = replace(cleaner, units=units, model=cleaner.model.for_new_rows())
         return CellFit(**vars(lay_out(table, cells)), _cleaner=move_like(cleaner, table.values))

@@ -11,6 +11,7 @@ from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
 from crm_xp._core.errors import warn
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table
+from crm_xp._data.standardizing.codes import warn_of_possible_codes
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
@@ -75,9 +76,11 @@ class Cleaner:
         self._check_drift(rows, table.schema)
         return cells
 
-    def trained_on(self, rows: StandardizedRows, schema: Schema) -> "Cleaner":
-        """With the shares of flags in these rows, for new ones to be compared with."""
-        self._warn_of_doubt(schema)
+    def trained_on(self, rows: StandardizedRows, table: Table) -> "Cleaner":
+        """With the shares of flags in these rows, for new ones. Warns of doubtful values."""
+        self._warn_of_doubt(table.schema)
+        flaggable = move_like(self.units.flaggable, rows.design)
+        warn_of_possible_codes(table.values, rows.flagged, flaggable, table.schema)
         xp, n = backend_of(rows.design).xp, rows.flagged.shape[0]
         return replace(
             self,

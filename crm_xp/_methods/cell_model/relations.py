@@ -100,6 +100,7 @@ def _covariance_of_consistent_rows(X: Array) -> Array:
 
 def _dependencies(covariance: np.ndarray, unit: np.ndarray) -> Iterator[np.ndarray]:
     """The weights of each column's relation to two or more earlier, independent ones."""
+    exact = min(20 * float(np.finfo(covariance.dtype).eps) ** 0.5, _ROUNDING)
     covariance = covariance.astype(float)
     basis: list[int] = []
     for j in np.flatnonzero(np.diag(covariance) > _ROUNDING).tolist():
@@ -113,7 +114,7 @@ def _dependencies(covariance: np.ndarray, unit: np.ndarray) -> Iterator[np.ndarr
             signs @ covariance @ signs < min(2 * left + 100 * _ROUNDING, SETTINGS.faint_break) ** 2
         )
         weights = signs if is_sum else weights
-        if (is_sum or left < _ROUNDING) and np.count_nonzero(weights) > 2:
+        if (is_sum or left < exact) and np.count_nonzero(weights) > 2:
             yield weights / np.abs(weights).max()
         elif left > 100 * _ROUNDING:
             basis.append(j)

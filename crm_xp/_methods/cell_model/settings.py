@@ -100,7 +100,7 @@ class CellSettings:
     tail_rows: int = 1500  # give a column's residual scale to 3%
     tail_cells: int = 100_000  # give the prior on the tails that the columns share
     #: A table of this many cells stops early, once a pass changes under this share of their flags.
-    large_table: int = 200_000
+    large_table: int = 40_000
     settled_share: float = 1e-4
 
     # Imputations

@@ -178,7 +178,7 @@ class Conditional:
         errors = replace(errors, noise=noise)
         estimate = replace(estimate, weights=weights, errors=errors, alternative=other)
         cells = replacements(table, rows, found, problem.user.x)
-        cleaner = move_like(cleaner.trained_on(rows, table.schema), table.values)
+        cleaner = move_like(cleaner.trained_on(rows, table), table.values)
         extreme = count_extreme_cells(rows, problem.scaling.x, table.schema)
         return estimate, ConditionalDetails(
             CellDetails(cells, extreme, state.noise.cutoffs(state.scale)), cleaner

@@ -20,6 +20,7 @@ from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
 from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.conditional.flagging import filled_with
+from crm_xp._methods.conditional.new_rows import best_offset
 from crm_xp._methods.conditional.settings import SETTINGS as CONDITIONAL
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.build import CellDetails, cellwise_fit
@@ -170,7 +171,7 @@ class Penalized:
         )
         self._check(outcome, outcome.chosen.alpha * per_alpha)
         cleaner = replace(
-            cleaner.trained_on(rows, table.schema),
+            cleaner.trained_on(rows, table),
             units=problem.user.x,
             model=cleaner.model.for_new_rows(),
             log_odds_offset=_new_row_offset(problem, outcome, found, repairs, left_out),
@@ -265,12 +266,5 @@ def _new_row_offset(
     effects = repairs * outcome.slopes[fold, found.columns]
     mass = problem.rows.counted(xp.astype(outcome.weights > 0, residuals.dtype))
 
-    def error(trial: tuple[float, float]) -> float:
-        offset, margin = trial
-        spared = (found.odds > 0) & (found.odds + offset < SETTINGS.log_odds_offset)
-        undone = backend.sum_by_index(
-            found.rows, xp.where(spared, effects, 0.0), residuals.shape[0]
-        )
-        return float(xp.sum(mass * xp.abs(residuals + undone))) * (1 + margin)
-
-    return min((trial for trial in CONDITIONAL.new_row_offsets if trial[0] < 0), key=error)[0]
+    offsets = [(offset, margin) for offset, margin in CONDITIONAL.new_row_offsets if offset < 0]
+    return best_offset(found, SETTINGS.log_odds_offset, effects, residuals, mass, offsets)[0]
