@@ -81,7 +81,6 @@ def test_missing_cells_cost_no_more_than_scattered_bad_ones():
     assert scores["recall"] >= 0.99
 
 
-@pytest.mark.filterwarnings("ignore:MM regression")
 @pytest.mark.parametrize(("shift", "columns"), [(8, 50), (8, 3), (4, 10), (2, 50)])
 @pytest.mark.slow
 def test_a_cluster_of_bad_leverage_points(shift, columns):
@@ -291,12 +290,13 @@ def test_flagged_cells_have_probabilities(rng):
     assert cells["probability"][data.cells[cells["row"], cells["column"]]].min() > 0.99
 
 
-def test_a_fit_that_mm_clearly_beats_warns():
+def test_a_tight_cluster_of_bad_rows_is_rejected():
     data = make_cellwise(row_fraction=0, random_state=2)
     data.X[:80] = 8 * (np.arange(50) < 3) + 0.1 * np.random.default_rng(2).normal(size=(80, 50))
     data.y[:80] = 30 + data.X[:80] @ data.coef
-    with pytest.warns(crm_xp.DataWarning, match="MM regression"):
-        conditional_regression(data.X, data.y)
+    fit, mm = conditional_regression(data.X, data.y), crm_xp.mm_regression(data.X, data.y)
+    assert (fit.case_weights[:80] == 0).all()
+    assert np.abs(fit.coef - data.coef).mean() < 1.25 * np.abs(mm.coef - data.coef).mean()
 
 
 def test_crm_points_here_when_too_many_rows_are_bad():

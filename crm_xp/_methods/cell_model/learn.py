@@ -48,10 +48,8 @@ def learn_cells(
 
     ``units`` lead from the user's to those of ``X``, and ``y`` may be None.
     """
-    xp, (model, outlying, flagged) = (
-        backend_of(X).xp,
-        _first_model(X, gaps, units, y, use),
-    )
+    xp = backend_of(X).xp
+    model, outlying, flagged = _first_model(X, gaps, units, y, use)
     if use.relations:
         model = replace(model, floors=find_floors(X, ~gaps, units.standardize(0 * model.width)))
         model = replace(

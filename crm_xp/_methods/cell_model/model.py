@@ -149,13 +149,10 @@ class CellModel:
         xp, (residual, sd) = backend_of(row.z).xp, row.residuals
         # A small width undoes the ridge. Applied to the variance that unknown cells add too, it
         # would let one flag bring about the next.
-        marginals, wider = (
-            self.rows.marginals,
-            backend_of(sd).clip(self.width, low=self.least_width) ** 2,
-        )
-        sd = sd * xp.sqrt(
-            wider + (self.width**2 - wider) * backend_of(sd).clip(row.own_share, high=1.0)
-        )
+        backend, marginals = backend_of(sd), self.rows.marginals
+        wider = backend.clip(self.width, low=self.least_width) ** 2
+        own_share = backend.clip(row.own_share, high=1.0)
+        sd = sd * xp.sqrt(wider + (self.width**2 - wider) * own_share)
         good = log_t(residual / sd, self.dof) - xp.log(sd)
         if marginals.discrete_tails is None:
             return good

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, move_like
-from crm_xp._core.errors import warn
 from crm_xp._core.progress import Announce
 from crm_xp._core.statistics.noise import Residuals
 from crm_xp._core.statistics.scale import residual_scale
@@ -58,23 +57,15 @@ def learn(
     announce("cell model")
     units = move_like(problem.user.x, X)
     full, odds = FullModel.learn_with_odds(X, gaps, units, rows.response, use.cells)
-    model, imputer, flagged = (
-        replace(full.cells, log_odds_offset=log_odds_offset),
-        full.imputer,
-        odds > 0,
-    )
+    model = replace(full.cells, log_odds_offset=log_odds_offset)
+    imputer, flagged = full.imputer, odds > 0
     announce("robust start")
     filled = FilledRows.of(rows, imputer.resolve(model, X, gaps, odds)[1])
-    state = casewise = mm_state(problem, rows, filled.design, rng)
-    raw = FilledRows.of(rows, imputer.impute(X, gaps))  # MM on these is a check on the final fit.
-    if rows.count(backend_of(X).xp.any(flagged, axis=1)) > SETTINGS.few_rows * X.shape[0]:
-        casewise = mm_state(problem, rows, raw.design, rng)
-    casewise_misfit = _misfit(raw, casewise)
+    state = mm_state(problem, rows, filled.design, rng)
     state = replace(state, undetermined=_undetermined(model.relations, problem.estimated))
     normality = _normality(model, imputer) * use.normal_likelihood
-    state = regress(replace(state, normality=normality), filled.sums, 1.0, SETTINGS.steps_a_round)[
-        0
-    ]
+    state = replace(state, normality=normality)
+    state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
     rejected_if_normal = rows.count(filled.fit(state).weights() == 0) / X.shape[0]
     for number in range(rounds):
         announce("revising the flags")
@@ -94,16 +85,6 @@ def learn(
         if has_settled(before, flagged):
             break
     flagging = FlaggingModel(model, replace(flagging.likelihood, imputer=imputer))
-    # A fit that keeps a long tail has a larger median residual than MM by design.
-    if (
-        state.noise.heaviness < 1
-        and casewise_misfit < SETTINGS.clearly_smaller * _misfit(filled, state) - state.least_scale
-    ):
-        warn(
-            "MM regression, which flags no cell, leaves clearly smaller residuals than the "
-            "conditional method on these data, whose cell model may not suit them. Compare with "
-            "crm or mm_regression, or protect the columns that are wrongly flagged."
-        )
     return Learned(flagging, flagged, filled, rejected_if_normal)
 
 
@@ -138,11 +119,6 @@ def _normality(model: CellModel, imputer: Imputer) -> float:
     continuous = int(xp.count_nonzero(~model.rows.marginals.discrete))
     shared = imputer.model is model.rows
     return float(xp.sum(model.normality)) / continuous if shared and continuous else 0.0
-
-
-def _misfit(rows: FilledRows, state: RegressionState) -> float:
-    """The scale of the residuals, less what the imputations are known to add."""
-    return float(residual_scale(rows.fit(state).net_residuals))
 
 
 def mm_state(

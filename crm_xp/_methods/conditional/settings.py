@@ -19,8 +19,6 @@ class Mechanisms:
 class ConditionalSettings:
     rounds: int = 3  # of searching with the response. Further ones only exchange a few flags.
     steps_a_round: int = 4  # of the regression, which need not converge before the flags do
-    clearly_smaller: float = 0.8  # the ratio of two fits' residual scales that draws a warning
-    few_rows: float = 0.1  # Flags in this share of the rows cannot move a median residual so far.
 
     #: The least share of bad responses. It bounds how much one residual can say about a cell.
     bad_responses: float = 0.03
