@@ -38,6 +38,7 @@ def primitive_calls(rng):
         ("middle_pair", rng.normal(size=30)),
         ("search_rows", np.sort(x), np.sort(x[::-1, :25])),
         ("search_rows", *np.sort(rng.integers(0, 9000, (2, 1, 70_000)).astype(float))),
+        ("dot_rows", x, x[::-1]),
         ("first_true", x > 15),
         ("take_rows", x[:, 1:], np.array([2, 0])),
         ("finite_or_zero", np.array([1.0, np.nan, -np.inf, np.inf])),

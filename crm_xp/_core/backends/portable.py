@@ -154,6 +154,10 @@ class Backend:
         """``left @ right`` for vectors and matrices whose shared axis may be long."""
         return left @ right
 
+    def dot_rows(self, left: Array, right: Array) -> Array:
+        """The dot product of each row of ``left`` with that of ``right``."""
+        return self.xp.vecdot(left, right)
+
     def first_true(self, mask: Array) -> Array:
         """The index of the first true element along the last axis."""
         return self.xp.argmax(self.xp.astype(mask, self.xp.uint8), axis=-1)

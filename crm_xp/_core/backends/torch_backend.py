@@ -143,6 +143,10 @@ class TorchBackend(Backend):
         total = (pieces @ b[:whole].unflatten(0, (-1, piece))).sum(0)
         return (total + a[:, whole:] @ b[whole:]).reshape(left.shape[:-1] + right.shape[1:])
 
+    def dot_rows(self, left: Array, right: Array) -> Array:
+        # array-api-compat's vecdot takes twelve operations.
+        return (left * right).sum(-1)
+
     def clip(self, x: Array, low: float | None = None, high: float | None = None) -> Array:
         return torch.clamp(x, low, high)
 

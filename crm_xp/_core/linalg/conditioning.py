@@ -18,19 +18,22 @@ _CLASSES = (0, 1, 3, 7, 15, 31)
 class Conditioned:
     """Centred rows ``z`` whose ``cells``, the set C of each row, are unknown."""
 
-    def __init__(self, z: Array, cells: Array, precision: Array) -> None:
+    def __init__(
+        self, z: Array, cells: Array, precision: Array, lists: CellLists | None = None
+    ) -> None:
         xp = backend_of(z).xp
         self.z, self.cells, self.precision = z, cells, precision
-        self.lists = CellLists.of(cells)
-        self.complete = self.lists.cells[0].shape[0] == 0
-        blocks = self.lists.blocks(precision)
+        self.lists = CellLists.of(cells) if lists is None else lists
+        self.complete = self.lists.is_empty
         #: V = inv(P_CC), the conditional covariance of each row's cells
-        self.covariance = 1 / blocks if self.lists.width == 1 else _invert(blocks)
+        self.covariance = xp.ones_like(z[:, :1, None])
         #: -V P_CK z_K, their conditional means
         self.means, self.filled = xp.zeros_like(z[:, :1]), z
         known = z if self.complete else xp.where(cells, 0.0, z)
         self._known_pull = known @ precision  # The one product that takes p² a row.
         if not self.complete:
+            blocks = self.lists.blocks(precision)
+            self.covariance = 1 / blocks if self.lists.width == 1 else _invert(blocks)
             self.means = -(self.covariance @ self.lists.pick(self._known_pull)[..., None])[..., 0]
             self.filled = self.lists.place(self.means, known)
 
@@ -55,7 +58,7 @@ class Conditioned:
     @property
     def squared_distance(self) -> Array:
         """The squared Mahalanobis distance of the known cells."""
-        return backend_of(self.z).xp.vecdot(self.filled, self._known_pull)
+        return backend_of(self.z).dot_rows(self.filled, self._known_pull)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each cell's residual and variance, given the other known cells of its row."""

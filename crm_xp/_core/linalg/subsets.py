@@ -21,15 +21,28 @@ class CellLists:
         backend = backend_of(chosen)
         xp, (n, p) = backend.xp, chosen.shape
         (flat,) = xp.nonzero(xp.reshape(chosen, (-1,)))
+        if flat.shape[0] == 0:
+            return cls.empty(chosen)
         row, column = flat // p, flat % p
         first = xp.searchsorted(row, backend.arange(n + 1))
         counts = first[1:] - first[:-1]
-        width = max(1, int(xp.max(counts))) if n else 1
+        width = int(xp.max(counts))
         slot = backend.arange(flat.shape[0]) - take(first, row)
         columns = xp.zeros((n, width), dtype=flat.dtype, device=backend.device)
         columns = backend.put_cells(columns, row, slot, column)
         real = backend.arange(width) < counts[:, None]
         return cls(columns, real, (row, column, row * width + slot))
+
+    @classmethod
+    def empty(cls, like: Array) -> "CellLists":
+        """No cell of any of these rows."""
+        backend = backend_of(like)
+        columns = 0 * backend.arange(like.shape[0])[:, None]
+        return cls(columns, columns > 0, (backend.arange(0),) * 3)
+
+    @property
+    def is_empty(self) -> bool:
+        return bool(self.cells[0].shape[0] == 0)
 
     @property
     def width(self) -> int:

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._core.linalg.columns import take_block, take_columns
 from crm_xp._core.linalg.conditioning import Conditioned, map_like_rows
+from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._core.linalg.sums import Scatter
 from crm_xp._core.linalg.systems import invert_symmetric
 from crm_xp._format import stored_as
@@ -58,9 +59,11 @@ class RowModel:
 class Row(Conditioned):
     """Standardised rows ``X`` under a row model, with some cells ``unknown``."""
 
-    def __init__(self, model: RowModel, X: Array, unknown: Array) -> None:
+    def __init__(
+        self, model: RowModel, X: Array, unknown: Array, lists: CellLists | None = None
+    ) -> None:
         self.model, self.X, self.mapped = model, X, model.marginals.forward(X)
-        super().__init__(self.mapped - model.scatter.mean, unknown, model.scatter.precision)
+        super().__init__(self.mapped - model.scatter.mean, unknown, model.scatter.precision, lists)
 
     @classmethod
     def at(cls, model: RowModel, X: Array, unknown: Array, rows: Array) -> "Row":

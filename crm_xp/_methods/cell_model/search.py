@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from crm_xp._core.backends import Array, backend_of, collect_chunks
 from crm_xp._core.linalg.columns import keep_rows
 from crm_xp._core.linalg.conditioning import map_like_rows
+from crm_xp._core.linalg.subsets import CellLists
 
 from .model import CellModel, Row, flag_count
 from .settings import SETTINGS
@@ -30,7 +31,8 @@ def doubtful_rows(
     xp = backend_of(X).xp
 
     def bound(some: slice) -> Array:
-        row = Row(model.rows, X[some, :], xp.zeros_like(X[some, :], dtype=xp.bool))
+        none = xp.zeros_like(X[some, :], dtype=xp.bool)
+        row = Row(model.rows, X[some, :], none, CellLists.empty(none))
         # Two large cells in correlated columns mask each other.
         pair = xp.count_nonzero(xp.abs(row.mapped) > _suspect_size(X.shape[1]), axis=1) > 1
         return xp.where(pair, xp.inf, model.odds_bound(row, allowance))
