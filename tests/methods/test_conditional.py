@@ -295,7 +295,7 @@ def test_a_tight_cluster_of_bad_rows_is_rejected():
     data.X[:80] = 8 * (np.arange(50) < 3) + 0.1 * np.random.default_rng(2).normal(size=(80, 50))
     data.y[:80] = 30 + data.X[:80] @ data.coef
     fit, mm = conditional_regression(data.X, data.y), crm_xp.mm_regression(data.X, data.y)
-    assert (fit.case_weights[:80] == 0).all()
+    assert (fit.weights[:80] == 0).all()
     assert np.abs(fit.coef - data.coef).mean() < 1.25 * np.abs(mm.coef - data.coef).mean()
 
 

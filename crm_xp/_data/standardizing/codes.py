@@ -93,8 +93,10 @@ def _find_codes(X: Array, known: Array, y: Array, flaggable: Array, schema: Sche
 def warn_of_possible_codes(X: Array, flagged: Array, flaggable: Array, schema: Schema) -> None:
     """Of the common, isolated values that a fit has kept."""
     stride = -(-X.shape[0] // _ROWS)
-    ends = _candidates(X[::stride, :], move_like(flaggable & ~flagged[::stride, :], X))
-    if ends is not None:
+    kept = move_like(flaggable & ~flagged[::stride, :], X)
+    with backend_of(X).current():
+        if (ends := _candidates(X[::stride, :], kept)) is None:
+            return
         common = (ends.share > _COMMON[0]) & (ends.share < _COMMON[1])
         verdict = "It was kept, as it may be a true state. If it means missing, replace it by NaN."
         _warn_of(ends, common & (ends.gap > _GAP) & (ends.n_others > _FEW_LEVELS), schema, verdict)

@@ -35,6 +35,11 @@ class Units:
         return self.standardize(self.columns.median)
 
     @property
+    def zero(self) -> Array:
+        """The user's 0, in standardised units."""
+        return -self.center / self.scale
+
+    @property
     def spread(self) -> Array:
         """The robust spreads, in standardised units: 1 under the default options."""
         return self.columns.spread / self.scale

@@ -158,10 +158,7 @@ def _limits(cells: CellModel, X: Array, unknown: Array, units: Units) -> list[Ar
         model.scatter.covariance
     )
     r_squared = xp.where(model.marginals.discrete, 0.0, backend.clip(1 - 1 / inflation, 0.0, 1.0))
-    extension, zero = (
-        (highest - lowest) * r_squared**SETTINGS.extension_power,
-        units.standardize(0 * lowest),
-    )
+    extension, zero = (highest - lowest) * r_squared**SETTINGS.extension_power, units.zero
 
     def limit(end: Array, sign: int) -> Array:
         is_bound = xp.count_nonzero(good == end, axis=0) >= SETTINGS.cells_at_a_bound

@@ -51,7 +51,7 @@ def learn_cells(
     xp = backend_of(X).xp
     model, outlying, flagged = _first_model(X, gaps, units, y, use)
     if use.relations:
-        model = replace(model, floors=find_floors(X, ~gaps, units.standardize(0 * model.width)))
+        model = replace(model, floors=find_floors(X, ~gaps, units.zero))
         model = replace(
             model, relations=Relations.find(X, gaps | flagged, units.flaggable, units.scale)
         )
@@ -94,7 +94,7 @@ def _first_model(
     X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
 ) -> tuple[CellModel, Array, Array]:
     """The columns' maps, and a model with light tails. Returns as `_with_light_tails` does."""
-    marginals, flaggable = Marginals.learn(X, ~gaps, y, use), units.flaggable
+    marginals, flaggable = Marginals.learn(X, ~gaps, units.zero, y, use), units.flaggable
     marginals = (
         marginals.within_labels(X, ~gaps, units.columns.two_valued) if use.groups else marginals
     )
@@ -102,7 +102,7 @@ def _first_model(
     model, outlying, flagged = _with_light_tails(first, X, gaps, flaggable, use)
     if marginals.skew is not None:
         # One-sided errors and groups pass for skew, which then shows in the outlying cells alone.
-        usual = Marginals.learn(X, ~(gaps | outlying), y, use)
+        usual = Marginals.learn(X, ~(gaps | outlying), units.zero, y, use)
         marginals = usual if usual.skew is None else marginals
     if marginals is first:
         return model, outlying, flagged

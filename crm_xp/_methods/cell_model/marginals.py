@@ -51,8 +51,13 @@ class Marginals:
     knee: Array | float  # the z on the short side from which the map is linear
 
     @classmethod
-    def learn(cls, X: Array, known: Array, y: Array, use: CellMechanisms) -> "Marginals":
-        """From the ``known`` cells of standardised ``X``. A response can confirm a far mode."""
+    def learn(
+        cls, X: Array, known: Array, zero: Array, y: Array, use: CellMechanisms
+    ) -> "Marginals":
+        """From the ``known`` cells of standardised ``X``, in which the user's 0 is at ``zero``.
+
+        A response can confirm a far mode.
+        """
         xp = backend_of(X).xp
         ordered, count = sort_present(contiguous(X.T), contiguous(known.T))
         low, median, high = (
@@ -69,6 +74,8 @@ class Marginals:
         # A bounded column is less skewed further out, and its map would hide errors there.
         outer, (chance, least) = _skew(ordered, count, 0.97) / skew, SETTINGS.outer_skew
         skew = xp.where(skewed, skew * backend_of(X).clip(outer + chance, least, 1.0), 0.0)
+        short = xp.where(skew > 0, _quantile(ordered, count, 0.03), _quantile(ordered, count, 0.97))
+        skew = _at_most_log_normal(skew, (high - low) / 2, median - zero, short - zero)
         scale = (high - low) / 2 / xp.where(skewed, xp.sinh(_Z90 * skew) / skew, _Z90)
         tails = None
         if bool(xp.any(discrete)):
@@ -78,7 +85,6 @@ class Marginals:
         if not bool(xp.any(skewed)):
             return cls(median, scale, None, discrete, tails, 0.0)
         near, far, slack = SETTINGS.knees
-        short = xp.where(skew > 0, _quantile(ordered, count, 0.03), _quantile(ordered, count, 0.97))
         fits = xp.log1p(skew * (short - median) / scale) / xp.abs(skew) > -_Z97 - slack
         return cls(median, scale, skew, discrete, tails, xp.where(fits, far, near + 0 * skew))
 
@@ -148,6 +154,17 @@ def _skew(ordered: Array, count: Array, level: float) -> Array:
     """g, from the median and the quantiles at ``level`` on either side."""
     low, median, high = (_quantile(ordered, count, q) for q in (1 - level, 0.5, level))
     return backend_of(ordered).xp.log((high - median) / (median - low)) / float(ndtri(level))
+
+
+def _at_most_log_normal(skew: Array, half_range: Array, median: Array, short: Array) -> Array:
+    """g, lowered to the logarithm's if that puts the map's pole at 0 and not just above it.
+
+    Errors on the long side raise g, and a pole that is too near stretches the smallest values.
+    """
+    xp = backend_of(skew).xp
+    pole = median - half_range / xp.sinh(_Z90 * skew)
+    near_zero = (skew > 0) & (pole > 0) & (pole < short) & (short < median / 2)
+    return xp.where(near_zero, xp.asinh(half_range / median) / _Z90, skew)
 
 
 def _has_far_mode(X: Array, known: Array, median: Array, y: Array) -> Array:

@@ -55,7 +55,7 @@ class WideModel:
     def learn(
         cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
     ) -> "WideModel":
-        xp, marginals = backend_of(X).xp, Marginals.learn(X, ~gaps, y, use)
+        xp, marginals = backend_of(X).xp, Marginals.learn(X, ~gaps, units.zero, y, use)
         z, ones = marginals.forward(X), xp.ones_like(marginals.scale)
         filled = xp.where(
             gaps | ((xp.abs(z) > SETTINGS.suspect_size) & ~marginals.discrete), 0.0, z
