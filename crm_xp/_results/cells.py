@@ -49,7 +49,7 @@ class Replacements:
             row, feature = cells // p, cells % p
             new = move_like(_cells_of(Z, row, feature + Z.shape[1] - p), X)
             units, old = move_like(units, X), _cells_of(X, row, feature)
-            new = units.restore(new, feature)
+            new = units.within_bounds(units.restore(new, feature), feature)
             if as_levels:
                 new = units.snap(_likeliest_levels(new, feature, table.schema), feature)
             change = xp.where(xp.isnan(old), 0.0, old - new) / take(units.scale, feature)

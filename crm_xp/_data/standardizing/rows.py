@@ -132,11 +132,13 @@ class StandardizedRows:
 def _find_gaps(X: Array, largest: Array, units: Units) -> Array | None:
     xp, columns, limits = backend_of(X).xp, units.columns, units.limits
     has_fill = bool(xp.any(~xp.isnan(columns.fill_values)))
-    if not has_fill and bool(xp.all(largest <= xp.min(limits / columns.spread))):
+    has_rules = has_fill or units.bounds is not None
+    if not has_rules and bool(xp.all(largest <= xp.min(limits / columns.spread))):
         return None
 
     def unusable(part: slice) -> Array:
         beyond = ~(xp.abs(X[part, :] - columns.median) <= limits)
+        beyond |= units.is_out_of_bounds(X[part, :])
         return beyond | columns.is_fill_value(X[part, :]) if has_fill else beyond
 
     return collect_chunks(unusable, X, width=4 * X.shape[1])

@@ -22,6 +22,7 @@ class Units:
     scale: Array
     columns: ColumnSummary
     flaggable: Array  # the columns in which cells may be flagged
+    bounds: Array = None  # (2, p) that the user declared, infinite where there is none
 
     @property
     def limits(self) -> Array:
@@ -55,7 +56,21 @@ class Units:
         widths = {name: vars(old)[name] / self.scale for name in ("qn", "spread", "reach")}
         fill_values = self.standardize(old.fill_values.T).T
         columns = replace(old, **places, **widths, fill_values=fill_values)
-        return Units(xp.zeros_like(self.scale), xp.ones_like(self.scale), columns, self.flaggable)
+        bounds = None if self.bounds is None else self.standardize(self.bounds)
+        ones = xp.ones_like(self.scale)
+        return Units(0 * ones, ones, columns, self.flaggable, bounds)
+
+    def is_out_of_bounds(self, X: Array) -> Array:
+        if self.bounds is None:
+            return backend_of(X).xp.zeros_like(X, dtype=backend_of(X).xp.bool)
+        return (self.bounds[0, :] > X) | (self.bounds[1, :] < X)
+
+    def within_bounds(self, X: Array, columns: Array = None) -> Array:
+        """Rows or cells, with any that is out of bounds at the nearer bound."""
+        if self.bounds is None:
+            return X
+        xp, (low, high) = backend_of(X).xp, _at(columns, self.bounds[0, :], self.bounds[1, :])
+        return xp.minimum(xp.maximum(X, low), high)
 
     def restore(self, Z: Array, columns: Array = None) -> Array:
         """Rows in the user's units; or single cells, if their ``columns`` are given."""

@@ -166,4 +166,5 @@ def _limits(cells: CellModel, X: Array, unknown: Array, units: Units) -> list[Ar
         room = xp.where(to_zero >= 0, xp.minimum(extension, to_zero), extension)
         return xp.where(is_bound, end, end + sign * room)
 
-    return [limit(lowest, -1), limit(highest, 1)]
+    bounds = units.standardized()
+    return [bounds.within_bounds(limit(*end)) for end in ((lowest, -1), (highest, 1))]
