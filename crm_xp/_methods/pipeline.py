@@ -7,6 +7,7 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.progress import Announce, stages
+from crm_xp._data.inputs.declarations import Declarations
 from crm_xp._data.inputs.options import Seed, check_choice, check_flag, is_lenient, make_generator
 from crm_xp._data.inputs.response import Response, read_response, split_off_response
 from crm_xp._data.inputs.table import Table, computing, read_table
@@ -46,6 +47,12 @@ class Regression(Generic[Fit]):
     device: Any
     random_state: Seed
     progress: bool
+    missing_values: Any = None
+    bounds: Any = None
+
+    @property
+    def declared(self) -> Declarations:
+        return Declarations(self.missing_values, self.bounds)
 
     @property
     def drops_missing_y(self) -> bool:
@@ -59,9 +66,12 @@ class Regression(Generic[Fit]):
         return self.fit(*self.read(X, y, sample_weight))
 
     def read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Table, Response]:
+        declared, y_codes = self.declared.split_off(y)
         X, y = split_off_response(X, y)
-        table = read_table(X, intercept=self.method.scaling.fit_intercept, lenient=self.lenient)
-        response = read_response(y, sample_weight, table, self.drops_missing_y)
+        table = read_table(
+            X, intercept=self.method.scaling.fit_intercept, lenient=self.lenient, declared=declared
+        )
+        response = read_response(y, sample_weight, table, self.drops_missing_y, y_codes)
         if table.frame is not None:
             warn_of_response_among(table.values, table.schema, response.values)
         return table, response

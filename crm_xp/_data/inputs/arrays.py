@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from narwhals.dependencies import get_pandas
 
-from crm_xp._core.backends import Array, backend_of, is_array, is_partitioned, is_sparse
+from crm_xp._core.backends import Array, backend_of, is_array, is_partitioned, is_sparse, move_like
 from crm_xp._core.errors import InputError, InputTypeError
 
 LARGEST_EXACT = 2**53  # Up to here, float64 holds every integer.
@@ -36,6 +36,20 @@ def as_float_array(data: Any, name: str) -> Array:
     narrow = xp.isdtype(data.dtype, "real floating") and xp.finfo(data.dtype).bits < 32
     with backend.current():
         return xp.astype(data, xp.float32 if narrow else backend.widest_float)
+
+
+def without_codes(values: Array, codes: np.ndarray, given: Any = None) -> Array:
+    """Floats with NaN for each code, of which the last axis lists those of a column.
+
+    The codes are rounded as the data were, in the ``given`` array if that had half precision.
+    """
+    backend = backend_of(values)
+    with backend.current():
+        if is_array(given) and backend.xp.isdtype(given.dtype, "real floating"):
+            codes = move_like(codes, given)
+        for code in backend.xp.unstack(move_like(codes, values), axis=-1):
+            values = backend.xp.where(values == code, backend.xp.nan, values)
+    return values
 
 
 def long_integers(data: Any) -> Array:

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 from numbers import Number
 from typing import Any
 
@@ -10,8 +11,8 @@ import numpy as np
 
 from crm_xp._core.errors import InputError, InputTypeError
 
-from .arrays import objects_as_floats
-from .schema import Column
+from .arrays import objects_as_floats, without_codes
+from .schema import Codes, Column, numbers_among
 from .tidiness import hint_for_text, warn_of_labels
 
 _NUMBER = re.compile(
@@ -20,13 +21,15 @@ _NUMBER = re.compile(
 _MOST_TEXT_LEVELS = 100  # A text column with more is seldom meant as a factor.
 
 
-def describe_column(series: Any, n_present: int | None = None) -> Column:
+def describe_column(series: Any, column: Column, n_present: int | None = None) -> Column:
     """Decide whether a column is numeric or categorical, and find the levels that it uses.
 
-    ``series`` may be just the distinct values of a column that has ``n_present`` in all.
+    ``column`` has its name and what the user declared. ``series`` may be just the distinct values
+    of a column that has ``n_present`` in all.
     """
     if is_numeric(series):
-        return Column(series.name)
+        # A code of 0 for all columns does not mean False.
+        return replace(column, codes=()) if series.dtype == nw.Boolean else column
     declared = series.dtype in (nw.Categorical, nw.Enum)
     if not declared and series.dtype not in (nw.String, nw.Object):
         raise InputTypeError(
@@ -34,9 +37,11 @@ def describe_column(series: Any, n_present: int | None = None) -> Column:
             "numbers nor text. Convert it (times to seconds since a start, say) or drop it."
         )
     present = series.drop_nulls()
+    if (coded := _holds_code(present, column.codes)) is not None:
+        present = present.filter(~coded)
+    if is_numeric(present):
+        return column
     labels = _distinct(present)
-    if not labels:
-        return Column(series.name)
     if not declared:
         _refuse_numbers_as_text(series.name, labels)
     n_present = n_present or len(present)
@@ -54,7 +59,7 @@ def describe_column(series: Any, n_present: int | None = None) -> Column:
             )
         )
     warn_of_labels(series.name, labels, declared)
-    return Column(series.name, _in_order(series, labels), baseline=len(labels) > 1)
+    return replace(column, levels=_in_order(series, labels), baseline=len(labels) > 1)
 
 
 def is_numeric(series: Any) -> bool:
@@ -65,8 +70,25 @@ def is_numeric(series: Any) -> bool:
     return bool(series.null_count() == len(series))
 
 
-def as_numbers(series: Any) -> np.ndarray:
-    """A numeric column as floats, with NaN for null."""
+def as_numbers(series: Any, codes: Codes = ()) -> np.ndarray:
+    """A numeric column as floats, with NaN for null and for the ``codes``."""
+    if not codes:
+        return _as_floats(series)
+    if is_numeric(series) or (coded := _holds_code(series, codes)) is None:
+        return np.asarray(without_codes(_as_floats(series), np.array(numbers_among(codes))))
+    numbers = np.full(len(series), np.nan)  # A code such as "?" has kept it from being numeric.
+    numbers[~coded.to_numpy()] = _as_floats(series.filter(~coded))
+    return numbers
+
+
+def _holds_code(series: Any, codes: Codes) -> Any:
+    """A mask of the labels that are codes; None if none is."""
+    # Polars refuses to look for values of another type than the column's.
+    held = codes and [label for label in _distinct(series.drop_nulls()) if label in codes]
+    return series.is_in(held).fill_null(False) if held else None
+
+
+def _as_floats(series: Any) -> np.ndarray:
     if series.null_count() == len(series):
         return np.full(len(series), np.nan)
     if not is_numeric(series):
@@ -83,12 +105,12 @@ def as_numbers(series: Any) -> np.ndarray:
 
 
 def level_codes(series: Any, column: Column) -> np.ndarray:
-    """Each row's position among the column's levels, with -1 for null."""
+    """Each row's position among the column's levels, with -1 for null or a declared code."""
     levels = column.levels or ()
     codes = np.full(len(series), -1)
     present = ~series.is_null().to_numpy()
     labels = series.drop_nulls().to_list()
-    position = {level: code for code, level in enumerate(levels)}
+    position = {level: code for code, level in enumerate(levels)} | dict.fromkeys(column.codes, -1)
     if column.lenient:
         position = defaultdict(lambda: -1, position)
     try:
@@ -105,7 +127,7 @@ def level_codes(series: Any, column: Column) -> np.ndarray:
 def encode(series: Any, column: Column) -> np.ndarray:
     """The features of a column, shape (n, k). A null label is NaN in all of its dummies."""
     if column.levels is None:
-        return as_numbers(series)[:, None]
+        return as_numbers(series, column.codes)[:, None]
     codes = level_codes(series, column)[:, None]
     dummies = codes == np.arange(column.baseline, len(column.levels))
     return np.where(codes < 0, np.float32("nan"), dummies)

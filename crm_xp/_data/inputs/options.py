@@ -31,14 +31,14 @@ def check_flag(name: str, value: Any) -> bool:
 
 
 def check_number(name: str, value: Any, low: float = -inf, high: float = inf) -> float:
-    if not _is_number(value) or not low <= value <= high:
+    if not is_number(value) or not low <= value <= high:
         limits = f"of at least {low}" if high == inf else f"from {low} to {high}"
         raise InputError(f"{name} must be a number {limits}; got {value!r}.")
     return float(value)
 
 
 def check_count(name: str, value: Any, low: int = 1) -> int:
-    if not (_is_number(value) and isinstance(value, Integral)) or int(value) < low:
+    if not (is_number(value) and isinstance(value, Integral)) or int(value) < low:
         raise InputError(f"{name} must be an integer of at least {low}; got {value!r}.")
     return int(value)
 
@@ -85,10 +85,10 @@ def make_generator(random_state: Seed) -> np.random.Generator:
         ) from error
 
 
-def _is_number(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _numbers(values: Any) -> list[float]:
     items = list(values) if isinstance(values, Sequence | np.ndarray) and np.ndim(values) else []
-    return [float(item) for item in items] if all(map(_is_number, items)) else []
+    return [float(item) for item in items] if all(map(is_number, items)) else []

@@ -12,6 +12,8 @@ from crm_xp._core.linalg.products import count_nonzero
 
 from . import frames
 from .arrays import first_true
+from .encoding import as_numbers
+from .schema import Codes
 from .table import Table, as_vector
 
 NO_WEIGHT = "Every row has a sample_weight of zero, or no y: give some rows a positive weight."
@@ -21,6 +23,7 @@ NO_WEIGHT = "Every row has a sample_weight of zero, or no y: give some rows a po
 class Response:
     values: Array  # NaN only where the weight is 0
     weights: Array = None  # None if all rows count alike
+    name: str = "y"
 
     @property
     def n_used(self) -> int:
@@ -31,7 +34,8 @@ class Response:
         raise InputError(NO_WEIGHT)
 
     def take(self, rows: Array) -> "Response":
-        return Response(*(None if a is None else take_rows(a, rows) for a in vars(self).values()))
+        weights = None if self.weights is None else take_rows(self.weights, rows)
+        return Response(take_rows(self.values, rows), weights, self.name)
 
 
 def split_off_response(X: Any, y: Any) -> tuple[Any, Any]:
@@ -48,21 +52,32 @@ def split_off_response(X: Any, y: Any) -> tuple[Any, Any]:
     return frame.drop(y).to_native(), frame[y].to_native()
 
 
-def read_response(y: Any, weights: Any, table: Table, drop_missing: bool = False) -> Response:
+def response_name(y: Any) -> str:
+    """That of a series or of a frame's one column; otherwise "y"."""
+    given = frames.as_frame(y, "y")
+    name = given.columns[0] if isinstance(given, nw.DataFrame) else getattr(given, "name", None)
+    return "y" if name is None or name == "" else str(name)
+
+
+def read_response(
+    y: Any, weights: Any, table: Table, drop_missing: bool = False, codes: Codes = ()
+) -> Response:
     """A float64 ``y`` is not narrowed to the type of X, since it may be large beside its noise."""
-    y, home = _check_vector(y, "y", table, drop_missing), backend_of(table.values)
+    given, home = y, backend_of(table.values)
+    y = as_numbers(frames.as_frame(y, "y"), codes) if codes else y
+    y, name = _check_vector(y, "y", table, drop_missing), response_name(given)
     if not narrows(y, home):
         y = move(y, home)
         y = y if y.dtype == home.xp.float64 else move_like(y, table.values)
     weights = None if weights is None else _read_weights(weights, table)
     if not drop_missing:
-        return Response(y, weights)
+        return Response(y, weights, name)
     with home.current():
         missing = home.xp.isnan(move_like(y, table.values))
         if bool(home.xp.any(missing)):
             given = home.xp.ones_like(table.values[:, 0]) if weights is None else weights
             weights = home.xp.where(missing, 0.0, given)
-    return Response(y, weights)
+    return Response(y, weights, name)
 
 
 def read_vector(data: Any, name: str, table: Table) -> Array:

@@ -3,12 +3,14 @@
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from crm_xp._core.errors import InputError
 from crm_xp._format import stored_as
+
+Codes: TypeAlias = tuple[float | str, ...]
 
 
 @stored_as("column")
@@ -21,6 +23,15 @@ class Column:
     baseline: bool = True
     #: Whether a level that was not seen in the fit counts as missing.
     lenient: bool = False
+    codes: Codes = ()  # the values that the user declared to mean missing
+    bounds: tuple[float, float] | None = None  # infinite at an open end
+
+    def __post_init__(self) -> None:
+        if self.levels and self.bounds:
+            raise InputError(
+                f"bounds holds column {self.name!r}, whose values are labels, such as "
+                f"{self.levels[0]!r}. Leave it out, or convert the column to numbers."
+            )
 
     @property
     def features(self) -> list[str]:
@@ -76,6 +87,20 @@ class Schema:
         """Which features are dummies."""
         return np.array([column.levels is not None for column in self.columns])[self.sources]
 
+    @property
+    def codes(self) -> np.ndarray:
+        """Each feature's numeric codes, shape (p, k), padded with NaN. A dummy has none."""
+        own = [[] if column.levels else numbers_among(column.codes) for column in self.columns]
+        k = max(map(len, own))
+        return np.array([codes + [np.nan] * (k - len(codes)) for codes in own])[self.sources]
+
+    @property
+    def bounds(self) -> np.ndarray | None:
+        """Each feature's, shape (2, p), infinite where there is none. None if no column has any."""
+        if not any(column.bounds for column in self.columns):
+            return None
+        return np.array([c.bounds or (-np.inf, np.inf) for c in self.columns])[self.sources].T
+
     def dummies(self) -> Iterator[tuple[Column, slice]]:
         """Each categorical column, and the positions of its features."""
         sources = self.sources
@@ -96,9 +121,9 @@ class Schema:
         keys = list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
         if len(keys) == len(self.columns) and all(isinstance(key, bool) for key in keys):
             return np.array(keys)[self.sources]
-        return np.isin(self.sources, [self._position(key, argument) for key in keys])
+        return np.isin(self.sources, [self.position(key, argument) for key in keys])
 
-    def _position(self, key: Any, argument: str) -> int:
+    def position(self, key: Any, argument: str) -> int:
         count = len(self.columns)
         if self.named and key in self.names:
             return self.names.index(key)
@@ -109,3 +134,7 @@ class Schema:
             f"{argument} holds {key!r}, which is not a column of X. "
             f"Give positions from 0 to {count - 1}{names}."
         )
+
+
+def numbers_among(codes: Codes) -> list[float]:
+    return [float(code) for code in codes if not isinstance(code, str)]

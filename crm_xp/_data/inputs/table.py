@@ -21,7 +21,8 @@ from crm_xp._core.backends import (
 from crm_xp._core.errors import InputError, InputTypeError
 
 from . import frames
-from .arrays import as_float_array, first_true, keep_integers, long_integers
+from .arrays import as_float_array, first_true, keep_integers, long_integers, without_codes
+from .declarations import UNDECLARED, Declarations
 from .encoding import as_numbers, describe_column
 from .limits import check_memory
 from .schema import Schema
@@ -57,12 +58,19 @@ class Table:
         return cells if self.frame is None else frames.cells_frame(cells, self.frame, self.schema)
 
 
-def read_table(X: Any, name: str = "X", *, intercept: bool = True, lenient: bool = False) -> Table:
+def read_table(
+    X: Any,
+    name: str = "X",
+    *,
+    intercept: bool = True,
+    lenient: bool = False,
+    declared: Declarations = UNDECLARED,
+) -> Table:
     """Read data to learn from. Every column must have a value.
 
     With ``lenient``, an unseen level in later rows will count as missing.
     """
-    table = X if isinstance(X, Table) else _describe(X, name, intercept, lenient)
+    table = X if isinstance(X, Table) else _describe(X, name, intercept, lenient, declared)
     backend = backend_of(table.values)
     if _has_missing(table, name):
         with backend.current():
@@ -82,7 +90,9 @@ def read_new_rows(
     frame, values = _open(X, "X")
     given = Schema.unnamed(values.shape[1]) if frame is None else Schema.of_names(frame.columns)
     check_columns(given, schema, source)
-    values = values if frame is None else frames.encode_frame(frame, schema)
+    values = (
+        _encode_array(values, X, schema) if frame is None else frames.encode_frame(frame, schema)
+    )
     table = Table(values, schema, frame, first_row, long_integers(X))
     return table, _has_missing(table, "X")
 
@@ -130,21 +140,25 @@ def computing(table: Table, backend: str | None = None, device: Any = None) -> I
         yield Workplace(table.values if waiting else move(table.values, chosen), chosen)
 
 
-def _describe(X: Any, name: str, intercept: bool, lenient: bool) -> Table:
+def _describe(X: Any, name: str, intercept: bool, lenient: bool, declared: Declarations) -> Table:
     frame, values = _open(X, name)
     if frame is None:
-        return Table(
-            backend_of(values).adopt(values),
-            Schema.unnamed(values.shape[1]),
-            integers=long_integers(X),
-        )
+        schema = declared.added_to(Schema.unnamed(values.shape[1]))
+        values = _encode_array(backend_of(values).adopt(values), X, schema)
+        return Table(values, schema, integers=long_integers(X))
     refuse_one_text_column(frame, name)
-    columns = map(describe_column, frame.iter_columns())
+    given = declared.added_to(Schema.of_names(frame.columns))
+    columns = map(describe_column, frame.iter_columns(), given.columns)
     schema = Schema.of_columns(columns, intercept, lenient, frame.implementation.name.lower())
     _check_dummies(len(frame), schema, name)
     table = Table(frames.encode_frame(frame, schema), schema, frame)
     warn_of_columns(table.values, schema)
     return table
+
+
+def _encode_array(values: Array, X: Any, schema: Schema) -> Array:
+    has_codes = any(column.codes for column in schema.columns)
+    return without_codes(values, schema.codes, X) if has_codes else values
 
 
 def _check_dummies(n: int, schema: Schema, name: str) -> None:

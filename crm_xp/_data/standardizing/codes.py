@@ -98,7 +98,7 @@ def warn_of_possible_codes(X: Array, flagged: Array, flaggable: Array, schema: S
         if (ends := _candidates(X[::stride, :], kept)) is None:
             return
         common = (ends.share > _COMMON[0]) & (ends.share < _COMMON[1])
-        verdict = "It was kept, as it may be a true state. If it means missing, replace it by NaN."
+        verdict = "It was kept, as it may be a true state."
         _warn_of(ends, common & (ends.gap > _GAP) & (ends.n_others > _FEW_LEVELS), schema, verdict)
 
 
@@ -144,4 +144,18 @@ def _warn_of(ends: _Candidates, chosen: Array, schema: Schema, verdict: str) -> 
         for j, end in np.argwhere(chosen)[:10]
     ]
     if places:
-        warn(f"One value lies apart from all others: {', '.join(places)}. {verdict}")
+        warn(
+            f"One value lies apart from all others: {', '.join(places)}. {verdict} If it means "
+            f"missing, pass missing_values={_as_argument(values, chosen, schema)}."
+        )
+
+
+def _as_argument(values: np.ndarray, chosen: np.ndarray, schema: Schema) -> str:
+    """Python for the chosen values, and for the codes so far, whose argument it replaces."""
+    codes, sources = [list(column.codes) for column in schema.columns], schema.sources
+    for j, end in np.argwhere(chosen):
+        value = float(str(values[j, end]))  # the fewest digits that give it in its float type
+        codes[sources[j]].append(int(value) if value.is_integer() and abs(value) < 1e16 else value)
+    keys = (name if isinstance(name, str | int) else j for j, name in enumerate(schema.names))
+    pairs = zip(keys, codes, strict=True)
+    return repr({key: own if len(own) > 1 else own[0] for key, own in pairs if own})

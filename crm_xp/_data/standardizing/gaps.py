@@ -61,7 +61,7 @@ class GapFiller:
         xp, missing, model = backend.xp, backend.xp.isnan(X), move_like(self, X)
         (rows,) = xp.nonzero(xp.any(missing, axis=1))
         Z = model.units.standardize(xp.take(backend.adopt(X), rows, axis=0))
-        filled = model.units.restore(model.impute(Z, xp.isnan(Z)))
+        filled = model.units.within_bounds(model.units.restore(model.impute(Z, xp.isnan(Z))))
         return xp.where(missing, backend.put_rows(xp.zeros_like(X), rows, filled), X)
 
     def variance(self, X: Array, slopes: Array) -> Array:

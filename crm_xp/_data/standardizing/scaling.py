@@ -1,6 +1,6 @@
 """The frame of reference of a fit: the units of X and of y."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
@@ -9,6 +9,7 @@ from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Workplace
 from crm_xp._format import stored_as
 
+from .bounds import possible_cells
 from .codes import with_codes
 from .columns import UNUSABLE, ColumnSummary, summarize_columns
 from .units import CENTERS, SCALES, Units, choose_units, has_zero_scale
@@ -90,6 +91,7 @@ class Scaling:
 
 def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Scaling:
     """The units of ``y`` are in its own float type, which may be wider than that of ``X``."""
+    X, bounds = possible_cells(X, schema)
     x_columns, flaggable = describe_predictors(
         X, schema, options.protect, move_like(y, X), options.exact_qn, options.codes
     )
@@ -98,8 +100,17 @@ def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) 
     if options.common_fallback and any(has_zero_scale(*pair, scale) for pair in pairs):
         scale = options.common_fallback
     x_units = choose_units(*pairs[0], flaggable & options.cellwise, center, scale)
+    x_units = replace(x_units, bounds=bounds, cellwise=options.cellwise)
     y_units = choose_units(*pairs[1], move_like(flaggable[:1] & False, y), center, scale)
     return Scaling(x_units, y_units, options.fit_intercept, _resolution(x_columns, y_units))
+
+
+def predictor_units(X: Array, schema: Schema, protect: Any) -> Units:
+    """The units of a table that has no response."""
+    X, bounds = possible_cells(X, schema)
+    return replace(
+        choose_units(X, *describe_predictors(X, schema, protect, codes=True)), bounds=bounds
+    )
 
 
 def describe_predictors(

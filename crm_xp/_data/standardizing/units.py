@@ -7,6 +7,7 @@ from crm_xp._core.statistics.location import median_where, spatial_median
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
 from crm_xp._format import stored_as
 
+from .bounds import is_outside
 from .columns import UNUSABLE, WILD, ColumnSummary
 
 CENTERS = ("median", "l1_median", "mean")
@@ -23,6 +24,7 @@ class Units:
     columns: ColumnSummary
     flaggable: Array  # the columns in which cells may be flagged
     bounds: Array = None  # (2, p) that the user declared, infinite where there is none
+    cellwise: bool = True  # False in the casewise fits, which flag no cell
 
     @property
     def limits(self) -> Array:
@@ -58,12 +60,18 @@ class Units:
         columns = replace(old, **places, **widths, fill_values=fill_values)
         bounds = None if self.bounds is None else self.standardize(self.bounds)
         ones = xp.ones_like(self.scale)
-        return Units(0 * ones, ones, columns, self.flaggable, bounds)
+        return replace(self, center=0 * ones, scale=ones, columns=columns, bounds=bounds)
 
     def is_out_of_bounds(self, X: Array) -> Array:
         if self.bounds is None:
             return backend_of(X).xp.zeros_like(X, dtype=backend_of(X).xp.bool)
-        return (self.bounds[0, :] > X) | (self.bounds[1, :] < X)
+        return is_outside(X, self.bounds)
+
+    def may_flag(self, X: Array) -> Array:
+        """A mask that broadcasts to ``X``. No column's protection covers a cell out of bounds."""
+        if self.bounds is None or not self.cellwise:
+            return self.flaggable
+        return self.flaggable | self.is_out_of_bounds(X)
 
     def within_bounds(self, X: Array, columns: Array = None) -> Array:
         """Rows or cells, with any that is out of bounds at the nearer bound."""

@@ -34,6 +34,8 @@ def crm(
     tol: float = 0.01,
     max_iter: int = 100,
     variant: str = "guarded",
+    missing_values: Any = None,
+    bounds: Any = None,
     missing_y: str = "error",
     unseen_levels: str = "error",
     backend: str | None = None,
@@ -63,7 +65,7 @@ def crm(
         As in `crm_xp.crm`.
     max_donors : int, "auto" or None, default "auto"
         As in `crm_xp.crm`, but at most half of ``sample_size``.
-    tol, max_iter, variant, missing_y, unseen_levels, random_state, progress
+    tol, max_iter, variant, missing_values, bounds, missing_y, unseen_levels, random_state, progress
         As in `crm_xp.crm`.
     backend, device
         Where each worker computes its partitions. The driver uses NumPy, and needs no GPU.
@@ -87,7 +89,15 @@ def crm(
     )
     method = CRM(settings, start, center, scale, fit_intercept, protect)
     regression = Regression(
-        method, missing_y, unseen_levels, backend, device, random_state, progress
+        method,
+        missing_y,
+        unseen_levels,
+        backend,
+        device,
+        random_state,
+        progress,
+        missing_values,
+        bounds,
     )
     with driving(regression, X, y, sample_weight, sample_size, settings) as driver:
         return fit_crm(method, driver)
@@ -105,6 +115,8 @@ def conditional_regression(
     protect: Any = "auto",
     tol: float = 0.1,
     max_iter: int = 100,
+    missing_values: Any = None,
+    bounds: Any = None,
     missing_y: str = "error",
     unseen_levels: str = "error",
     backend: str | None = None,
@@ -125,7 +137,7 @@ def conditional_regression(
         As in `crm_xp.distributed.crm`.
     false_alarms, noise, fit_intercept, protect, tol, max_iter, missing_y, unseen_levels
         As in `crm_xp.conditional_regression`.
-    random_state, progress
+    missing_values, bounds, random_state, progress
         As in `crm_xp.crm`.
 
     Returns
@@ -144,7 +156,15 @@ def conditional_regression(
     """
     method = Conditional(false_alarms, noise, fit_intercept, protect, tol, max_iter)
     regression = Regression(
-        method, missing_y, unseen_levels, backend, device, random_state, progress
+        method,
+        missing_y,
+        unseen_levels,
+        backend,
+        device,
+        random_state,
+        progress,
+        missing_values,
+        bounds,
     )
     with driving(regression, X, y, sample_weight, sample_size) as driver:
         return fit_conditional(method, driver)

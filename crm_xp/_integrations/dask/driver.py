@@ -76,7 +76,8 @@ def driving(
         n_coef = len(source.schema.features) + options.fit_intercept
         check_size(source.n_rows, n_coef)
         drawn, pool = draw_sample(source, max(size, _ROWS_PER_COEFFICIENT * n_coef), donors, rng)
-        table, response = read_table(Table(drawn.X, source.schema)), drawn.response
+        table = read_table(Table(drawn.X, source.schema))
+        response = replace(drawn.response, name=source.y_name)
         announce("standardising")
         data = standardize(Workplace(table.values, HOST), response, source.schema, options)
         if response.weights is not None:

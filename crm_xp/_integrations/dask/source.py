@@ -11,13 +11,15 @@ from typing import Any
 import dask.array as da
 import dask.dataframe as dd
 import narwhals.stable.v2 as nw
+import pandas as pd
 from dask.dataframe.dispatch import concat
 from dask.task_spec import TaskRef
 
 from crm_xp._core.errors import InputError, InputTypeError
-from crm_xp._data.inputs.encoding import describe_column
+from crm_xp._data.inputs.encoding import as_numbers, describe_column
 from crm_xp._data.inputs.frames import as_frame
-from crm_xp._data.inputs.schema import Column, Schema
+from crm_xp._data.inputs.response import response_name
+from crm_xp._data.inputs.schema import Codes, Column, Schema
 from crm_xp._data.inputs.table import as_vector, check_shape
 from crm_xp._methods.pipeline import Regression
 
@@ -36,6 +38,7 @@ class Source:
     drop_missing: bool  # whether rows with no y are left out
     lengths: list[int]  # of all of its partitions
     partitions: list[Partition]  # those that have rows
+    y_name: str
 
     @property
     def n_rows(self) -> int:
@@ -56,13 +59,17 @@ class Source:
 def open_source(X: Any, y: Any, weights: Any, run: Regression) -> Source:
     """Learn the lengths of the partitions and the columns' levels, in at most one pass."""
     X, graph = check_predictors(X), Graph()
+    declared, y_codes = run.declared.split_off(y)
     if isinstance(y, str) and isinstance(X, dd.DataFrame) and y in X.columns:
         X, y = X.drop(columns=y), X[y]
+        y = y.map_partitions(_without_codes, y_codes, meta=(y.name, float)) if y_codes else y
     vectors = {"y": y} | ({} if weights is None else {"sample_weight": weights})
     vectors = {name: _check_vector(vector, name) for name, vector in vectors.items()}
-    data = [X, *vectors.values()]
+    framed = isinstance(X, dd.DataFrame)
+    schema = Schema.of_names(X.columns.tolist()) if framed else Schema.unnamed(X.shape[1])
+    schema, data = declared.added_to(schema), [X, *vectors.values()]
     pieces, census = _include(graph, data), graph.copy()
-    labels = collect_labels(census, X, pieces[0]) if isinstance(X, dd.DataFrame) else None
+    labels = collect_labels(census, X, pieces[0]) if framed else None
     asked = [_lengths(census, *pair) for pair in zip(data, pieces, strict=True)]
     labels, *found = census.compute(labels, *chain(*asked))
     lengths = [found[a:b] for a, b in pairwise([0, *accumulate(map(len, pieces))])]
@@ -73,11 +80,15 @@ def open_source(X: Any, y: Any, weights: Any, run: Regression) -> Source:
                 f"X has {n} rows but {name} has {sum(own)}: "
                 f"give {name} the same length, one value for each row."
             )
-    schema = Schema.unnamed(X.shape[1])
-    if labels is not None:
-        intercept = run.method.scaling.fit_intercept
-        schema = Schema.of_columns(describe_columns(X, labels), intercept, run.lenient, "pandas")
-    return Source(X, graph, schema, run.drops_missing_y, lengths[0], _partitions(pieces, lengths))
+    if framed:
+        columns, intercept = describe_columns(X, schema, labels), run.method.scaling.fit_intercept
+        schema = Schema.of_columns(columns, intercept, run.lenient, "pandas")
+    partitions, name = _partitions(pieces, lengths), response_name(getattr(y, "_meta", y))
+    return Source(X, graph, schema, run.drops_missing_y, lengths[0], partitions, name)
+
+
+def _without_codes(y: Any, codes: Codes) -> Any:
+    return pd.Series(as_numbers(as_frame(y, "y"), codes), y.index, name=y.name)
 
 
 def check_predictors(X: Any) -> Any:
@@ -174,12 +185,11 @@ def collect_labels(graph: Graph, X: Any, pieces: list[TaskRef]) -> TaskRef | Fou
     return graph.combine(_merge, graph.map(_find, zip(pieces, repeat(names)))) if names else {}
 
 
-def describe_columns(X: Any, found: Found) -> Iterator[Column]:
-    for name in X.columns.tolist():
-        if name not in found:
-            yield Column(name)
-            continue
-        column = describe_column(as_frame(found[name].distinct, "X"), found[name].n_present)
+def describe_columns(X: Any, given: Schema, found: Found) -> Iterator[Column]:
+    for declared in given.columns:
+        name = declared.name
+        labels = found.get(name) or Labels(X._meta[name], 0)
+        column = describe_column(as_frame(labels.distinct, "X"), declared, labels.n_present)
         if len(column.levels or ()) > _MOST_LEVELS:
             raise InputError(
                 f"Column {name!r} has over {_MOST_LEVELS} levels, too many for a coefficient "

@@ -39,12 +39,15 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
         *,
         false_alarms: float | None = None,
         protect: Any = "auto",
+        missing_values: Any = None,
+        bounds: Any = None,
         unseen_levels: str = "error",
         backend: str | None = None,
         device: Any = None,
         random_state: Seed = 0,
     ) -> None:
         self.false_alarms, self.protect, self.unseen_levels = false_alarms, protect, unseen_levels
+        self.missing_values, self.bounds = missing_values, bounds
         self.backend, self.device, self.random_state = backend, device, random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:

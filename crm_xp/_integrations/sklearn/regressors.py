@@ -38,7 +38,10 @@ class _Regressor(RegressorMixin, Estimator):
         device: Any,
         random_state: Seed,
         progress: bool,
+        missing_values: Any,
+        bounds: Any,
     ) -> None:
+        self.missing_values, self.bounds = missing_values, bounds
         self.missing_y, self.unseen_levels, self.progress = missing_y, unseen_levels, progress
         self.backend, self.device, self.random_state = backend, device, random_state
 
@@ -180,6 +183,8 @@ class CRMRegressor(_CellwiseRegressor):
         tol: float = 0.01,
         max_iter: int = 100,
         variant: str = "guarded",
+        missing_values: Any = None,
+        bounds: Any = None,
         missing_y: str = "error",
         unseen_levels: str = "error",
         backend: str | None = None,
@@ -187,7 +192,16 @@ class CRMRegressor(_CellwiseRegressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        super().__init__(missing_y, unseen_levels, backend, device, random_state, progress)
+        super().__init__(
+            missing_y,
+            unseen_levels,
+            backend,
+            device,
+            random_state,
+            progress,
+            missing_values,
+            bounds,
+        )
         self.outlyingness_factor, self.etas, self.hampel = outlyingness_factor, etas, hampel
         self.start, self.center, self.scale = start, center, scale
         self.fit_intercept, self.protect, self.max_donors = fit_intercept, protect, max_donors
@@ -234,6 +248,8 @@ class ConditionalRegressor(_CleaningRegressor):
         protect: Any = "auto",
         tol: float = 0.1,
         max_iter: int = 100,
+        missing_values: Any = None,
+        bounds: Any = None,
         missing_y: str = "error",
         unseen_levels: str = "error",
         backend: str | None = None,
@@ -241,7 +257,16 @@ class ConditionalRegressor(_CleaningRegressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        super().__init__(missing_y, unseen_levels, backend, device, random_state, progress)
+        super().__init__(
+            missing_y,
+            unseen_levels,
+            backend,
+            device,
+            random_state,
+            progress,
+            missing_values,
+            bounds,
+        )
         self.false_alarms, self.fit_intercept, self.protect = false_alarms, fit_intercept, protect
         self.noise, self.tol, self.max_iter = noise, tol, max_iter
 
@@ -280,6 +305,8 @@ class PenalizedRegressor(_CleaningRegressor):
         protect: Any = "auto",
         tol: float = 1e-4,
         max_iter: int = 5000,
+        missing_values: Any = None,
+        bounds: Any = None,
         missing_y: str = "error",
         unseen_levels: str = "error",
         backend: str | None = None,
@@ -287,7 +314,16 @@ class PenalizedRegressor(_CleaningRegressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        super().__init__(missing_y, unseen_levels, backend, device, random_state, progress)
+        super().__init__(
+            missing_y,
+            unseen_levels,
+            backend,
+            device,
+            random_state,
+            progress,
+            missing_values,
+            bounds,
+        )
         self.l1_ratio, self.alpha, self.refit = l1_ratio, alpha, refit
         self.fit_intercept, self.protect, self.tol = fit_intercept, protect, tol
         self.noise, self.max_iter = noise, max_iter
@@ -327,6 +363,8 @@ class MMRegressor(_Regressor):
         self,
         *,
         fit_intercept: bool = True,
+        missing_values: Any = None,
+        bounds: Any = None,
         missing_y: str = "error",
         unseen_levels: str = "error",
         backend: str | None = None,
@@ -334,7 +372,16 @@ class MMRegressor(_Regressor):
         random_state: Seed = 0,
         progress: bool = False,
     ) -> None:
-        super().__init__(missing_y, unseen_levels, backend, device, random_state, progress)
+        super().__init__(
+            missing_y,
+            unseen_levels,
+            backend,
+            device,
+            random_state,
+            progress,
+            missing_values,
+            bounds,
+        )
         self.fit_intercept = fit_intercept
 
     def _method(self) -> MM:

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from crm_xp._core.backends import move_like
+from crm_xp._data.inputs.declarations import Declarations
 from crm_xp._data.inputs.options import Seed, check_number, is_lenient, make_generator
 from crm_xp._data.inputs.table import computing, read_table
 from crm_xp._data.standardizing.census import check_rows
 from crm_xp._data.standardizing.rows import StandardizedRows
-from crm_xp._data.standardizing.scaling import describe_predictors
-from crm_xp._data.standardizing.units import choose_units
+from crm_xp._data.standardizing.scaling import predictor_units
 from crm_xp._results.cells import lay_out
 
 from .cleaner import Cleaner, replacements
@@ -21,6 +21,8 @@ def find_cells(
     *,
     false_alarms: float | None = None,
     protect: Any = "auto",
+    missing_values: Any = None,
+    bounds: Any = None,
     unseen_levels: str = "error",
     backend: str | None = None,
     device: Any = None,
@@ -39,7 +41,7 @@ def find_cells(
     false_alarms : float, optional
         The expected number of flags in a clean normal row. By default, a cell is flagged if it is
         more likely bad than good, given the share of bad cells that the table seems to have.
-    protect, unseen_levels, backend, device, random_state
+    protect, missing_values, bounds, unseen_levels, backend, device, random_state
         As in `crm`.
 
     Returns
@@ -57,11 +59,12 @@ def find_cells(
     """
     if false_alarms is not None:
         false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
-    table, rng = read_table(X, lenient=is_lenient(unseen_levels)), make_generator(random_state)
+    declared, rng = Declarations(missing_values, bounds), make_generator(random_state)
+    table = read_table(X, lenient=is_lenient(unseen_levels), declared=declared)
     check_rows(table.values.shape[0])
     with computing(table, backend, device) as place:
         X = place.values
-        units = choose_units(X, *describe_predictors(X, table.schema, protect, codes=True))
+        units = predictor_units(X, table.schema, protect)
         rows = place.receive(StandardizedRows.of_predictors(X, units))
         cleaner = Cleaner.learn(rows, place.receive(units.standardized()), units, rng)
         if false_alarms is not None:

@@ -48,6 +48,8 @@ def conditional_regression(
     protect: Any = "auto",
     tol: float = 0.1,
     max_iter: int = 100,
+    missing_values: Any = None,
+    bounds: Any = None,
     missing_y: str = "error",
     unseen_levels: str = "error",
     backend: str | None = None,
@@ -75,7 +77,7 @@ def conditional_regression(
         "auto" learns how far the noise reaches, and rejects the rows that stand apart from it.
         "normal" rejects all beyond 4.7 times the scale of the best-fitting majority. "heavy" also
         fits a large group that stands apart, and rejects only a few far rows.
-    sample_weight, fit_intercept, protect, missing_y, unseen_levels
+    sample_weight, fit_intercept, protect, missing_values, bounds, missing_y, unseen_levels
         As in `crm`.
     tol : float, default 0.1
         Stop when the coefficients and the scale move by at most this many standard errors.
@@ -100,7 +102,15 @@ def conditional_regression(
     """
     method = Conditional(false_alarms, noise, fit_intercept, protect, tol, max_iter)
     regression = Regression(
-        method, missing_y, unseen_levels, backend, device, random_state, progress
+        method,
+        missing_y,
+        unseen_levels,
+        backend,
+        device,
+        random_state,
+        progress,
+        missing_values,
+        bounds,
     )
     return regression.run(X, y, sample_weight)
 

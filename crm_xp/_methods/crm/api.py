@@ -48,6 +48,8 @@ def crm(
     tol: float = 0.01,
     max_iter: int = 100,
     variant: str = "guarded",
+    missing_values: Any = None,
+    bounds: Any = None,
     missing_y: str = "error",
     unseen_levels: str = "error",
     backend: str | None = None,
@@ -103,6 +105,14 @@ def crm(
         "guarded" repairs a row only if it is outlying in ``X`` and the repair shrinks its
         residual. "paper" has neither condition. "crmreg" reproduces the numbers of the R
         package, where it departs from the paper.
+    missing_values : number, str, list of those, or dict of those by column, optional
+        Codes, such as -999 or "unknown", that count as missing, here and in new rows. A dict's
+        keys are column names or positions. Codes for all columns do not apply to ``y``; if ``y``
+        names a column, a dict can give that its own, and ``missing_y`` then decides.
+    bounds : dict of (low, high) by column, optional
+        The values that are possible, ends included; None leaves an end open. A cell outside them
+        is flagged, even in a protected column, and no imputation leaves them. Where ``predict``
+        takes cells as true, it warns of such a cell.
     missing_y : {"error", "drop"}, default "error"
         "drop" leaves the rows with no ``y`` out of the fit. The results still have all rows.
     unseen_levels : {"error", "missing"}, default "error"
@@ -146,7 +156,15 @@ def crm(
     )
     method = CRM(settings, start, center, scale, fit_intercept, protect)
     regression = Regression(
-        method, missing_y, unseen_levels, backend, device, random_state, progress
+        method,
+        missing_y,
+        unseen_levels,
+        backend,
+        device,
+        random_state,
+        progress,
+        missing_values,
+        bounds,
     )
     return regression.run(X, y, sample_weight)
 

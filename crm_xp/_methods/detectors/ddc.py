@@ -15,8 +15,10 @@ from crm_xp._core.linalg.products import ratio_or_zero
 from crm_xp._core.statistics.location import median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
 from crm_xp._core.statistics.weights import bisquare
+from crm_xp._data.inputs.declarations import Declarations
 from crm_xp._data.inputs.limits import check_memory
 from crm_xp._data.inputs.table import computing, read_table
+from crm_xp._data.standardizing.bounds import possible_cells
 from crm_xp._data.standardizing.columns import UNUSABLE, ColumnSummary
 from crm_xp._data.standardizing.scaling import describe_predictors
 from crm_xp._data.standardizing.units import Units
@@ -35,7 +37,13 @@ _CAP, _CAPPED_MEAN = 2.84335, 0.844472
 
 
 def ddc(
-    X: Any, *, protect: Any = "auto", backend: str | None = None, device: Any = None
+    X: Any,
+    *,
+    protect: Any = "auto",
+    missing_values: Any = None,
+    bounds: Any = None,
+    backend: str | None = None,
+    device: Any = None,
 ) -> CellMap:
     """Detect deviating cells: those far from what the correlated columns of their row predict.
 
@@ -46,7 +54,7 @@ def ddc(
     ----------
     X : array or data frame of shape (n, p)
         Missing cells are skipped, and imputed.
-    protect, backend, device
+    protect, missing_values, bounds, backend, device
         As in `crm`. A protected column neither predicts nor is predicted: its missing cells
         take its typical value, or its commonest level.
 
@@ -61,22 +69,24 @@ def ddc(
     >>> bool(crm_xp.ddc(data.X).cell_outliers[data.cells].mean() > 0.95)
     True
     """
-    table = read_table(X)
+    table = read_table(X, declared=Declarations(missing_values, bounds))
     if table.values.shape[0] < 3:
         raise InputError(f"X has {table.values.shape[0]} rows, and DDC needs at least 3: add rows.")
     p = table.values.shape[1]
     check_memory(_BYTES_A_PAIR * p * p, f"DDC on all pairs of {p:,} columns", "Use find_cells.")
     with computing(table, backend, device) as place:
-        values = place.values
+        values, ends = possible_cells(place.values, table.schema)
         summary, free = describe_predictors(values, table.schema, protect)
         chosen = backend_of(values)
         xp, variables = chosen.xp, contiguous(values.T)
         center = xp.where(free, location(variables)[:, 0], _usual(variables, summary))
         scale = centered_scale(variables - center[:, None])[:, 0]
-        units = Units(center, xp.where(scale > 0, scale, summary.spread), summary, free)
+        units = Units(center, xp.where(scale > 0, scale, summary.spread), summary, free, ends)
         Z = chosen.clip((variables - center[:, None]) / units.scale[:, None], -UNUSABLE, UNUSABLE)
         predicted, flagged = _detect(place.receive(Z), linkable=to_numpy(free & (scale > 0)))
         flagged = contiguous((flagged & place.receive(free)[:, None]).T)
+        if ends is not None:
+            flagged |= place.receive(units.is_out_of_bounds(place.values))
         return lay_out(table, Replacements.of(table, predicted.T, flagged, units))
 
 

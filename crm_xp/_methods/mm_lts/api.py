@@ -28,6 +28,8 @@ def mm_regression(
     *,
     sample_weight: Any = None,
     fit_intercept: bool = True,
+    missing_values: Any = None,
+    bounds: Any = None,
     missing_y: str = "error",
     unseen_levels: str = "error",
     backend: str | None = None,
@@ -46,6 +48,8 @@ def mm_regression(
         The predictors. Missing cells are predicted from the rest of their row.
     y : array of shape (n,)
         The response.
+    missing_values, bounds
+        As in `crm`, but no cell is flagged: a row with one out of bounds gets weight 0.
     sample_weight, fit_intercept, missing_y, unseen_levels, backend, device, random_state, progress
         As in `crm`.
 
@@ -64,7 +68,15 @@ def mm_regression(
     """
     method = MM(fit_intercept)
     regression = Regression(
-        method, missing_y, unseen_levels, backend, device, random_state, progress
+        method,
+        missing_y,
+        unseen_levels,
+        backend,
+        device,
+        random_state,
+        progress,
+        missing_values,
+        bounds,
     )
     return regression.run(X, y, sample_weight)
 
@@ -76,6 +88,8 @@ def lts_regression(
     *,
     sample_weight: Any = None,
     fit_intercept: bool = True,
+    missing_values: Any = None,
+    bounds: Any = None,
     missing_y: str = "error",
     unseen_levels: str = "error",
     backend: str | None = None,
@@ -96,6 +110,8 @@ def lts_regression(
         The response.
     coverage : float, default 0.5
         From 0.5, where ``h = (n + d + 1) // 2`` for d coefficients, to 1, where ``h = n``.
+    missing_values, bounds
+        As in `crm`, but no cell is flagged: a row with one out of bounds gets weight 0.
     sample_weight, fit_intercept, missing_y, unseen_levels, backend, device, random_state, progress
         As in `crm`.
 
@@ -114,7 +130,15 @@ def lts_regression(
     """
     method = LTS(coverage, fit_intercept)
     regression = Regression(
-        method, missing_y, unseen_levels, backend, device, random_state, progress
+        method,
+        missing_y,
+        unseen_levels,
+        backend,
+        device,
+        random_state,
+        progress,
+        missing_values,
+        bounds,
     )
     return regression.run(X, y, sample_weight)
 

@@ -53,6 +53,8 @@ def penalized_regression(
     protect: Any = "auto",
     tol: float = 1e-4,
     max_iter: int = 5000,
+    missing_values: Any = None,
+    bounds: Any = None,
     missing_y: str = "error",
     unseen_levels: str = "error",
     backend: str | None = None,
@@ -84,7 +86,7 @@ def penalized_regression(
         Stop when the duality gap is this share of the variance of ``y``.
     max_iter : int, default 5000
         The most steps of the solver at one penalty. The chosen one warns if it needed more.
-    sample_weight, fit_intercept, protect, missing_y, unseen_levels
+    sample_weight, fit_intercept, protect, missing_values, bounds, missing_y, unseen_levels
         As in `crm`.
     backend, device, random_state, progress
         As in `crm`.
@@ -105,7 +107,15 @@ def penalized_regression(
     """
     method = Penalized(l1_ratio, alpha, refit, noise, fit_intercept, protect, tol, max_iter)
     regression = Regression(
-        method, missing_y, unseen_levels, backend, device, random_state, progress
+        method,
+        missing_y,
+        unseen_levels,
+        backend,
+        device,
+        random_state,
+        progress,
+        missing_values,
+        bounds,
     )
     return regression.run(X, y, sample_weight)
 
