@@ -121,9 +121,10 @@ def test_both_on_every_backend(any_xp, method, percent):
 def test_a_code_is_rounded_as_the_data_were(dtype, code, rng):
     X = np.round(50 + 10 * related(rng)[0]).astype(dtype)
     X[7, 1] = code
-    found = crm_xp.ddc(X, missing_values=code)
-    assert not found.cell_outliers[7, 1]
-    assert 10 < found.imputed[7, 1] < 90
+    for table in (X, pd.DataFrame(X)):
+        found = crm_xp.ddc(table, missing_values=code)
+        assert not host(found.cell_outliers)[7, 1]
+        assert 10 < host(found.imputed)[7, 1] < 90
 
 
 @pytest.mark.parametrize("kind", ["text", "categorical"])

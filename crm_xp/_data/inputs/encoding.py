@@ -75,7 +75,8 @@ def as_numbers(series: Any, codes: Codes = ()) -> np.ndarray:
     if not codes:
         return _as_floats(series)
     if is_numeric(series) or (coded := _holds_code(series, codes)) is None:
-        return np.asarray(without_codes(_as_floats(series), np.array(numbers_among(codes))))
+        numeric, given = np.array(numbers_among(codes)), series.head(0).to_numpy()
+        return np.asarray(without_codes(_as_floats(series), numeric, given))
     numbers = np.full(len(series), np.nan)  # A code such as "?" has kept it from being numeric.
     numbers[~coded.to_numpy()] = _as_floats(series.filter(~coded))
     return numbers
