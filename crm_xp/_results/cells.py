@@ -14,6 +14,17 @@ from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import Stored, stored_as
 
+from .faults import partner_of, undo
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """What a cell model says of some cells."""
+
+    positions: Array  # ascending, in the flattened table
+    probability: Array  # of being bad
+    fault: Array  # numbered as in `faults`
+
 
 @stored_as("replacements")
 @dataclass(frozen=True)
@@ -26,6 +37,7 @@ class Replacements:
     imputed: Array
     deviation: Array
     probability: Array = None  # of being bad, if the method gives one
+    fault: Array = None  # likewise
 
     @classmethod
     def of(
@@ -34,13 +46,12 @@ class Replacements:
         Z: Array,
         flagged: Array,
         units: Units,
-        probabilities: tuple[Array, Array] | None = None,
+        verdicts: Verdicts | None = None,
         as_levels: bool = True,
     ) -> "Replacements":
         """From the standardised imputations in the last columns of ``Z``, on the table's device.
 
-        ``probabilities`` come with their ascending positions in the flattened table. Without
-        ``as_levels``, a dummy or two-valued cell keeps its expected value.
+        Without ``as_levels``, a dummy or two-valued cell keeps its expected value.
         """
         X, backend, p = table.values, backend_of(table.values), table.values.shape[1]
         xp, largest = backend.xp, float(backend.xp.finfo(X.dtype).max)
@@ -52,12 +63,18 @@ class Replacements:
             new = units.within_bounds(units.restore(new, feature), feature)
             if as_levels:
                 new = units.snap(_likeliest_levels(new, feature, table.schema), feature)
+            probability = fault = None
+            if verdicts is not None:
+                verdicts = move_like(verdicts, X)
+                listed = xp.searchsorted(verdicts.positions, cells)
+                probability, fault = (
+                    take(verdicts.probability, listed),
+                    take(verdicts.fault, listed),
+                )
+                new = undo(fault, old, _cells_of(X, row, partner_of(fault)), new)
             change = xp.where(xp.isnan(old), 0.0, old - new) / take(units.scale, feature)
-            probability = None
-            if probabilities is not None:
-                positions, probability = move_like(probabilities, X)
-                probability = take(probability, xp.searchsorted(positions, cells))
-            return cls(row, feature, old, new, backend.clip(change, -largest, largest), probability)
+            change = backend.clip(change, -largest, largest)
+            return cls(row, feature, old, new, change, probability, fault)
 
     def put(self, array: Array, values: Array) -> Array:
         """``array`` with the ``values`` at these cells. It may be changed in place."""

@@ -97,6 +97,10 @@ class Backend:
         """A range of indices on the device."""
         return self.xp.arange(*limits, device=self.device)
 
+    def identity(self, size: int, dtype: DType) -> Array:
+        """The identity matrix on the device."""
+        return self.xp.eye(size, dtype=dtype, device=self.device)
+
     # How work is run
 
     @contextmanager

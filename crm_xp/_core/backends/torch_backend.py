@@ -96,6 +96,9 @@ class TorchBackend(Backend):
         with self.current():
             return array.numpy(force=True)
 
+    def identity(self, size: int, dtype: DType) -> Array:
+        return torch.eye(size, dtype=dtype, device=self.device)
+
     def export(self, array: Array) -> Array:
         return array
 

@@ -7,7 +7,6 @@ from typing import TypeVar
 from crm_xp._core.backends import Array, backend_of, cut
 
 from .subsets import CellLists
-from .systems import identity_like
 
 Result = TypeVar("Result")
 
@@ -32,8 +31,7 @@ class Conditioned:
         known = z if self.complete else xp.where(cells, 0.0, z)
         self._known_pull = known @ precision  # The one product that takes p² a row.
         if not self.complete:
-            blocks = self.lists.blocks(precision)
-            self.covariance = 1 / blocks if self.lists.width == 1 else _invert(blocks)
+            self.covariance = self.lists.inverse_blocks(precision)
             self.means = -(self.covariance @ self.lists.pick(self._known_pull)[..., None])[..., 0]
             self.filled = self.lists.place(self.means, known)
 
@@ -69,18 +67,21 @@ class Conditioned:
         shared = self.covariance * links if self.lists.width == 1 else self.covariance @ links
         # The precision of a known cell is P_jj - P_jC V P_Cj, of which rounding leaves eps P_jj.
         precision = diagonal - xp.sum(shared * links, axis=1)
-        variance = 1 / xp.maximum(precision, float(xp.finfo(diagonal.dtype).eps) * diagonal)
+        least = float(xp.finfo(diagonal.dtype).eps) * diagonal
+        variance = xp.reciprocal(xp.maximum(precision, least))
         residual = self.lists.place(self.lists.pick(self.z) - self.means, self.pull * variance)
         return residual, self.lists.place(xp.linalg.diagonal(self.covariance), variance)
+
+    def slopes(self, column: Array) -> Array:
+        """``-V P_C``: how the mean of one unknown cell of each row moves with each known cell."""
+        xp, lists = backend_of(self.z).xp, self.lists
+        chosen = xp.astype((lists.columns == column) & lists.real, self.z.dtype)
+        slopes = -self.times_precision((self.covariance @ chosen[..., None])[..., 0])
+        return xp.where(self.cells, 0.0, slopes)
 
     def uncertainty(self) -> Array:
         """The sum of the conditional covariances, each placed at its row's cells."""
         return self.lists.sum_blocks(self.covariance, self.z.shape[1])
-
-
-def _invert(blocks: Array) -> Array:
-    backend = backend_of(blocks)
-    return backend.solve(blocks, backend.xp.broadcast_to(identity_like(blocks), blocks.shape))
 
 
 def conditioning_width(cells: Array) -> int:

@@ -1,5 +1,6 @@
 """One small system a row: the block of a matrix at that row's chosen cells."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks, take
@@ -72,6 +73,16 @@ class CellLists:
         rows = take(padded, xp.reshape(xp.where(self.real, self.columns, n), (-1,)))
         return xp.reshape(rows, (*self.columns.shape, matrix.shape[1]))
 
+    def inverse_blocks(self, matrix: Array) -> Array:
+        """The inverse of each row's block of ``matrix``."""
+        backend = backend_of(matrix)
+        xp = backend.xp
+        if self.width == 1:
+            inverse = self.look_up(xp.reciprocal(xp.linalg.diagonal(matrix)))
+            return xp.where(self.real, inverse, 1.0)[..., None]
+        blocks = self.blocks(matrix)
+        return backend.solve(blocks, xp.broadcast_to(identity_like(blocks), blocks.shape))
+
     def blocks(self, matrix: Array, offsets: Array | int = 0) -> Array:
         """Each row's block of ``matrix``, ``offsets`` rows down, padded with the identity."""
         xp = backend_of(matrix).xp
@@ -89,6 +100,10 @@ class CellLists:
         values = xp.where(self.real[:, :, None] & self.real[:, None, :], blocks, 0.0)
         total = backend.sum_by_index(xp.reshape(flat, (-1,)), xp.reshape(values, (-1,)), d * d)
         return xp.reshape(total, (d, d))
+
+
+#: Makes the lists of the cells that a mask has chosen.
+Listing = Callable[[Array], CellLists]
 
 
 def squared_distance_without(z: Array, cells: Array, precision: Array) -> Array:

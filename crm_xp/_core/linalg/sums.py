@@ -56,8 +56,9 @@ class Moments:
 
     def covariance(self, lost: int = 0, unseen: Array | float = 0.0) -> Array:
         """With ``lost`` fewer degrees of freedom, and EM's ``unseen`` variation of filled cells."""
-        centered = self.products[1:, 1:] - self.total * self.mean[:, None] * self.mean
-        return (centered + unseen) / (self.total - lost)
+        total, mean = self.total, self.mean
+        centered = self.products[1:, 1:] - total * mean[:, None] * mean
+        return (centered + unseen) / (total - lost)
 
 
 @stored_as("scatter")

@@ -13,8 +13,7 @@ def rounding_ridge(matrix: Array) -> float:
 
 
 def identity_like(matrix: Array) -> Array:
-    backend = backend_of(matrix)
-    return backend.xp.eye(matrix.shape[-1], dtype=matrix.dtype, device=backend.device)
+    return backend_of(matrix).identity(matrix.shape[-1], matrix.dtype)
 
 
 def _equilibrate(matrices: Array) -> tuple[Array, Array]:

@@ -26,9 +26,9 @@ class StandardizedRows:
     flagged: Array  # (n, p)
     gaps: Array | None  # (n, p): the missing and wild cells; None if there is none
     response: Array = None  # (n,)
-    mass: Array = (
-        None  # (n,) the sample weights, of mean 1 outside the zeros; None if there are none
-    )
+    mass: Array = None  # (n,) the sample weights, of mean 1 outside the zeros; None if all alike
+    #: (n, 2) The column and the value of one wild cell of each row, or NaN; None if there is none.
+    wild: Array = None
 
     @classmethod
     def of_predictors(cls, X: Array, units: Units) -> "StandardizedRows":
@@ -55,7 +55,8 @@ class StandardizedRows:
             flagged &= units.flaggable
             largest = xp.where(lost, UNUSABLE, collect_chunks(largest_cell, X, width=width))
         design = collect_chunks(lambda i: with_ones(units.standardize(kept(i))), X, width=width)
-        return cls(design, largest, flagged, gaps)
+        wild = None if gaps is None else _one_wild_cell(X, flagged, units)
+        return cls(design, largest, flagged, gaps, wild=wild)
 
     @classmethod
     def of(cls, X: Array, y: Array, scaling: Scaling, mass: Array = None) -> "StandardizedRows":
@@ -116,6 +117,20 @@ class StandardizedRows:
     def predictors(self, rows: Array) -> Array:
         return backend_of(rows).take_rows(self.design, rows)[:, 1:]
 
+    @property
+    def predictors_and_gaps(self) -> tuple[Array, Array]:
+        xp = backend_of(self.design).xp
+        return self.design[:, 1:], xp.zeros_like(self.flagged) if self.gaps is None else self.gaps
+
+    def with_wild_cells(self) -> tuple[Array, Array]:
+        """The predictors with the `wild` cells as they were recorded, and those cells."""
+        backend, X = backend_of(self.design), self.design[:, 1:]
+        xp = backend.xp
+        if self.wild is None:
+            return X, xp.zeros_like(self.flagged)
+        wild = xp.astype(backend.arange(X.shape[1]), X.dtype) == self.wild[:, :1]
+        return xp.where(wild, self.wild[:, 1:], X), wild
+
     def gaps_in(self, rows: Array) -> Array:
         xp = backend_of(self.design).xp
         gaps = take(self.flagged if self.gaps is None else self.gaps, rows)
@@ -127,6 +142,21 @@ class StandardizedRows:
         self.design = backend.put_rows(self.design, rows, with_ones(predictors))
         if flagged is not None:
             self.flagged = backend.put_rows(self.flagged, rows, flagged)
+
+
+def _one_wild_cell(X: Array, flagged: Array, units: Units) -> Array:
+    """Its value may show its fault. Keeping all such cells would take a second table."""
+    backend = backend_of(X)
+    xp = backend.xp
+
+    def first(part: slice) -> Array:
+        wild = flagged[part, :] & ~units.columns.is_fill_value(X[part, :])
+        column = backend.first_true(wild)[:, None]
+        value = backend.take_along(units.standardize(X[part, :]), column)
+        cell = xp.concat([xp.astype(column, X.dtype), value], axis=1)
+        return xp.where(xp.any(wild, axis=1, keepdims=True), cell, xp.nan)
+
+    return collect_chunks(first, X, width=4 * X.shape[1]) if bool(xp.any(flagged)) else None
 
 
 def _find_gaps(X: Array, largest: Array, units: Units) -> Array | None:

@@ -74,4 +74,4 @@ def results(
         rows, flagging.examine(rows, false_alarms)[1], state
     )
     found.record(rows)
-    return row_results(partition, state.coef, 0.0, found.probabilities(rows.flagged.shape[1]))
+    return row_results(partition, state.coef, 0.0, found.verdicts(rows.flagged.shape[1]))

@@ -7,7 +7,7 @@ from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._format import stored_as
 from crm_xp._results.build import as_shown, rejected_rows
-from crm_xp._results.cells import Replacements, lay_out
+from crm_xp._results.cells import Replacements, Verdicts, lay_out
 from crm_xp._results.counts import CellCounts, Variation, count_extreme_cells
 
 from .worker import PartitionRows
@@ -38,11 +38,11 @@ def row_results(
     partition: PartitionRows,
     coef: Array,
     shift: float,
-    probabilities: tuple[Array, Array] | None = None,
+    verdicts: Verdicts | None = None,
 ) -> dict[str, Any]:
     """In the partition's own library. ``shift`` is what a variant added to the intercept."""
     table, response = partition.table, partition.response
-    cells = _replacements(partition, probabilities)
+    cells = _replacements(partition, verdicts)
     weights, residuals = as_shown(
         partition.weights, partition.residuals(coef), partition.user, table, response
     )
@@ -55,10 +55,6 @@ def row_results(
         }
 
 
-def _replacements(
-    partition: PartitionRows, probabilities: tuple[Array, Array] | None = None
-) -> Replacements:
+def _replacements(partition: PartitionRows, verdicts: Verdicts | None = None) -> Replacements:
     rows = partition.rows
-    return Replacements.of(
-        partition.table, rows.design, rows.flagged, partition.user.x, probabilities
-    )
+    return Replacements.of(partition.table, rows.design, rows.flagged, partition.user.x, verdicts)

@@ -17,7 +17,7 @@ from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 from crm_xp._results.cells import Replacements
 
-from .findings import Findings, Offset, predictors_and_gaps
+from .findings import Findings, Offset
 from .full import FullModel
 from .learn import learning_sample
 from .settings import SETTINGS, CellMechanisms
@@ -54,7 +54,7 @@ class Cleaner:
     ) -> "Cleaner":
         """``user`` led to the standardised ``units``. A response only confirms far modes."""
         rows = learning_sample(rows, rng)
-        (X, gaps), (n, p) = predictors_and_gaps(rows), rows.flagged.shape
+        (X, gaps), (n, p) = rows.predictors_and_gaps, rows.flagged.shape
         wide = n < SETTINGS.rows_for_a_scatter * p and (p > 3 * SETTINGS.partners or n <= p + 1)
         kind = WideModel if wide else FullModel
         return cls(units, kind.learn(X, gaps, move_like(user, X), rows.response, CellMechanisms()))
@@ -140,5 +140,5 @@ def replacements(
 ) -> Replacements:
     """The findings in the user's units. They are written to the ``rows`` too."""
     found.record(rows)
-    probabilities = found.probabilities(rows.flagged.shape[1])
-    return Replacements.of(table, rows.design, rows.flagged, units, probabilities, as_levels)
+    verdicts = found.verdicts(rows.flagged.shape[1])
+    return Replacements.of(table, rows.design, rows.flagged, units, verdicts, as_levels)

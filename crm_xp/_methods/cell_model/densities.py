@@ -29,7 +29,7 @@ _SMALLEST_MEDIAN = 1e-3  # for a column that the others determine exactly
 
 def log_t(t: Array, dof: Array | float) -> Array:
     """Student's density. The series for its constant is within 3e-4 from 3 degrees of freedom."""
-    constant = -log(2 * pi) / 2 - 1 / (4 * dof) + 1 / (24 * dof**3)
+    constant = (dof**-2 / 24 - 1 / 4) / dof - log(2 * pi) / 2
     return constant - (dof + 1) / 2 * backend_of(t).xp.log1p(t * t / dof)
 
 

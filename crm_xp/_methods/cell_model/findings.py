@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from crm_xp._core.backends import Array, backend_of, cut, map_arrays
+from crm_xp._core.backends import Array, backend_of, cut, map_arrays, take
 from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._results.cells import Verdicts
 
 from .imputation import Imputed
 from .settings import SETTINGS
@@ -41,6 +42,7 @@ class Findings:
     sd: Array  # of those
     shared: Array  # V b: their covariance with the row's fitted value, if slopes b were given
     variance: Array  # v = b'V b, which the cells of a row share
+    faults: Array  # numbered as in `_results.faults`
 
     @classmethod
     def of(
@@ -55,7 +57,7 @@ class Findings:
         backend, p = backend_of(odds), odds.shape[1]
         xp = backend.xp
         odds = xp.where(batch.flagged, xp.inf, odds)  # A wild cell is bad beyond doubt.
-        parts = [(index[:0], *[slopes[:0]] * 4), *(_list(part, slopes, p) for part in imputed)]
+        parts = [(index[:0], *[slopes[:0]] * 5), *(_list(part, slopes, p) for part in imputed)]
         cells, *fields = map(xp.concat, zip(*parts, strict=True))
         order = xp.argsort(cells)
         cells, *fields = (xp.take(field, order) for field in (cells, *fields))
@@ -70,6 +72,7 @@ class Findings:
         odds: Array,
         values: Array,
         sd: Array,
+        faults: Array,
         slopes: Array,
     ) -> "Findings":
         """As `of`, from whole tables of imputations that are taken to be independent."""
@@ -77,10 +80,10 @@ class Findings:
         unknown = odds > 0 if batch.gaps is None else (odds > 0) | batch.gaps
         row, column = xp.nonzero(unknown)
         shared = xp.where(unknown, sd * sd * slopes, 0.0)
-        tables = (xp.where(batch.flagged, xp.inf, odds), values, sd, shared)
+        tables = (xp.where(batch.flagged, xp.inf, odds), values, sd, shared, faults)
         variance = xp.take(xp.sum(shared * slopes, axis=1), row)
-        odds, values, sd, shared = (table[row, column] for table in tables)
-        return cls(xp.take(index, row), column, odds, values, sd, shared, variance)
+        odds, values, sd, shared, faults = (table[row, column] for table in tables)
+        return cls(xp.take(index, row), column, odds, values, sd, shared, variance, faults)
 
     @classmethod
     def joined(cls, parts: Sequence["Findings"]) -> "Findings":
@@ -113,14 +116,9 @@ class Findings:
         flags = self.odds > 0
         rows.flagged = backend_of(flags).put_cells(rows.flagged, self.rows, self.columns, flags)
 
-    def probabilities(self, p: int) -> tuple[Array, Array]:
-        """The cells' positions in the flattened table, and their probabilities of being bad."""
-        return self.rows * p + self.columns, 1 / (1 + backend_of(self.odds).xp.exp(-self.odds))
-
-
-def predictors_and_gaps(rows: StandardizedRows) -> tuple[Array, Array]:
-    gaps = backend_of(rows.design).xp.zeros_like(rows.flagged) if rows.gaps is None else rows.gaps
-    return rows.design[:, 1:], gaps
+    def verdicts(self, p: int) -> Verdicts:
+        probability = 1 / (1 + backend_of(self.odds).xp.exp(-self.odds))
+        return Verdicts(self.rows * p + self.columns, probability, self.faults)
 
 
 def batches(rows: StandardizedRows, index: Array) -> Iterator[tuple[StandardizedRows, Array]]:
@@ -132,5 +130,7 @@ def batches(rows: StandardizedRows, index: Array) -> Iterator[tuple[Standardized
 def _list(part: Imputed, slopes: Array, p: int) -> tuple[Array, ...]:
     xp, (row, column, listed) = backend_of(slopes).xp, part.lists.cells
     shared, variance = part.effect(slopes)
-    fields = (xp.take(xp.reshape(a, (-1,)), listed) for a in (part.values, part.sd, shared))
-    return xp.take(part.rows, row) * p + column, *fields, xp.take(variance, row)
+    tables = (part.values, part.sd, shared, variance[:, None] + 0 * shared, part.faults)
+    return xp.take(part.rows, row) * p + column, *(
+        take(xp.reshape(a, (-1,)), listed) for a in tables
+    )

@@ -9,7 +9,7 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 
-from .findings import Findings, Offset, batches, predictors_and_gaps
+from .findings import Findings, Offset, batches
 from .imputation import Imputer
 from .learn import learn_cells
 from .model import CellModel
@@ -41,9 +41,9 @@ class FullModel:
         index = doubtful_rows(self.cells, rows.design[:, 1:], certain, offset.usual)
         found = []
         for batch, some in batches(rows, index):
-            X, gaps = predictors_and_gaps(batch)
+            X, gaps = batch.predictors_and_gaps
             odds = find_flags(self.cells, X, gaps, lambda odds, row, _: odds + offset.at(row.X))
-            odds, imputed = self.imputer.resolve(self.cells, X, gaps, odds)
+            odds, imputed = self.imputer.resolve(self.cells, batch, odds)
             found.append(Findings.of(batch, some, odds, imputed, slopes))
         return Findings.joined(found)
 

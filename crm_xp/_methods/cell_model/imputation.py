@@ -1,13 +1,17 @@
 """What unknown cells should have been, and how surely, in standardised units."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._core.linalg.conditioning import map_like_rows
-from crm_xp._core.linalg.subsets import CellLists
+from crm_xp._core.linalg.subsets import CellLists, Listing
+from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
+from crm_xp._results.faults import SWAP
 
+from .faults import diagnose
 from .learn import first_rows, update_rows
 from .model import CellModel, Row, RowModel
 from .relations import Relations
@@ -29,6 +33,7 @@ class Imputed:
     lists: CellLists
     values: Array  # (rows, k)
     covariance: Array  # (rows, k, k)
+    faults: Array  # (rows, k), numbered as in `_results.faults`
 
     @property
     def columns(self) -> Array:
@@ -84,38 +89,56 @@ class Imputer:
         )
 
     def resolve(
-        self, cells: CellModel, X: Array, gaps: Array, odds: Array
+        self, cells: CellModel, rows: StandardizedRows, odds: Array
     ) -> tuple[Array, list[Imputed]]:
-        """From a search's ``odds``, the final ones and the imputations.
+        """From a search's ``odds``, the final ones and the imputations."""
+        backend, (X, gaps) = backend_of(odds), rows.predictors_and_gaps
+        xp, examined, imputed = backend.xp, gaps | (odds > -cells.reach), []
+
+        def resolve(some: Array) -> tuple[Array, Imputed]:
+            return self.resolve_rows(cells, rows.take(some), take(odds, some), CellLists.of)
+
+        final, (index,) = xp.asarray(odds, copy=True), xp.nonzero(xp.any(examined, axis=1))
+        for some, (revised, part) in map_like_rows(resolve, index, examined, X):
+            final = backend.put_rows(final, some, revised)
+            imputed.append(replace(part, rows=some))
+        return final, imputed
+
+    def resolve_rows(
+        self, cells: CellModel, rows: StandardizedRows, odds: Array, listing: Listing
+    ) -> tuple[Array, Imputed]:
+        """As `resolve`, for all of a few rows.
 
         An outlying cell that structure explains is listed with its own value. It does not inform
         the other imputations, since it does not follow the joint model.
         """
-        final = cells.given_structure(X, gaps, odds)
-        imputed = self.impute(X, gaps | (odds > 0))
-        if cells.structure or cells.relations:
-            imputed = [
-                _with_known_values(part, X, gaps | (final > 0), cells.relations) for part in imputed
-            ]
-        return final, imputed
+        xp, (X, gaps) = backend_of(odds).xp, rows.predictors_and_gaps
+        unknown = gaps | (odds > 0)
+        row = Row(cells.rows, X, unknown, listing(unknown))
+        found = diagnose(cells.faults, partial(cells.cells, row), rows, odds, listing)
+        final = xp.where(found.fault >= SWAP, found.odds, cells.given_structure(row, found.odds))
+        final, bad = xp.where(gaps, -xp.inf, final), gaps | (final > 0)
+        # A swap's second cell is the only one that can be added, unless faults are common.
+        added = bad & ~unknown
+        if self.model is not cells.rows or bool(xp.any(added)):
+            row = Row(self.model, X, unknown | added, listing(unknown | added))
+        part = replace(self.impute(row), faults=row.lists.pick(xp.where(bad, found.fault, 0.0)))
+        restored = bad & ~xp.isnan(found.restored)
+        known = xp.where(restored, found.restored, X)
+        return final, _with_known_values(part, known, bad & ~restored, cells.relations)
 
-    def impute(self, X: Array, unknown: Array) -> list[Imputed]:
+    def impute(self, row: Row) -> Imputed:
         """Conditional medians, within the limits."""
-        xp, mean = backend_of(X).xp, self.model.scatter.mean
-
-        def impute(some: Array) -> Imputed:
-            row = Row.at(self.model, X, unknown, some)
-            values, slope = self.model.marginals.back(row.filled + mean)
-            slope = row.lists.pick(slope) * xp.sqrt(self.model.overfit * row.inflation)[:, None]
-            covariance = row.covariance * slope[:, :, None] * slope[:, None, :]
-            cells = Imputed(some, row.lists, row.lists.pick(values), covariance)
-            lowest, highest = map(row.lists.look_up, (self.lowest, self.highest))
-            return replace(
-                cells, values=bounded(cells.values, cells.sd, lowest, highest, self.determined)
-            )
-
-        (rows,) = xp.nonzero(xp.any(unknown, axis=1))
-        return [part for _, part in map_like_rows(impute, rows, unknown, X)]
+        xp, lists = backend_of(row.z).xp, row.lists
+        marginals = self.model.marginals.at(lists.look_up)
+        values, slope = marginals.back(row.means + lists.look_up(self.model.scatter.mean))
+        slope = xp.where(lists.real, slope, 0.0)
+        slope = slope * xp.sqrt(self.model.overfit * row.inflation)[:, None]
+        covariance = row.covariance * slope[:, :, None] * slope[:, None, :]
+        cells = Imputed(None, lists, values, covariance, xp.zeros_like(values))
+        lowest, highest = map(lists.look_up, (self.lowest, self.highest))
+        values = bounded(values, cells.sd, lowest, highest, self.determined)
+        return replace(cells, values=xp.where(lists.real, values, 0.0))
 
     def _errors(self, X: Array, unknown: Array) -> Array:
         """Each column's summed absolute error in predicting its known cells."""
@@ -134,10 +157,10 @@ class Imputer:
 
 
 def _with_known_values(
-    part: Imputed, X: Array, unknown: Array, relations: Relations | None
+    part: Imputed, values: Array, unknown: Array, relations: Relations | None
 ) -> Imputed:
-    """With no error for the cells that are kept after all, or that a relation gives."""
-    backend, values, unknown = backend_of(X), take(X, part.rows), take(unknown, part.rows)
+    """With no error for the cells that are kept or restored, or that a relation gives."""
+    backend = backend_of(values)
     xp = backend.xp
     if relations is not None:
         solutions, solved = relations.solve(values, unknown)
@@ -166,5 +189,8 @@ def _limits(cells: CellModel, X: Array, unknown: Array, units: Units) -> list[Ar
         room = xp.where(to_zero >= 0, xp.minimum(extension, to_zero), extension)
         return xp.where(is_bound, end, end + sign * room)
 
-    bounds = units.standardized()
-    return [bounds.within_bounds(limit(*end)) for end in ((lowest, -1), (highest, 1))]
+    low, high = limit(lowest, -1), limit(highest, 1)
+    if units.bounds is None:
+        return [low, high]
+    bounds = units.standardize(units.bounds)
+    return [xp.maximum(low, bounds[0, :]), xp.minimum(high, bounds[1, :])]

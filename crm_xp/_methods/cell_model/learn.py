@@ -1,12 +1,12 @@
 """Learning the cell model by EM, in which flagged cells count as missing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from math import inf
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, sum_chunks, to_numpy
+from crm_xp._core.backends import Array, backend_of, sum_chunks, take, to_numpy
 from crm_xp._core.linalg.conditioning import map_like_rows
 from crm_xp._core.linalg.sums import Moments, Scatter
 from crm_xp._core.statistics.location import median_where
@@ -15,6 +15,7 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 
 from .densities import NORMAL_DOF, column_tails, log_bad, median_size, row_tails
+from .faults import Faults
 from .marginals import Marginals
 from .model import CellModel, Row, RowModel
 from .relations import Relations, find_floors
@@ -64,19 +65,49 @@ def learn_cells(
         odds = search(model, X, gaps, outlying)
         settled = has_settled(outlying, odds > 0) and _is_negligible(ridge, model.rows)
         outlying, last = odds > 0, settled or ridge == SETTINGS.heavy_tail_ridges[-1]
-        if number == 0 or last:
+        if number == 0 or (last and not (settled and number == 1)):
             model = replace(model, structure=_learn_structure(model, X, gaps, outlying, use))
         # Cells that structure explains stay in the scatter, or each pass would flag more of them.
-        explained = model.given_structure(X, gaps, odds)
+        explained = _given_structure(model, X, gaps, odds)
         flagged, model = explained > 0, _update_bad_shares(model, explained, gaps)
         if not use.clustered_errors:
             model = replace(model, further_share=model.bad_share)
         if last:
             break
     trends = Trends.learn(X, model.rows.marginals.forward(X), gaps | flagged)
-    return replace(
-        model, trends=trends, doubtful=_doubtful_columns(model, outlying & ~flagged)
-    ), odds
+    faults = _learn_faults(model, X, gaps, explained, units) if use.named_faults else None
+    doubtful = _doubtful_columns(model, outlying & ~flagged)
+    return replace(model, trends=trends, doubtful=doubtful, faults=faults), odds
+
+
+def _map_outlying_rows(
+    work: Callable[[Row, Array], Array], model: CellModel, X: Array, gaps: Array, odds: Array
+) -> Iterator[tuple[Array, Array]]:
+    """``work`` on chunks of the rows with an outlying cell, and on their indices."""
+    xp, unknown = backend_of(X).xp, gaps | (odds > 0)
+    (rows,) = xp.nonzero(xp.any(odds > 0, axis=1))
+    return map_like_rows(lambda i: work(Row.at(model.rows, X, unknown, i), i), rows, unknown, X)
+
+
+def _given_structure(model: CellModel, X: Array, gaps: Array, odds: Array) -> Array:
+    if not model.structure:
+        return odds
+    backend = backend_of(X)
+    revised = backend.xp.asarray(odds, copy=True)
+    for some, part in _map_outlying_rows(
+        lambda row, some: model.given_structure(row, take(odds, some)), model, X, gaps, odds
+    ):
+        revised = backend.put_rows(revised, some, part)
+    return revised
+
+
+def _learn_faults(model: CellModel, X: Array, gaps: Array, odds: Array, units: Units) -> Faults:
+    prior = Faults.prior(X, gaps, units, model.further_share)
+
+    def ratios(row: Row, some: Array) -> Array:
+        return prior.ratios_of_outlying(model.cells(row, row.X, take(gaps, some), take(odds, some)))
+
+    return prior.learned(part for _, part in _map_outlying_rows(ratios, model, X, gaps, odds))
 
 
 def _doubtful_columns(model: CellModel, kept: Array) -> tuple[int, ...]:
@@ -164,10 +195,12 @@ def _with_light_tails(
     model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, share, share)
     flagged = suspects(model, X, gaps)
     model = replace(model, rows=first_rows(marginals, X, gaps | flagged))
-    in_groups = None
+    in_groups, settled = None, False
     for ridge in SETTINGS.light_tail_ridges:
-        index = doubtful_rows(model, X, xp.any(gaps | flagged, axis=1), 0.0)
-        flagged = search(model, X, gaps, flagged, None, index, xp.zeros_like(X)) > 0
+        if not settled:
+            index, before = doubtful_rows(model, X, xp.any(gaps | flagged, axis=1), 0.0), flagged
+            flagged = search(model, X, gaps, flagged, None, index, xp.zeros_like(X)) > 0
+            settled = in_groups is not None and has_settled(before, flagged & ~in_groups)
         if in_groups is None:
             in_groups = _in_groups(model, X, gaps, flagged) if use.groups else flagged & False
         flagged &= ~in_groups
@@ -196,7 +229,9 @@ def first_rows(marginals: Marginals, X: Array, unknown: Array, dof: float = NORM
     xp = backend_of(X).xp
     z = xp.where(unknown, 0.0, marginals.forward(X))
     moments = Moments.of(z, xp.ones_like(z[:, 0]))
-    return _row_model(marginals, moments, 0.0, SETTINGS.first_ridge, dof, X.shape[0])
+    return RowModel.of(
+        marginals, _scatter(marginals, moments, 0.0, SETTINGS.first_ridge), dof, X.shape[0]
+    )
 
 
 def update_rows(
@@ -215,18 +250,19 @@ def update_rows(
     products = unseen = 0.0
     for _, sums in map_like_rows(expect, backend.arange(X.shape[0]), unknown, X):
         products, unseen = products + sums[0], unseen + sums[1]
-    return _row_model(model.marginals, Moments(products), unseen, ridge, model.dof, X.shape[0])
+    scatter = _scatter(model.marginals, Moments(products), unseen, ridge)
+    return RowModel.of(model.marginals, scatter, model.dof, X.shape[0], model.discrete_columns)
 
 
-def _row_model(
-    marginals: Marginals, moments: Moments, unseen: Array | float, ridge: float, dof: float, n: int
-) -> RowModel:
+def _scatter(
+    marginals: Marginals, moments: Moments, unseen: Array | float, ridge: float
+) -> Scatter:
     xp, covariance = backend_of(moments.products).xp, moments.covariance(unseen=unseen)
     least = 100 * float(xp.finfo(covariance.dtype).eps)  # A smaller ridge is lost in rounding.
     variance = xp.linalg.diagonal(covariance)
     # A rare level has little variance to begin with, which a full ridge would swamp.
     ridges = xp.where(marginals.discrete, 1e-4 * variance + 1e-9, max(ridge, least))
-    return RowModel.of(marginals, Scatter.of(moments.mean, covariance, ridges), dof, n)
+    return Scatter.of(moments.mean, covariance, ridges)
 
 
 def _by_row(

@@ -1,5 +1,6 @@
 """Each column on its own: a map that removes its skew, or the finding that it is discrete."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import log, pi
 
@@ -8,7 +9,7 @@ from scipy.special import ndtri
 from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.linalg.columns import contiguous, with_ones
 from crm_xp._core.linalg.systems import solve_symmetric
-from crm_xp._core.statistics.location import sort_present, value_at
+from crm_xp._core.statistics.location import sort_present
 from crm_xp._data.standardizing.fill_values import moves_the_response
 from crm_xp._format import stored_as
 
@@ -60,10 +61,9 @@ class Marginals:
         """
         xp = backend_of(X).xp
         ordered, count = sort_present(contiguous(X.T), contiguous(known.T))
-        low, median, high = (
-            xp.where(count > 0, _quantile(ordered, count, q), 0.0) for q in (0.1, 0.5, 0.9)
-        )
-        skew = _skew(ordered, count, 0.9)
+        quantiles = _quantiles(ordered, count, (0.03, 0.1, 0.5, 0.9, 0.97))
+        lower, low, median, high, higher = (xp.where(count > 0, q, 0.0) for q in quantiles)
+        skew = _g(low, median, high, 0.9)
         repeats = _is_repetitive(ordered, count) | ~xp.isfinite(skew)
         far = _has_far_mode(X, known, median, y) & use.far_modes
         idle = ~repeats & ((xp.abs(skew) > SETTINGS.most_skew) | far)
@@ -72,9 +72,9 @@ class Marginals:
         evidence, (own, strongest) = xp.where(discrete, 0.0, excess), SETTINGS.skew_evidence
         skewed = (evidence > own) & (xp.max(evidence) > strongest) & use.skew_maps
         # A bounded column is less skewed further out, and its map would hide errors there.
-        outer, (chance, least) = _skew(ordered, count, 0.97) / skew, SETTINGS.outer_skew
+        outer, (chance, least) = _g(lower, median, higher, 0.97) / skew, SETTINGS.outer_skew
         skew = xp.where(skewed, skew * backend_of(X).clip(outer + chance, least, 1.0), 0.0)
-        short = xp.where(skew > 0, _quantile(ordered, count, 0.03), _quantile(ordered, count, 0.97))
+        short = xp.where(skew > 0, lower, higher)
         skew = _at_most_log_normal(skew, (high - low) / 2, median - zero, short - zero)
         scale = (high - low) / 2 / xp.where(skewed, xp.sinh(_Z90 * skew) / skew, _Z90)
         tails = None
@@ -98,7 +98,7 @@ class Marginals:
         if self.skew is None or not 0 < columns.shape[0] * SETTINGS.rows_for_a_scatter < X.shape[0]:
             return self
         ordered, count = sort_present(contiguous(X.T), contiguous(known.T))
-        low, high = (_quantile(ordered, count, q) for q in (0.05, 0.95))
+        low, high = _quantiles(ordered, count, (0.05, 0.95))
         trimmed = xp.where(known, xp.minimum(xp.maximum(X, low), high), self.median)
         design = with_ones(xp.take(X, columns, axis=1))
         product = backend_of(X).product
@@ -130,6 +130,21 @@ class Marginals:
             u = xp.where(g == 0, u, (xp.log1p(bent) + (g * u - bent) / (1 + knee)) / g)
         return backend.clip(u, -_LARGEST, _LARGEST)
 
+    def stretch(self, X: Array) -> Array:
+        """One over the derivative of `forward`."""
+        xp, g = backend_of(X).xp, self.skew
+        if g is None:
+            return self.scale
+        bent = xp.maximum(g * (X - self.median) / self.scale, xp.expm1(self.knee * xp.abs(g)))
+        return self.scale * (1 + bent)
+
+    def at(self, pick: Callable[[Array], Array]) -> "Marginals":
+        """The maps of some cells, whose entries ``pick`` takes from a vector of all columns'."""
+        some = replace(self, median=pick(self.median), scale=pick(self.scale))
+        if self.skew is None:
+            return some
+        return replace(some, skew=pick(self.skew), knee=pick(self.knee + 0 * self.skew))
+
     def back(self, z: Array) -> tuple[Array, Array]:
         """The inverse of `forward`, and its derivative."""
         backend, g = backend_of(z), self.skew
@@ -142,18 +157,24 @@ class Marginals:
         return self.median + self.scale * u, self.scale * slope
 
 
-def _quantile(ordered: Array, count: Array, level: float) -> Array:
-    xp = backend_of(ordered).xp
-    position = level * xp.astype(count - 1, ordered.dtype)
+def _quantiles(ordered: Array, count: Array, levels: tuple[float, ...]) -> tuple[Array, ...]:
+    """Of the first ``count`` values in each row."""
+    backend = backend_of(ordered)
+    xp, last = backend.xp, backend.clip(count - 1, low=0)[:, None]
+    position = backend.asarray(levels, ordered.dtype) * xp.astype(last, ordered.dtype)
     below = xp.astype(xp.floor(position), count.dtype)
-    lower, upper = value_at(ordered, below), value_at(ordered, xp.minimum(below + 1, count - 1))
-    return lower + (position - xp.floor(position)) * (upper - lower)
+    lower, upper = (backend.take_along(ordered, xp.minimum(i, last)) for i in (below, below + 1))
+    return xp.unstack(lower + (position - xp.floor(position)) * (upper - lower), axis=1)
+
+
+def _g(low: Array, median: Array, high: Array, level: float) -> Array:
+    """From the median and the quantiles at ``level`` on either side."""
+    return backend_of(low).xp.log((high - median) / (median - low)) / float(ndtri(level))
 
 
 def _skew(ordered: Array, count: Array, level: float) -> Array:
-    """g, from the median and the quantiles at ``level`` on either side."""
-    low, median, high = (_quantile(ordered, count, q) for q in (1 - level, 0.5, level))
-    return backend_of(ordered).xp.log((high - median) / (median - low)) / float(ndtri(level))
+    low, median, high = _quantiles(ordered, count, (1 - level, 0.5, level))
+    return _g(low, median, high, level)
 
 
 def _at_most_log_normal(skew: Array, half_range: Array, median: Array, short: Array) -> Array:
@@ -208,7 +229,7 @@ def _learn_discrete_tails(offset: Array, n: Array, band: Array) -> tuple[Array, 
     real = (4 * counts >= xp.sum(counts, axis=0)) | (2 * values <= counts)
     used = (sides[0] & real[0, :, None]) | (sides[1] & real[1, :, None])
     distances, count = sort_present(xp.abs(offset), used)
-    median, upper = (xp.where(count > 0, _quantile(distances, count, q), 1.0) for q in (0.5, 0.8))
+    median, upper = (xp.where(count > 0, q, 1.0) for q in _quantiles(distances, count, (0.5, 0.8)))
     # Few values give a poor estimate, and levels none, so the tail is never taken to be short.
     least = SETTINGS.least_log_sd + 1 / xp.sqrt(1 + xp.astype(count, n.dtype))
     log_sd = xp.maximum(xp.log(upper / median) / _Z80, least)

@@ -9,15 +9,17 @@ from math import inf, log
 
 from scipy.special import ndtri
 
-from crm_xp._core.backends import Array, backend_of, take
+from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.linalg.columns import take_block, take_columns
-from crm_xp._core.linalg.conditioning import Conditioned, map_like_rows
+from crm_xp._core.linalg.conditioning import Conditioned
 from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._core.linalg.sums import Scatter
 from crm_xp._core.linalg.systems import invert_symmetric
 from crm_xp._format import stored_as
 
 from .densities import NORMAL_DOF, log_bad, log_t
+from .expectation import Expectation
+from .faults import Cells, Faults
 from .marginals import Marginals
 from .relations import Relations
 from .settings import SETTINGS
@@ -37,8 +39,11 @@ class RowModel:
     discrete_precision: Array  # of those columns alone
 
     @classmethod
-    def of(cls, marginals: Marginals, scatter: Scatter, dof: float, n_rows: int) -> "RowModel":
-        (discrete,) = backend_of(marginals.discrete).xp.nonzero(marginals.discrete)
+    def of(
+        cls, marginals: Marginals, scatter: Scatter, dof: float, n_rows: int, discrete: Array = None
+    ) -> "RowModel":
+        if discrete is None:
+            (discrete,) = backend_of(marginals.discrete).xp.nonzero(marginals.discrete)
         block = take_block(scatter.covariance, discrete)
         return cls(
             marginals,
@@ -73,14 +78,15 @@ class Row(Conditioned):
     @cached_property
     def distance(self) -> Array:
         """d², the squared distance of the known continuous cells, given the discrete ones."""
-        return backend_of(self.z).clip(self.squared_distance - self.discrete_distance, low=0.0)
+        distance = self.squared_distance
+        if self.model.discrete_columns.shape[0]:
+            distance = distance - self.discrete_distance
+        return backend_of(self.z).clip(distance, low=0.0)
 
     @cached_property
     def discrete_distance(self) -> Array:
         """The squared distance of the discrete cells. Over n, it is their leverage."""
         xp = backend_of(self.z).xp
-        if self.model.discrete_columns.shape[0] == 0:
-            return xp.zeros_like(self.z[:, 0])
         discrete = take_columns(self.filled, self.model.discrete_columns)
         return xp.sum(discrete * (discrete @ self.model.discrete_precision), axis=1)
 
@@ -103,7 +109,8 @@ class Row(Conditioned):
     @property
     def own_share(self) -> Array:
         """Of each cell's variance, the share that would remain if all other cells were known."""
-        return 1 / (self.left_out[1] * backend_of(self.z).xp.linalg.diagonal(self.precision))
+        xp = backend_of(self.z).xp
+        return xp.reciprocal(self.left_out[1] * xp.linalg.diagonal(self.precision))
 
     @cached_property
     def residuals(self) -> tuple[Array, Array]:
@@ -113,9 +120,10 @@ class Row(Conditioned):
         rest = backend.clip(self.distance[:, None] - known * residual**2 / variance, low=0.0)
         others = backend.clip(self.n_known[:, None] - known, low=0.0)
         inflation = (self.model.dof + rest) / (self.model.dof + others)
-        # The mean of a rare level is estimated from few rows, which adds to the variance.
-        leverage = backend.clip(self.discrete_distance / self.model.n_rows, high=1.0)
-        variance = variance * (1 + leverage[:, None])
+        if self.model.discrete_columns.shape[0]:
+            # The mean of a rare level is estimated from few rows, which adds to the variance.
+            leverage = backend.clip(self.discrete_distance / self.model.n_rows, high=1.0)
+            variance = variance * (1 + leverage[:, None])
         return residual, xp.sqrt(variance * backend.clip(inflation, high=SETTINGS.most_inflation))
 
 
@@ -136,6 +144,12 @@ class CellModel:
     structure: tuple[Component, ...] = ()
     doubtful: tuple[int, ...] = ()  # the columns in which it keeps many cells that fit no group
     trends: Trends | None = None  # which join the structure for new rows
+    faults: Faults | None = None
+
+    @property
+    def reach(self) -> float:
+        """How far short a cell's log odds may be, and yet be made up by a named fault."""
+        return 0.0 if self.faults is None else self.faults.reach
 
     @property
     def most_flags(self) -> int:
@@ -147,15 +161,27 @@ class CellModel:
     def prior_odds(self) -> float:
         return log(self.bad_share / (1 - self.bad_share))
 
-    def log_good(self, row: Row) -> Array:
-        """The log density of each cell, if it is good and follows the joint model."""
-        xp, (residual, sd) = backend_of(row.z).xp, row.residuals
+    def _sd(self, row: Row) -> Array:
+        """The scale of each good cell's residual."""
         # A small width undoes the ridge. Applied to the variance that unknown cells add too, it
         # would let one flag bring about the next.
-        backend, marginals = backend_of(sd), self.rows.marginals
+        backend = backend_of(row.z)
         wider = backend.clip(self.width, low=self.least_width) ** 2
         own_share = backend.clip(row.own_share, high=1.0)
-        sd = sd * xp.sqrt(wider + (self.width**2 - wider) * own_share)
+        return row.residuals[1] * backend.xp.sqrt(wider + (self.width**2 - wider) * own_share)
+
+    def expectation(self, row: Row) -> Expectation:
+        mean = row.mapped - row.residuals[0]
+        return Expectation(self.rows.marginals, mean, self._sd(row), self.dof)
+
+    def cells(self, row: Row, recorded: Array, gaps: Array, odds: Array) -> Cells:
+        judged = ~gaps & self.flaggable & ~self.rows.marginals.discrete
+        return Cells(recorded, judged, odds, self.expectation(row), row.slopes)
+
+    def log_good(self, row: Row) -> Array:
+        """The log density of each cell, if it is good and follows the joint model."""
+        xp, marginals = backend_of(row.z).xp, self.rows.marginals
+        residual, sd = row.residuals[0], self._sd(row)
         good = log_t(residual / sd, self.dof) - xp.log(sd)
         if marginals.discrete_tails is None:
             return good
@@ -178,26 +204,15 @@ class CellModel:
             evidence = evidence + self.relations.evidence(row.X, row.cells)
         return evidence
 
-    def given_structure(self, X: Array, gaps: Array, odds: Array) -> Array:
+    def given_structure(self, row: Row, odds: Array) -> Array:
         """The ``odds`` of the outlying cells, once the structure is another way of being good."""
         if not self.structure:
             return odds
-        backend, outlying = backend_of(X), odds > 0
-        xp, unknown = backend.xp, gaps | outlying
-
-        def revise(some: Array) -> Array:
-            row, before = Row.at(self.rows, X, unknown, some), take(odds, some)
-            density = sum(
-                part.density(row.X, row.mapped, row.residuals[0]) for part in self.structure
-            )
-            gain = xp.logaddexp(xp.log(density) - self.log_good(row), xp.zeros_like(before))
-            open_ = (before > 0) & xp.isfinite(gain) & (self.rule_evidence(row) <= 0)
-            return xp.where(open_, before - gain, before)
-
-        revised, (rows,) = xp.asarray(odds, copy=True), xp.nonzero(xp.any(outlying, axis=1))
-        for some, part in map_like_rows(revise, rows, unknown, X):
-            revised = backend.put_rows(revised, some, part)
-        return revised
+        xp = backend_of(odds).xp
+        density = sum(part.density(row.X, row.mapped, row.residuals[0]) for part in self.structure)
+        gain = xp.logaddexp(xp.log(density) - self.log_good(row), xp.zeros_like(odds))
+        open_ = (odds > 0) & xp.isfinite(gain) & (self.rule_evidence(row) <= 0)
+        return xp.where(open_, odds - gain, odds)
 
     def odds_bound(self, row: Row, allowance: Array | float) -> Array:
         """For complete rows, a cheap bound on the largest of their cells' odds plus ``allowance``.
@@ -206,7 +221,8 @@ class CellModel:
         """
         xp, rows = backend_of(row.z).xp, self.rows
         precision, tails = xp.linalg.diagonal(rows.scatter.precision), rows.marginals.discrete_tails
-        prior = self.prior_odds + self.log_odds_offset + allowance + log_bad(0 * self.width)
+        prior = self.prior_odds + self.log_odds_offset + self.reach + allowance
+        prior = prior + log_bad(0 * self.width)
         prior = xp.where(self.flaggable, prior, -xp.inf)
         squares = row.pull * (row.pull / precision)
         rest = xp.maximum(row.distance - xp.max(squares, axis=1), 0 * row.distance)

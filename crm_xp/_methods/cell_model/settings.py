@@ -14,6 +14,7 @@ class CellMechanisms:
     relations: bool = True
     groups: bool = True
     wide_residuals: bool = True
+    named_faults: bool = True
 
 
 @dataclass(frozen=True)
@@ -116,12 +117,8 @@ class CellSettings:
     widest_edge: float = 2.0  # A scale needs a twentieth of its mass in that tail to be estimated.
     first_wide_share: float = 0.002
     wide_steps: int = 6  # of EM. Later ones only move shares between similar scales.
-    lone_cells: float = (
-        2.5  # This many in a column are taken for errors, and not for a share of it.
-    )
-    doubtful_share: float = (
-        0.05  # of a column's cells that are kept that way, which draws a warning
-    )
+    lone_cells: float = 2.5  # This many in a column are taken for errors, not for a share of it.
+    doubtful_share: float = 0.05  # of a column's cells that are kept so, which draws a warning
     most_groups: int = 24  # that are tried. More are found in later passes, as these are learned.
     fewest_in_group: int = 6  # With fewer, rows that share a fault would pass for a group.
     group_rate: float = 0.5  # of its rows have the outlying cell. Errors reach a fifth at most.
@@ -153,6 +150,25 @@ class CellSettings:
     negative_share: float = 0.05
     sign_evidence: float = 5.0  # in log odds. A true negative value is rarer than 1 in 150 there.
 
+    # Named faults
+    #: The prior counts of each named fault and of all others, so that one slip alone is doubted.
+    prior_faults: tuple[float, float] = (0.05, 2.0)
+    fault_steps: int = 8  # of EM, after which a count moves by under a cell
+    certainty: float = 0.9  # the probability from which a bad cell's fault is named and undone
+    credible_t: float = 4.5  # A restored value with a larger residual would itself be outlying.
+    #: With this many named faults in a table, a cell is examined if its log odds are short by less
+    #: than the second number, which is about the most that a fault can add to those of such a cell.
+    common_faults: float = 5.0
+    fault_reach: float = 4.0
+    zeros_as_codes: float = 0.02  # In a column with a larger share of zeros, 0 is a value.
+    finest_step: float = 0.01  # bounds the density of a code in a column that is not rounded
+    #: A column is rounded if at most this share of its cells are not, which slips do not exceed.
+    #: That is judged on this many rows, to this many digits, and to within this share of a step.
+    off_the_steps: float = 0.05
+    rounding_rows: int = 200
+    rounding_digits: int = 5
+    rounding_slack: float = 1e-3
+
     # New rows
     #: A cell beyond its credible distance gets these log odds, which no tail outweighs; unless its
     #: row has more than this many such cells, and so may be large throughout.
@@ -168,9 +184,7 @@ class CellSettings:
     rows_for_a_scatter: float = 2.5
     partners: int = 6  # More hardly improve a prediction, and let more bad cells into it.
     partner_ridge: float = 1e-3  # keeps the slopes of nearly equal partners near their mean
-    wide_moves: int = (
-        8  # Each flags one cell among a set of partners, and imputes the others again.
-    )
+    wide_moves: int = 8  # Each flags one cell among a set of partners, and imputes again.
     wide_passes: int = 2  # of learning with heavy tails, after one with normal tails
     moves_a_pass: int = 3
     #: With residuals under this size, the first correlations were too noisy to rank the partners.

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import log
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks
+from crm_xp._core.linalg.subsets import CellLists, Listing
 from crm_xp._core.statistics.location import median, median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
 from crm_xp._data.standardizing.rows import StandardizedRows
@@ -12,7 +14,9 @@ from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 
 from .densities import NORMAL_DOF, column_tails, log_bad, log_t, median_size
-from .findings import Findings, Offset, predictors_and_gaps
+from .expectation import Expectation
+from .faults import Cells, Faults, diagnose
+from .findings import Findings, Offset
 from .imputation import bounded
 from .marginals import Marginals
 from .model import calibrated_offset, relative_offset
@@ -26,7 +30,7 @@ _MAD_ERROR = 1.17  # the standard error of a MAD, times the root of the number o
 class SearchOutcome:
     odds: Array  # log odds, positive exactly at the flagged cells
     filled: Array  # mapped, with the flagged and missing cells at their expected values
-    sd: Array  # of each cell about that value
+    expected: Expectation
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ class WideModel:
     lowest: Array  # of the good cells
     highest: Array
     log_odds_offset: Array | float = 0.0
+    faults: Faults | None = None
 
     @classmethod
     def learn(
@@ -78,7 +83,24 @@ class WideModel:
             model = model._updated(z, gaps, last)
             last = model._pass(z, gaps, last)
         good = xp.where(gaps | last.flagged, marginals.median, X)
-        return replace(model, lowest=xp.min(good, axis=0), highest=xp.max(good, axis=0))
+        faults = model._learn_faults(X, gaps, last, units) if use.named_faults else None
+        lowest, highest = xp.min(good, axis=0), xp.max(good, axis=0)
+        return replace(model, lowest=lowest, highest=highest, faults=faults)
+
+    def _learn_faults(self, X: Array, gaps: Array, last: _Pass, units: Units) -> Faults:
+        prior = Faults.prior(X, gaps, units, self.bad_share)
+
+        def ratios(rows: slice) -> Array:
+            some, before = X[rows, :], (last.flagged[rows, :], last.filled[rows, :])
+            found = self.settle(self.marginals.forward(some), gaps[rows, :], 1, *before)
+            return prior.ratios_of_outlying(self._cells(found, some, gaps[rows, :], found.odds))
+
+        return prior.learned(map_chunks(ratios, X, width=3 * X.shape[1]))
+
+    def _cells(self, found: SearchOutcome, recorded: Array, gaps: Array, odds: Array) -> Cells:
+        """Both cells of a swap are flagged here, so that neither moves the other's mean."""
+        judged = ~gaps & self.flaggable & ~self.marginals.discrete
+        return Cells(recorded, judged, odds, found.expected, lambda _: 0.0)
 
     def _pass(self, z: Array, gaps: Array, start: _Pass | None = None) -> _Pass:
         """A few moves in all rows."""
@@ -98,16 +120,28 @@ class WideModel:
         def examine(part: slice) -> Findings:
             index = backend.arange(part.start, part.stop)
             batch = rows.take(index)
-            X, gaps = predictors_and_gaps(batch)
-            model = self.with_offset(self.log_odds_offset + offset.at(X))
-            found = model.settle(self.marginals.forward(X), gaps)
-            values, slope = self.marginals.back(found.filled)
-            values = bounded(
-                values, found.sd * slope, self.lowest, self.highest, SETTINGS.determined
-            )
-            return Findings.of_table(batch, index, found.odds, values, found.sd * slope, slopes)
+            return Findings.of_table(batch, index, *self.resolve_rows(batch, offset), slopes)
 
         return Findings.joined(list(map_chunks(examine, rows.design, width=3 * slopes.shape[0])))
+
+    def resolve_rows(
+        self, rows: StandardizedRows, offset: Offset, listing: Listing = CellLists.of
+    ) -> tuple[Array, Array, Array, Array]:
+        """Each cell's log odds, its imputation, the error of that, and its fault."""
+        xp, (X, gaps) = backend_of(rows.design).xp, rows.predictors_and_gaps
+        model = self.with_offset(self.log_odds_offset + offset.at(X))
+        outcome = model.settle(self.marginals.forward(X), gaps)
+        values, slope = self.marginals.back(outcome.expected.mean)
+        sd = outcome.expected.sd * slope
+        values = bounded(values, sd, self.lowest, self.highest, SETTINGS.determined)
+        found = diagnose(self.faults, partial(self._cells, outcome), rows, outcome.odds, listing)
+        unknown, odds = xp.isnan(found.restored), xp.where(gaps, -xp.inf, found.odds)
+        return (
+            odds,
+            xp.where(unknown, values, found.restored),
+            xp.where(unknown, sd, 0.0),
+            found.fault,
+        )
 
     def with_offset(self, offset: Array | float) -> "WideModel":
         return replace(self, log_odds_offset=offset)
@@ -146,10 +180,11 @@ class WideModel:
         by_size = None if tails is None else bad - tails.log_density(z)
         # Of two partners that disagree, the one further from its median is likelier to be bad.
         size = backend.clip(z * z / 2, high=SETTINGS.suspect_size**2)
-        odds, sd, moving = bad, z, xp.ones_like(gaps[:, :1])
+        odds, mean, sd, moving = bad, z, z, xp.ones_like(gaps[:, :1])
         for move in range(moves):
             # A row stops when its own flags do, so that its answer does not depend on its batch.
             expected = self.partners.predict(filled)
+            mean = xp.where(moving, expected, mean)
             sd = xp.where(moving, self._sd(z - expected, gaps | flagged), sd)
             new = bad - log_t((z - expected) / sd, self.dof) + xp.log(sd)
             new = new if tails is None else xp.where(self.marginals.discrete, by_size, new)
@@ -161,7 +196,9 @@ class WideModel:
             if move and not bool(xp.any(moving)):
                 break
         odds = xp.where(flagged, odds, xp.where(odds < 0, odds, 0.0))
-        return SearchOutcome(xp.where(gaps, -xp.inf, odds), filled, sd)
+        return SearchOutcome(
+            xp.where(gaps, -xp.inf, odds), filled, Expectation(self.marginals, mean, sd, self.dof)
+        )
 
     def _sd(self, residuals: Array, unknown: Array) -> Array:
         """Larger where a partner is imputed, and in a row whose residuals are all large."""

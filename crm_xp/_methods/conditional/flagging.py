@@ -9,7 +9,7 @@ from math import log
 from crm_xp._core.backends import Array, backend_of
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
-from crm_xp._methods.cell_model.findings import Findings, batches, predictors_and_gaps
+from crm_xp._methods.cell_model.findings import Findings, batches
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.search import doubtful_rows, find_flags, search, search_again
 
@@ -35,10 +35,10 @@ class FlaggingModel:
 
     def revise(self, rows: StandardizedRows, flagged: Array) -> Array:
         """The log odds of a search from these flags, given the response too."""
-        xp, (X, gaps) = backend_of(flagged).xp, predictors_and_gaps(rows)
+        xp, (X, gaps) = backend_of(flagged).xp, rows.predictors_and_gaps
         evidence = partial(self.likelihood.evidence, rows.response)
         index = self._doubtful(rows, flagged)
-        return search(self.model, X, gaps, flagged, evidence, index, xp.zeros_like(X))
+        return search(self.model, X, gaps, flagged, evidence, index, xp.full_like(X, -xp.inf))
 
     def examine(
         self, rows: StandardizedRows, false_alarms: float | None, flagged: Array = None
@@ -89,19 +89,19 @@ class FlaggingModel:
     def _examine(
         self, batch: StandardizedRows, index: Array, shift: Array, flagged: Array
     ) -> tuple[Findings, Findings]:
-        X, gaps = predictors_and_gaps(batch)
+        X, gaps = batch.predictors_and_gaps
         state, imputer = self.likelihood.state, self.likelihood.imputer
         evidence = partial(self.likelihood.evidence, batch.response)
         if flagged is None:
             odds = find_flags(self.model, X, gaps, evidence)
         else:
             odds = search(self.model, X, gaps, flagged, evidence)
-        final, imputed = imputer.resolve(self.model, X, gaps, odds)
+        final, imputed = imputer.resolve(self.model, batch, odds)
         fitted = Findings.of(batch, index, final, imputed, state.coef[1:])
         # The false-alarm rate assumes a valid y, so rows of weight 0 keep the usual threshold.
         rejected = FilledRows.of(batch, imputed).fit(state).weights() == 0
         odds = search_again(self.model, X, gaps, odds, shift, rejected, evidence)
-        odds, imputed = imputer.resolve(self.model, X, gaps, odds)
+        odds, imputed = imputer.resolve(self.model, batch, odds)
         return fitted, Findings.of(batch, index, odds, imputed, state.coef[1:])
 
 

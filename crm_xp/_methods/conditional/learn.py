@@ -11,7 +11,6 @@ from crm_xp._core.statistics.noise import Residuals
 from crm_xp._core.statistics.scale import residual_scale
 from crm_xp._data.standardizing.problem import Problem
 from crm_xp._data.standardizing.rows import StandardizedRows
-from crm_xp._methods.cell_model.findings import predictors_and_gaps
 from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.imputation import Imputer
 from crm_xp._methods.cell_model.learn import has_settled, update_rows
@@ -53,14 +52,14 @@ def learn(
     announce: Announce,
 ) -> Learned:
     """The cell model, a robust start, and rounds that revise the flags given the response."""
-    X, gaps = predictors_and_gaps(rows)
+    X, gaps = rows.predictors_and_gaps
     announce("cell model")
     units = move_like(problem.user.x, X)
     full, odds = FullModel.learn_with_odds(X, gaps, units, rows.response, use.cells)
     model = replace(full.cells, log_odds_offset=log_odds_offset)
     imputer, flagged = full.imputer, odds > 0
     announce("robust start")
-    filled = FilledRows.of(rows, imputer.resolve(model, X, gaps, odds)[1])
+    filled = FilledRows.of(rows, imputer.resolve(model, rows, odds)[1])
     state = mm_state(problem, rows, filled.design, rng)
     state = replace(state, undetermined=_undetermined(model.relations, problem.estimated))
     normality = _normality(model, imputer) * use.normal_likelihood
@@ -81,7 +80,7 @@ def learn(
             sharpen = partial(flagging.likelihood.sharpen, rows.response)
             sharper = update_rows(model.rows, X, gaps | flagged, None, sharpen)
             model, imputer = replace(model, rows=sharper), replace(imputer, model=sharper)
-        filled = FilledRows.of(rows, imputer.resolve(model, X, gaps, odds)[1])
+        filled = FilledRows.of(rows, imputer.resolve(model, rows, odds)[1])
         if has_settled(before, flagged):
             break
     flagging = FlaggingModel(model, replace(flagging.likelihood, imputer=imputer))

@@ -1,0 +1,249 @@
+"""The ways in which cells go wrong, and the true value where the fault gives it away.
+
+The density of a bad cell is a mixture. With g that of a good cell, given its row, it has the parts
+``g(x / f) / |f|`` for a factor f; a point mass for 0 as a code; the joint g of two cells that were
+swapped; and a Cauchy density for anything else. Each is computed here as its ratio to that last.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from crm_xp._core.backends import Array, backend_of, take
+from crm_xp._core.linalg.subsets import CellLists, Listing
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.units import Units
+from crm_xp._format import stored_as
+from crm_xp._results.faults import FACTORS, SWAP, UNNAMED
+
+from .densities import log_bad
+from .expectation import Expectation
+from .marginals import Marginals
+from .settings import SETTINGS
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some rows after the search. Fields have shape (rows, p)."""
+
+    X: Array  # as recorded
+    judged: Array  # the continuous cells that are present and may be flagged
+    odds: Array
+    expected: Expectation
+    #: For one unknown cell in each row, how its mean moves with each other cell of that row.
+    slopes: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Fields have shape (rows, p)."""
+
+    odds: Array
+    fault: Array  # the number of one that is all but certain if the cell is bad, or `UNNAMED`
+    restored: Array  # the true value under that fault, or NaN if it gives none
+
+
+@dataclass(frozen=True)
+class _Ratios:
+    lists: CellLists
+    ratios: Array  # (faults, rows, k), for the listed cells
+    restored: Array  # likewise
+    partner: Array  # (rows, p): marks the cell that the most outlying one may be swapped with
+    swapped: Array  # (rows, p): each cell's value if it is that partner
+
+
+@stored_as("faults")
+@dataclass(frozen=True)
+class Faults:
+    shares: Array  # of the bad cells: for each factor, for 0, for a swap, and for anything else
+    #: Where named faults are common, a cell whose log odds are this far short is examined too.
+    reach: float
+    zero: Array  # (p,) the user's 0. All of these are in standardised units.
+    unit: Array  # (p,) one standardised unit, in the user's
+    step: Array  # (p,) to which the column is rounded; 0 if it is not
+    zero_density: Array  # (p,) of 0 as a code; 0 in a column that is often 0
+    lowest: Array  # (p,) the declared bounds
+    highest: Array
+    second_share: float  # the probability that a second cell of a row is bad
+
+    @classmethod
+    def prior(cls, X: Array, gaps: Array, units: Units, second_share: float) -> "Faults":
+        backend, zero = backend_of(X), units.zero
+        xp, step = backend.xp, _rounding_steps(X, gaps, units)
+        zeros = xp.mean(xp.astype(_is_zero(X, zero), X.dtype), axis=0)
+        density = 1 / backend.clip(step, low=SETTINGS.finest_step)
+        density = xp.where(zeros < SETTINGS.zeros_as_codes, density, 0.0)
+        ends = (zero - xp.inf, zero + xp.inf)
+        ends = ends if units.bounds is None else xp.unstack(units.standardize(units.bounds))
+        counts = backend.asarray(_PRIOR_COUNTS, X.dtype)
+        return cls(counts, 0.0, zero, units.scale, step, density, *ends, second_share)
+
+    def ratios_of_outlying(self, cells: Cells) -> Array:
+        """Shape (faults, cells)."""
+        found = self._ratios(cells, CellLists.of(cells.judged & (cells.odds > 0)))
+        xp = backend_of(cells.X).xp
+        flat = xp.reshape(found.ratios, (found.ratios.shape[0], -1))
+        return xp.take(flat, found.lists.cells[2], axis=1)
+
+    def learned(self, ratios: Iterable[Array]) -> "Faults":
+        """The shares, by EM. So one slip is doubted, and ten vouch for each other."""
+        backend, prior = backend_of(self.zero), self.shares
+        xp, counts = backend.xp, prior
+        ratios = xp.concat([prior[:, None][:, :0], *ratios], axis=1)
+        for _ in range(SETTINGS.fault_steps):
+            counts = prior + counts * backend.product(ratios, 1 / (counts @ ratios))
+        common = float(xp.sum(counts[:-1])) > SETTINGS.common_faults
+        reach = SETTINGS.fault_reach * common
+        return replace(self, shares=counts / xp.sum(counts), reach=reach)
+
+    def diagnose(self, cells: Cells, listing: Listing) -> Diagnosis:
+        backend, X = backend_of(cells.X), cells.X
+        xp, examined = backend.xp, cells.judged & (cells.odds > -self.reach)
+        found = self._ratios(cells, listing(examined))
+        lists, parts = found.lists, self.shares[:, None, None] * found.ratios
+        total = xp.sum(parts, axis=0)
+        certain = parts[:-1, ...] > SETTINGS.certainty * total
+        numbers = xp.astype(backend.arange(1, certain.shape[0] + 1), X.dtype)[:, None, None]
+        fault = xp.sum(xp.where(certain, numbers, 0.0), axis=0)
+        restored = xp.sum(xp.where(certain, found.restored, 0.0), axis=0)
+        odds = cells.odds + lists.place(xp.log(total), xp.zeros_like(X))
+        # One cell can make the others of its row look outlying, so only the likeliest is added.
+        gain = xp.where(cells.odds > 0, -xp.inf, odds)
+        added = backend.arange(X.shape[1]) == xp.argmax(gain, axis=1, keepdims=True)
+        odds = xp.where((cells.odds > 0) | added, odds, backend.clip(odds, high=0.0))
+        restored = lists.place(xp.where(fault == UNNAMED, xp.nan, restored), X + xp.nan)
+        alone = Diagnosis(odds, lists.place(fault, xp.zeros_like(X)), restored)
+        return _with_partners(alone, found)
+
+    def _ratios(self, cells: Cells, lists: CellLists) -> _Ratios:
+        backend, expected = backend_of(cells.X), cells.expected.at(lists.pick, lists.look_up)
+        xp, x, own = backend.xp, lists.pick(cells.X), self._at(lists.look_up)
+        by_factor, undone = own._factor_densities(x, expected)
+        as_code = xp.where(_is_zero(x, own.zero), own.zero_density, 0.0)
+        worst = xp.argmax(xp.where(cells.judged, cells.odds, -xp.inf), axis=1, keepdims=True)
+        by_swap, unswapped, partner, swapped = self._swap_density(cells, worst)
+        others = xp.stack([as_code, xp.where(lists.columns == worst, by_swap, 0.0)])
+        ratios = xp.concat([by_factor, others]) / _bad_density(x, expected.marginals)
+        ratios = xp.concat([backend.finite_or_zero(ratios), xp.ones_like(ratios[:1, ...])])
+        restored = xp.concat([undone, xp.stack([x + xp.nan, 0 * as_code + unswapped])])
+        return _Ratios(lists, ratios, restored, partner, swapped)
+
+    def _at(self, pick: Callable[[Array], Array]) -> "Faults":
+        names = ("zero", "unit", "step", "zero_density", "lowest", "highest")
+        return replace(self, **{name: pick(getattr(self, name)) for name in names})
+
+    def _factor_densities(self, x: Array, expected: Expectation) -> tuple[Array, Array]:
+        """For each factor, the density of ``x`` and the true value."""
+        backend = backend_of(x)
+        xp, factors = backend.xp, backend.asarray(FACTORS, x.dtype)[:, None, None]
+        undone, size = self.zero + (x - self.zero) / factors, xp.abs(factors)
+        error = (xp.abs(x) + xp.abs(self.zero)) / size
+        # Among rounded values the densities are probabilities, which no factor stretches.
+        rounded = (self.step > 0) & self._is_possible(x, 0.0, bounded=False)
+        density = expected.density(undone) / xp.where(rounded, 1.0, size)
+        usable = self._is_possible(undone, error) & ~_is_zero(x, self.zero)
+        return xp.where(usable & ~_is_nines((x - self.zero) * self.unit), density, 0.0), undone
+
+    def _swap_density(self, cells: Cells, worst: Array) -> tuple[Array, Array, Array, Array]:
+        """That of each row's ``worst`` cell, if it was swapped with the likeliest partner.
+
+        Also that cell's true value, the partner, and the true values of all possible partners.
+        """
+        backend, X, expected = backend_of(cells.X), cells.X, cells.expected
+        xp, p = backend.xp, X.shape[1]
+        of_table = partial(backend.take_along, index=worst)
+
+        def of_columns(vector: Array) -> Array:
+            return take(vector, worst[:, 0])[:, None]
+
+        own, recorded = self._at(of_columns), (X - self.zero) * self.unit
+        theirs, ours = self.zero + of_table(recorded) / self.unit, own.zero + recorded / own.unit
+        forward, given = expected.marginals.forward, expected.at(of_table, of_columns)
+        moved = cells.slopes(worst) * (forward(theirs) - forward(X))
+        joint = expected.density(theirs) * replace(given, mean=given.mean + moved).density(ours)
+        as_recorded = expected.density(X) + self.second_share * _bad_density(X, expected.marginals)
+        possible = cells.judged & (backend.arange(p) != worst)
+        possible &= self._is_possible(theirs, 0.0) & own._is_possible(ours, 0.0)
+        density = xp.where(possible, backend.finite_or_zero(joint / as_recorded), 0.0)
+        best = xp.argmax(density, axis=1, keepdims=True)
+        density, unswapped = (backend.take_along(table, best) for table in (density, ours))
+        return density / max(p - 1, 1), unswapped, backend.arange(p) == best, theirs
+
+    def _is_possible(self, x: Array, size: Array | float, bounded: bool = True) -> Array:
+        """Whether it is rounded as its column is. It was computed from numbers of this ``size``."""
+        rounded = _is_rounded(x, self.zero, self.step, size) | (self.step == 0)
+        return rounded & (x >= self.lowest) & (x <= self.highest) if bounded else rounded
+
+
+_PRIOR_COUNTS = (*[SETTINGS.prior_faults[0]] * (len(FACTORS) + 2), SETTINGS.prior_faults[1])
+
+
+def diagnose(
+    faults: Faults | None,
+    cells: Callable[[Array, Array, Array], Cells],
+    rows: StandardizedRows,
+    odds: Array,
+    listing: Listing,
+) -> Diagnosis:
+    """With the wild cells too. ``cells`` takes the recorded values, the gaps and the odds."""
+    xp = backend_of(odds).xp
+    if faults is None:
+        return Diagnosis(odds, xp.zeros_like(odds), xp.full_like(odds, xp.nan))
+    (recorded, wild), gaps = rows.with_wild_cells(), rows.predictors_and_gaps[1]
+    odds = xp.where(wild, SETTINGS.incredible_odds, odds)
+    return faults.diagnose(cells(recorded, gaps & ~wild, odds), listing)
+
+
+def _with_partners(alone: Diagnosis, found: _Ratios) -> Diagnosis:
+    """Both cells of a swap are bad. The number of its fault says which the other one is."""
+    backend, swap = backend_of(alone.odds), (alone.fault == SWAP) & (alone.odds > 0)
+    xp, partner = backend.xp, found.partner & backend.xp.any(swap, axis=1, keepdims=True)
+    columns = xp.astype(backend.arange(swap.shape[1]), alone.odds.dtype)
+
+    def of(cell: Array, values: Array) -> Array:
+        return xp.sum(xp.where(cell, values, 0.0), axis=1, keepdims=True)
+
+    fault = xp.where(swap, SWAP + of(partner, columns), alone.fault)
+    return Diagnosis(
+        xp.where(partner, of(swap, alone.odds), alone.odds),
+        xp.where(partner, SWAP + of(swap, columns), fault),
+        xp.where(partner, found.swapped, alone.restored),
+    )
+
+
+def _bad_density(X: Array, marginals: Marginals) -> Array:
+    return backend_of(X).xp.exp(log_bad(marginals.forward(X))) / marginals.stretch(X)
+
+
+def _rounding_error(size: Array) -> Array:
+    return 4 * float(backend_of(size).xp.finfo(size.dtype).eps) * size
+
+
+def _is_zero(x: Array, zero: Array) -> Array:
+    xp = backend_of(x).xp
+    return xp.abs(x - zero) <= _rounding_error(xp.abs(zero))
+
+
+def _is_nines(recorded: Array) -> Array:
+    """999 or more nines are a code, even where 99.9 would be a usual value."""
+    xp = backend_of(recorded).xp
+    digits = xp.log10(xp.round(xp.abs(recorded)) + 1)
+    return (digits > 2.5) & (xp.abs(digits - xp.round(digits)) < 1e-6)
+
+
+def _is_rounded(x: Array, zero: Array, step: Array, size: Array | float) -> Array:
+    xp, steps = backend_of(x).xp, (x - zero) / step
+    error = _rounding_error(size + xp.abs(x) + xp.abs(zero)) / step
+    return xp.abs(steps - xp.round(steps)) < SETTINGS.rounding_slack + error
+
+
+def _rounding_steps(X: Array, gaps: Array, units: Units) -> Array:
+    """The largest power of ten of which nearly all of a column's values are multiples, or 0."""
+    backend, some = backend_of(X), slice(None, None, -(-X.shape[0] // SETTINGS.rounding_rows))
+    xp, X, gaps = backend.xp, X[some, :], gaps[some, :]
+    powers = xp.astype(backend.arange(SETTINGS.rounding_digits), X.dtype)[:, None]
+    steps = 10 ** (xp.floor(xp.log10(units.scale)) - powers) / units.scale
+    off = ~(gaps | _is_rounded(X, units.zero, steps[:, None, :], 0.0))
+    rounded = xp.mean(xp.astype(off, X.dtype), axis=1) < SETTINGS.off_the_steps
+    resolved = _rounding_error(1 + xp.abs(units.zero)) < steps / 10
+    return xp.max(xp.where(rounded & resolved, steps, 0.0), axis=0)
