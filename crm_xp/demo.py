@@ -31,16 +31,19 @@ def main() -> None:
     print(f"The decimal point was slipped in {len(rows)} cells.\n")
 
     fit = conditional_regression(X, y)
-    print(f"{'row':>5}{'column':>8}{'value':>10}{'imputed':>10}{'true':>10}{'probability':>13}")
-    for row, column, value, imputed, _, probability in fit.flagged_cells():
-        true = clean[row, column]
-        note = "  (not one of the slips)" if value == true else ""
-        values = f"{value:10.2f}{imputed:10.2f}{true:10.2f}"
-        print(f"{row:5}{names[column]:>8}{values}{probability:13.2f}{note}")
+    print(f"{'row':>5}{'column':>8}{'value':>10}{'imputed':>10}{'true':>10}  cause")
+    for cell in fit.explain():
+        row, column, value = cell["row"], cell["column"], cell["value"]
+        name, true = ("y", y[row]) if column == "y" else (names[column], clean[row, column])
+        note = " (not one of the slips)" if value == true else ""
+        values = f"{value:10.2f}{cell['imputed']:10.2f}{true:10.2f}"
+        print(f"{row:5}{name:>8}{values}  {cell['cause']}{note}")
     found = fit.cell_outliers[rows, columns]
     rejected = fit.rejected_rows[rows] & ~found
+    restored = np.isclose(fit.imputed, clean)[rows, columns]
     print(
-        f"Of {len(rows)} slips, {found.sum()} were repaired and {rejected.sum()} lost their row.\n"
+        f"Of {len(rows)} slips, {found.sum()} were repaired, {restored.sum()} of them exactly, "
+        f"and {rejected.sum()} lost their row.\n"
     )
 
     fits = [np.r_[fit.intercept, fit.coef], _least_squares(X, y), _least_squares(clean, y)]

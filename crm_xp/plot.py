@@ -9,9 +9,10 @@ except ImportError as error:
     raise ImportError("crm_xp.plot needs matplotlib: run `pip install matplotlib`.") from error
 
 from ._integrations.plots.cell_map import cell_map
+from ._integrations.plots.column import column
 from ._integrations.plots.overview import cell_overview
 from ._integrations.plots.penalty_path import penalty_path
 from ._integrations.plots.residuals import residuals
 from ._integrations.plots.spadimo_path import spadimo_path
 
-__all__ = ["cell_map", "cell_overview", "penalty_path", "residuals", "spadimo_path"]
+__all__ = ["cell_map", "cell_overview", "column", "penalty_path", "residuals", "spadimo_path"]

@@ -7,6 +7,7 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._core.errors import InputError
+from crm_xp._core.linalg.columns import take_rows
 from crm_xp._core.linalg.products import count_nonzero, fitted_values
 from crm_xp._data.inputs import frames
 from crm_xp._data.inputs.response import Response
@@ -33,9 +34,13 @@ class CellDetails:
 def cellwise_fit(
     fit: RegressionFit, cells: CellDetails, table: Table, response: Response
 ) -> CellwiseFit:
+    rejected = rejected_rows(fit.weights, response)
+    (rows,) = backend_of(rejected).xp.nonzero(rejected)
     return CellwiseFit(
         **vars(fit) | vars(lay_out(table, cells.replacements)),
-        rejected_rows=rejected_rows(fit.weights, response),
+        rejected_rows=rejected,
+        _response_name=getattr(response, "name", "y"),
+        _rejected_responses=take_rows(response.values, rows),
         _cutoffs=cells.cutoffs,
         _extreme_cells=tuple(cells.extreme_cells.tolist()),
     )

@@ -1,6 +1,6 @@
 """The cells that a method replaced: as a list, and laid out like the user's table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ from crm_xp._core.backends import Array, backend_of, map_arrays, move_like, take
 from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._data.inputs import frames
 from crm_xp._data.inputs.schema import Schema
-from crm_xp._data.inputs.table import Table
+from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import Stored, stored_as
 
@@ -157,6 +157,14 @@ class CellMap(Stored):
         (7, 2, 99.0)
         """
         return self._replacements.flagged_table(self._schema, self.imputed)
+
+    def _training_table(self) -> Table:
+        """The rows as they came."""
+        table, _ = read_new_rows(self.imputed, self._schema)
+        backend, cells = backend_of(table.values), move_like(self._replacements, table.values)
+        with backend.current():
+            values = cells.put(backend.xp.asarray(table.values, copy=True), cells.value)
+        return replace(table, values=values)
 
     def __repr__(self) -> str:
         n, p = self.imputed.shape

@@ -33,8 +33,7 @@ class CellCounts:
         return cls(
             flagged=np.bincount(columns[~missing], minlength=p),
             n_repaired=len(np.unique(cells.row[~missing])),
-            # The dummies of one missing label are one cell.
-            n_missing=len(np.unique((cells.row * p + columns)[missing])),
+            n_missing=int(missing_by_column(cells, schema).sum()),
             extreme=np.asarray(extreme),
         )
 
@@ -52,6 +51,13 @@ class CellCounts:
         if np.any(self.extreme):
             facts["Extreme cells kept"] = _by_column(self.extreme, names, 10)
         return facts | ({"Missing cells": share(self.n_missing, n_cells)} if self.n_missing else {})
+
+
+def missing_by_column(cells: Replacements, schema: Schema) -> np.ndarray:
+    """The dummies of one missing label are one cell."""
+    cells, p = cells.on_host(), len(schema.columns)
+    places = np.unique((cells.row * p + schema.sources[cells.feature])[np.isnan(cells.value)])
+    return np.bincount(places % p, minlength=p)
 
 
 def _by_column(counts: np.ndarray, names: list[Any], most: int) -> str:

@@ -14,6 +14,13 @@ def partner_of(fault: Array) -> Array:
     return backend.xp.astype(backend.clip(fault - SWAP, low=0.0), backend.arange(0).dtype)
 
 
+def is_nines(values: Array) -> Array:
+    """Three or more nines, as in -999, are a code even where 99.9 would be a usual value."""
+    xp = backend_of(values).xp
+    size = xp.round(xp.abs(values)) + 1
+    return (size > 100) & (size == xp.round(10 ** xp.round(xp.log10(size))))
+
+
 def undo(fault: Array, value: Array, partner_value: Array, imputed: Array) -> Array:
     """The true values, which are the ``imputed`` ones where the fault does not give them."""
     backend = backend_of(value)

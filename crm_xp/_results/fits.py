@@ -6,12 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, move_like, move_to, to_numpy
+from crm_xp._core.backends import Array, backend_of, move_like, move_to, take, to_numpy
 from crm_xp._core.errors import CRMError, InputError, NoStandardErrors
 from crm_xp._core.linalg.products import count_nonzero
+from crm_xp._data.inputs.options import check_number
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._format import Stored
+from crm_xp._results.explanations.responses import explain_responses
+from crm_xp._results.explanations.suspects import LEVEL, Suspects
+from crm_xp._results.explanations.table import Explained
 
 from .cells import CellMap
 from .counts import CellCounts, share
@@ -326,6 +330,50 @@ class CellwiseFit(RegressionFit, CellMap):
     rejected_rows: Array
     _cutoffs: tuple[float, float]  # the residuals, in scale units, at which weights leave 1 and end
     _extreme_cells: tuple[int, ...]  # by column
+    _response_name: Any = "y"
+    _rejected_responses: Array = None  # as they were recorded; None before format 2
+
+    def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
+        """List the flagged cells and the rejected responses, as `CellFit.explain` does.
+
+        CRM has no model of the cells. So they come in order of their deviations, and their
+        ``lower``, ``upper`` and ``probability`` are NaN. Nor can it judge new rows ``X``.
+
+        Returns
+        -------
+        data frame or NumPy structured array of shape (cells,)
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(200, 5, row_fraction=0, random_state=0)
+        >>> data.X[7, 2] = 99
+        >>> crm_xp.crm(data.X, data.y).explain()[["row", "column", "cause"]][0].item()
+        (7, 2, 'extreme')
+        """
+        least = check_number("min_probability", min_probability, 0, 1)
+        if X is not None:
+            raise InputError(
+                "CRM flags a cell by its row's response, so it cannot judge new rows. Call "
+                "explain() for the training rows, or use conditional_regression or find_cells."
+            )
+        table, units = self._training_table(), self._filler.units
+        cells = Explained.of_cells(Suspects.without_model(self._replacements, units), table, units)
+        return (cells + self._explain_responses()).as_table(table, least)
+
+    def _explain_responses(self) -> Explained:
+        imputed = read_new_rows(self.imputed, self._schema)[0].values
+        backend, rows = backend_of(imputed), np.flatnonzero(to_numpy(self.rejected_rows))
+        with backend.computing():
+            X, fitted = take(imputed, backend.asarray(rows)), to_numpy(self._linear(imputed))
+            offsets = np.array(self._cutoffs[:1]) * [-1, 1]
+            if self._uncertainty is not None:
+                offsets = self._uncertainty.offsets(X, self._filler.units, 0 * X[:, 0], LEVEL)
+        y = fitted + to_numpy(self.residuals).astype(float)
+        if self._rejected_responses is not None:
+            y[rows] = to_numpy(self._rejected_responses)
+        limits = fitted[rows, None] + self.scale * to_numpy(offsets)
+        return explain_responses(self._response_name, y, rows, fitted[rows], limits)
 
     def _facts(self) -> dict[str, str]:
         counts = CellCounts.of(self._replacements, self._schema, self._extreme_cells)

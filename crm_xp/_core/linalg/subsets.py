@@ -56,9 +56,12 @@ class CellLists:
 
     def look_up(self, vector: Array) -> Array:
         """`pick` from one ``vector`` that all rows share."""
+        return backend_of(vector).xp.where(self.real, self.at_columns(vector), 0.0)
+
+    def at_columns(self, vector: Array) -> Array:
+        """As `look_up`, with any of its values on the padding."""
         xp = backend_of(vector).xp
-        values = xp.reshape(take(vector, xp.reshape(self.columns, (-1,))), self.columns.shape)
-        return xp.where(self.real, values, 0.0)
+        return xp.reshape(take(vector, xp.reshape(self.columns, (-1,))), self.columns.shape)
 
     def place(self, values: Array, into: Array) -> Array:
         """The inverse of `pick`: ``into`` with the listed ``values``, perhaps in place."""
@@ -78,7 +81,7 @@ class CellLists:
         backend = backend_of(matrix)
         xp = backend.xp
         if self.width == 1:
-            inverse = self.look_up(xp.reciprocal(xp.linalg.diagonal(matrix)))
+            inverse = self.at_columns(xp.reciprocal(xp.linalg.diagonal(matrix)))
             return xp.where(self.real, inverse, 1.0)[..., None]
         blocks = self.blocks(matrix)
         return backend.solve(blocks, xp.broadcast_to(identity_like(blocks), blocks.shape))

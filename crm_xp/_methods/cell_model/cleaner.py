@@ -17,9 +17,11 @@ from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 from crm_xp._results.cells import Replacements
 
+from .expectation import Expectation
 from .findings import Findings, Offset
 from .full import FullModel
 from .learn import learning_sample
+from .relations import Relations
 from .settings import SETTINGS, CellMechanisms
 from .wide import WideModel
 
@@ -28,6 +30,21 @@ class Model(Protocol):
     """What a `FullModel` and a `WideModel` both offer."""
 
     def examine(self, rows: StandardizedRows, offset: Offset, slopes: Array) -> Findings: ...
+
+    def expect(
+        self, rows: StandardizedRows, flagged: Array, offset: Offset
+    ) -> tuple[Expectation, Array]:
+        """Of each cell, given the others that are not ``flagged``; and its log odds."""
+
+    def best_predictors(self) -> np.ndarray:
+        """For each column, a few others that tell of it, the best first and padded with -1."""
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """Those of each column's imputations."""
+
+    @property
+    def relations(self) -> Relations | None: ...
 
     def offset_for(self, false_alarms: float) -> Array | float: ...
 
@@ -59,6 +76,14 @@ class Cleaner:
         kind = WideModel if wide else FullModel
         return cls(units, kind.learn(X, gaps, move_like(user, X), rows.response, CellMechanisms()))
 
+    @property
+    def offset(self) -> Offset:
+        return Offset(self.log_odds_offset, self.units.origin, self.credible)
+
+    def for_training_rows(self) -> "Cleaner":
+        """Without the offset that suits new rows."""
+        return replace(self, log_odds_offset=0.0, credible=None)
+
     def with_offset(self, offset: Array | float) -> "Cleaner":
         return replace(self, model=self.model.with_offset(offset))
 
@@ -66,8 +91,7 @@ class Cleaner:
         slopes = (
             backend_of(rows.design).xp.zeros_like(self.units.scale) if slopes is None else slopes
         )
-        offset = Offset(self.log_odds_offset, self.units.origin, self.credible)
-        return self.model.examine(rows, offset, slopes)
+        return self.model.examine(rows, self.offset, slopes)
 
     def find(self, table: Table, as_levels: bool = True) -> Replacements:
         """Without ``as_levels``, a missing label's dummies hold its levels' probabilities."""

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from crm_xp._core.backends import Array, backend_of
 
 from .densities import log_t
@@ -39,3 +41,9 @@ class Expectation:
     def quantile(self, t: Array | float) -> Array:
         """The standardised values that lie ``t`` scales from the mean."""
         return self.marginals.back(self.mean + t * self.sd)[0]
+
+
+def most_telling(sizes: np.ndarray) -> np.ndarray:
+    """The positions of each row's largest ``sizes``, and -1 for those that are 0."""
+    best = np.argsort(-sizes, axis=1, kind="stable")[:, : SETTINGS.telling_columns]
+    return np.where(np.take_along_axis(sizes, best, axis=1) > 0, best, -1)

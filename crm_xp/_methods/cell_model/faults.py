@@ -14,7 +14,7 @@ from crm_xp._core.linalg.subsets import CellLists, Listing
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
-from crm_xp._results.faults import FACTORS, SWAP, UNNAMED
+from crm_xp._results.faults import FACTORS, SWAP, UNNAMED, is_nines
 
 from .densities import log_bad
 from .expectation import Expectation
@@ -73,10 +73,10 @@ class Faults:
         zeros = xp.mean(xp.astype(_is_zero(X, zero), X.dtype), axis=0)
         density = 1 / backend.clip(step, low=SETTINGS.finest_step)
         density = xp.where(zeros < SETTINGS.zeros_as_codes, density, 0.0)
-        ends = (zero - xp.inf, zero + xp.inf)
-        ends = ends if units.bounds is None else xp.unstack(units.standardize(units.bounds))
+        bounds = (zero - xp.inf, zero + xp.inf)
+        low, high = bounds if units.bounds is None else xp.unstack(units.standardize(units.bounds))
         counts = backend.asarray(_PRIOR_COUNTS, X.dtype)
-        return cls(counts, 0.0, zero, units.scale, step, density, *ends, second_share)
+        return cls(counts, 0.0, zero, units.scale, step, density, low, high, second_share)
 
     def ratios_of_outlying(self, cells: Cells) -> Array:
         """Shape (faults, cells)."""
@@ -116,8 +116,8 @@ class Faults:
         return _with_partners(alone, found)
 
     def _ratios(self, cells: Cells, lists: CellLists) -> _Ratios:
-        backend, expected = backend_of(cells.X), cells.expected.at(lists.pick, lists.look_up)
-        xp, x, own = backend.xp, lists.pick(cells.X), self._at(lists.look_up)
+        backend, expected = backend_of(cells.X), cells.expected.at(lists.pick, lists.at_columns)
+        xp, x, own = backend.xp, lists.pick(cells.X), self._at(lists.at_columns)
         by_factor, undone = own._factor_densities(x, expected)
         as_code = xp.where(_is_zero(x, own.zero), own.zero_density, 0.0)
         worst = xp.argmax(xp.where(cells.judged, cells.odds, -xp.inf), axis=1, keepdims=True)
@@ -142,7 +142,7 @@ class Faults:
         rounded = (self.step > 0) & self._is_possible(x, 0.0, bounded=False)
         density = expected.density(undone) / xp.where(rounded, 1.0, size)
         usable = self._is_possible(undone, error) & ~_is_zero(x, self.zero)
-        return xp.where(usable & ~_is_nines((x - self.zero) * self.unit), density, 0.0), undone
+        return xp.where(usable & ~is_nines((x - self.zero) * self.unit), density, 0.0), undone
 
     def _swap_density(self, cells: Cells, worst: Array) -> tuple[Array, Array, Array, Array]:
         """That of each row's ``worst`` cell, if it was swapped with the likeliest partner.
@@ -222,13 +222,6 @@ def _rounding_error(size: Array) -> Array:
 def _is_zero(x: Array, zero: Array) -> Array:
     xp = backend_of(x).xp
     return xp.abs(x - zero) <= _rounding_error(xp.abs(zero))
-
-
-def _is_nines(recorded: Array) -> Array:
-    """999 or more nines are a code, even where 99.9 would be a usual value."""
-    xp = backend_of(recorded).xp
-    digits = xp.log10(xp.round(xp.abs(recorded)) + 1)
-    return (digits > 2.5) & (xp.abs(digits - xp.round(digits)) < 1e-6)
 
 
 def _is_rounded(x: Array, zero: Array, step: Array, size: Array | float) -> Array:

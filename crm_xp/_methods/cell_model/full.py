@@ -3,18 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from crm_xp._core.backends import Array
+import numpy as np
+
+from crm_xp._core.backends import Array, to_numpy
 from crm_xp._data.standardizing.fill_values import FAR
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 
+from .expectation import Expectation, most_telling
 from .findings import Findings, Offset, batches
 from .imputation import Imputer
 from .learn import learn_cells
-from .model import CellModel
+from .model import CellModel, Row
+from .relations import Relations
 from .search import doubtful_rows, find_flags
-from .settings import CellMechanisms
+from .settings import SETTINGS, CellMechanisms
 
 
 @stored_as("full model")
@@ -47,6 +51,30 @@ class FullModel:
             found.append(Findings.of(batch, some, odds, imputed, slopes))
         return Findings.joined(found)
 
+    def expect(
+        self, rows: StandardizedRows, flagged: Array, offset: Offset
+    ) -> tuple[Expectation, Array]:
+        X, gaps = rows.predictors_and_gaps
+        row = Row(self.cells.rows, X, gaps | flagged)
+        odds = self.cells.odds(row, flagged) + offset.at(X)
+        return self.cells.expectation(row), self.cells.given_structure(row, odds)
+
+    def best_predictors(self) -> np.ndarray:
+        """By partial correlation. That is small among like columns, so the plain one counts too."""
+        scatter = self.cells.rows.scatter
+        partial, plain = (_sizes(to_numpy(a)) for a in (scatter.precision, scatter.covariance))
+        chance = SETTINGS.telling_errors / self.cells.rows.n_rows**0.5
+        telling = np.maximum(partial, plain) > max(SETTINGS.telling_correlation, chance)
+        return most_telling(np.where(telling, partial, 0.0))
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        return self.imputer.lowest, self.imputer.highest
+
+    @property
+    def relations(self) -> Relations | None:
+        return self.cells.relations
+
     def offset_for(self, false_alarms: float) -> Array:
         return self.cells.offset_for(false_alarms)
 
@@ -58,3 +86,9 @@ class FullModel:
 
     def doubtful_columns(self) -> Sequence[int]:
         return self.cells.doubtful
+
+
+def _sizes(matrix: np.ndarray) -> np.ndarray:
+    """The absolute correlations of a covariance or a precision matrix, with 0 on the diagonal."""
+    root = np.sqrt(np.diag(matrix))
+    return np.abs(matrix / root / root[:, None]) * (1 - np.eye(len(root)))

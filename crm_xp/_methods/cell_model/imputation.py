@@ -118,7 +118,6 @@ class Imputer:
         found = diagnose(cells.faults, partial(cells.cells, row), rows, odds, listing)
         final = xp.where(found.fault >= SWAP, found.odds, cells.given_structure(row, found.odds))
         final, bad = xp.where(gaps, -xp.inf, final), gaps | (final > 0)
-        # A swap's second cell is the only one that can be added, unless faults are common.
         added = bad & ~unknown
         if self.model is not cells.rows or bool(xp.any(added)):
             row = Row(self.model, X, unknown | added, listing(unknown | added))
@@ -130,13 +129,13 @@ class Imputer:
     def impute(self, row: Row) -> Imputed:
         """Conditional medians, within the limits."""
         xp, lists = backend_of(row.z).xp, row.lists
-        marginals = self.model.marginals.at(lists.look_up)
-        values, slope = marginals.back(row.means + lists.look_up(self.model.scatter.mean))
+        marginals = self.model.marginals.at(lists.at_columns)
+        values, slope = marginals.back(row.means + lists.at_columns(self.model.scatter.mean))
         slope = xp.where(lists.real, slope, 0.0)
         slope = slope * xp.sqrt(self.model.overfit * row.inflation)[:, None]
         covariance = row.covariance * slope[:, :, None] * slope[:, None, :]
         cells = Imputed(None, lists, values, covariance, xp.zeros_like(values))
-        lowest, highest = map(lists.look_up, (self.lowest, self.highest))
+        lowest, highest = map(lists.at_columns, (self.lowest, self.highest))
         values = bounded(values, cells.sd, lowest, highest, self.determined)
         return replace(cells, values=xp.where(lists.real, values, 0.0))
 

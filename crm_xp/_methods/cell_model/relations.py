@@ -13,6 +13,7 @@ from crm_xp._core.linalg.columns import contiguous, keep_rows
 from crm_xp._core.linalg.products import ratio_or_zero
 from crm_xp._core.linalg.sums import Moments, Scatter
 from crm_xp._core.statistics.location import median
+from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 
 from .settings import SETTINGS
@@ -25,7 +26,7 @@ _ROUNDING = 1e-5  # in spreads: residuals that are as good as 0, in float32 too
 class Relations:
     """A good row has ``weights @ x = constants``, to within the ``tolerances``."""
 
-    weights: Array  # (k, p), standardised. The largest of each relation has size 1.
+    weights: Array  # (k, p), standardised, and of sizes up to about 1
     constants: Array
     tolerances: Array
 
@@ -51,6 +52,26 @@ class Relations:
         parts = keep_rows(usual < SETTINGS.faint_break, weights, constants, 2 * usual + _ROUNDING)
         return cls(*parts) if parts[0].shape[0] else None
 
+    def with_rare_parts(self, X: Array, gaps: Array, units: Units) -> "Relations":
+        """A part that is nearly always 0 is outlying where it is not, so the rows that a sum was
+        found in lack it. A column joins a sum if that then holds in more of all the rows."""
+        xp, weights, constants = backend_of(X).xp, self.weights, self.constants
+        # One of the user's units of each column, on the scale of each relation.
+        per_unit = xp.max(xp.abs(weights) / units.scale, axis=1, keepdims=True) * units.scale
+        amounts, added = xp.where(gaps, 0.0, X - units.zero), []
+        for k in range(weights.shape[0]):
+            residuals = xp.where(
+                self.count(gaps)[:, k] > 0, xp.inf, X @ weights[k, :] - constants[k]
+            )
+            signed = xp.concat([amounts * per_unit[k, :], -amounts * per_unit[k, :]], axis=1)
+            holds = xp.abs(residuals[:, None] + signed) <= self.tolerances[k]
+            before = xp.count_nonzero(xp.abs(residuals) <= self.tolerances[k])
+            joins = xp.count_nonzero(holds, axis=0) - before >= SETTINGS.rare_part_rows
+            signs = xp.reshape(xp.astype(joins, X.dtype), (2, -1))
+            added.append((signs[0, :] - signs[1, :]) * per_unit[k, :])
+        change = xp.where(units.flaggable, xp.stack(added), 0.0)
+        return Relations(weights + change, constants + change @ units.zero, self.tolerances)
+
     def evidence(self, X: Array, unknown: Array) -> Array:
         """For the log odds. A row that keeps a relation confirms its cells. In one that breaks it,
         each cell is suspect until another one is unknown."""
@@ -73,10 +94,16 @@ class Relations:
         change = (alone * residuals) @ ratio_or_zero(members, self.weights)
         return X - ratio_or_zero(change, count), unknown & (count > 0)
 
+    @property
+    def members(self) -> Array:
+        return backend_of(self.weights).xp.astype(self.weights != 0, self.weights.dtype)
+
+    def count(self, cells: Array) -> Array:
+        """How many of each row's ``cells`` are in each relation."""
+        return backend_of(cells).xp.astype(cells, self.weights.dtype) @ self.members.T
+
     def _check(self, X: Array, unknown: Array) -> tuple[Array, Array, Array]:
-        xp = backend_of(X).xp
-        members = xp.astype(self.weights != 0, X.dtype)
-        return X @ self.weights.T - self.constants, members, xp.astype(unknown, X.dtype) @ members.T
+        return X @ self.weights.T - self.constants, self.members, self.count(unknown)
 
 
 def _covariance_of_consistent_rows(X: Array) -> Array:

@@ -3,11 +3,20 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from crm_xp._core.backends import backend_of, move_like, move_to
-from crm_xp._data.inputs.table import read_new_rows
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, map_arrays, move_like, move_to, to_numpy
+from crm_xp._data.inputs.options import check_number
+from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._results.cells import CellMap, lay_out
+from crm_xp._results.counts import missing_by_column
+from crm_xp._results.explanations.summary import equation, summarize_cells
+from crm_xp._results.explanations.suspects import Suspects
+from crm_xp._results.explanations.table import Explained
+from crm_xp._results.summary import Summary
 
 from .cleaner import Cleaner
+from .suspects import find_suspects
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -47,13 +56,94 @@ class CellFit(CellMap):
         >>> cells
         array([[False, False,  True, False]])
         """
-        table, _ = read_new_rows(X, self._schema)
-        backend = backend_of(table.values)
-        with backend.computing():
-            table = replace(table, values=backend.adopt(table.values))
+        table = self._new_table(X)
+        with backend_of(table.values).computing():
             cells = lay_out(table, move_like(self._cleaner, table.values).find(table))
         return cells.imputed, cells.cell_outliers
+
+    def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
+        """List the suspect cells, the most certain first, and say why each is suspect.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (m, p), optional
+            New rows. By default the training rows, and a regression's rejected responses too.
+        min_probability : float, default 0.5
+            The cells from 0.5 are the flagged ones. A lower value shows the near misses.
+
+        Returns
+        -------
+        data frame or NumPy structured array of shape (cells,)
+            A frame if the rows came in one. The fields are ``row``, ``column``, ``value``,
+            ``imputed`` and ``probability``; ``lower`` and ``upper``, the 95% range that the row
+            leads one to expect; ``because``, a sentence; and ``cause``, which is "code", "out of
+            bounds", "decimal slip", "sign", "swap", "extreme" on its own, or "inconsistent" with
+            its row. For an array, a response's ``column`` is "y".
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> X = (50 + 5 * crm_xp.datasets.make_cellwise(300, 4, random_state=0).X_clean).round(1)
+        >>> X[7, 2] *= 10
+        >>> crm_xp.find_cells(X).explain()[["row", "column", "cause"]][0].item()
+        (7, 2, 'decimal slip')
+        """
+        least = check_number("min_probability", min_probability, 0, 1)
+        table = self._training_table() if X is None else self._new_table(X)
+        return self._explain(table, least, training=X is None).as_table(table, least)
+
+    def summary(self) -> Summary:
+        """Tabulate each column's flags by cause, with the codes and exact relations found.
+
+        Returns
+        -------
+        Summary
+            It shows as text, or as HTML in a notebook.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(300, 4, random_state=0)
+        >>> print(crm_xp.find_cells(data.X).summary())  # doctest: +ELLIPSIS
+        Flagged cells...
+        """
+        table, units, schema = self._training_table(), self._cleaner.units, self._schema
+        relations, equations = map_arrays(to_numpy, self._cleaner.model.relations), []
+        if relations is not None:
+            pairs = zip(relations.weights, relations.constants, strict=True)
+            equations = [equation(*pair, units, schema) for pair in pairs]
+        missing = missing_by_column(self._replacements, schema)
+        suspects = self._suspects(table, 0.5, training=True)
+        return summarize_cells(suspects, missing, table.values.shape[0], schema, units, equations)
+
+    def _new_table(self, X: Any) -> Table:
+        table, _ = read_new_rows(X, self._schema)
+        return replace(table, values=backend_of(table.values).adopt(table.values))
+
+    def _suspects(self, table: Table, least: Array | float, training: bool) -> Suspects:
+        with backend_of(table.values).computing():
+            cleaner = move_like(self._cleaner, table.values)
+            cells = self._replacements if training else cleaner.find(table)
+            cleaner = cleaner.for_training_rows() if training else cleaner
+            return find_suspects(cleaner, table.values, cells, least)
+
+    def _explain(
+        self, table: Table, least: float, training: bool, response: str | None = None
+    ) -> Explained:
+        cleaner, suspects = self._cleaner, self._suspects(table, least, training)
+        relations = cleaner.model.relations
+        weights = None if relations is None else to_numpy(relations.weights)
+        return Explained.of_cells(suspects, table, cleaner.units, weights, response)
 
     def to(self, backend: str | None = None, device: Any = None) -> Self:
         """Copy the result to another backend or device, as `RegressionFit.to` does."""
         return move_to(self, backend, device)
+
+
+def survey_column(fit: CellFit, feature: int) -> tuple[Suspects, np.ndarray]:
+    """Every training cell of one column that is present, and its cause if it is flagged."""
+    table = fit._training_table()
+    least = np.where(np.arange(table.values.shape[1]) == feature, 0.0, 1.0)
+    cells = fit._suspects(table, move_like(least, table.values), training=True)
+    cells = cells.where(cells.feature == feature)
+    return cells, np.where(cells.probability >= 0.5, cells.causes(fit._cleaner.units), "")

@@ -141,6 +141,7 @@ class CellSettings:
     trimmed_at: float = 6.0  # median residuals, or four standard deviations
     relation_steps: int = 4  # of trimming. Each cuts the median residual some tenfold.
     broken_share: float = 0.05  # of the unflagged rows. With more, the exceptions are a regime.
+    rare_part_rows: int = 3  # must be mended by a further part. Fewer can agree by chance.
     faint_break: float = 0.03  # A relation holds more tightly, and a smaller break is not flagged.
     relation_evidence: float = 15.0  # in log odds, which outweighs any prior
     #: A column stops at 0 if, within this distance of 0, it has this many cells above and only this
@@ -168,6 +169,12 @@ class CellSettings:
     rounding_rows: int = 200
     rounding_digits: int = 5
     rounding_slack: float = 1e-3
+
+    # Explanations
+    telling_columns: int = 4  # are kept in view for each, as a row may lack the best two
+    #: A column is named if its correlation exceeds this, and as many standard errors.
+    telling_correlation: float = 0.2
+    telling_errors: float = 3.0
 
     # New rows
     #: A cell beyond its credible distance gets these log odds, which no tail outweighs; unless its

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from math import log
 
-from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks, to_numpy
 from crm_xp._core.linalg.subsets import CellLists, Listing
 from crm_xp._core.statistics.location import median, median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
@@ -14,7 +16,7 @@ from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 
 from .densities import NORMAL_DOF, column_tails, log_bad, log_t, median_size
-from .expectation import Expectation
+from .expectation import Expectation, most_telling
 from .faults import Cells, Faults, diagnose
 from .findings import Findings, Offset
 from .imputation import bounded
@@ -142,6 +144,27 @@ class WideModel:
             xp.where(unknown, sd, 0.0),
             found.fault,
         )
+
+    def expect(
+        self, rows: StandardizedRows, flagged: Array, offset: Offset
+    ) -> tuple[Expectation, Array]:
+        xp, (X, gaps) = backend_of(flagged).xp, rows.predictors_and_gaps
+        model, z = self.with_offset(self.log_odds_offset + offset.at(X)), self.marginals.forward(X)
+        outcome = model.settle(z, gaps, flagged=flagged, filled=xp.where(gaps | flagged, 0.0, z))
+        return outcome.expected, outcome.odds
+
+    def best_predictors(self) -> np.ndarray:
+        columns, slopes = (to_numpy(a).T for a in (self.partners.columns, self.partners.slopes))
+        best = most_telling(np.abs(slopes))
+        return np.where(best >= 0, np.take_along_axis(columns, best, axis=1), -1)
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        return self.lowest, self.highest
+
+    @property
+    def relations(self) -> None:
+        return None
 
     def with_offset(self, offset: Array | float) -> "WideModel":
         return replace(self, log_odds_offset=offset)

@@ -6,6 +6,7 @@ from typing import Any
 from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._methods.cell_model.result import CellFit
+from crm_xp._results.explanations.table import Explained
 from crm_xp._results.fits import CellwiseFit
 
 
@@ -59,6 +60,18 @@ class ConditionalFit(CellwiseFit, CellFit):
             cells = move_like(self._cleaner, values).find(table, as_levels=False)
             imputed = cells.put(xp.full_like(values, xp.nan), cells.imputed)
             return self._linear(xp.where(xp.isnan(imputed), values, imputed))
+
+    def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
+        """List the suspect cells and the rejected responses, as `CellFit.explain` does."""
+        return CellFit.explain(self, X, min_probability)
+
+    def _explain(
+        self, table: Table, least: float, training: bool, response: str | None = None
+    ) -> Explained:
+        if not training:
+            return super()._explain(table, least, training)
+        cells = super()._explain(table, least, training, str(self._response_name))
+        return cells + self._explain_responses()
 
     def _complete(self, table: Table) -> tuple[Array, Array]:
         cleaner, slopes = move_like((self._cleaner, self.coef), table.values)

@@ -1,0 +1,111 @@
+"""What the cell model knows of some cells: the range that each one's row leads one to expect."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from crm_xp._core.backends import Array, backend_of, map_chunks, move_like, take, to_numpy
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._results.cells import Replacements
+from crm_xp._results.explanations.suspects import EXTREME_ALONE, LEVEL, Suspects
+
+from .cleaner import Cleaner
+from .expectation import Expectation
+
+_NEARLY_HALF = 0.499  # The most that a cell gets which the fit has not flagged.
+
+
+def find_suspects(
+    cleaner: Cleaner, X: Array, cells: Replacements, least: Array | float
+) -> Suspects:
+    """The flagged ``cells`` of ``X``, and the others whose probability is at ``least`` this much.
+
+    ``least`` may differ by column.
+    """
+    backend, (cleaner, cells) = backend_of(X), move_like((cleaner, cells), X)
+    xp, least = backend.xp, least + 0 * cleaner.units.scale
+    flagged = cells.put(xp.zeros_like(X, dtype=xp.bool), ~xp.isnan(cells.value))
+    (index,) = xp.nonzero(xp.any(flagged, axis=1) | xp.any(least < _NEARLY_HALF))
+    survey = _Survey(cleaner, least, backend.asarray(cleaner.model.best_predictors()))
+
+    def some(part: slice) -> Suspects:
+        found = survey.of(take(X, index[part]), take(flagged, index[part]))
+        return replace(found, row=to_numpy(index[part])[found.row])
+
+    parts = map_chunks(some, X, length=index.shape[0], width=16 * X.shape[1])
+    return _as_decided(Suspects.joined(list(parts)), cells.on_host(), X.shape[1])
+
+
+@dataclass(frozen=True)
+class _Survey:
+    cleaner: Cleaner
+    least: Array
+    predictors: Array  # (p, k) of each column, the best first and padded with -1
+
+    def of(self, X: Array, flagged: Array) -> Suspects:
+        """Taking no cell for certain, and with each one's conditional median as its imputation."""
+        backend, model, units = backend_of(X), self.cleaner.model, self.cleaner.units
+        xp, rows = backend.xp, StandardizedRows.of_predictors(X, units)
+        expected, odds = model.expect(rows, flagged, self.cleaner.offset)
+        chance = backend.clip(1 / (1 + xp.exp(-odds)), high=_NEARLY_HALF)
+        row, feature = xp.nonzero(flagged | ((chance >= self.least) & ~xp.isnan(X)))
+        discrete = take(expected.marginals.discrete, feature)
+        quantile = backend.asarray(stdtrit(to_numpy(expected.dof), 0.5 + LEVEL / 2), X.dtype)
+        own = expected.at(lambda table: table[row, feature], lambda vector: take(vector, feature))
+        z, unknown = units.standardize(X)[row, feature], flagged | xp.isnan(X)
+        away = xp.abs(z - take(units.origin, feature))
+        alone = xp.maximum(away, xp.abs(own.marginals.forward(z)))
+        lowest, highest = (take(limit, feature) for limit in model.limits)
+        ends = self._range(own, take(quantile, feature), lowest, highest, feature)
+        basis = take(self.predictors, feature)
+        at_basis = (row[:, None], backend.clip(basis, low=0))
+        fields = (
+            *(row, feature, X[row, feature], *ends, chance[row, feature], xp.zeros_like(z)),
+            xp.abs(own.t(z)),
+            discrete | ((alone > EXTREME_ALONE) & ((z < lowest) | (z > highest))),
+            *(xp.where(unknown[at_basis], -1, basis), X[at_basis]),
+            self._relation(unknown, row, feature),
+        )
+        return Suspects(*map(to_numpy, fields))
+
+    def _range(
+        self, own: Expectation, t: Array, lowest: Array, highest: Array, feature: Array
+    ) -> list[Array]:
+        """The median and the two limits, in the user's units."""
+        xp, units = backend_of(t).xp, self.cleaner.units
+        ends = (xp.minimum(xp.maximum(own.quantile(k * t), lowest), highest) for k in (0, -1, 1))
+        return [units.within_bounds(units.restore(end, feature), feature) for end in ends]
+
+    def _relation(self, unknown: Array, row: Array, feature: Array) -> Array:
+        backend, relations = backend_of(row), self.cleaner.model.relations
+        xp = backend.xp
+        if relations is None:
+            return 0 * row - 1
+        members, n_unknown = relations.members.T, relations.count(unknown)
+        usable = (take(n_unknown, row) == 1) & (take(members, feature) > 0)
+        usable &= unknown[row, feature][:, None]
+        return xp.where(xp.any(usable, axis=1), backend.first_true(usable), -1)
+
+
+def _as_decided(found: Suspects, cells: Replacements, p: int) -> Suspects:
+    """With the fit's own imputations and probabilities for the cells that it flagged."""
+    flagged = ~np.isnan(cells.value)
+    places = np.searchsorted(
+        found.row * p + found.feature, (cells.row * p + cells.feature)[flagged]
+    )
+    imputed, probability, fault = (
+        a.copy() for a in (found.imputed, found.probability, found.fault)
+    )
+    imputed[places] = cells.imputed[flagged]
+    # Fits of earlier formats may hold neither.
+    probability[places] = 1.0 if cells.probability is None else cells.probability[flagged]
+    fault[places] = 0 if cells.fault is None else cells.fault[flagged]
+    # An imputation can draw on the response too, and a restored value is known.
+    lower, upper = (
+        np.where(found.relation < 0, join(end, imputed), imputed)
+        for join, end in ((np.minimum, found.lower), (np.maximum, found.upper))
+    )
+    return replace(
+        found, imputed=imputed, lower=lower, upper=upper, probability=probability, fault=fault
+    )

@@ -1,0 +1,1 @@
+"""Why cells are flagged: their causes, a sentence for each, and the table that users get."""
