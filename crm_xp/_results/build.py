@@ -39,7 +39,7 @@ def cellwise_fit(
     return CellwiseFit(
         **vars(fit) | vars(lay_out(table, cells.replacements)),
         rejected_rows=rejected,
-        _response_name=getattr(response, "name", "y"),
+        _response_name=response.name,
         _rejected_responses=take_rows(response.values, rows),
         _cutoffs=cells.cutoffs,
         _extreme_cells=tuple(cells.extreme_cells.tolist()),

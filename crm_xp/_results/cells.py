@@ -158,14 +158,6 @@ class CellMap(Stored):
         """
         return self._replacements.flagged_table(self._schema, self.imputed)
 
-    def _training_table(self) -> Table:
-        """The rows as they came."""
-        table, _ = read_new_rows(self.imputed, self._schema)
-        backend, cells = backend_of(table.values), move_like(self._replacements, table.values)
-        with backend.current():
-            values = cells.put(backend.xp.asarray(table.values, copy=True), cells.value)
-        return replace(table, values=values)
-
     def __repr__(self) -> str:
         n, p = self.imputed.shape
         return f"<{type(self).__name__}: {n:,} x {p}, {self._describe_flags()}>"
@@ -211,6 +203,15 @@ def lay_out(table: Table, cells: Replacements) -> CellMap:
             _schema=table.schema,
             _replacements=cells,
         )
+
+
+def training_table(result: CellMap) -> Table:
+    """The rows as they came."""
+    table, _ = read_new_rows(result.imputed, result._schema)
+    backend, cells = backend_of(table.values), move_like(result._replacements, table.values)
+    with backend.current():
+        values = cells.put(backend.xp.asarray(table.values, copy=True), cells.value)
+    return replace(table, values=values)
 
 
 def replacements_of(result: CellMap) -> Replacements:

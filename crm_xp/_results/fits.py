@@ -17,7 +17,7 @@ from crm_xp._results.explanations.responses import explain_responses
 from crm_xp._results.explanations.suspects import LEVEL, Suspects
 from crm_xp._results.explanations.table import Explained
 
-from .cells import CellMap
+from .cells import CellMap, training_table
 from .counts import CellCounts, share
 from .inference import Inference, check_level, coefficient_table
 from .new_rows import warn_of_wild_cells
@@ -330,7 +330,7 @@ class CellwiseFit(RegressionFit, CellMap):
     rejected_rows: Array
     _cutoffs: tuple[float, float]  # the residuals, in scale units, at which weights leave 1 and end
     _extreme_cells: tuple[int, ...]  # by column
-    _response_name: Any = "y"
+    _response_name: str = "y"
     _rejected_responses: Array = None  # as they were recorded; None before format 2
 
     def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
@@ -357,7 +357,7 @@ class CellwiseFit(RegressionFit, CellMap):
                 "CRM flags a cell by its row's response, so it cannot judge new rows. Call "
                 "explain() for the training rows, or use conditional_regression or find_cells."
             )
-        table, units = self._training_table(), self._filler.units
+        table, units = training_table(self), self._filler.units
         cells = Explained.of_cells(Suspects.without_model(self._replacements, units), table, units)
         return (cells + self._explain_responses()).as_table(table, least)
 

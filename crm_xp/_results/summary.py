@@ -4,6 +4,8 @@ from html import escape
 
 from crm_xp._format import Stored
 
+_STYLE = ".crm-xp th, .crm-xp td {padding: 0.1em 0.6em}"
+
 
 class Summary(Stored):
     """What ``summary()`` gives. It prints as a table, and shows as HTML in a notebook.
@@ -41,4 +43,5 @@ class Summary(Stored):
         head = f"<caption>{escape(self._title)}</caption>{line('', self._header[1:], 'th')}"
         body = "".join(line(name, cells) for name, *cells in self._rows)
         facts = "".join(line(name, [value], side="left") for name, value in self._facts.items())
-        return f"<table>{head}{body}</table><table>{facts}</table>"
+        tables = f"<table>{head}{body}</table><table>{facts}</table>"
+        return f'<div class="crm-xp">\n{tables}\n<style>{_STYLE}</style></div>'

@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -42,7 +40,7 @@ def test_an_impossible_correlation_is_named():
 
 def test_the_demo_lets_no_slip_through(capsys):
     demo.main()
-    counts = re.search(r"(\d+) were repaired and (\d+) lost", capsys.readouterr().out)
-    repaired, rejected = map(int, counts.groups())
-    assert repaired + rejected == 12
-    assert repaired > rejected
+    shown = capsys.readouterr().out
+    assert "12 were repaired, 12 of them exactly" in shown
+    assert shown.count("decimal slip") == 12
+    assert shown.count("not one of the slips") <= 1

@@ -49,10 +49,9 @@ class StandardizedRows:
         gaps = _find_gaps(X, largest, units)
         flagged = xp.zeros_like(X, dtype=xp.bool) if gaps is None else gaps & ~xp.isnan(X)
         if gaps is not None:
-            lost = xp.any(
-                flagged & ~units.flaggable, axis=1
-            )  # A wild cell that stays costs its row.
-            flagged &= units.flaggable
+            allowed = units.may_flag(X)
+            lost = xp.any(flagged & ~allowed, axis=1)  # A wild cell that stays costs its row.
+            flagged &= allowed
             largest = xp.where(lost, UNUSABLE, collect_chunks(largest_cell, X, width=width))
         design = collect_chunks(lambda i: with_ones(units.standardize(kept(i))), X, width=width)
         wild = None if gaps is None else _one_wild_cell(X, flagged, units)

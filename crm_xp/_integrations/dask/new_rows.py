@@ -9,6 +9,7 @@ from dask.delayed import delayed
 
 from crm_xp._core.backends import Array, backend_of, to_numpy
 from crm_xp._data.inputs.arrays import as_float_array
+from crm_xp._data.inputs.options import check_number
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import check_columns
 from crm_xp._methods.cell_model.result import CellFit
@@ -44,6 +45,26 @@ def clean_lazily(model: CellFit, X: Any) -> tuple[Any, Any]:
     metas = [meta, backend_of(meta).xp.isnan(meta)]
     imputed, flags = (pairs.map_blocks(_Side(i, meta), meta=meta) for i, meta in enumerate(metas))
     return imputed, flags
+
+
+def explain_lazily(model: CellFit, X: Any, min_probability: float) -> Any:
+    """The most certain first within each partition. An array's rows are named by position."""
+    X, least = _checked(X, model), check_number("min_probability", min_probability, 0, 1)
+    if not isinstance(X, dd.DataFrame):
+        X = dd.from_dask_array(X, columns=schema_of(model).names)
+    numbers = dict.fromkeys(("value", "imputed", "lower", "upper", "probability"), float)
+    kinds = {"row": X.index.dtype, "column": object, **numbers, "cause": object, "because": object}
+    meta = pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
+    shared = delayed(model, traverse=False)
+    return X.map_partitions(_Explain(least, meta), shared, meta=meta, clear_divisions=True)
+
+
+class _Explain:
+    def __init__(self, least: float, meta: Any) -> None:
+        self.least, self.meta = least, meta
+
+    def __call__(self, X: Any, model: CellFit) -> Any:
+        return model.explain(X, self.least).astype(self.meta.dtypes) if len(X) else self.meta
 
 
 def _checked(X: Any, model: Any) -> Any:

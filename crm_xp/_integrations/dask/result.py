@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from crm_xp._core.backends import Array, is_partitioned
+from crm_xp._core.errors import InputError
 from crm_xp._methods.conditional.result import ConditionalFit
 from crm_xp._results.fits import RegressionFit
 
-from .new_rows import clean_lazily, predict_lazily
+from .new_rows import clean_lazily, explain_lazily, predict_lazily
 from .outcome import Totals
 
 
@@ -147,3 +148,15 @@ class DistributedConditionalFit(DistributedFit):
     def clean(self, X: Any) -> tuple[Any, Any]:
         """Flag and impute as `ConditionalFit.clean` does: lazily, for a Dask collection."""
         return clean_lazily(self.model, X) if is_partitioned(X) else self.model.clean(X)
+
+    def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
+        """Say why cells of ``X`` are suspect, as `CellFit.explain` does: lazily, for a Dask
+        collection. The fit keeps no rows, so ``X`` is needed; it is judged without its response."""
+        if X is None:
+            raise InputError(
+                "A distributed fit does not keep its rows: pass them, as in fit.explain(X). "
+                "fit.model.explain() covers the sample that was drawn, with its responses."
+            )
+        if is_partitioned(X):
+            return explain_lazily(self.model, X, min_probability)
+        return self.model.explain(X, min_probability)

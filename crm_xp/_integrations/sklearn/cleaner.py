@@ -7,6 +7,7 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from crm_xp._core.backends import is_partitioned
 from crm_xp._data.inputs.options import Seed
 from crm_xp._methods.cell_model.api import find_cells
+from crm_xp._results.summary import Summary
 
 from .base import Estimator
 
@@ -91,6 +92,18 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def flagged_cells(self) -> Any:
         """List the training table's flagged cells, as `CellMap.flagged_cells` does."""
         return self._fitted.flagged_cells()
+
+    def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
+        """Say why cells are suspect, as `CellFit.explain` does; lazily for a Dask collection."""
+        if is_partitioned(X):
+            from crm_xp._integrations.dask.new_rows import explain_lazily
+
+            return explain_lazily(self._fitted, X, min_probability)
+        return self._fitted.explain(X, min_probability)
+
+    def summary(self) -> Summary:
+        """Tabulate the training table's flags by column and cause, as `CellFit.summary` does."""
+        return self._fitted.summary()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

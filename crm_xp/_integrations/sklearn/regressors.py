@@ -134,6 +134,10 @@ class _CellwiseRegressor(_Regressor):
         """List the flagged cells, worst first, as `CellwiseFit.flagged_cells` does."""
         return self._fitted.flagged_cells()
 
+    def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
+        """List the suspect cells and say why, as the fit's own ``explain`` does."""
+        return self._fitted.explain(X, min_probability)
+
 
 class _CleaningRegressor(_CellwiseRegressor):
     def predict(self, X: Any, clean: bool = True) -> Array:

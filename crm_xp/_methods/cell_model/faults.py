@@ -93,8 +93,9 @@ class Faults:
         for _ in range(SETTINGS.fault_steps):
             counts = prior + counts * backend.product(ratios, 1 / (counts @ ratios))
         common = float(xp.sum(counts[:-1])) > SETTINGS.common_faults
-        reach = SETTINGS.fault_reach * common
-        return replace(self, shares=counts / xp.sum(counts), reach=reach)
+        # A few named faults hardly count in ε, so they do not make the other errors rarer.
+        shares = counts / (xp.sum(counts) if common else counts[-1])
+        return replace(self, shares=shares, reach=SETTINGS.fault_reach * common)
 
     def diagnose(self, cells: Cells, listing: Listing) -> Diagnosis:
         backend, X = backend_of(cells.X), cells.X

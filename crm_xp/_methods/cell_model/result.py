@@ -6,9 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, map_arrays, move_like, move_to, to_numpy
+from crm_xp._core.errors import CRMError
 from crm_xp._data.inputs.options import check_number
 from crm_xp._data.inputs.table import Table, read_new_rows
-from crm_xp._results.cells import CellMap, lay_out
+from crm_xp._results.cells import CellMap, lay_out, training_table
 from crm_xp._results.counts import missing_by_column
 from crm_xp._results.explanations.summary import equation, summarize_cells
 from crm_xp._results.explanations.suspects import Suspects
@@ -89,7 +90,7 @@ class CellFit(CellMap):
         (7, 2, 'decimal slip')
         """
         least = check_number("min_probability", min_probability, 0, 1)
-        table = self._training_table() if X is None else self._new_table(X)
+        table = training_table(self) if X is None else self._new_table(X)
         return self._explain(table, least, training=X is None).as_table(table, least)
 
     def summary(self) -> Summary:
@@ -107,7 +108,7 @@ class CellFit(CellMap):
         >>> print(crm_xp.find_cells(data.X).summary())  # doctest: +ELLIPSIS
         Flagged cells...
         """
-        table, units, schema = self._training_table(), self._cleaner.units, self._schema
+        table, units, schema = training_table(self), cleaner_of(self).units, self._schema
         relations, equations = map_arrays(to_numpy, self._cleaner.model.relations), []
         if relations is not None:
             pairs = zip(relations.weights, relations.constants, strict=True)
@@ -122,7 +123,7 @@ class CellFit(CellMap):
 
     def _suspects(self, table: Table, least: Array | float, training: bool) -> Suspects:
         with backend_of(table.values).computing():
-            cleaner = move_like(self._cleaner, table.values)
+            cleaner = move_like(cleaner_of(self), table.values)
             cells = self._replacements if training else cleaner.find(table)
             cleaner = cleaner.for_training_rows() if training else cleaner
             return find_suspects(cleaner, table.values, cells, least)
@@ -140,9 +141,15 @@ class CellFit(CellMap):
         return move_to(self, backend, device)
 
 
+def cleaner_of(fit: CellFit) -> Cleaner:
+    if not isinstance(fit._cleaner, Cleaner):
+        raise CRMError("This fit was stored by a release that had a simpler cell model: refit it.")
+    return fit._cleaner
+
+
 def survey_column(fit: CellFit, feature: int) -> tuple[Suspects, np.ndarray]:
     """Every training cell of one column that is present, and its cause if it is flagged."""
-    table = fit._training_table()
+    table = training_table(fit)
     least = np.where(np.arange(table.values.shape[1]) == feature, 0.0, 1.0)
     cells = fit._suspects(table, move_like(least, table.values), training=True)
     cells = cells.where(cells.feature == feature)

@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 from crm_xp._core.backends import Array, backend_of, map_chunks, move_like, take, to_numpy
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._results.cells import Replacements
+from crm_xp._results.counts import EXTREME
 from crm_xp._results.explanations.suspects import EXTREME_ALONE, LEVEL, Suspects
 
 from .cleaner import Cleaner
@@ -54,8 +55,6 @@ class _Survey:
         quantile = backend.asarray(stdtrit(to_numpy(expected.dof), 0.5 + LEVEL / 2), X.dtype)
         own = expected.at(lambda table: table[row, feature], lambda vector: take(vector, feature))
         z, unknown = units.standardize(X)[row, feature], flagged | xp.isnan(X)
-        away = xp.abs(z - take(units.origin, feature))
-        alone = xp.maximum(away, xp.abs(own.marginals.forward(z)))
         lowest, highest = (take(limit, feature) for limit in model.limits)
         ends = self._range(own, take(quantile, feature), lowest, highest, feature)
         basis = take(self.predictors, feature)
@@ -63,11 +62,18 @@ class _Survey:
         fields = (
             *(row, feature, X[row, feature], *ends, chance[row, feature], xp.zeros_like(z)),
             xp.abs(own.t(z)),
-            discrete | ((alone > EXTREME_ALONE) & ((z < lowest) | (z > highest))),
+            discrete | self._is_extreme(z, own, feature, (z < lowest) | (z > highest)),
             *(xp.where(unknown[at_basis], -1, basis), X[at_basis]),
             self._relation(unknown, row, feature),
         )
         return Suspects(*map(to_numpy, fields))
+
+    def _is_extreme(self, z: Array, own: Expectation, feature: Array, beyond: Array) -> Array:
+        """Far out and ``beyond`` its column's good cells; or so far out that it must be."""
+        xp = backend_of(z).xp
+        plain = xp.abs(z - take(self.cleaner.units.origin, feature))
+        mapped = xp.abs(own.marginals.forward(z))
+        return (beyond & (xp.maximum(plain, mapped) > EXTREME_ALONE)) | (mapped > EXTREME)
 
     def _range(
         self, own: Expectation, t: Array, lowest: Array, highest: Array, feature: Array

@@ -70,7 +70,7 @@ class ConditionalFit(CellwiseFit, CellFit):
     ) -> Explained:
         if not training:
             return super()._explain(table, least, training)
-        cells = super()._explain(table, least, training, str(self._response_name))
+        cells = super()._explain(table, least, training, self._response_name)
         return cells + self._explain_responses()
 
     def _complete(self, table: Table) -> tuple[Array, Array]:

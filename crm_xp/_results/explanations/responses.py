@@ -13,7 +13,7 @@ _BAD_SCALE = 5.0  # of a bad one's Cauchy density, in the same unit
 
 
 def explain_responses(
-    name: object, all_y: np.ndarray, rows: np.ndarray, fitted: np.ndarray, limits: np.ndarray
+    name: str, all_y: np.ndarray, rows: np.ndarray, fitted: np.ndarray, limits: np.ndarray
 ) -> Explained:
     """Those of the rejected ``rows`` that lie outside their prediction ``limits``.
 
@@ -31,7 +31,7 @@ def explain_responses(
         f"the predictors give {span(*ends)} for {name}, so its row was rejected"
         for ends in zip(lower.tolist(), upper.tolist(), strict=True)
     ]
-    columns = {"row": rows, "column": np.fromiter([name] * len(rows), object), "value": y}
+    columns = {"row": rows, "column": np.full(len(rows), name, object), "value": y}
     columns |= {"imputed": fitted, "lower": lower, "upper": upper}
     columns["probability"] = np.maximum(odds / (1 + odds), 0.5)  # The fit has taken them for bad.
     columns["cause"] = np.where(extreme, "extreme", "inconsistent")

@@ -4,6 +4,7 @@ from collections import namedtuple
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 from math import floor, isnan, log10
 from typing import Any
 
@@ -45,7 +46,7 @@ class Narrator:
 
     def sentences(self, cells: Suspects, causes: np.ndarray) -> list[str]:
         entries = zip(*(field.tolist() for field in vars(cells).values()), strict=True)
-        said = list(map(self._sentence, map(_Cell._make, entries), causes.tolist()))
+        said = list(map(self._sentence, starmap(_Cell, entries), causes.tolist()))
         for found in recurring_factors(cells, np.isin(causes, ["extreme", "inconsistent"])):
             others = f"{len(found.cells) - 1:,} others in {self._names[found.feature]}"
             for i in found.cells.tolist():
