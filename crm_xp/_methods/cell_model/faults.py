@@ -92,7 +92,9 @@ class Faults:
         ratios = xp.concat([prior[:, None][:, :0], *ratios], axis=1)
         for _ in range(SETTINGS.fault_steps):
             counts = prior + counts * backend.product(ratios, 1 / (counts @ ratios))
-        common = float(xp.sum(counts[:-1])) > SETTINGS.common_faults
+        # Other errors lend a share to a factor that happens to fit them, but are not named.
+        named = counts[:-1, None] * ratios[:-1, :] > SETTINGS.certainty * (counts @ ratios)
+        common = int(xp.count_nonzero(named)) > SETTINGS.common_faults
         # A few named faults hardly count in ε, so they do not make the other errors rarer.
         shares = counts / (xp.sum(counts) if common else counts[-1])
         return replace(self, shares=shares, reach=SETTINGS.fault_reach * common)

@@ -159,7 +159,7 @@ class CellSettings:
     credible_t: float = 4.5  # A restored value with a larger residual would itself be outlying.
     #: With this many named faults in a table, a cell is examined if its log odds are short by less
     #: than the second number, which is about the most that a fault can add to those of such a cell.
-    common_faults: float = 5.0
+    common_faults: int = 5
     fault_reach: float = 4.0
     zeros_as_codes: float = 0.02  # In a column with a larger share of zeros, 0 is a value.
     finest_step: float = 0.01  # bounds the density of a code in a column that is not rounded
