@@ -8,7 +8,7 @@ EXTRAS ?= dev,bench
 # Further packages to install.
 ALSO ?=
 
-.PHONY: demo quick test test-lowest lint golden
+.PHONY: demo quick test test-lowest check-dpnp lint golden
 
 demo: $(VENV)-demo/ready
 	$(VENV)-demo/bin/python -m crm_xp.demo
@@ -26,6 +26,11 @@ test-lowest:
 		$$(grep -oE '"[][a-z0-9,-]+>=[0-9.]+"' pyproject.toml | grep -vE 'hatchling|torch|cupy' | tr -d '"' | sed 's/>=/==/')
 	OMP_NUM_THREADS=1 $(VENV)-lowest/bin/python -m pytest -q -n auto
 
+# Intel's OpenCL runtime makes the CPU an asynchronous device with kernels of its own. Linux on x86-64.
+check-dpnp: $(VENV)-dpnp/ready
+	OCL_ICD_FILENAMES=$(abspath $(<D))/lib/libintelocl.so LD_LIBRARY_PATH=$(abspath $(<D))/lib \
+		$(<D)/bin/python -m crm_xp.check dpnp
+
 golden: $(VENV)/ready
 	$(VENV)/bin/python -m tests.golden_refits
 
@@ -37,6 +42,11 @@ lint: $(VENV)/ready
 $(VENV)-demo/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)-dpnp/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet -e . dpnp intel-opencl-rt
 	touch $@
 
 $(VENV)/ready: pyproject.toml

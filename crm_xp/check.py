@@ -1,22 +1,31 @@
 """Try the library on every backend and device that this machine has: ``python -m crm_xp.check``.
 
 Each method is fitted to small and medium data, and compared with NumPy. The output is meant to be
-pasted into a bug report, and the exit status is 1 if anything disagrees.
+pasted into a bug report, and the exit status is 1 if anything disagrees. Other Array API libraries
+can be named instead, as in ``python -m crm_xp.check dpnp``; each runs on its default device.
 """
 
 import platform
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from importlib import metadata
+from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module, metadata
 from typing import Any
 
 import numpy as np
 
 import crm_xp
 
-from ._core.backends import Backend, backend_of, move, to_numpy, usable_devices
+from ._core.backends import (
+    HOST,
+    Backend,
+    backend_of,
+    move,
+    select_backend,
+    to_numpy,
+    usable_devices,
+)
 
 __all__ = ["main"]
 
@@ -39,8 +48,13 @@ _METHODS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def main() -> int:
+def main(libraries: Sequence[str] = ()) -> int:
     """Print the versions, and each method's agreement and time. Returns the exit status.
+
+    Parameters
+    ----------
+    libraries : sequence of str, optional
+        Modules of the Array API to try, in place of NumPy, PyTorch and CuPy.
 
     Examples
     --------
@@ -48,14 +62,20 @@ def main() -> int:
     >>> main()  # doctest: +SKIP
     """
     print(f"crm-xp {crm_xp.__version__}, Python {platform.python_version()}, {platform.platform()}")
-    print(", ".join(_versions()))
-    devices, absent = usable_devices()
+    print(", ".join(_versions([*_LIBRARIES, *libraries])))
+    devices, absent = ([_open(name) for name in libraries], []) if libraries else usable_devices()
     print(*(f"Not tried: {reason}" for reason in absent), sep="\n")
     print(f"\n{'':66}{'slopes off':>11}{'flags off':>11}{'seconds':>9}")
     with warnings.catch_warnings(action="ignore", category=crm_xp.CRMWarning):
         verdicts = [ok for size in _SIZES for name in _METHODS for ok in _try(name, size, devices)]
     print(f"\n{sum(verdicts)} of {len(verdicts)} fits agree with NumPy in float64.")
     return int(not all(verdicts))
+
+
+def _open(library: str) -> Backend:
+    if library not in crm_xp.available_backends():
+        crm_xp.register_backend(library, import_module(library))
+    return select_backend(library, None, HOST)
 
 
 def _side_by_side(X: Any) -> Any:
@@ -65,14 +85,14 @@ def _side_by_side(X: Any) -> Any:
         return backend.xp.concat([X[40 * k : 40 * k + 40, :] for k in range(10)], axis=1)
 
 
-def _versions() -> Iterator[str]:
+def _versions(libraries: list[str]) -> Iterator[str]:
     installed = {
         found.name.lower().replace("_", "-"): found.version for found in metadata.distributions()
     }
     return (
         f"{name} {v}"
         for name, v in sorted(installed.items())
-        if name.split("-cuda")[0] in _LIBRARIES
+        if name.split("-cuda")[0] in libraries
     )
 
 
@@ -108,4 +128,4 @@ def _differences(found: list[np.ndarray], expected: list[np.ndarray]) -> tuple[f
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

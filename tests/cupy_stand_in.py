@@ -165,6 +165,7 @@ def install():
     for name in ("solve", "cholesky"):
         plain = _unreliable(getattr(np.linalg, name))
         setattr(linalg, name, _checked(getattr(real.linalg, name), plain))
+    cupy.add.at = _checked(real.add.at, np.add.at)
     devices = SimpleNamespace(Device=Device)
     count = SimpleNamespace(getDeviceCount=lambda: 2)
     vars(cupy).update(

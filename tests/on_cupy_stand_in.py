@@ -157,3 +157,19 @@ def test_chunks_follow_free_memory_and_running_out_names_the_budget(monkeypatch,
     monkeypatch.setattr(cupy, "sort", run_out)
     with pytest.raises(crm_xp.BackendError, match="memory_budget"):
         crm_xp.crm(on(1, data.X), on(1, data.y))
+
+
+def test_sums_by_index_are_cupys_own_and_keep_the_digits_of_float32(monkeypatch, rng):
+    index, values = rng.integers(0, 5, 10**6), rng.random(10**6, np.float32)
+    backend = backend_of(on(1, values))
+    monkeypatch.delattr(crm_xp.Backend, "sum_by_index")
+    with backend.current():
+        sums = backend.sum_by_index(on(1, index), on(1, values), 6)
+    assert sums.dtype == np.float32
+    assert_allclose(host(sums), np.bincount(index, values, 6), rtol=1e-7)
+
+
+def test_a_device_may_come_first(data):
+    fit = crm_xp.mm_regression(on(1, data.X), on(1, data.y))
+    assert_on(0, fit.to("cuda:0"), fit.to("cpu").to("cuda"))
+    assert isinstance(fit.to("cpu").coef, np.ndarray)

@@ -25,6 +25,10 @@ class NoStandardErrors(CRMError, AttributeError):
     """As an AttributeError, it lets ``hasattr`` and tools that list attributes pass over them."""
 
 
+class NoTrainingRows(CRMError, AttributeError):
+    """A copy made by ``without_data`` was asked about the rows that it left out."""
+
+
 class BackendError(CRMError, RuntimeError):
     """The requested array library or device is not usable on this machine."""
 

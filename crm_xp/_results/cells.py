@@ -188,7 +188,8 @@ def _likeliest_levels(values: Array, feature: Array, schema: Schema) -> Array:
 
 
 def lay_out(table: Table, cells: Replacements) -> CellMap:
-    """The cells as tables like the user's. A cell that is not replaced keeps its exact value."""
+    """The cells as tables like the user's. A cell that is not replaced keeps its exact value,
+    and passes its gradient."""
     X, backend = table.values, backend_of(table.values)
     xp = backend.xp
     with backend.current():
@@ -196,7 +197,7 @@ def lay_out(table: Table, cells: Replacements) -> CellMap:
         zeros = partial(xp.zeros, X.shape, device=backend.device)
         flagged = cells.put(zeros(dtype=xp.bool), ~xp.isnan(cells.value))
         return CellMap(
-            imputed=table.like_values(cells.put(xp.asarray(X, copy=True), cells.imputed)),
+            imputed=table.like_values(cells.put(xp.astype(X, X.dtype, copy=True), cells.imputed)),
             cell_outliers=table.like_cells(flagged),
             cell_deviations=table.like_cells(cells.put(zeros(dtype=X.dtype), cells.deviation)),
             repaired_rows=xp.any(flagged, axis=1),

@@ -12,7 +12,6 @@ from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._data.inputs.options import check_number
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
-from crm_xp._format import Stored
 from crm_xp._results.explanations.responses import explain_responses
 from crm_xp._results.explanations.suspects import LEVEL, Suspects
 from crm_xp._results.explanations.table import Explained
@@ -23,12 +22,13 @@ from .inference import Inference, check_level, coefficient_table
 from .new_rows import warn_of_wild_cells
 from .summary import Summary
 from .uncertainty import Uncertainty
+from .without_data import Digest, Learned, drop_rows
 
 _STORED = "This fit was stored by a release that kept no standard errors or intervals: refit it."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RegressionFit(Stored):
+class RegressionFit(Learned):
     """A robust linear fit. Its arrays are in the library, device and float type of ``X``.
 
     Attributes
@@ -216,13 +216,15 @@ class RegressionFit(Stored):
         # The product makes a new array: one made in torch's inference mode cannot join a graph.
         return X @ (1 * move_like(self.coef, X)) + self.intercept
 
-    def to(self, backend: str | None = None, device: Any = None) -> Self:
+    def to(self, backend: Any = None, device: Any = None) -> Self:
         """Copy the fit to another backend or device. Data frames in it stay as they are.
 
         Parameters
         ----------
         backend, device
             As in `crm`. After ``to("numpy")`` the fit can be unpickled without torch or CuPy.
+            A device may come first and alone, as for a tensor: ``to("cpu")``, ``to("cuda:0")``.
+            Tensors then stay tensors, and a ``torch.device`` makes tensors of any arrays.
 
         Returns
         -------
@@ -236,6 +238,32 @@ class RegressionFit(Stored):
         <class 'numpy.ndarray'>
         """
         return move_to(self, backend, device)
+
+    def without_data(self) -> Self:
+        """Copy the fit without its training rows, to store or to share.
+
+        The copy treats new rows, summarises and pickles as the fit does. Whatever needs the rows,
+        such as ``residuals``, raises a `CRMError` that is also an ``AttributeError``. Single
+        values remain: each column's least, greatest and middle ones, its codes and its labels.
+
+        Returns
+        -------
+        A fit of the same class, whose size does not depend on the number of rows.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(100, 2, random_state=0)
+        >>> small = crm_xp.crm(data.X, data.y).without_data()
+        >>> small.predict(data.X).shape, hasattr(small, "residuals")
+        ((100,), False)
+        """
+        if hasattr(self._filler, "donors"):
+            raise CRMError(
+                "This fit was stored by a release that filled missing cells from the training "
+                "rows, so it cannot do without them: refit it."
+            )
+        return drop_rows(self, self._digest or Digest(repr(self), self._facts()))
 
     def summary(self, level: float = 0.95) -> Summary:
         """Tabulate the fit, with its standard errors, p-values and intervals at ``level``.
@@ -268,7 +296,8 @@ class RegressionFit(Stored):
         ]
         rows = list(compress(rows, self._shown()))
         title = f"{self._method[0].upper()}{self._method[1:]} regression"
-        return Summary(title, ["", "coef", *columns], rows, self._facts() | facts)
+        own = (self._digest and self._digest.facts) or self._facts()
+        return Summary(title, ["", "coef", *columns], rows, own | facts)
 
     def _shown(self) -> list[bool]:
         """The coefficients that a summary lists."""
@@ -301,6 +330,8 @@ class RegressionFit(Stored):
         )
 
     def __repr__(self) -> str:
+        if self._digest:
+            return self._digest.text
         details = ", ".join(self._details())
         return f"<{type(self).__name__}: {self._method}, {details}>"
 

@@ -37,6 +37,7 @@ class Operations(TorchDispatchMode):
         self.counts, self.waits, self.largest = Counter(), 0, 0
         self.inner, self.batch = 0, 0  # the longest product, and the most systems in one solve
         self.held, self.peak = {}, 0  # bytes, by storage
+        self.elements = 0  # of all results
 
     def track(self, tensor):
         storage = tensor.untyped_storage()
@@ -60,6 +61,7 @@ class Operations(TorchDispatchMode):
         for tensor in result if isinstance(result, tuple) else [result]:
             if isinstance(tensor, torch.Tensor):
                 self.track(tensor)
+                self.elements += tensor.numel()
         return result
 
 
@@ -166,6 +168,28 @@ def test_a_fit_peaks_within_three_and_a_half_times_the_data(cuda_path, method):
         operations.track(X)
         METHODS[method](X, y)
     assert X.nbytes * 2 < operations.peak <= 3.5 * X.nbytes + budget
+
+
+@pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")
+@pytest.mark.parametrize(
+    ("method", "uses"),
+    [("find_cells", ["clean", "explain"]), ("mm_regression", ["predict", "predict_interval"])],
+)
+def test_one_empty_row_does_not_pad_the_others(cuda_path, method, uses):
+    X, y = tensors(1500, 100, scattered=0.01)
+    fit, batch = METHODS[method](X, y), X[:256].clone()
+    batch[:, 0] = torch.nan
+    spoiled = batch.clone()
+    spoiled[7] = torch.nan
+    for use in uses:
+        with Operations() as usual:
+            expected = getattr(fit, use)(batch)
+        with Operations() as padded:
+            found = getattr(fit, use)(spoiled)
+        assert padded.elements < 2 * usual.elements, use
+        if use != "explain":
+            found, expected = (part[0] if use == "clean" else part for part in (found, expected))
+            assert_allclose(found[8:], expected[8:], atol=1e-9)
 
 
 @pytest.fixture

@@ -83,6 +83,12 @@ class CupyBackend(Backend):
     def sort(self, x: Array) -> Array:
         return cupy.sort(x, axis=-1)
 
+    def sum_by_index(self, index: Array, values: Array, size: int) -> Array:
+        # Unlike bincount, this does not wait. It adds one value at a time, which needs float64.
+        totals = cupy.zeros(size, dtype=cupy.float64)
+        cupy.add.at(totals, index, values.astype(cupy.float64, copy=False))
+        return totals.astype(values.dtype, copy=False)
+
     # For a singular matrix CuPy promises only "invalid results", so they are checked.
 
     def solve(self, matrices: Array, right: Array) -> Array:

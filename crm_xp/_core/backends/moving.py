@@ -1,13 +1,13 @@
 """Moving arrays, and records of arrays, between backends."""
 
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
 from .portable import Array, Backend, DType
-from .selection import backend_of, is_array, select_backend
+from .selection import backend_of, is_array, select_destination
 
 
 def take(array: Array, rows: Array) -> Array:
@@ -57,13 +57,16 @@ def map_arrays(change: Callable[[Array], Array], record: Any) -> Any:
         return type(record)(map_arrays(change, part) for part in record)
     if not is_dataclass(record) or isinstance(record, type):
         return record
-    parts = {part.name: map_arrays(change, getattr(record, part.name)) for part in fields(record)}
-    return replace(record, **parts)
+    # Not by `replace`, which asks for every field: a fit may have dropped those of its rows.
+    held, changed = vars(record), object.__new__(type(record))
+    names = (part.name for part in fields(record) if part.name in held)
+    vars(changed).update({name: map_arrays(change, held[name]) for name in names})
+    return changed
 
 
-def move_to(record: Any, name: str | None, device: Any) -> Any:
-    """A dataclass with its arrays on the backend that ``backend=name, device=device`` asks for."""
-    return map_arrays(lambda a: move(a, select_backend(name, device, backend_of(a))), record)
+def move_to(record: Any, place: Any, device: Any) -> Any:
+    """A dataclass with its arrays where ``to(place, device)`` asks for them."""
+    return map_arrays(lambda a: move(a, select_destination(place, device, backend_of(a))), record)
 
 
 def move_like(record: Any, like: Array) -> Any:

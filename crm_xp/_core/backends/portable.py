@@ -21,6 +21,12 @@ OUT_OF_MEMORY = (
 )
 
 
+def _raise_unless_singular(error: Exception) -> None:
+    """The standard names no error for a singular matrix. Each library has its own of this name."""
+    if not any(kind.__name__.endswith("LinAlgError") for kind in type(error).__mro__):
+        raise error
+
+
 class Backend:
     """One array library on one device.
 
@@ -203,16 +209,25 @@ class Backend:
         """For each ``i`` below ``size``, the sum of the ``values`` whose ``index`` is ``i``."""
         xp = self.xp
         order = xp.argsort(index)
-        running = xp.cumulative_sum(xp.take(values, order), include_initial=True)
-        totals = xp.take(running, xp.searchsorted(xp.take(index, order), self.arange(size + 1)))
-        return totals[1:] - totals[:-1]
+        index, sums = xp.take(index, order), xp.take(values, order)
+        ends = xp.searchsorted(index, self.arange(size + 1))
+        counts = ends[1:] - ends[:-1]
+        # Running totals that restart at each index, by doubling. The differences of one long
+        # total would lose the digits of float32.
+        step, longest = 1, int(xp.max(counts)) if size else 0
+        while step < longest:
+            earlier = xp.where(index[step:] == index[:-step], sums[:-step], 0)
+            sums, step = xp.concat([sums[:step], sums[step:] + earlier]), 2 * step
+        sums = xp.concat([self.asarray([0], values.dtype), sums])
+        return xp.take(sums, xp.where(counts > 0, ends[1:], 0))
 
     def solve(self, matrices: Array, right: Array) -> Array:
         """Solve a batch of systems. A singular one may give NaN, and must spoil no other."""
         xp = self.xp
         try:
             return xp.linalg.solve(matrices, right)
-        except np.linalg.LinAlgError:
+        except Exception as error:
+            _raise_unless_singular(error)
             singular = (xp.linalg.slogdet(matrices).sign == 0)[..., None, None]
             identity = xp.eye(matrices.shape[-1], dtype=matrices.dtype, device=self.device)
             solved = xp.linalg.solve(xp.where(singular, identity, matrices), right)
@@ -222,5 +237,6 @@ class Backend:
         """The diagonal of the Cholesky factor; NaN if the matrix is not positive definite."""
         try:
             return self.xp.linalg.diagonal(self.xp.linalg.cholesky(matrix))
-        except np.linalg.LinAlgError:
+        except Exception as error:
+            _raise_unless_singular(error)
             return self.xp.full_like(matrix[0, :], self.xp.nan)

@@ -1,6 +1,7 @@
 """Finding the backend of an array, and choosing one by name."""
 
 import logging
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
@@ -35,6 +36,7 @@ _INSTALL = {
     "cupy": "Install it with `pip install 'cupy-cuda12x[ctk]'` (or 13x, to match your CUDA), "
     "or crm-xp's `cuda12` or `cuda13` extra.",
 }
+_DEVICE_NAME = re.compile(r"(cpu|cuda|mps|xpu)(:\d+)?")
 _registered: dict[str, Callable[[], Any]] = {}
 _owners: dict[type, type[Backend]] = {}
 
@@ -135,6 +137,25 @@ def select_backend(name: str | None, device: Any, home: Backend) -> Backend:
     if device is None and library is type(home):
         return home
     return _open_device(library, device)
+
+
+def select_destination(place: Any, device: Any, home: Backend) -> Backend:
+    """`select_backend`, where the first argument may also be a device, as in a tensor's ``to``."""
+    if device is not None or not _DEVICE_NAME.fullmatch(str(place)) or place in _plugins():
+        return select_backend(place, device, home)
+    if type(place).__module__ == "torch":
+        return select_backend("torch", place, home)
+    # The arrays keep their library, unless that is NumPy bound for a GPU or CuPy for the CPU.
+    if place == "cpu":
+        return home if home.on_host else _open_cpu(type(home))
+    return select_backend("auto" if isinstance(home, NumpyBackend) else None, place, home)
+
+
+def _open_cpu(library: type[Backend]) -> Backend:
+    try:
+        return _open_device(library, "cpu")
+    except BackendError:
+        return HOST
 
 
 def _plugins() -> dict[str, Callable[[], Any]]:

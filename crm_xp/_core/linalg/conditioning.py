@@ -4,14 +4,17 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TypeVar
 
-from crm_xp._core.backends import Array, backend_of, cut
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, cut, take
 
 from .subsets import CellLists
 
 Result = TypeVar("Result")
 
-#: The most unknown cells in each class of rows. A class is cut into chunks of its own.
-_CLASSES = (0, 1, 3, 7, 15, 31)
+#: Rows that fit in one chunk are parted only if that divides their arithmetic by this much, and
+#: saves this many multiplications. A further chunk costs hundreds of operations on a GPU.
+_LEAST_GAIN, _LEAST_SAVING = 4, 2**24
 
 
 class Conditioned:
@@ -84,34 +87,61 @@ class Conditioned:
         return self.lists.sum_blocks(self.covariance, self.z.shape[1])
 
 
-def conditioning_width(cells: Array) -> int:
-    """How many temporary numbers `Conditioned` stores for a row."""
-    xp = backend_of(cells).xp
-    most = int(xp.max(xp.count_nonzero(cells, axis=1))) if cells.shape[0] else 0
-    return int((3 + most) * cells.shape[1])
-
-
 def map_like_rows(
-    work: Callable[[Array], Result], rows: Array, cells: Array, like: Array
+    work: Callable[[Array], Result], rows: Array, cells: Array, like: Array, copies: int = 3
 ) -> Iterator[tuple[Array, Result]]:
     """Apply ``work`` to ascending chunks of the indices ``rows``, and yield those with the results.
 
     A chunk's rows have similar numbers of ``cells``, so its small systems need little padding.
+    The work holds this many ``copies`` of a row, and one more for each of its cells.
     """
     backend = backend_of(like)
     xp = backend.xp
     if rows.shape[0] == 0:
         return iter(())
-    p, counts = cells.shape[1], xp.take(xp.count_nonzero(cells, axis=1), rows)
-    most = int(xp.max(counts))
-    if len(cut(like, rows.shape[0], (3 + most) * p)) == 1:
-        return iter([(rows, work(rows))])
-    rows, limits = xp.take(rows, xp.argsort(counts, stable=True)), [*_CLASSES, most]
-    ends = backend.to_numpy(xp.count_nonzero(counts <= backend.asarray(limits)[:, None], axis=1))
-    chunks, start = [], 0
-    for limit, end in zip(limits, ends.tolist(), strict=True):
-        if end > start:
-            group = rows[start:end]
-            chunks += [xp.sort(group[part]) for part in cut(like, end - start, (3 + limit) * p)]
-            start = end
+    p, counts = cells.shape[1], take(xp.count_nonzero(cells, axis=1), rows)
+    classes = _classes(counts, p)
+    if len(cut(like, rows.shape[0], (copies + classes[-1][0]) * p)) == 1:
+        classes = _worth_parting(classes, p)
+        if len(classes) == 1:
+            return iter([(rows, work(rows))])
+    rows, chunks, start = take(rows, xp.argsort(counts, stable=True)), [], 0
+    for limit, end in classes:
+        group = rows[start:end]
+        chunks += [xp.sort(group[part]) for part in cut(like, end - start, (copies + limit) * p)]
+        start = end
     return zip(chunks, backend.map(work, chunks), strict=True)
+
+
+def collect_like_rows(work: Callable[[Array], Array], cells: Array, into: Array) -> Array:
+    """``into``, perhaps in place, with the results of ``work`` for the rows that have ``cells``."""
+    backend = backend_of(into)
+    (rows,) = backend.xp.nonzero(backend.xp.any(cells, axis=1))
+    for some, part in map_like_rows(work, rows, cells, into):
+        into = backend.put_rows(into, some, part)
+    return into
+
+
+def _classes(counts: Array, p: int) -> list[tuple[int, int]]:
+    """For each class that has rows, the most cells in one, and the rows with no more than that."""
+    backend = backend_of(counts)
+    ends = backend.xp.searchsorted(backend.sort(counts), backend.arange(1, p + 2))
+    ends = backend.to_numpy(ends).tolist()
+    # The classes are 0, 1, 2 to 3, 4 to 7, and so on.
+    widths = {w.bit_length(): w for w in np.flatnonzero(np.diff(ends, prepend=0)).tolist()}
+    return [(width, ends[width]) for width in widths.values()]
+
+
+def _worth_parting(classes: list[tuple[int, int]], p: int) -> list[tuple[int, int]]:
+    """The classes, joined wherever the padding costs less than a chunk of their own would."""
+
+    def cost(width: int) -> int:
+        return p * p + (p + width) * width**2
+
+    most, n = classes[-1]
+    whole = n * cost(most)
+    parted = [end * cost(limit) + (n - end) * cost(most) for limit, end in classes]
+    best = int(np.argmin(parted))
+    if whole < max(_LEAST_GAIN * parted[best], parted[best] + _LEAST_SAVING):
+        return classes[-1:]
+    return _worth_parting(classes[: best + 1], p) + classes[-1:]

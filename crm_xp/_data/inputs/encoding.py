@@ -12,6 +12,7 @@ import numpy as np
 from crm_xp._core.errors import InputError, InputTypeError
 
 from .arrays import objects_as_floats, without_codes
+from .labels import plain
 from .schema import Codes, Column, numbers_among
 from .tidiness import hint_for_text, warn_of_labels
 
@@ -112,6 +113,8 @@ def level_codes(series: Any, column: Column) -> np.ndarray:
     present = ~series.is_null().to_numpy()
     labels = series.drop_nulls().to_list()
     position = {level: code for code, level in enumerate(levels)} | dict.fromkeys(column.codes, -1)
+    if column.text_levels:
+        position |= {new: position[plain(new)] for new in set(labels) if plain(new) in position}
     if column.lenient:
         position = defaultdict(lambda: -1, position)
     try:
@@ -149,14 +152,18 @@ def _distinct(series: Any) -> list[Any]:
         ) from error
 
 
+def possible_labels(series: Any) -> list[Any] | None:
+    """The categories of a column whose dtype lists them, in their order."""
+    if series.dtype == nw.Enum:
+        return list(series.dtype.categories)
+    if series.dtype == nw.Categorical and series.implementation.is_pandas_like():
+        return list(series.cat.get_categories().to_list())
+    return None
+
+
 def _in_order(series: Any, labels: list[Any]) -> tuple[Any, ...]:
     """The declared order where there is one, else the alphabet's."""
-    if series.dtype == nw.Enum:
-        declared = list(series.dtype.categories)
-    elif series.dtype == nw.Categorical and series.implementation.is_pandas_like():
-        declared = series.cat.get_categories().to_list()
-    else:
-        declared = sorted(labels, key=str)
+    declared = possible_labels(series) or sorted(labels, key=str)
     used = set(labels)
     return tuple(label for label in declared if label in used)
 

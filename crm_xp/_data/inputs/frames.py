@@ -9,7 +9,8 @@ import numpy as np
 from crm_xp._core.errors import InputError, InputTypeError
 
 from .arrays import LARGEST_EXACT, keep_integers, refuse_partitioned
-from .encoding import decode, encode, level_codes
+from .encoding import decode, encode, level_codes, possible_labels
+from .labels import spelled_as
 from .schema import Column, Schema
 
 
@@ -31,6 +32,13 @@ def encode_frame(frame: Any, schema: Schema) -> np.ndarray:
     dtype = np.float64 if schema.categorical.all() else None
     # Stored column after column, as the frame is, which saves a slow transposing copy.
     return np.concatenate([encode(series, column).T for series, column in pairs], dtype=dtype).T
+
+
+def float_type(frame: Any, schema: Schema) -> np.dtype:
+    """That of `encode_frame`, from the dtypes alone."""
+    pairs = zip(frame.schema.dtypes(), schema.columns, strict=True)
+    narrow = [dtype == nw.Float32 for dtype, column in pairs if column.levels is None]
+    return np.dtype(np.float32 if narrow and all(narrow) else np.float64)
 
 
 def row_labels(frame: Any) -> Any:
@@ -84,7 +92,10 @@ def _restore(features: np.ndarray, series: Any, column: Column) -> Any:
     example[codes] = np.arange(len(codes))
     if (example[wanted] >= 0).all():
         return nw.maybe_reset_index(series[example[wanted]]).to_native()
-    return [column.levels[code] for code in wanted]
+    levels = list(column.levels)
+    if column.text_levels:
+        levels = spelled_as(levels, possible_labels(series) or series.to_list())
+    return [levels[code] for code in wanted]
 
 
 def _assemble(columns: Sequence[Any], frame: Any) -> Any:

@@ -10,6 +10,8 @@ import numpy as np
 from crm_xp._core.errors import InputError
 from crm_xp._format import stored_as
 
+from .labels import plain
+
 Codes: TypeAlias = tuple[float | str, ...]
 
 
@@ -25,6 +27,8 @@ class Column:
     lenient: bool = False
     codes: Codes = ()  # the values that the user declared to mean missing
     bounds: tuple[float, float] | None = None  # infinite at an open end
+    #: Whether some levels, such as intervals, are kept as their text, and matched by it.
+    text_levels: bool = False
 
     def __post_init__(self) -> None:
         if self.levels and self.bounds:
@@ -32,6 +36,13 @@ class Column:
                 f"bounds holds column {self.name!r}, whose values are labels, such as "
                 f"{self.levels[0]!r}. Leave it out, or convert the column to numbers."
             )
+
+    def plain(self) -> "Column":
+        if self.levels is None:
+            return replace(self, name=plain(self.name))
+        levels = plain(self.levels)
+        as_text = self.text_levels or levels != self.levels
+        return replace(self, name=plain(self.name), levels=levels, text_levels=as_text)
 
     @property
     def features(self) -> list[str]:
@@ -67,6 +78,10 @@ class Schema:
             # With no intercept to stand for it, the baseline needs a dummy of its own.
             columns[first] = replace(columns[first], baseline=False)
         return cls(tuple(columns), True, library)
+
+    def plain(self) -> "Schema":
+        """With no object of pandas, Polars or NumPy among the names and levels."""
+        return replace(self, columns=tuple(column.plain() for column in self.columns))
 
     @property
     def names(self) -> list[Any]:
@@ -127,6 +142,8 @@ class Schema:
         count = len(self.columns)
         if self.named and key in self.names:
             return self.names.index(key)
+        if self.named and key in (names := self.plain().names):
+            return names.index(key)
         if isinstance(key, Integral) and not isinstance(key, bool) and -count <= int(key) < count:
             return int(key) % count
         names = f" or names from {self.names[:20]}" if self.named else ""

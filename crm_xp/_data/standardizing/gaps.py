@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, collect_chunks, cut, map_chunks, move_like
+from crm_xp._core.backends import Array, backend_of, cut, move_like, take
 from crm_xp._core.linalg.columns import keep_rows
-from crm_xp._core.linalg.conditioning import Conditioned, conditioning_width
+from crm_xp._core.linalg.conditioning import Conditioned, collect_like_rows, map_like_rows
 from crm_xp._core.linalg.sums import Moments
 from crm_xp._core.linalg.systems import identity_like, invert_symmetric
 from crm_xp._core.statistics.neighbors import sample_rows
@@ -69,26 +69,27 @@ class GapFiller:
         xp, model = backend_of(X).xp, move_like(self, X)
         missing, precision = xp.isnan(X), invert_symmetric(model.covariance)
 
-        def variance(rows: slice) -> Array:
-            given = Conditioned(xp.zeros_like(X[rows, :]), missing[rows, :], precision)
+        def variance(rows: Array) -> Array:
+            given = Conditioned(xp.zeros_like(take(X, rows)), take(missing, rows), precision)
             b = given.lists.look_up(slopes * model.units.columns.spread)
             return xp.vecdot((given.covariance @ b[..., None])[..., 0], b)
 
-        return collect_chunks(variance, X, width=conditioning_width(missing))
+        return collect_like_rows(variance, missing, xp.zeros_like(X[:, 0]))
 
     def impute(self, Z: Array, cells: Array) -> Array:
         """Standardised rows with their ``cells`` predicted, within their columns' ranges."""
         xp, units, precision = backend_of(Z).xp, self.units, invert_symmetric(self.covariance)
         lowest, highest = map(units.standardize, (units.columns.lowest, units.columns.highest))
 
-        def impute(rows: slice) -> Array:
-            z = _in_spreads(Z[rows, :], units) - self.mean
-            expected = Conditioned(z, cells[rows, :], precision).filled + self.mean
+        def impute(rows: Array) -> Array:
+            given, unknown = take(Z, rows), take(cells, rows)
+            z = _in_spreads(given, units) - self.mean
+            expected = Conditioned(z, unknown, precision).filled + self.mean
             expected = units.origin + units.spread * expected
             expected = xp.minimum(xp.maximum(expected, lowest), highest)
-            return xp.where(cells[rows, :], expected, Z[rows, :])
+            return xp.where(unknown, expected, given)
 
-        return collect_chunks(impute, Z, width=conditioning_width(cells))
+        return collect_like_rows(impute, cells, xp.asarray(Z, copy=True))
 
 
 def _in_spreads(Z: Array, units: Units) -> Array:
@@ -119,13 +120,13 @@ def _em(z: Array, gaps: Array) -> tuple[Array, Array]:
 
 def _expect(z: Array, gaps: Array, precision: Array) -> tuple[Array, Array]:
     """The filled rows, and the summed covariance of what was filled."""
-    xp, filled, unseen = backend_of(z).xp, [], 0 * precision
+    backend = backend_of(z)
+    filled, unseen = backend.xp.empty_like(z), 0 * precision
 
-    def expect(rows: slice) -> tuple[Array, Array]:
-        given = Conditioned(z[rows, :], gaps[rows, :], precision)
+    def expect(rows: Array) -> tuple[Array, Array]:
+        given = Conditioned(take(z, rows), take(gaps, rows), precision)
         return given.filled, given.uncertainty()
 
-    for part, uncertainty in map_chunks(expect, z, width=conditioning_width(gaps)):
-        filled.append(part)
-        unseen = unseen + uncertainty
-    return xp.concat(filled), unseen
+    for some, (part, uncertainty) in map_like_rows(expect, backend.arange(z.shape[0]), gaps, z):
+        filled, unseen = backend.put_rows(filled, some, part), unseen + uncertainty
+    return filled, unseen

@@ -179,7 +179,7 @@ class BootstrapResult(Stored):
         unconverged = f" and {self.n_unconverged} did not converge" * (self.n_unconverged > 0)
         return summarize(self.fit, columns, {"Resamples": counts + unconverged})
 
-    def to(self, backend: str | None = None, device: Any = None) -> Self:
+    def to(self, backend: Any = None, device: Any = None) -> Self:
         """Copy the result to another backend or device, as `RegressionFit.to` does."""
         return move_to(self, backend, device)
 

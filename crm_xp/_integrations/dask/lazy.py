@@ -12,6 +12,7 @@ from dask.task_spec import Task, TaskRef
 from dask.tokenize import tokenize
 
 from crm_xp._data.inputs.arrays import as_float_array
+from crm_xp._data.inputs.labels import spelled_as
 from crm_xp._data.inputs.schema import Column, Schema
 
 from .graph import Graph
@@ -66,15 +67,19 @@ def _frames(
 def table_meta(X: Any, schema: Schema, name: str, dtype: np.dtype) -> Any:
     """An empty example of one of a `CellMap`'s tables, for the empty frame ``X``."""
     meta = pd.DataFrame(False, X.index, X.columns).astype(dtype)
-    for column in schema.columns if name == "imputed" else ():
-        own = _imputed_dtype(X[column.name].dtype, column, dtype)
-        meta[column.name] = pd.Series(index=X.index, dtype=own)
+    for label, column in zip(X.columns, schema.columns, strict=True) if name == "imputed" else ():
+        own = _imputed_dtype(X[label].dtype, column, dtype)
+        meta[label] = pd.Series(index=X.index, dtype=own)
     return meta
 
 
 def _imputed_dtype(given: Any, column: Column, floats: np.dtype) -> Any:
     if column.levels is None:
         return bool if pd.api.types.is_bool_dtype(given) else floats
+    if isinstance(given, pd.CategoricalDtype) and column.text_levels:
+        levels = spelled_as(column.levels, given.categories)
+        known = set(levels) <= set(given.categories)
+        return pd.CategoricalDtype(levels, given.ordered) if known else object
     if isinstance(given, pd.CategoricalDtype):
         return pd.CategoricalDtype(column.levels, given.ordered)
     return given

@@ -9,6 +9,7 @@ from dask.delayed import delayed
 
 from crm_xp._core.backends import Array, backend_of, to_numpy
 from crm_xp._data.inputs.arrays import as_float_array
+from crm_xp._data.inputs.frames import as_frame, float_type
 from crm_xp._data.inputs.options import check_number
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import check_columns
@@ -33,7 +34,8 @@ def clean_lazily(model: CellFit, X: Any) -> tuple[Any, Any]:
     """The imputed table and the flags. Computed together, they clean each partition once."""
     X, shared = _checked(X, model), delayed(model, traverse=False)
     if isinstance(X, dd.DataFrame):
-        kinds = {"imputed": np.dtype(float), "cell_outliers": np.dtype(bool)}
+        floats = float_type(as_frame(X._meta, "X"), schema_of(model))
+        kinds = {"imputed": floats, "cell_outliers": np.dtype(bool)}
         metas = [table_meta(X._meta, schema_of(model), *kind) for kind in kinds.items()]
         pairs = X.map_partitions(_clean, shared, meta=X._meta, enforce_metadata=False)
         imputed, flags = (

@@ -1,12 +1,13 @@
 """The result of a distributed fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 from crm_xp._core.backends import Array, is_partitioned
 from crm_xp._core.errors import InputError
 from crm_xp._methods.conditional.result import ConditionalFit
 from crm_xp._results.fits import RegressionFit
+from crm_xp._results.without_data import copy_with
 
 from .new_rows import clean_lazily, explain_lazily, predict_lazily
 from .outcome import Totals
@@ -96,14 +97,21 @@ class DistributedFit(RegressionFit):
         """Compute intervals for rows in memory, as `RegressionFit.predict_interval` does."""
         return self.model.predict_interval(X, level)
 
-    def to(self, backend: str | None = None, device: Any = None) -> Self:
+    def to(self, backend: Any = None, device: Any = None) -> Self:
         """Copy the coefficients and `model` to another backend. The lazy fields stay."""
         model = self.model.to(backend, device)
         moved = {
             name: getattr(model, name)
             for name in ("coef", "_filler", "_credible_distance", "_uncertainty")
         }
-        return replace(self, model=model, **moved)
+        return copy_with(self, model=model, **moved)
+
+    def without_data(self) -> Self:
+        """Copy the fit without its lazy fields or its sample, as `RegressionFit.without_data` does.
+
+        The copy still predicts lazily. Its ``model`` opens without Dask.
+        """
+        return copy_with(super().without_data(), model=self.model.without_data())
 
     @property
     def _n_rows(self) -> int:

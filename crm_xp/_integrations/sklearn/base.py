@@ -1,16 +1,20 @@
 """What the scikit-learn estimators and the transformer share."""
 
+from copy import copy
 from dataclasses import fields
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from crm_xp._core.backends import move_to
+from crm_xp._data.inputs.labels import plain_option
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._format import Stored
 from crm_xp._results.cells import schema_of
+from crm_xp._results.fits import RegressionFit
+from crm_xp._results.without_data import ROW_FIELDS
 
 
 class Estimator(Stored, BaseEstimator):
@@ -19,7 +23,8 @@ class Estimator(Stored, BaseEstimator):
     def _hold(self, fit: Any) -> None:
         self.result_ = fit
         for field in fields(fit):
-            if not field.name.startswith("_"):
+            vars(self).pop(f"{field.name}_", None)
+            if not field.name.startswith("_") and hasattr(fit, field.name):
                 setattr(self, f"{field.name}_", getattr(fit, field.name))
         names = schema_of(fit).names
         self.n_features_in_ = len(names)
@@ -27,6 +32,13 @@ class Estimator(Stored, BaseEstimator):
             self.feature_names_in_ = np.array(names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
+
+    if not TYPE_CHECKING:  # A type checker would take any misspelt name for an attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name.endswith("_") and name[:-1] in ROW_FIELDS and "result_" in vars(self):
+                return getattr(self.result_, name[:-1])  # It says why the field is gone.
+            return object.__getattribute__(self, name)
 
     @property
     def _fitted(self) -> Any:
@@ -37,17 +49,43 @@ class Estimator(Stored, BaseEstimator):
         """New rows, with an error that names the estimator, as scikit-learn asks."""
         return read_new_rows(X, schema_of(self._fitted), type(self).__name__)[0]
 
-    def to(self, backend: str | None = None, device: Any = None) -> Self:
+    def to(self, backend: Any = None, device: Any = None) -> Self:
         """Copy the fitted estimator to another backend or device, as `RegressionFit.to` does.
 
         If it is fitted again, the copy computes wherever its data are.
         """
+        fit, options = self._fitted.to(backend, device), self.get_params(deep=False)
+        options = {name: move_to(value, backend, device) for name, value in options.items()}
+        return self._copy(fit, options | {"backend": None, "device": None})
+
+    def without_data(self) -> Self:
+        """Copy the estimator without its training rows, as `RegressionFit.without_data` does.
+
+        Returns
+        -------
+        An estimator of the same class. If it is fitted again, it holds the new rows.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(300, 4, random_state=0)
+        >>> small = crm_xp.CellCleaner().fit(data.X).without_data()
+        >>> small.transform(data.X).shape, hasattr(small, "imputed_")
+        ((300, 4), False)
+        """
         options = {
-            name: move_to(value, backend, device) for name, value in self.get_params().items()
+            name: value.without_data()
+            if isinstance(value, RegressionFit)  # CRM's start
+            else plain_option(value, by_column=name in ("missing_values", "bounds"))
+            for name, value in self.get_params(deep=False).items()
         }
-        moved = type(self)(**options | {"backend": None, "device": None})
-        moved._hold(self._fitted.to(backend, device))
-        return moved
+        return self._copy(self._fitted.without_data(), options)
+
+    def _copy(self, fit: Any, options: dict[str, Any]) -> Self:
+        """Unlike a new estimator, a copy keeps what ``set_output`` and its like have set."""
+        twin = copy(self).set_params(**options)
+        twin._hold(fit)
+        return twin
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

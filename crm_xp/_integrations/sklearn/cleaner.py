@@ -77,7 +77,8 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         array or data frame of shape (m, p)
             In the library and on the device of ``X``, unless `set_output` asks for another.
-            A Dask collection is cleaned lazily.
+            A Dask collection is cleaned lazily. A tensor's gradient passes through the cells
+            that are kept.
         """
         return self.clean(X)[0]
 

@@ -15,13 +15,14 @@ from crm_xp._results.explanations.summary import equation, summarize_cells
 from crm_xp._results.explanations.suspects import Suspects
 from crm_xp._results.explanations.table import Explained
 from crm_xp._results.summary import Summary
+from crm_xp._results.without_data import Digest, Learned, drop_rows
 
 from .cleaner import Cleaner
 from .suspects import find_suspects
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CellFit(CellMap):
+class CellFit(Learned, CellMap):
     """A `CellMap`, with the cell model behind it, which can clean new rows.
 
     Examples
@@ -46,6 +47,7 @@ class CellFit(CellMap):
         -------
         imputed : array or data frame of shape (m, p)
             ``X`` with its flagged and missing cells replaced by their conditional medians.
+            A tensor's gradient passes through the other cells, and through none of these.
         cell_outliers : bool array or data frame of shape (m, p)
 
         Examples
@@ -57,9 +59,11 @@ class CellFit(CellMap):
         >>> cells
         array([[False, False,  True, False]])
         """
-        table = self._new_table(X)
-        with backend_of(table.values).computing():
-            cells = lay_out(table, move_like(self._cleaner, table.values).find(table))
+        given, _ = read_new_rows(X, self._schema)
+        backend = backend_of(given.values)
+        with backend.computing():
+            table = replace(given, values=backend.adopt(given.values))
+            cells = lay_out(given, move_like(self._cleaner, table.values).find(table))
         return cells.imputed, cells.cell_outliers
 
     def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
@@ -108,6 +112,8 @@ class CellFit(CellMap):
         >>> print(crm_xp.find_cells(data.X).summary())  # doctest: +ELLIPSIS
         Flagged cells...
         """
+        if self._digest and self._digest.summary:
+            return self._digest.summary
         table, units, schema = training_table(self), cleaner_of(self).units, self._schema
         relations, equations = map_arrays(to_numpy, self._cleaner.model.relations), []
         if relations is not None:
@@ -136,9 +142,30 @@ class CellFit(CellMap):
         weights = None if relations is None else to_numpy(relations.weights)
         return Explained.of_cells(suspects, table, cleaner.units, weights, response)
 
-    def to(self, backend: str | None = None, device: Any = None) -> Self:
+    def to(self, backend: Any = None, device: Any = None) -> Self:
         """Copy the result to another backend or device, as `RegressionFit.to` does."""
         return move_to(self, backend, device)
+
+    def without_data(self) -> Self:
+        """Copy the result without its training rows, as `RegressionFit.without_data` does.
+
+        Returns
+        -------
+        CellFit
+            It cleans and explains new rows, and gives the same summary.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> data = crm_xp.datasets.make_cellwise(300, 4, random_state=0)
+        >>> small = crm_xp.find_cells(data.X).without_data()
+        >>> small.clean(data.X[:2])[0].shape, hasattr(small, "imputed")
+        ((2, 4), False)
+        """
+        return drop_rows(self, self._digest or Digest(repr(self), summary=self.summary()))
+
+    def __repr__(self) -> str:
+        return self._digest.text if self._digest else super().__repr__()
 
 
 def cleaner_of(fit: CellFit) -> Cleaner:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from crm_xp._core.backends import Array, backend_of, map_chunks, move_like, take, to_numpy
+from crm_xp._core.backends import Array, backend_of, move_like, take, to_numpy
+from crm_xp._core.linalg.conditioning import map_like_rows
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._results.cells import Replacements
 from crm_xp._results.counts import EXTREME
@@ -30,12 +31,14 @@ def find_suspects(
     (index,) = xp.nonzero(xp.any(flagged, axis=1) | xp.any(least < _NEARLY_HALF))
     survey = _Survey(cleaner, least, backend.asarray(cleaner.model.best_predictors()))
 
-    def some(part: slice) -> Suspects:
-        found = survey.of(take(X, index[part]), take(flagged, index[part]))
-        return replace(found, row=to_numpy(index[part])[found.row])
+    def some(rows: Array) -> Suspects:
+        found = survey.of(take(X, rows), take(flagged, rows))
+        return replace(found, row=to_numpy(rows)[found.row])
 
-    parts = map_chunks(some, X, length=index.shape[0], width=16 * X.shape[1])
-    return _as_decided(Suspects.joined(list(parts)), cells.on_host(), X.shape[1])
+    parts = [part for _, part in map_like_rows(some, index, flagged | xp.isnan(X), X, copies=16)]
+    found = Suspects.joined(parts or [some(index)])
+    found = found.where(np.argsort(found.row, kind="stable"))
+    return _as_decided(found, cells.on_host(), X.shape[1])
 
 
 @dataclass(frozen=True)
