@@ -142,8 +142,8 @@ class Schema:
         count = len(self.columns)
         if self.named and key in self.names:
             return self.names.index(key)
-        if self.named and key in (names := self.plain().names):
-            return names.index(key)
+        if self.named and key in (plain_names := self.plain().names):
+            return plain_names.index(key)
         if isinstance(key, Integral) and not isinstance(key, bool) and -count <= int(key) < count:
             return int(key) % count
         names = f" or names from {self.names[:20]}" if self.named else ""

@@ -23,7 +23,7 @@ class Estimator(Stored, BaseEstimator):
     def _hold(self, fit: Any) -> None:
         self.result_ = fit
         for field in fields(fit):
-            vars(self).pop(f"{field.name}_", None)
+            self.__dict__.pop(f"{field.name}_", None)
             if not field.name.startswith("_") and hasattr(fit, field.name):
                 setattr(self, f"{field.name}_", getattr(fit, field.name))
         names = schema_of(fit).names
