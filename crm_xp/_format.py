@@ -51,18 +51,18 @@ class Stored:
     def __setstate__(self, state: Fields) -> None:
         if "format" not in state:  # Format 0 is the objects themselves.
             state = {"format": 0, "fields": flatten(state, by_class=True)}
-        _check_format(state["format"])
+        check_format(state["format"])
         vars(self).update(revive(migrate(state["fields"], state["format"])))
 
 
 def blank(kind: str | type, version: int) -> Any:
     """An empty object of a public class, for its pickle to fill."""
-    _check_format(version)
+    check_format(version)
     found = attrgetter(kind)(import_module("crm_xp")) if isinstance(kind, str) else kind
     return object.__new__(found)
 
 
-def _check_format(version: int) -> None:
+def check_format(version: int) -> None:
     if version > FORMAT:
         raise CRMError(
             f"This pickle is in crm-xp's format {version}, and the installed release reads only "

@@ -1,37 +1,124 @@
-"""A fit as a PyTorch layer."""
+"""A fit or a cleaner as a PyTorch module."""
 
 from typing import Any
 
-from crm_xp._core.backends import backend_of, move, select_backend
-from crm_xp._results.fits import RegressionFit, unwrap
+from crm_xp._core.backends import Array, Backend, backend_of, move, move_like, select_backend
+from crm_xp._core.errors import InputError
+from crm_xp._data.inputs.options import check_count, check_flag
+from crm_xp._data.inputs.table import read_new_rows
+from crm_xp._methods.cell_model.batch import BatchCleaner
+from crm_xp._methods.cell_model.full import FullModel
+from crm_xp._methods.cell_model.result import CellFit, cleaner_of
+from crm_xp._methods.cell_model.search import Schedule
+from crm_xp._methods.cell_model.settings import SETTINGS
+from crm_xp._results.cells import schema_of
+from crm_xp._results.fits import RegressionFit, estimate_of, unwrap
 
 
-def to_torch(fit: Any) -> Any:
-    """Make a trainable ``torch.nn.Linear`` with the fit's coefficients.
+def to_torch(
+    fit: Any,
+    *,
+    clean: bool = False,
+    return_flags: bool = False,
+    slots: int | None = None,
+    moves: int | None = None,
+    restart: bool | None = None,
+) -> Any:
+    """Make a ``torch.nn.Module`` of a cleaner or of a regression.
 
-    It is the linear model alone: it neither encodes, fills nor cleans its input.
+    A cleaner gives a module that does what ``transform`` does, and a regression with ``clean=True``
+    one that does what ``predict`` does. These have fixed shapes, so they compile and export. Their
+    model is in buffers, and gradients pass through the good cells.
 
     Parameters
     ----------
-    fit : RegressionFit or a fitted estimator
+    fit : CellFit, RegressionFit or a fitted estimator
         From any backend.
+    clean : bool, default False
+        For a regression. False gives a trainable ``torch.nn.Linear``, which neither encodes, fills
+        nor cleans its input. True needs a conditional or a penalised fit.
+    return_flags : bool, default False
+        Whether the module also returns a bool tensor of shape (..., p), True at the flagged cells.
+    slots : int, optional
+        How many missing or flagged cells of a row are imputed from the rest of it. Any more get
+        their columns' medians. By default ``8 + p // 10``.
+    moves : int, optional
+        The steps of each row's search, of which all but the last can add a flag. By default
+        ``5 + p // 15``.
+    restart : bool, optional
+        Whether a row that stays unexplained is searched again, which triples the work. By default,
+        if some columns are nearly collinear. The wide model needs none of these three.
 
     Returns
     -------
-    torch.nn.Linear
-        From shape (m, p) to (m, 1), on the fit's device and in its float type.
+    torch.nn.Module
+        From shape (..., p) to (..., p) for a cleaner, and to (..., 1) for a regression. It is on
+        the fit's device. ``p`` counts dummies: ``module.encode(frame)`` makes them.
 
     Examples
     --------
+    >>> import torch
     >>> import crm_xp
-    >>> data = crm_xp.datasets.make_cellwise(100, 3, random_state=0)
+    >>> data = crm_xp.datasets.make_cellwise(300, 3, random_state=0)
     >>> crm_xp.to_torch(crm_xp.crm(data.X, data.y))
     Linear(in_features=3, out_features=1, bias=True)
+    >>> module = crm_xp.to_torch(crm_xp.find_cells(data.X), return_flags=True)
+    >>> module(torch.tensor([0.1, 99.0, torch.nan]))[1]
+    tensor([False,  True, False])
     """
-    fit = unwrap(fit, RegressionFit, "a regression, such as crm")
-    home = backend_of(fit.coef)
-    torch = select_backend("torch", "cpu" if home.on_host else None, home)
+    fit = getattr(fit, "model", getattr(fit, "result_", fit))
+    clean, return_flags = check_flag("clean", clean), check_flag("return_flags", return_flags)
+    if not isinstance(fit, CellFit):
+        fit = unwrap(fit, RegressionFit, "find_cells or a regression")
+    if isinstance(fit, RegressionFit) and not clean:
+        if return_flags or slots or moves or restart:
+            raise InputError("A Linear flags no cells: pass clean=True too.")
+        return _linear(fit)
+    if not isinstance(fit, CellFit):
+        raise InputError(
+            "This fit has no cell model to clean rows with: use conditional_regression, or put "
+            "to_torch(find_cells(X)) before to_torch(fit)."
+        )
+    return _cleaning(fit, _schedule(fit, slots, moves, restart), return_flags)
+
+
+def _torch_beside(array: Array) -> Backend:
+    home = backend_of(array)
+    return select_backend("torch", "cpu" if home.on_host else None, home)
+
+
+def _linear(fit: RegressionFit) -> Any:
+    slopes = move(fit.coef, _torch_beside(fit.coef))
     from crm_xp._core.backends.torch_backend import linear_layer
 
-    slopes = move(fit.coef, torch)
     return linear_layer(slopes, fit.intercept)
+
+
+def _schedule(fit: CellFit, slots: int | None, moves: int | None, restart: bool | None) -> Schedule:
+    model, p = cleaner_of(fit).model, len(schema_of(fit).features)
+
+    def count(name: str, given: int | None, least: int, columns: int) -> int:
+        return least + p // columns if given is None else check_count(name, given)
+
+    if restart is None:
+        restart = isinstance(model, FullModel) and model.is_nearly_collinear()
+    return Schedule(
+        count("slots", slots, *SETTINGS.batch_slots),
+        count("moves", moves, *SETTINGS.batch_moves),
+        check_flag("restart", restart),
+    )
+
+
+def _cleaning(fit: CellFit, schedule: Schedule, return_flags: bool) -> Any:
+    cleaner, schema = cleaner_of(fit), schema_of(fit)
+    like = move(cleaner.units.scale, _torch_beside(cleaner.units.scale))
+    from crm_xp._core.backends.torch_module import CleaningModule
+
+    coef = estimate_of(fit) if isinstance(fit, RegressionFit) else None
+    record = move_like(BatchCleaner(cleaner, schema, schema.codes, schedule, coef), like)
+    kind = "cleaner" if coef is None else "regression"
+    return CleaningModule(record, kind, len(schema.features), return_flags, _encode)
+
+
+def _encode(record: BatchCleaner, X: Any) -> Array:
+    return move_like(read_new_rows(X, record.schema)[0].values, record.codes)

@@ -9,7 +9,7 @@ import numpy as np
 from crm_xp._core.backends import Array, backend_of, map_arrays, move_like, take, to_numpy
 from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._data.inputs import frames
-from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.inputs.schema import Column, Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import Stored, stored_as
@@ -180,11 +180,17 @@ def _likeliest_levels(values: Array, feature: Array, schema: Schema) -> Array:
         (cells,) = xp.nonzero((feature >= dummies.start) & (feature < dummies.stop))
         k = dummies.stop - dummies.start
         shares = xp.reshape(take(values, cells), (cells.shape[0] // k, k))
-        baseline = (1 - xp.sum(shares, axis=1, keepdims=True))[:, : int(column.baseline)]
-        level = xp.argmax(xp.concat([baseline, shares], axis=1), axis=1, keepdims=True)
-        chosen = xp.astype(level == backend.arange(k) + int(column.baseline), values.dtype)
-        values = backend.put_rows(values, cells, xp.reshape(chosen, (-1,)))
+        values = backend.put_rows(values, cells, xp.reshape(likeliest_level(shares, column), (-1,)))
     return values
+
+
+def likeliest_level(shares: Array, column: Column) -> Array:
+    """From rows of probabilities for a label's dummies, the dummies of the likeliest level."""
+    backend, first = backend_of(shares), int(column.baseline)
+    xp = backend.xp
+    baseline = (1 - xp.sum(shares, axis=1, keepdims=True))[:, :first]
+    level = xp.argmax(xp.concat([baseline, shares], axis=1), axis=1, keepdims=True)
+    return xp.astype(level == backend.arange(shares.shape[1]) + first, shares.dtype)
 
 
 def lay_out(table: Table, cells: Replacements) -> CellMap:

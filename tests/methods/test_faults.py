@@ -118,3 +118,22 @@ def test_a_part_that_is_seldom_there_joins_its_sum(rng):
     cells = find_cells(np.c_[parts, rare, parts.sum(1) + rare])
     assert not cells.cell_outliers[rare > 0].any()
     assert "x3 = x0 + x1 + x2" in str(cells.summary())
+
+
+def test_restoring_a_copy_leaves_no_wild_slopes(rng):
+    x = rng.normal(80, 4, size=(700, 2))
+    true = np.c_[x.round(5), ((x[:, 0] - 80) / 4).round(7)]
+    slips = rng.random(true.shape) < 0.03
+    fit = crm_xp.conditional_regression(
+        np.where(slips, 100 * true, true), x.sum(1) + rng.normal(size=700)
+    )
+    assert np.abs(fit.coef).max() < 10
+    assert np.abs(fit.predict(true) - x.sum(1)).mean() < 0.2
+
+
+def test_a_restored_cell_informs_the_other_imputations(rng):
+    true = np.c_[people(rng, noise=0.1)[:, :2], rng.normal(size=400)]
+    new = np.array([[1880.0, np.nan, 0.0], [188.0, np.nan, 0.0]])
+    true[:8, 0] *= 10
+    imputed = find_cells(true).clean(new)[0]
+    assert_allclose(imputed[0], imputed[1])

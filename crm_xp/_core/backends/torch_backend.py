@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import array_api_compat.torch
@@ -23,6 +24,19 @@ _LONGEST_PRODUCT = 2**14
 _SHORT_PRODUCT, _NARROW = 2**10, 64
 #: MPS operations from two threads can abort the process (pytorch#197805).
 _ONE_THREAD = threading.RLock()
+
+
+_TRACEABLE = ContextVar("traceable", default=False)
+
+
+@contextmanager
+def traceable() -> Iterator[None]:
+    """Within this, no primitive is used that ONNX lacks."""
+    token = _TRACEABLE.set(True)
+    try:
+        yield
+    finally:
+        _TRACEABLE.reset(token)
 
 
 class _OutOfMemoryError(BackendError, torch.OutOfMemoryError):
@@ -162,12 +176,16 @@ class TorchBackend(Backend):
             _radix_sort(row, out)
         return ordered.view(x.shape)
 
+    @property
+    def _selects(self) -> bool:
+        """On a GPU, kthvalue is far slower than a sort."""
+        return self.on_host and not _TRACEABLE.get()
+
     def kth_smallest(self, x: Array, k: int) -> Array:
-        # On a GPU, kthvalue is far slower than a sort.
-        return torch.kthvalue(x, k + 1).values if self.on_host else super().kth_smallest(x, k)
+        return torch.kthvalue(x, k + 1).values if self._selects else super().kth_smallest(x, k)
 
     def middle_pair(self, x: Array) -> tuple[Array, Array]:
-        if not self.on_host:
+        if not self._selects:
             return super().middle_pair(x)
         lower = self.kth_smallest(x, (x.shape[-1] - 1) // 2)
         above = x > lower[..., None]

@@ -72,8 +72,9 @@ class Conditioned:
         precision = diagonal - xp.sum(shared * links, axis=1)
         least = float(xp.finfo(diagonal.dtype).eps) * diagonal
         variance = xp.reciprocal(xp.maximum(precision, least))
-        residual = self.lists.place(self.lists.pick(self.z) - self.means, self.pull * variance)
-        return residual, self.lists.place(xp.linalg.diagonal(self.covariance), variance)
+        variance = self.lists.place(xp.linalg.diagonal(self.covariance), variance)
+        # The first term is 0 at a known cell, and the second at an unknown one.
+        return (self.z - self.filled) + self.pull * variance, variance
 
     def slopes(self, column: Array) -> Array:
         """``-V P_C``: how the mean of one unknown cell of each row moves with each known cell."""

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks, take
 
+from .columns import keep_rows
 from .systems import identity_like
 
 
@@ -15,7 +17,7 @@ class CellLists:
     columns: Array  # (rows, width)
     real: Array  # (rows, width), False on the padding
     #: For each chosen cell, its row, its column, and its position in the flattened lists.
-    cells: tuple[Array, Array, Array]
+    cells: Any
 
     @classmethod
     def of(cls, chosen: Array) -> "CellLists":
@@ -43,11 +45,17 @@ class CellLists:
 
     @property
     def is_empty(self) -> bool:
-        return bool(self.cells[0].shape[0] == 0)
+        return bool(self.width == 1 and self.cells[0].shape[0] == 0)
 
     @property
     def width(self) -> int:
         return int(self.columns.shape[1])
+
+    def without(self, cells: Array) -> "CellLists":
+        """With padding in the places of these ``cells``, a mask of the table."""
+        backend, (row, column, _) = backend_of(cells), self.cells
+        real = self.real & ~backend.take_along(cells, self.columns)
+        return CellLists(self.columns, real, keep_rows(~cells[row, column], *self.cells))
 
     def pick(self, values: Array) -> Array:
         """Each row's ``values`` at its cells, with zeros on the padding."""

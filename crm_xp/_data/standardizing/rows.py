@@ -54,8 +54,21 @@ class StandardizedRows:
             flagged &= allowed
             largest = xp.where(lost, UNUSABLE, collect_chunks(largest_cell, X, width=width))
         design = collect_chunks(lambda i: with_ones(units.standardize(kept(i))), X, width=width)
-        wild = None if gaps is None else _one_wild_cell(X, flagged, units)
+        wild = None
+        if gaps is not None and bool(xp.any(flagged)):
+            wild = collect_chunks(
+                lambda i: _first_wild_cell(X[i, :], flagged[i, :], units), X, width=width
+            )
         return cls(design, largest, flagged, gaps, wild=wild)
+
+    @classmethod
+    def of_batch(cls, X: Array, units: Units) -> "StandardizedRows":
+        """As `of_predictors`, with no step that depends on the values, and no `largest_cell`."""
+        xp = backend_of(X).xp
+        gaps = _is_unusable(X, units) | units.columns.is_fill_value(X)
+        flagged = gaps & ~xp.isnan(X) & units.may_flag(X)
+        design = with_ones(units.standardize(xp.where(gaps, units.columns.typical, X)))
+        return cls(design, None, flagged, gaps, wild=_first_wild_cell(X, flagged, units))
 
     @classmethod
     def of(cls, X: Array, y: Array, scaling: Scaling, mass: Array = None) -> "StandardizedRows":
@@ -143,19 +156,20 @@ class StandardizedRows:
             self.flagged = backend.put_rows(self.flagged, rows, flagged)
 
 
-def _one_wild_cell(X: Array, flagged: Array, units: Units) -> Array:
+def _first_wild_cell(X: Array, flagged: Array, units: Units) -> Array:
     """Its value may show its fault. Keeping all such cells would take a second table."""
     backend = backend_of(X)
-    xp = backend.xp
+    xp, wild = backend.xp, flagged & ~units.columns.is_fill_value(X)
+    column = backend.first_true(wild)[:, None]
+    value = backend.take_along(units.standardize(X), column)
+    cell = xp.concat([xp.astype(column, X.dtype), value], axis=1)
+    return xp.where(xp.any(wild, axis=1, keepdims=True), cell, xp.nan)
 
-    def first(part: slice) -> Array:
-        wild = flagged[part, :] & ~units.columns.is_fill_value(X[part, :])
-        column = backend.first_true(wild)[:, None]
-        value = backend.take_along(units.standardize(X[part, :]), column)
-        cell = xp.concat([xp.astype(column, X.dtype), value], axis=1)
-        return xp.where(xp.any(wild, axis=1, keepdims=True), cell, xp.nan)
 
-    return collect_chunks(first, X, width=4 * X.shape[1]) if bool(xp.any(flagged)) else None
+def _is_unusable(X: Array, units: Units) -> Array:
+    """Missing, wild or out of bounds."""
+    beyond = ~(backend_of(X).xp.abs(X - units.columns.median) <= units.limits)
+    return beyond | units.is_out_of_bounds(X)
 
 
 def _find_gaps(X: Array, largest: Array, units: Units) -> Array | None:
@@ -166,8 +180,7 @@ def _find_gaps(X: Array, largest: Array, units: Units) -> Array | None:
         return None
 
     def unusable(part: slice) -> Array:
-        beyond = ~(xp.abs(X[part, :] - columns.median) <= limits)
-        beyond |= units.is_out_of_bounds(X[part, :])
+        beyond = _is_unusable(X[part, :], units)
         return beyond | columns.is_fill_value(X[part, :]) if has_fill else beyond
 
     return collect_chunks(unusable, X, width=4 * X.shape[1])

@@ -22,6 +22,7 @@ from .findings import Findings, Offset
 from .full import FullModel
 from .learn import learning_sample
 from .relations import Relations
+from .search import Schedule
 from .settings import SETTINGS, CellMechanisms
 from .wide import WideModel
 
@@ -30,6 +31,11 @@ class Model(Protocol):
     """What a `FullModel` and a `WideModel` both offer."""
 
     def examine(self, rows: StandardizedRows, offset: Offset, slopes: Array) -> Findings: ...
+
+    def clean_batch(
+        self, rows: StandardizedRows, offset: Offset, schedule: Schedule
+    ) -> tuple[Array, Array, Array]:
+        """With fixed shapes: each cell's log odds, its imputation and its fault."""
 
     def expect(
         self, rows: StandardizedRows, flagged: Array, offset: Offset

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crm_xp._core.backends import Array, to_numpy
+from crm_xp._core.backends import Array, backend_of, to_numpy
 from crm_xp._data.standardizing.fill_values import FAR
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
@@ -17,7 +17,7 @@ from .imputation import Imputer
 from .learn import learn_cells
 from .model import CellModel, Row
 from .relations import Relations
-from .search import doubtful_rows, find_flags
+from .search import Schedule, doubtful_rows, find_flags, search_batch
 from .settings import SETTINGS, CellMechanisms
 
 
@@ -51,6 +51,23 @@ class FullModel:
             found.append(Findings.of(batch, some, odds, imputed, slopes))
         return Findings.joined(found)
 
+    def clean_batch(
+        self, rows: StandardizedRows, offset: Offset, schedule: Schedule
+    ) -> tuple[Array, Array, Array]:
+        X, gaps = rows.predictors_and_gaps
+        added = offset.at(X)
+        odds = search_batch(self.cells, X, gaps, lambda odds, *_: odds + added, schedule)
+        odds, imputed = self.imputer.resolve_rows(self.cells, rows, odds, schedule.listing)
+        medians, none = self.cells.rows.marginals.median, backend_of(X).xp.zeros_like(X)
+        place = imputed.lists.place
+        return odds, place(imputed.values, medians), place(imputed.faults, none)
+
+    def is_nearly_collinear(self) -> bool:
+        """Whether the ridge of a restart is large beside some cell's conditional variance."""
+        rows = self.cells.rows
+        precision = to_numpy(rows.scatter.precision).diagonal()[~to_numpy(rows.marginals.discrete)]
+        return bool(np.any(precision * SETTINGS.collinear_variance > 1))
+
     def expect(
         self, rows: StandardizedRows, flagged: Array, offset: Offset
     ) -> tuple[Expectation, Array]:
@@ -62,10 +79,10 @@ class FullModel:
     def best_predictors(self) -> np.ndarray:
         """By partial correlation. That is small among like columns, so the plain one counts too."""
         scatter = self.cells.rows.scatter
-        partial, plain = (_sizes(to_numpy(a)) for a in (scatter.precision, scatter.covariance))
+        partials, plain = (_sizes(to_numpy(a)) for a in (scatter.precision, scatter.covariance))
         chance = SETTINGS.telling_errors / self.cells.rows.n_rows**0.5
-        telling = np.maximum(partial, plain) > max(SETTINGS.telling_correlation, chance)
-        return most_telling(np.where(telling, partial, 0.0))
+        telling = np.maximum(partials, plain) > max(SETTINGS.telling_correlation, chance)
+        return most_telling(np.where(telling, partials, 0.0))
 
     @property
     def limits(self) -> tuple[Array, Array]:

@@ -110,7 +110,7 @@ class Imputer:
         """As `resolve`, for all of a few rows.
 
         An outlying cell that structure explains is listed with its own value. It does not inform
-        the other imputations, since it does not follow the joint model.
+        the other imputations, since it does not follow the joint model. A restored cell does.
         """
         xp, (X, gaps) = backend_of(odds).xp, rows.predictors_and_gaps
         unknown = gaps | (odds > 0)
@@ -118,12 +118,13 @@ class Imputer:
         found = diagnose(cells.faults, partial(cells.cells, row), rows, odds, listing)
         final = xp.where(found.fault >= SWAP, found.odds, cells.given_structure(row, found.odds))
         final, bad = xp.where(gaps, -xp.inf, final), gaps | (final > 0)
-        added = bad & ~unknown
-        if self.model is not cells.rows or bool(xp.any(added)):
-            row = Row(self.model, X, unknown | added, listing(unknown | added))
-        part = replace(self.impute(row), faults=row.lists.pick(xp.where(bad, found.fault, 0.0)))
-        restored = bad & ~xp.isnan(found.restored)
-        known = xp.where(restored, found.restored, X)
+        restored, lists = bad & ~xp.isnan(found.restored), row.lists
+        known, left = xp.where(restored, found.restored, X), (unknown | bad) & ~restored
+        if self.model is not cells.rows or bool(xp.any(restored | (left != unknown))):
+            lists = listing(unknown | bad)
+            row = Row(self.model, known, left, lists.without(restored))
+        faults = lists.pick(xp.where(bad, found.fault, 0.0))
+        part = replace(self.impute(row), lists=lists, faults=faults)
         return final, _with_known_values(part, known, bad & ~restored, cells.relations)
 
     def impute(self, row: Row) -> Imputed:

@@ -52,8 +52,7 @@ def learn_cells(
     xp = backend_of(X).xp
     model, outlying, flagged = _first_model(X, gaps, units, y, use)
     if use.relations:
-        relations = Relations.find(X, gaps | flagged, units.flaggable, units.scale)
-        relations = relations and relations.with_rare_parts(X, gaps, units)
+        relations = Relations.learn(X, gaps, flagged, units)
         model = replace(model, relations=relations, floors=find_floors(X, ~gaps, units.zero))
     if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
         # It may stop early, and EM is slow to lower ε.

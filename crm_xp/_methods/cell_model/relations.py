@@ -31,7 +31,17 @@ class Relations:
     tolerances: Array
 
     @classmethod
-    def find(cls, X: Array, unknown: Array, flaggable: Array, unit: Array) -> "Relations | None":
+    def learn(
+        cls, X: Array, gaps: Array, flagged: Array, units: Units, fewest: int = 3
+    ) -> "Relations | None":
+        """Among ``fewest`` columns or more. Two that are nearly always equal may truly differ."""
+        found = cls._find(X, gaps | flagged, units.flaggable, units.scale, fewest)
+        return found and found._with_rare_parts(X, gaps, units)
+
+    @classmethod
+    def _find(
+        cls, X: Array, unknown: Array, flaggable: Array, unit: Array, fewest: int
+    ) -> "Relations | None":
         """From the rows with no ``unknown`` cell. ``unit`` is each column's scale for the user."""
         backend, p = backend_of(X), X.shape[1]
         xp, most = backend.xp, SETTINGS.relation_rows
@@ -40,9 +50,9 @@ class Relations:
             return None
         X = xp.where(flaggable, take(X, rows[:: -(-rows.shape[0] // most)]), 0.0)
         covariance = _covariance_of_consistent_rows(X)
-        found = (
-            [] if covariance is None else list(_dependencies(to_numpy(covariance), to_numpy(unit)))
-        )
+        if covariance is None:
+            return None
+        found = list(_dependencies(to_numpy(covariance), to_numpy(unit), fewest))
         if not found:
             return None
         weights = backend.asarray(np.array(found), X.dtype)
@@ -52,7 +62,7 @@ class Relations:
         parts = keep_rows(usual < SETTINGS.faint_break, weights, constants, 2 * usual + _ROUNDING)
         return cls(*parts) if parts[0].shape[0] else None
 
-    def with_rare_parts(self, X: Array, gaps: Array, units: Units) -> "Relations":
+    def _with_rare_parts(self, X: Array, gaps: Array, units: Units) -> "Relations":
         """A part that is nearly always 0 is outlying where it is not, so the rows that a sum was
         found in lack it. A column joins a sum if that then holds in more of all the rows."""
         xp, weights, constants = backend_of(X).xp, self.weights, self.constants
@@ -125,8 +135,8 @@ def _covariance_of_consistent_rows(X: Array) -> Array:
     return Moments.of(X, kept).covariance()
 
 
-def _dependencies(covariance: np.ndarray, unit: np.ndarray) -> Iterator[np.ndarray]:
-    """The weights of each column's relation to two or more earlier, independent ones."""
+def _dependencies(covariance: np.ndarray, unit: np.ndarray, fewest: int) -> Iterator[np.ndarray]:
+    """The weights of each column's relation to earlier, independent ones."""
     exact = min(20 * float(np.finfo(covariance.dtype).eps) ** 0.5, _ROUNDING)
     covariance = covariance.astype(float)
     basis: list[int] = []
@@ -141,7 +151,7 @@ def _dependencies(covariance: np.ndarray, unit: np.ndarray) -> Iterator[np.ndarr
             signs @ covariance @ signs < min(2 * left + 100 * _ROUNDING, SETTINGS.faint_break) ** 2
         )
         weights = signs if is_sum else weights
-        if (is_sum or left < exact) and np.count_nonzero(weights) > 2:
+        if (is_sum or left < exact) and np.count_nonzero(weights) >= fewest:
             yield weights / np.abs(weights).max()
         elif left > 100 * _ROUNDING:
             basis.append(j)

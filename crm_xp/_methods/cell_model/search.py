@@ -1,20 +1,35 @@
 """Finding each row's flags, by dropping and adding them until they agree with their odds."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from scipy.special import ndtri
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks
 from crm_xp._core.linalg.columns import keep_rows
 from crm_xp._core.linalg.conditioning import map_like_rows
+from crm_xp._core.linalg.slots import Slots
 from crm_xp._core.linalg.subsets import CellLists
+from crm_xp._format import stored_as
 
 from .model import CellModel, Row, flag_count
 from .settings import SETTINGS
 
 #: Revises the log odds of the cells of some rows, given their `Row` and their indices.
 Evidence = Callable[[Array, Row, Array], Array]
+
+
+@stored_as("schedule")
+@dataclass(frozen=True)
+class Schedule:
+    """The work that every row of a batch gets, where no shape may depend on the data."""
+
+    slots: int  # for its missing and flagged cells
+    moves: int
+    restart: bool  # whether it may start again, as in `find_flags`
+
+    def listing(self, cells: Array) -> CellLists:
+        return Slots.at_most(self.slots, cells)
 
 
 def _suspect_size(p: int) -> float:
@@ -66,22 +81,52 @@ def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | Non
 
 def suspects(model: CellModel, X: Array, gaps: Array) -> Array:
     """A first guess at the bad cells: the largest ones, if they are large."""
-    backend, marginals, p = backend_of(X), model.rows.marginals, X.shape[1]
-    xp = backend.xp
+    xp, p = backend_of(X).xp, X.shape[1]
 
     def guess(rows: slice) -> Array:
-        z = marginals.forward(X[rows, :])
-        size = xp.where(model.flaggable & ~gaps[rows, :], xp.abs(z), 0.0)
-        large = size > _suspect_size(p)
-        if marginals.discrete_tails is not None:
-            rare = marginals.discrete_tails.log_density(z) < SETTINGS.suspect_log_density
-            large = xp.where(marginals.discrete, rare & (size > 0), large)
-        if p > 1 and bool(xp.any(xp.count_nonzero(large, axis=1) > model.most_flags)):
-            size = xp.where(large, size, 0.0)
-            return size > backend.kth_smallest(size, p - 1 - model.most_flags)[:, None]
-        return large
+        size = _suspect_sizes(model, X[rows, :], gaps[rows, :])
+        crowded = bool(xp.any(xp.count_nonzero(size, axis=1) > model.most_flags))
+        return _largest(size, model.most_flags) if crowded else size > 0
 
     return collect_chunks(guess, X, width=4 * p)
+
+
+def _suspect_sizes(model: CellModel, X: Array, gaps: Array) -> Array:
+    """0 for a cell that is not suspect."""
+    xp, marginals = backend_of(X).xp, model.rows.marginals
+    z = marginals.forward(X)
+    large = xp.abs(z) > _suspect_size(X.shape[1])
+    if marginals.discrete_tails is not None:
+        rare = marginals.discrete_tails.log_density(z) < SETTINGS.suspect_log_density
+        large = (marginals.discrete & rare) | (~marginals.discrete & large)
+    return xp.where(large & model.flaggable & ~gaps, xp.abs(z), 0.0)
+
+
+def _largest(size: Array, most: int) -> Array:
+    if most >= size.shape[1]:
+        return size > 0
+    return size > backend_of(size).kth_smallest(size, size.shape[1] - 1 - most)[:, None]
+
+
+def search_batch(
+    model: CellModel, X: Array, gaps: Array, evidence: Evidence, schedule: Schedule
+) -> Array:
+    """As `find_flags`, with the same moves in every row. A settled row stays as it is."""
+    xp = backend_of(X).xp
+
+    def settle(model: CellModel, flagged: Array, evidence: Evidence | None) -> tuple[Array, Row]:
+        for _ in range(schedule.moves):
+            row = Row(model.rows, X, gaps | flagged, schedule.listing(gaps | flagged))
+            odds, change = _move(model, row, gaps, flagged, evidence, None)
+            flagged = flagged ^ change
+        return odds, row
+
+    start = _largest(_suspect_sizes(model, X, gaps), model.most_flags)
+    odds, row = settle(model, start, evidence)
+    if not schedule.restart:
+        return odds
+    again = settle(model, settle(model.with_ridge(), start, None)[0] > 0, evidence)[0]
+    return xp.where(row.inflation[:, None] > SETTINGS.unexplained_inflation, again, odds)
 
 
 def search(
@@ -119,18 +164,26 @@ def _settle(
     xp, moving, result = backend.xp, backend.arange(X.shape[0]), backend.xp.empty_like(X)
     for _ in range(SETTINGS.moves):
         row = Row(model.rows, X, gaps | flagged)
-        odds = model.odds(row, flagged)
-        odds = odds if evidence is None else evidence(odds, row, index)
-        odds = xp.where(gaps | xp.isnan(odds), -xp.inf, odds)
-        outcome = xp.where(flagged, odds, backend.clip(odds, high=0.0))
-        result = backend.put_rows(result, moving, outcome)
-        change = _next_move(odds, flagged, model.most_flags)
+        odds, change = _move(model, row, gaps, flagged, evidence, index)
+        result = backend.put_rows(result, moving, odds)
         moving, index, X, gaps, flagged = keep_rows(
             xp.any(change, axis=1), moving, index, X, gaps, flagged ^ change
         )
         if moving.shape[0] == 0:
             break
     return result
+
+
+def _move(
+    model: CellModel, row: Row, gaps: Array, flagged: Array, evidence: Evidence | None, index: Array
+) -> tuple[Array, Array]:
+    """The log odds if the search ends here, and the flags that are to change if it does not."""
+    backend, odds = backend_of(row.z), model.odds(row, flagged)
+    xp = backend.xp
+    odds = odds if evidence is None else evidence(odds, row, index)
+    odds = xp.where(gaps | xp.isnan(odds), -xp.inf, odds)
+    change = _next_move(odds, flagged, model.most_flags)
+    return xp.where(flagged, odds, backend.clip(odds, high=0.0)), change
 
 
 def _next_move(odds: Array, flagged: Array, most: int) -> Array:
@@ -140,7 +193,7 @@ def _next_move(odds: Array, flagged: Array, most: int) -> Array:
     best = xp.argmax(gain, axis=1)[:, None]
     room = xp.count_nonzero(flagged, axis=1, keepdims=True) < most
     add = (backend.arange(odds.shape[1]) == best) & (gain > 0) & room
-    return xp.where(xp.any(drop, axis=1, keepdims=True), drop, add)
+    return drop | (add & ~xp.any(drop, axis=1, keepdims=True))
 
 
 def search_again(

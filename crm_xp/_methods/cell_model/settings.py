@@ -186,6 +186,13 @@ class CellSettings:
     drift_share: float = 0.25
     drift_cells: int = 8
 
+    #: A PyTorch module's slots and moves for each row: so many, and one more for so many columns.
+    #: With 3% of the cells bad and 1% missing, about one row in a thousand needs more.
+    batch_slots: tuple[int, int] = (8, 10)
+    batch_moves: tuple[int, int] = (5, 15)
+    #: It restarts rows if a cell's conditional variance is under this, five times that ridge.
+    collinear_variance: float = 0.1
+
     # Wide tables
     #: With fewer rows for each column, a cell's best partners predict it better than its whole row.
     rows_for_a_scatter: float = 2.5

@@ -8,6 +8,7 @@ from math import log
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks, to_numpy
+from crm_xp._core.linalg.slots import Slots
 from crm_xp._core.linalg.subsets import CellLists, Listing
 from crm_xp._core.statistics.location import median, median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
@@ -23,6 +24,7 @@ from .imputation import bounded
 from .marginals import Marginals
 from .model import calibrated_offset, relative_offset
 from .partners import Partners
+from .search import Schedule
 from .settings import SETTINGS, CellMechanisms
 
 _MAD_ERROR = 1.17  # the standard error of a MAD, times the root of the number of values
@@ -122,17 +124,27 @@ class WideModel:
         def examine(part: slice) -> Findings:
             index = backend.arange(part.start, part.stop)
             batch = rows.take(index)
-            return Findings.of_table(batch, index, *self.resolve_rows(batch, offset), slopes)
+            return Findings.of_table(
+                batch, index, *self._resolve(batch, offset, CellLists.of), slopes
+            )
 
         return Findings.joined(list(map_chunks(examine, rows.design, width=3 * slopes.shape[0])))
 
-    def resolve_rows(
-        self, rows: StandardizedRows, offset: Offset, listing: Listing = CellLists.of
+    def clean_batch(
+        self, rows: StandardizedRows, offset: Offset, schedule: Schedule
+    ) -> tuple[Array, Array, Array]:
+        """It solves no systems, so every cell has a slot, and every row makes all the moves."""
+        listing = partial(Slots.at_most, rows.flagged.shape[1])
+        odds, values, _, faults = self._resolve(rows, offset, listing, stop_early=False)
+        return odds, values, faults
+
+    def _resolve(
+        self, rows: StandardizedRows, offset: Offset, listing: Listing, stop_early: bool = True
     ) -> tuple[Array, Array, Array, Array]:
         """Each cell's log odds, its imputation, the error of that, and its fault."""
         xp, (X, gaps) = backend_of(rows.design).xp, rows.predictors_and_gaps
         model = self.with_offset(self.log_odds_offset + offset.at(X))
-        outcome = model.settle(self.marginals.forward(X), gaps)
+        outcome = model.settle(self.marginals.forward(X), gaps, stop_early=stop_early)
         values, slope = self.marginals.back(outcome.expected.mean)
         sd = outcome.expected.sd * slope
         values = bounded(values, sd, self.lowest, self.highest, SETTINGS.determined)
@@ -193,6 +205,7 @@ class WideModel:
         moves: int = SETTINGS.wide_moves,
         flagged: Array = None,
         filled: Array = None,
+        stop_early: bool = True,
     ) -> SearchOutcome:
         """Search mapped rows for their flags, from none or from those of a ``filled`` table."""
         backend, tails = backend_of(z), self.marginals.discrete_tails
@@ -216,7 +229,7 @@ class WideModel:
             flagged, before = (odds > 0) & (flagged | (first & moving)), flagged
             filled = xp.where(moving, xp.where(gaps | flagged, expected, z), filled)
             moving = xp.any(flagged != before, axis=1, keepdims=True) if move else moving
-            if move and not bool(xp.any(moving)):
+            if move and stop_early and not bool(xp.any(moving)):
                 break
         odds = xp.where(flagged, odds, xp.where(odds < 0, odds, 0.0))
         return SearchOutcome(

@@ -61,7 +61,8 @@ def learn(
     announce("robust start")
     filled = FilledRows.of(rows, imputer.resolve(model, rows, odds)[1])
     state = mm_state(problem, rows, filled.design, rng)
-    state = replace(state, undetermined=_undetermined(model.relations, problem.estimated))
+    relations = Relations.learn(X, gaps, flagged, units, fewest=2) if use.cells.relations else None
+    state = replace(state, undetermined=_undetermined(relations, problem.estimated))
     normality = _normality(model, imputer) * use.normal_likelihood
     state = replace(state, normality=normality)
     state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
@@ -99,7 +100,7 @@ def with_learned_noise(
 
 
 def _undetermined(relations: Relations | None, estimated: np.ndarray) -> Array:
-    """Bad cells can hide that a total is redundant. Once they are repaired it is, and the slopes
+    """Bad cells can hide that a total or a copy is redundant. Once they are repaired it is, and the slopes
     along the relation would be fitted to rounding error."""
     if relations is None:
         return None

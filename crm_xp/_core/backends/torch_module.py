@@ -1,0 +1,138 @@
+"""A PyTorch module that applies a stored record, whose arrays are its buffers."""
+
+import json
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from crm_xp._core.errors import InputError
+from crm_xp._format import FORMAT, check_format, flatten, migrate, revive
+
+from .torch_backend import traceable
+from .torch_precision import FULL_PRECISION
+
+_BUFFER = "crm_xp.buffer"
+
+
+class CleaningModule(torch.nn.Module):
+    """What `crm_xp.to_torch` makes of a cleaner, or of a fit with ``clean=True``.
+
+    All else that the record holds is in the buffer ``layout``, as JSON with the format number. So
+    a state is tensors alone, and it brings its own shapes into the module that loads it.
+    """
+
+    def __init__(
+        self, record: Any, kind: str, width: int, return_flags: bool, encoder: Callable[..., Any]
+    ) -> None:
+        super().__init__()
+        self.kind, self.in_features, self.return_flags = kind, width, return_flags
+        self._encoder = encoder
+        arrays: dict[str, Any] = {}
+        layout = {"format": FORMAT, "kind": kind, "width": width}
+        layout |= {"record": _set_aside(flatten(record), arrays), "buffers": list(arrays)}
+        text = json.dumps(layout, default=_as_plain).encode()
+        self._hold(arrays | {"layout": torch.tensor(list(text), dtype=torch.uint8)}, None)
+
+    def forward(self, X: Any) -> Any:
+        if X.ndim == 0 or X.shape[-1] != self.in_features:
+            raise InputError(
+                f"X has shape {tuple(X.shape)}, but its last axis must have the fit's "
+                f"{self.in_features} features. For a frame with labels, pass module.encode(frame)."
+            )
+        values, flagged = _apply(self._layout, X, *[getattr(self, name) for name in self._names])
+        return (values, flagged) if self.return_flags else values
+
+    def encode(self, X: Any) -> Any:
+        """A data frame as the tensor that this module takes, with dummies for its labels."""
+        record = _revived(self._layout, [getattr(self, name) for name in self._names])
+        return self._encoder(record, X)
+
+    def extra_repr(self) -> str:
+        return f"{self.kind}, in_features={self.in_features}"
+
+    def _hold(self, tensors: dict[str, Any], device: Any) -> None:
+        self._layout = bytes(tensors["layout"].tolist()).decode()
+        self._names = _parsed(self._layout)["buffers"]
+        device = device or tensors[self._names[0]].device
+        self._buffers.clear()
+        with torch.inference_mode(False):  # A tensor of that mode cannot join a graph.
+            for name in (*self._names, "layout"):
+                self.register_buffer(name, tensors[name].to(device, copy=True).contiguous())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        own = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+        if "layout" in own:
+            layout = _parsed(bytes(own["layout"].tolist()).decode())
+            if (layout["kind"], layout["width"]) != (self.kind, self.in_features):
+                raise InputError(
+                    f"This state is of a {layout['kind']} with {layout['width']} features: load it "
+                    f"into one of those, and not into a {self.kind} with {self.in_features}."
+                )
+            if set(layout["buffers"]) <= set(
+                own
+            ):  # Otherwise PyTorch names those that are missing.
+                self._hold(own, self.layout.device)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _apply(self, change: Callable[[Any], Any], recurse: bool = True) -> Any:
+        """A parent's ``half()`` must not narrow the model."""
+
+        def keeping_precision(tensor: Any) -> Any:
+            changed = change(tensor)
+            wide = tensor.is_floating_point() and changed.dtype in (torch.float32, torch.float64)
+            return changed if wide or changed.dtype == tensor.dtype else tensor.to(changed.device)
+
+        return super()._apply(keeping_precision, recurse)
+
+
+@torch.compiler.allow_in_graph  # It is traced by running it, as torch.export does.
+def _apply(layout: str, X: Any, *buffers: Any) -> tuple[Any, Any]:
+    dtype, kind = torch.promote_types(X.dtype, torch.float32), X.device.type
+    record = _revived(layout, [b.to(dtype) if b.is_floating_point() else b for b in buffers])
+    autocast = torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else None
+    precision = nullcontext() if torch.compiler.is_compiling() else FULL_PRECISION
+    with traceable(), precision, autocast or nullcontext():
+        given = X.reshape(-1, X.shape[-1])
+        values, flagged = record(given.to(dtype), given)
+    values = values.reshape(*X.shape[:-1], values.shape[-1])
+    return values.to(X.dtype if X.is_floating_point() else dtype), flagged.reshape(X.shape)
+
+
+def _set_aside(value: Any, arrays: dict[str, Any], path: str = "") -> Any:
+    """Plain values with a number for each tensor, which goes into ``arrays``."""
+    if isinstance(value, torch.Tensor):
+        arrays[path.lstrip("_")] = value
+        return {_BUFFER: len(arrays) - 1}
+    if isinstance(value, dict):
+        return {key: _set_aside(part, arrays, f"{path}_{key}") for key, part in value.items()}
+    if isinstance(value, tuple):
+        return [_set_aside(part, arrays, f"{path}_{i}") for i, part in enumerate(value)]
+    return value
+
+
+def _put_back(value: Any, buffers: list[Any]) -> Any:
+    if isinstance(value, dict):
+        if _BUFFER in value:
+            return buffers[value[_BUFFER]]
+        return {key: _put_back(part, buffers) for key, part in value.items()}
+    return tuple(_put_back(part, buffers) for part in value) if isinstance(value, list) else value
+
+
+def _as_plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else str(value)
+
+
+@lru_cache(maxsize=64)
+def _parsed(layout: str) -> dict[str, Any]:
+    parsed: dict[str, Any] = json.loads(layout)
+    check_format(parsed["format"])
+    return parsed
+
+
+def _revived(layout: str, buffers: list[Any]) -> Any:
+    parsed = _parsed(layout)
+    return revive(migrate(_put_back(parsed["record"], buffers), parsed["format"]))
