@@ -23,7 +23,7 @@ quick: $(VENV)/ready
 test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	$(VENV)-lowest/bin/python -m pip install --quiet "$(TORCH)" -e ".[$(EXTRAS)]" "pyparsing<3.3" "pytest<9" \
-		$$(grep -oE '"[][a-z0-9,-]+>=[0-9.]+"' pyproject.toml | grep -vE 'hatchling|torch|cupy' | tr -d '"' | sed 's/>=/==/')
+		$$(grep -oE '"[][a-z0-9,-]+>=[0-9.]+"' pyproject.toml | grep -vE 'hatchling|torch|cupy|onnx' | tr -d '"' | sed 's/>=/==/')
 	OMP_NUM_THREADS=1 $(VENV)-lowest/bin/python -m pytest -q -n auto
 
 # Intel's OpenCL runtime makes the CPU an asynchronous device with kernels of its own. Linux on x86-64.

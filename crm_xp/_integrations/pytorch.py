@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from crm_xp._core.backends import Array, Backend, backend_of, move, move_like, select_backend
 from crm_xp._core.errors import InputError
 from crm_xp._data.inputs.options import check_count, check_flag
@@ -41,10 +43,10 @@ def to_torch(
         Whether the module also returns a bool tensor of shape (..., p), True at the flagged cells.
     slots : int, optional
         How many missing or flagged cells of a row are imputed from the rest of it. Any more get
-        their columns' medians. By default ``8 + p // 10``.
+        their columns' medians. By default ``6 + p // 8``, and up to 12 more for a label's dummies.
     moves : int, optional
         The steps of each row's search, of which all but the last can add a flag. By default
-        ``5 + p // 15``.
+        ``5 + p // 22``.
     restart : bool, optional
         Whether a row that stays unexplained is searched again, which triples the work. By default,
         if some columns are nearly collinear. The wide model needs none of these three.
@@ -95,15 +97,16 @@ def _linear(fit: RegressionFit) -> Any:
 
 
 def _schedule(fit: CellFit, slots: int | None, moves: int | None, restart: bool | None) -> Schedule:
-    model, p = cleaner_of(fit).model, len(schema_of(fit).features)
+    model, sources = cleaner_of(fit).model, schema_of(fit).sources
+    p, dummies = len(sources), min(int(np.bincount(sources).max()) - 1, SETTINGS.batch_dummies)
 
-    def count(name: str, given: int | None, least: int, columns: int) -> int:
-        return least + p // columns if given is None else check_count(name, given)
+    def count(name: str, given: int | None, least: int, columns: int, more: int = 0) -> int:
+        return least + p // columns + more if given is None else check_count(name, given)
 
     if restart is None:
         restart = isinstance(model, FullModel) and model.is_nearly_collinear()
     return Schedule(
-        count("slots", slots, *SETTINGS.batch_slots),
+        count("slots", slots, *SETTINGS.batch_slots, dummies),
         count("moves", moves, *SETTINGS.batch_moves),
         check_flag("restart", restart),
     )

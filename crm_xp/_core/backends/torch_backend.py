@@ -169,7 +169,7 @@ class TorchBackend(Backend):
 
     def sort(self, x: Array) -> Array:
         if not (self.on_host and x.is_floating_point() and x.shape[-1] >= _RADIX_LENGTH):
-            return super().sort(x)
+            return torch.sort(x).values  # ONNX lacks the form that names `stable`.
         rows = x.contiguous().view(-1, x.shape[-1])
         ordered = torch.empty_like(rows)
         for row, out in zip(rows, ordered, strict=True):

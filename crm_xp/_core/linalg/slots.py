@@ -48,7 +48,8 @@ class Slots(CellLists):
         identity = identity_like(swept)
         for j in range(self.width):
             # This is a sweep of column j, except that it adds 2 to that column's diagonal entry.
-            u = swept[:, :, j : j + 1] - identity[:, j : j + 1]
-            swept = swept - u * (u / swept[:, j : j + 1, j : j + 1]).mT
+            column = swept[:, :, j : j + 1]
+            u = column - identity[:, j : j + 1]
+            swept = swept - u * (u / column[:, j : j + 1, :]).mT
         scaling = self.at_columns(scaling)
         return (2 * identity - swept) * scaling[:, :, None] * scaling[:, None, :]

@@ -100,8 +100,8 @@ def with_learned_noise(
 
 
 def _undetermined(relations: Relations | None, estimated: np.ndarray) -> Array:
-    """Bad cells can hide that a total or a copy is redundant. Once they are repaired it is, and the slopes
-    along the relation would be fitted to rounding error."""
+    """Bad cells can hide that a total or a copy is redundant. Once they are repaired it is, and
+    the slopes along the relation would be fitted to rounding error."""
     if relations is None:
         return None
     backend, weights = backend_of(relations.weights), relations.weights
