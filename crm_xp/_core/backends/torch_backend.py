@@ -31,7 +31,7 @@ _TRACEABLE = ContextVar("traceable", default=False)
 
 @contextmanager
 def traceable() -> Iterator[None]:
-    """Within this, no primitive is used that ONNX lacks."""
+    """Within this, no primitive is used that ONNX lacks, and a tensor needs no values."""
     token = _TRACEABLE.set(True)
     try:
         yield
@@ -91,7 +91,7 @@ class TorchBackend(Backend):
         return torch.float32 if self._is_mps else torch.float64
 
     def adopt(self, array: Array) -> Array:
-        if array.is_meta:
+        if array.is_meta and not _TRACEABLE.get():
             raise InputError(
                 "A tensor on the meta device holds no data: move X and y to one real device."
             )

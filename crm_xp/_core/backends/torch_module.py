@@ -93,9 +93,10 @@ class CleaningModule(torch.nn.Module):
 def _apply(layout: str, X: Any, *buffers: Any) -> tuple[Any, Any]:
     dtype, kind = torch.promote_types(X.dtype, torch.float32), X.device.type
     record = _revived(layout, [b.to(dtype) if b.is_floating_point() else b for b in buffers])
-    autocast = torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else None
+    casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    uncast = torch.autocast(kind, enabled=False) if casting else nullcontext()
     precision = nullcontext() if torch.compiler.is_compiling() else FULL_PRECISION
-    with traceable(), precision, autocast or nullcontext():
+    with traceable(), precision, uncast:
         given = X.reshape(-1, X.shape[-1])
         values, flagged = record(given.to(dtype), given)
     values = values.reshape(*X.shape[:-1], values.shape[-1])
