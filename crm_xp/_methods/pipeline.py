@@ -8,6 +8,7 @@ import numpy as np
 from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.progress import Announce, stages
 from crm_xp._data.inputs.declarations import Declarations
+from crm_xp._data.inputs.groups import split_off_groups, with_groups
 from crm_xp._data.inputs.options import Seed, check_choice, check_flag, is_lenient, make_generator
 from crm_xp._data.inputs.response import Response, read_response, split_off_response
 from crm_xp._data.inputs.table import Table, computing, read_table
@@ -62,16 +63,20 @@ class Regression(Generic[Fit]):
     def lenient(self) -> bool:
         return is_lenient(self.unseen_levels)
 
-    def run(self, X: Any, y: Any, sample_weight: Any) -> Fit:
-        return self.fit(*self.read(X, y, sample_weight))
+    def run(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Fit:
+        return self.fit(*self.read(X, y, sample_weight, groups))
 
-    def read(self, X: Any, y: Any, sample_weight: Any) -> tuple[Table, Response]:
+    def read(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any = None
+    ) -> tuple[Table, Response]:
+        X, groups = split_off_groups(X, groups)
         declared, y_codes = self.declared.split_off(y)
         X, y = split_off_response(X, y)
         table = read_table(
             X, intercept=self.method.scaling.fit_intercept, lenient=self.lenient, declared=declared
         )
         response = read_response(y, sample_weight, table, self.drops_missing_y, y_codes)
+        response = with_groups(response, groups, table)
         if table.frame is not None:
             warn_of_response_among(table.values, table.schema, response.values)
         return table, response

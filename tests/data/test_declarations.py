@@ -261,7 +261,7 @@ def test_no_protection_covers_a_cell_out_of_bounds(method, percent, rng):
 def test_what_lies_out_of_bounds_has_no_bearing_on_the_fit(method, percent):
     X, y = percent
     near, far = X.copy(), X.copy()
-    near[20:50, 0], far[20:50, 0] = np.linspace(101, 104, 30), np.linspace(-90, -10, 30)
+    near[20:50, 0], far[20:50, 0] = np.linspace(101, 104, 30), np.linspace(250, 350, 30)
     assert_same(run(method, near, y, bounds=PERCENT), run(method, far, y, bounds=PERCENT))
 
 

@@ -48,7 +48,7 @@ class _Regressor(RegressorMixin, Estimator):
     @abstractmethod
     def _method(self) -> Method: ...
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -57,12 +57,14 @@ class _Regressor(RegressorMixin, Estimator):
         y : array of shape (n,)
         sample_weight : array of shape (n,), optional
             Each multiplies its row's term in the estimating equations, and 0 leaves the row out.
+        groups : array of shape (n,), or a column's name, optional
+            As in `crm`.
 
         Returns
         -------
         self
         """
-        self._hold(regression_of(self).run(X, y, sample_weight))
+        self._hold(regression_of(self).run(X, y, sample_weight, groups))
         if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
             # The wording is scikit-learn's contract.
             warn(

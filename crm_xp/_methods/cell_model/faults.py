@@ -142,7 +142,7 @@ class Faults:
         undone, size = self.zero + (x - self.zero) / factors, xp.abs(factors)
         error = (xp.abs(x) + xp.abs(self.zero)) / size
         # Among rounded values the densities are probabilities, which no factor stretches.
-        rounded = (self.step > 0) & self._is_possible(x, 0.0, bounded=False)
+        rounded = (self.step > 0) & _is_rounded(x, self.zero, self.step, 0.0)
         density = expected.density(undone) / xp.where(rounded, 1.0, size)
         usable = self._is_possible(undone, error) & ~_is_zero(x, self.zero)
         return xp.where(usable & ~is_nines((x - self.zero) * self.unit), density, 0.0), undone
@@ -172,10 +172,12 @@ class Faults:
         density, unswapped = (backend.take_along(table, best) for table in (density, ours))
         return density / max(p - 1, 1), unswapped, backend.arange(p) == best, theirs
 
-    def _is_possible(self, x: Array, size: Array | float, bounded: bool = True) -> Array:
+    def _is_possible(self, x: Array, size: Array | float) -> Array:
         """Whether it is rounded as its column is. It was computed from numbers of this ``size``."""
         rounded = _is_rounded(x, self.zero, self.step, size) | (self.step == 0)
-        return rounded & (x >= self.lowest) & (x <= self.highest) if bounded else rounded
+        # So far from 0, float32 cannot hold both a column's spread and a value in the user's units.
+        precise = _rounding_error(backend_of(x).xp.abs(self.zero)) < SETTINGS.finest_step
+        return rounded & precise & (x >= self.lowest) & (x <= self.highest)
 
 
 _PRIOR_COUNTS = (*[SETTINGS.prior_faults[0]] * (len(FACTORS) + 2), SETTINGS.prior_faults[1])

@@ -42,6 +42,7 @@ def conditional_regression(
     y: Any,
     *,
     sample_weight: Any = None,
+    groups: Any = None,
     false_alarms: float = 0.02,
     noise: str = "auto",
     fit_intercept: bool = True,
@@ -77,7 +78,9 @@ def conditional_regression(
         "auto" learns how far the noise reaches, and rejects the rows that stand apart from it.
         "normal" rejects all beyond 4.7 times the scale of the best-fitting majority. "heavy" also
         fits a large group that stands apart, and rejects only a few far rows.
-    sample_weight, fit_intercept, protect, missing_values, bounds, missing_y, unseen_levels
+    sample_weight, groups
+        As in `crm`.
+    fit_intercept, protect, missing_values, bounds, missing_y, unseen_levels
         As in `crm`.
     tol : float, default 0.1
         Stop when the coefficients and the scale move by at most this many standard errors.
@@ -112,7 +115,7 @@ def conditional_regression(
         missing_values,
         bounds,
     )
-    return regression.run(X, y, sample_weight)
+    return regression.run(X, y, sample_weight, groups)
 
 
 class Partitions(Protocol):

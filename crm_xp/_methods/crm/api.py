@@ -36,6 +36,7 @@ def crm(
     y: Any,
     *,
     sample_weight: Any = None,
+    groups: Any = None,
     outlyingness_factor: float = 1.5,
     etas: Sequence[float] = ETAS,
     hampel: Sequence[float] = HAMPEL_LEVELS,
@@ -73,6 +74,10 @@ def crm(
     sample_weight : array of shape (n,), optional
         Each multiplies its row's term in the estimating equations, and 0 leaves the row out.
         Only their ratios matter.
+    groups : array of shape (n,), or a column's name, optional
+        A label for each row, where rows with one label are not independent. The standard errors
+        are then clustered, and cross-validation keeps each group whole. A named column is not a
+        predictor, unless a formula names it too.
     outlyingness_factor : float, default 1.5
         A row is repaired only if leaving out its flagged cells divides its outlyingness by more
         than this. At 1, many good cells are rewritten.
@@ -166,7 +171,7 @@ def crm(
         missing_values,
         bounds,
     )
-    return regression.run(X, y, sample_weight)
+    return regression.run(X, y, sample_weight, groups)
 
 
 class CRM:

@@ -27,6 +27,7 @@ def mm_regression(
     y: Any,
     *,
     sample_weight: Any = None,
+    groups: Any = None,
     fit_intercept: bool = True,
     missing_values: Any = None,
     bounds: Any = None,
@@ -50,7 +51,9 @@ def mm_regression(
         The response.
     missing_values, bounds
         As in `crm`, but no cell is flagged: a row with one out of bounds gets weight 0.
-    sample_weight, fit_intercept, missing_y, unseen_levels, backend, device, random_state, progress
+    sample_weight, groups
+        As in `crm`.
+    fit_intercept, missing_y, unseen_levels, backend, device, random_state, progress
         As in `crm`.
 
     Returns
@@ -78,7 +81,7 @@ def mm_regression(
         missing_values,
         bounds,
     )
-    return regression.run(X, y, sample_weight)
+    return regression.run(X, y, sample_weight, groups)
 
 
 def lts_regression(
@@ -87,6 +90,7 @@ def lts_regression(
     coverage: float = 0.5,
     *,
     sample_weight: Any = None,
+    groups: Any = None,
     fit_intercept: bool = True,
     missing_values: Any = None,
     bounds: Any = None,
@@ -112,7 +116,9 @@ def lts_regression(
         From 0.5, where ``h = (n + d + 1) // 2`` for d coefficients, to 1, where ``h = n``.
     missing_values, bounds
         As in `crm`, but no cell is flagged: a row with one out of bounds gets weight 0.
-    sample_weight, fit_intercept, missing_y, unseen_levels, backend, device, random_state, progress
+    sample_weight, groups
+        As in `crm`.
+    fit_intercept, missing_y, unseen_levels, backend, device, random_state, progress
         As in `crm`.
 
     Returns
@@ -140,7 +146,7 @@ def lts_regression(
         missing_values,
         bounds,
     )
-    return regression.run(X, y, sample_weight)
+    return regression.run(X, y, sample_weight, groups)
 
 
 class MM:

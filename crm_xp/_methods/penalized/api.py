@@ -47,6 +47,7 @@ def penalized_regression(
     alpha: float | str = "auto",
     *,
     sample_weight: Any = None,
+    groups: Any = None,
     refit: bool | str = "auto",
     noise: str = "auto",
     fit_intercept: bool = True,
@@ -86,7 +87,9 @@ def penalized_regression(
         Stop when the duality gap is this share of the variance of ``y``.
     max_iter : int, default 5000
         The most steps of the solver at one penalty. The chosen one warns if it needed more.
-    sample_weight, fit_intercept, protect, missing_values, bounds, missing_y, unseen_levels
+    sample_weight, groups
+        As in `crm`.
+    fit_intercept, protect, missing_values, bounds, missing_y, unseen_levels
         As in `crm`.
     backend, device, random_state, progress
         As in `crm`.
@@ -117,7 +120,7 @@ def penalized_regression(
         missing_values,
         bounds,
     )
-    return regression.run(X, y, sample_weight)
+    return regression.run(X, y, sample_weight, groups)
 
 
 @dataclass(frozen=True)
