@@ -22,6 +22,7 @@ from ._methods.cell_model.api import find_cells
 from ._methods.cell_model.result import CellFit
 from ._methods.conditional.api import conditional_regression
 from ._methods.conditional.result import ConditionalFit
+from ._methods.conditional.several import MultiResponseFit
 from ._methods.crm.api import crm
 from ._methods.detectors.ddc import ddc
 from ._methods.detectors.spadimo import spadimo
@@ -67,6 +68,7 @@ __all__ = [
     "InputTypeError",
     "LTSFit",
     "MMRegressor",
+    "MultiResponseFit",
     "PenalizedFit",
     "PenalizedRegressor",
     "PenaltyPath",

@@ -13,6 +13,8 @@ from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.result import CellFit, cleaner_of
 from crm_xp._methods.cell_model.search import Schedule
 from crm_xp._methods.cell_model.settings import SETTINGS
+from crm_xp._methods.conditional.result import terms_of
+from crm_xp._methods.conditional.several import MultiResponseFit
 from crm_xp._results.cells import schema_of
 from crm_xp._results.fits import RegressionFit, estimate_of, unwrap
 
@@ -72,6 +74,13 @@ def to_torch(
     clean, return_flags = check_flag("clean", clean), check_flag("return_flags", return_flags)
     if not isinstance(fit, CellFit):
         fit = unwrap(fit, RegressionFit, "find_cells or a regression")
+    if isinstance(fit, MultiResponseFit):
+        raise InputError("This fit has several responses: pass one of them, as fit[0].")
+    if terms_of(fit):
+        raise InputError(
+            "A formula's terms cannot be computed in a module. Fit to columns that hold the terms, "
+            "or use to_torch(find_cells(X)) and compute them in PyTorch."
+        )
     if isinstance(fit, RegressionFit) and not clean:
         if return_flags or slots or moves or restart:
             raise InputError("A Linear flags no cells: pass clean=True too.")

@@ -74,6 +74,8 @@ def _from_1(old: Fields) -> Fields:
     if kind is None:
         if "random_state" in old:  # an estimator
             old = old | {"missing_values": None, "bounds": None}
+        if "progress" in old:  # a regressor
+            old = old | {"formula": None}
         learns_noise = "progress" in old and ("false_alarms" in old or "l1_ratio" in old)
         return old | {"noise": "auto"} if learns_noise else old
     new = {_RENAMED_IN_2.get(name, name): value for name, value in old.items()}

@@ -15,7 +15,7 @@ from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.scaling import Scaling
 
-from .cells import Replacements, lay_out
+from .cells import CellMap, Replacements, lay_out
 from .counts import Variation
 from .fits import CellwiseFit, RegressionFit
 from .new_rows import credible_distance
@@ -29,6 +29,7 @@ class CellDetails:
     replacements: Replacements
     extreme_cells: np.ndarray  # for each column, how many were left in place
     cutoffs: tuple[float, float]  # as in `CellwiseFit`
+    laid_out: CellMap | None = None  # the cells as tables, if several fits share them
 
 
 def cellwise_fit(
@@ -37,7 +38,7 @@ def cellwise_fit(
     rejected = rejected_rows(fit.weights, response)
     (rows,) = backend_of(rejected).xp.nonzero(rejected)
     return CellwiseFit(
-        **vars(fit) | vars(lay_out(table, cells.replacements)),
+        **vars(fit) | vars(cells.laid_out or lay_out(table, cells.replacements)),
         rejected_rows=rejected,
         _response_name=response.name,
         _rejected_responses=take_rows(response.values, rows),

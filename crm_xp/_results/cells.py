@@ -212,9 +212,13 @@ def lay_out(table: Table, cells: Replacements) -> CellMap:
         )
 
 
+def imputed_table(result: CellMap) -> Table:
+    return read_new_rows(result.imputed, replace(result._schema, formula=None))[0]
+
+
 def training_table(result: CellMap) -> Table:
     """The rows as they came."""
-    table, _ = read_new_rows(result.imputed, result._schema)
+    table = imputed_table(result)
     backend, cells = backend_of(table.values), move_like(result._replacements, table.values)
     with backend.current():
         values = cells.put(backend.xp.asarray(table.values, copy=True), cells.value)

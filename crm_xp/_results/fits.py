@@ -16,7 +16,7 @@ from crm_xp._results.explanations.responses import explain_responses
 from crm_xp._results.explanations.suspects import LEVEL, Suspects
 from crm_xp._results.explanations.table import Explained
 
-from .cells import CellMap, training_table
+from .cells import CellMap, imputed_table, training_table
 from .counts import CellCounts, share
 from .inference import Inference, check_level, coefficient_table
 from .new_rows import warn_of_wild_cells
@@ -79,8 +79,8 @@ class RegressionFit(Learned):
 
     @property
     def feature_names(self) -> list[str]:
-        """The name of each slope: a column's, ``column[level]`` for a dummy, or x0, x1, ..."""
-        return self._schema.features
+        """The name of each slope: a column's, ``column[level]`` for a dummy, x0, or a term's."""
+        return self._schema.coefficient_names[1:]
 
     def predict(self, X: Any) -> Array:
         """Predict the response. Missing cells are predicted from the rest of their row.
@@ -288,7 +288,7 @@ class RegressionFit(Learned):
     def _summarize(self, columns: dict[str, list[str]], facts: dict[str, str]) -> Summary:
         """The summary, with more columns for the coefficients and more facts."""
         coef = [f"{value:.5g}" for value in estimate_of(self)]
-        lines = zip(["(Intercept)", *self.feature_names], coef, *columns.values(), strict=True)
+        lines = zip(self._schema.coefficient_names, coef, *columns.values(), strict=True)
         redundant = ["(redundant)", *[""] * len(columns)]
         rows = [
             list(line) if estimated else [line[0], *redundant]
@@ -314,7 +314,9 @@ class RegressionFit(Learned):
     def _facts(self) -> dict[str, str]:
         ending = "yes, after" if self.converged else "NO, stopped after"
         baselines = [
-            f"{c.name}[{(c.levels or ())[0]}]" for c, _ in self._schema.dummies() if c.baseline
+            f"{c.name}[{(c.levels or ())[0]}]"
+            for c, _ in self._schema.dummies()
+            if c.baseline and self._schema.terms is None
         ]
         return (
             ({"Baseline levels": ", ".join(baselines)} if baselines else {})
@@ -392,8 +394,12 @@ class CellwiseFit(RegressionFit, CellMap):
         cells = Explained.of_cells(Suspects.without_model(self._replacements, units), table, units)
         return (cells + self._explain_responses()).as_table(table, least)
 
+    def _design(self, X: Array) -> Array:
+        """The columns that ``coef`` multiplies, from those whose cells are flagged."""
+        return X
+
     def _explain_responses(self) -> Explained:
-        imputed = read_new_rows(self.imputed, self._schema)[0].values
+        imputed = self._design(imputed_table(self).values)
         backend, rows = backend_of(imputed), np.flatnonzero(to_numpy(self.rejected_rows))
         with backend.computing():
             X, fitted = take(imputed, backend.asarray(rows)), to_numpy(self._linear(imputed))
@@ -454,6 +460,23 @@ def unwrap(result: Any, kind: type, makers: str) -> Any:
 def estimated_coefficients(fit: RegressionFit) -> tuple[bool, ...]:
     """Intercept first; False for a coefficient that is fixed at 0."""
     return fit._estimated
+
+
+def explain_rejected(fit: CellwiseFit) -> Explained:
+    return fit._explain_responses()
+
+
+def response_name_of(fit: CellwiseFit) -> str:
+    return fit._response_name
+
+
+def repairs_in_fit(fit: CellwiseFit) -> np.ndarray:
+    """By how much each row's fitted value would be higher with its flagged cells as recorded."""
+    imputed, given = imputed_table(fit).values, training_table(fit).values
+    with backend_of(given).computing():
+        xp = backend_of(given).xp
+        change = fit._design(xp.where(xp.isnan(given), imputed, given)) - fit._design(imputed)
+        return to_numpy(change).astype(float) @ to_numpy(fit.coef)
 
 
 def weight_cutoffs(fit: CellwiseFit) -> tuple[float, float]:

@@ -60,8 +60,8 @@ class Inference:
 
 
 def coefficient_table(schema: Schema, intercept: bool, columns: dict[str, np.ndarray]) -> Any:
-    names = np.array(["(Intercept)", *schema.features])
+    names = np.array(schema.coefficient_names)
     columns = {key: column[not intercept :] for key, column in ({"name": names} | columns).items()}
     if schema.library is None:
         return frames.record_array(columns)
-    return frames.named_rows(columns, schema.library)
+    return frames.named_rows(columns, schema.library, keep=schema.terms is not None)

@@ -67,9 +67,20 @@ def long_frame(columns: dict[str, Any], like: Any) -> Any:
     return nw.from_dict(columns, backend=nw.get_native_namespace(like)).to_native()
 
 
-def named_rows(columns: dict[str, Any], library: Any) -> Any:
-    """A frame whose column "name" is its index, if the library has indices."""
-    return nw.maybe_set_index(nw.from_dict(columns, backend=library), "name").to_native()
+def named_columns(columns: dict[str, Any], like: Any) -> Any:
+    """As `long_frame`, for the rows of ``like``, whose labels it keeps."""
+    result = long_frame(columns, like)
+    if row_labels(like) is not None:
+        result.index = row_labels(like)
+    return result
+
+
+def named_rows(columns: dict[str, Any], library: Any, keep: bool = False) -> Any:
+    """A frame whose column "name" is its index, if the library has indices; or is that too."""
+    frame = nw.from_dict(columns, backend=library)
+    if keep and row_labels(frame) is not None:
+        return frame.to_native().set_axis(columns["name"])
+    return nw.maybe_set_index(frame, "name").to_native()
 
 
 def record_array(columns: dict[str, np.ndarray]) -> np.ndarray:

@@ -59,6 +59,10 @@ class Schema:
     columns: tuple[Column, ...]
     named: bool
     library: str | None = None  # of the data frame
+    #: After a formula, the names of its slopes. New rows may then have further columns.
+    terms: tuple[str, ...] | None = None
+    intercept: bool = True  # False if a formula leaves it out
+    formula: Any = None  # the `Terms` that make these columns of raw ones, if they are terms
 
     @classmethod
     def unnamed(cls, n_columns: int) -> "Schema":
@@ -91,6 +95,11 @@ class Schema:
     def features(self) -> list[str]:
         prefix = "" if self.named else "x"
         return [prefix + feature for column in self.columns for feature in column.features]
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """Intercept first. Those of a formula are as in statsmodels."""
+        return ["(Intercept)", *self.features] if self.terms is None else ["Intercept", *self.terms]
 
     @property
     def sources(self) -> np.ndarray:

@@ -87,7 +87,9 @@ def read_new_rows(
     """Read rows with the columns of an earlier table, and say whether any cell is missing."""
     if isinstance(X, Table):
         return X, _has_missing(X, "X")
-    frame, values = _open(X, "X")
+    frame, values = _open(X if schema.formula is None else schema.formula.read(X), "X")
+    if frame is not None and schema.terms is not None:
+        frame = frame[[name for name in schema.names if name in frame.columns] or frame.columns]
     given = Schema.unnamed(values.shape[1]) if frame is None else Schema.of_names(frame.columns)
     check_columns(given, schema, source)
     values = (
@@ -179,8 +181,8 @@ def _open(X: Any, name: str) -> tuple[Any, Array]:
     """A two-dimensional input as a frame and None, or as None and a float array."""
     if isinstance(X, str):
         raise InputTypeError(
-            f"{name} is the text {X[:60]!r}, but neither formulas nor file names are read. Pass a "
-            "data frame of the predictors; y may name one of its columns: crm(frame, 'price')."
+            f"{name} is the text {X[:60]!r}, but file names are not read, and formulas come "
+            "second. Pass a data frame first: crm(frame, 'price'), or crm(frame, 'price ~ area')."
         )
     frame = frames.as_frame(X, name)
     if isinstance(frame, nw.Series):

@@ -34,6 +34,7 @@ class ScalingOptions:
     #: Whether a penalty lets X have any shape, and redundant columns.
     penalized: bool = False
     codes: bool = False  # whether codes that are nearer than fill values are sought too
+    units: Units | None = None  # those of X, if they are known already
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
@@ -91,12 +92,18 @@ class Scaling:
 
 def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Scaling:
     """The units of ``y`` are in its own float type, which may be wider than that of ``X``."""
+    center = options.center if options.fit_intercept else None
+    if options.units is not None:
+        y_columns, never = summarize_columns(y[:, None]), move_like(options.units.flaggable[:1], y)
+        y_units = choose_units(y[:, None], y_columns, never & False, center, options.scale)
+        resolution = _resolution(options.units.columns, y_units)
+        return Scaling(options.units, y_units, options.fit_intercept, resolution)
     X, bounds = possible_cells(X, schema)
     x_columns, flaggable = describe_predictors(
         X, schema, options.protect, move_like(y, X), options.exact_qn, options.codes
     )
     pairs = [(X, x_columns), (y[:, None], summarize_columns(y[:, None], exact=options.exact_qn))]
-    center, scale = options.center if options.fit_intercept else None, options.scale
+    scale = options.scale
     if options.common_fallback and any(has_zero_scale(*pair, scale) for pair in pairs):
         scale = options.common_fallback
     x_units = choose_units(*pairs[0], flaggable & options.cellwise, center, scale)

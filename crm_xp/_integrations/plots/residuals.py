@@ -11,8 +11,14 @@ from crm_xp._core.backends import to_numpy
 from crm_xp._core.statistics.weights import BISQUARE_CUTOFFS
 from crm_xp._data.inputs.options import check_count
 from crm_xp._methods.mm_lts.lts import LTS_CUTOFF
-from crm_xp._results.cells import replacements_of
-from crm_xp._results.fits import CellwiseFit, LTSFit, RegressionFit, unwrap, weight_cutoffs
+from crm_xp._results.fits import (
+    CellwiseFit,
+    LTSFit,
+    RegressionFit,
+    repairs_in_fit,
+    unwrap,
+    weight_cutoffs,
+)
 
 from . import common
 
@@ -82,10 +88,7 @@ def residuals(
 
 
 def _before_repair(fit: CellwiseFit) -> np.ndarray:
-    cells, after = replacements_of(fit).on_host(), to_numpy(fit.residuals).astype(float)
-    repairs = np.nan_to_num(cells.value.astype(float) - cells.imputed)
-    effects = to_numpy(fit.coef)[cells.feature] * repairs
-    before = after - np.bincount(cells.row, effects, len(after))
+    before = to_numpy(fit.residuals).astype(float) - np.nan_to_num(repairs_in_fit(fit), nan=np.inf)
     return np.clip(before / fit.scale, -_FARTHEST, _FARTHEST)
 
 

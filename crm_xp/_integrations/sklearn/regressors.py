@@ -14,8 +14,10 @@ from crm_xp._core.errors import InputError, warn
 from crm_xp._core.statistics.weights import HAMPEL_LEVELS
 from crm_xp._data.inputs.options import Seed
 from crm_xp._data.inputs.response import read_vector
+from crm_xp._data.inputs.responses import as_columns
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table
+from crm_xp._methods.conditional.after_cleaning import CleaningRegression
 from crm_xp._methods.conditional.api import Conditional
 from crm_xp._methods.crm.api import CRM
 from crm_xp._methods.crm.options import ETAS, Settings
@@ -40,21 +42,23 @@ class _Regressor(RegressorMixin, Estimator):
         progress: bool,
         missing_values: Any,
         bounds: Any,
+        formula: str | None,
     ) -> None:
-        self.missing_values, self.bounds = missing_values, bounds
+        self.missing_values, self.bounds, self.formula = missing_values, bounds, formula
         self.missing_y, self.unseen_levels, self.progress = missing_y, unseen_levels, progress
         self.backend, self.device, self.random_state = backend, device, random_state
 
     @abstractmethod
     def _method(self) -> Method: ...
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the model.
 
         Parameters
         ----------
         X : array or data frame of shape (n, p)
         y : array of shape (n,)
+            Or (n, k), for the conditional and penalised methods. A formula may name it instead.
         sample_weight : array of shape (n,), optional
             Each multiplies its row's term in the estimating equations, and 0 leaves the row out.
         groups : array of shape (n,), or a column's name, optional
@@ -65,7 +69,7 @@ class _Regressor(RegressorMixin, Estimator):
         self
         """
         self._hold(regression_of(self).run(X, y, sample_weight, groups))
-        if len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 2:
+        if tuple(y.shape if hasattr(y, "shape") else np.shape(y))[1:] == (1,):
             # The wording is scikit-learn's contract.
             warn(
                 "A column-vector y was passed when a 1d array was expected. Pass shape (n,).",
@@ -87,7 +91,7 @@ class _Regressor(RegressorMixin, Estimator):
         return self._fitted.predict(self._read(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Compute the ordinary R² of the predictions, on the backend of ``X``.
+        """Compute the ordinary R² of the predictions, or its mean over several responses.
 
         It is not robust: to tune on contaminated data, score by ``"neg_median_absolute_error"``.
 
@@ -102,16 +106,15 @@ class _Regressor(RegressorMixin, Estimator):
         float
         """
         predicted = self.predict(X)
-        backend = backend_of(predicted)
-        xp, rows = backend.xp, Table(backend.adopt(predicted)[:, None], Schema.unnamed(1))
-        y = read_vector(y, "y", rows)
-        with backend.current():
-            weights = xp.ones_like(y)
-            if sample_weight is not None:
-                weights = read_vector(sample_weight, "sample_weight", rows)
-            left = float(xp.sum(weights * (y - rows.values[:, 0]) ** 2))
-            total = float(xp.sum(weights * (y - xp.sum(weights * y) / xp.sum(weights)) ** 2))
-        return 1 - left / total if total > 0 else float(left == 0)
+        if predicted.ndim == 1:
+            return _r_squared(predicted, y, sample_weight)
+        ys = as_columns(y) or [y]
+        if len(ys) != predicted.shape[1]:
+            raise InputError(
+                f"y must have a column for each of the {predicted.shape[1]} responses."
+            )
+        pairs = zip(as_columns(predicted) or [], ys, strict=True)
+        return sum(_r_squared(*pair, sample_weight) for pair in pairs) / len(ys)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> Array:
         """Compute intervals of shape (m, 2), as `RegressionFit.predict_interval` does."""
@@ -129,6 +132,19 @@ class _Regressor(RegressorMixin, Estimator):
     def feature_names_(self) -> list[str]:
         """The name of each of ``coef_``, dummies included."""
         return self._fitted.feature_names
+
+
+def _r_squared(predicted: Array, y: Any, sample_weight: Any) -> float:
+    backend = backend_of(predicted)
+    xp, rows = backend.xp, Table(backend.adopt(predicted)[:, None], Schema.unnamed(1))
+    y = read_vector(y, "y", rows)
+    with backend.current():
+        weights = xp.ones_like(y)
+        if sample_weight is not None:
+            weights = read_vector(sample_weight, "sample_weight", rows)
+        left = float(xp.sum(weights * (y - rows.values[:, 0]) ** 2))
+        total = float(xp.sum(weights * (y - xp.sum(weights * y) / xp.sum(weights)) ** 2))
+    return 1 - left / total if total > 0 else float(left == 0)
 
 
 class _CellwiseRegressor(_Regressor):
@@ -150,11 +166,17 @@ class _CleaningRegressor(_CellwiseRegressor):
         """Flag and impute the cells of rows of shape (m, p), as `ConditionalFit.clean` does."""
         return self._fitted.clean(X)
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
 
 class CRMRegressor(_CellwiseRegressor):
     """Cellwise robust M regression as a scikit-learn estimator.
 
-    The parameters are those of `crm`.
+    The parameters are those of `crm`. ``formula`` stands for its ``y``; if
+    that has no left side, as in "a + I(a**2)", ``fit`` takes the response.
 
     Attributes
     ----------
@@ -177,6 +199,7 @@ class CRMRegressor(_CellwiseRegressor):
     def __init__(
         self,
         *,
+        formula: str | None = None,
         outlyingness_factor: float = 1.5,
         etas: Sequence[float] = ETAS,
         hampel: Sequence[float] = HAMPEL_LEVELS,
@@ -207,6 +230,7 @@ class CRMRegressor(_CellwiseRegressor):
             progress,
             missing_values,
             bounds,
+            formula,
         )
         self.outlyingness_factor, self.etas, self.hampel = outlyingness_factor, etas, hampel
         self.start, self.center, self.scale = start, center, scale
@@ -229,7 +253,8 @@ class CRMRegressor(_CellwiseRegressor):
 class ConditionalRegressor(_CleaningRegressor):
     """The conditional method as a scikit-learn estimator.
 
-    The parameters are those of `conditional_regression`.
+    The parameters are those of `conditional_regression`. ``formula`` stands for its ``y``; if
+    that has no left side, as in "a + I(a**2)", ``fit`` takes the response.
 
     Attributes
     ----------
@@ -248,6 +273,7 @@ class ConditionalRegressor(_CleaningRegressor):
     def __init__(
         self,
         *,
+        formula: str | None = None,
         false_alarms: float = 0.02,
         noise: str = "auto",
         fit_intercept: bool = True,
@@ -272,6 +298,7 @@ class ConditionalRegressor(_CleaningRegressor):
             progress,
             missing_values,
             bounds,
+            formula,
         )
         self.false_alarms, self.fit_intercept, self.protect = false_alarms, fit_intercept, protect
         self.noise, self.tol, self.max_iter = noise, tol, max_iter
@@ -285,7 +312,8 @@ class ConditionalRegressor(_CleaningRegressor):
 class PenalizedRegressor(_CleaningRegressor):
     """The cellwise lasso, elastic net and ridge as a scikit-learn estimator.
 
-    The parameters are those of `penalized_regression`.
+    The parameters are those of `penalized_regression`. ``formula`` stands for its ``y``; if
+    that has no left side, as in "a + I(a**2)", ``fit`` takes the response.
 
     Attributes
     ----------
@@ -305,6 +333,7 @@ class PenalizedRegressor(_CleaningRegressor):
         l1_ratio: float = 1.0,
         alpha: float | str = "auto",
         *,
+        formula: str | None = None,
         refit: bool | str = "auto",
         noise: str = "auto",
         fit_intercept: bool = True,
@@ -329,6 +358,7 @@ class PenalizedRegressor(_CleaningRegressor):
             progress,
             missing_values,
             bounds,
+            formula,
         )
         self.l1_ratio, self.alpha, self.refit = l1_ratio, alpha, refit
         self.fit_intercept, self.protect, self.tol = fit_intercept, protect, tol
@@ -350,7 +380,8 @@ class PenalizedRegressor(_CleaningRegressor):
 class MMRegressor(_Regressor):
     """MM regression as a scikit-learn estimator.
 
-    The parameters are those of `mm_regression`.
+    The parameters are those of `mm_regression`. ``formula`` stands for its ``y``; if
+    that has no left side, as in "a + I(a**2)", ``fit`` takes the response.
 
     Attributes
     ----------
@@ -368,6 +399,7 @@ class MMRegressor(_Regressor):
     def __init__(
         self,
         *,
+        formula: str | None = None,
         fit_intercept: bool = True,
         missing_values: Any = None,
         bounds: Any = None,
@@ -387,6 +419,7 @@ class MMRegressor(_Regressor):
             progress,
             missing_values,
             bounds,
+            formula,
         )
         self.fit_intercept = fit_intercept
 
@@ -401,4 +434,5 @@ def regression_of(estimator: Any) -> Regression:
             f"got {estimator!r}."
         )
     shared = (getattr(estimator, field.name) for field in fields(Regression)[1:])
-    return Regression(estimator._method(), *shared)
+    kind: Any = CleaningRegression if isinstance(estimator, _CleaningRegressor) else Regression
+    return kind(estimator._method(), *shared)

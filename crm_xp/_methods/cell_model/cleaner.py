@@ -17,6 +17,7 @@ from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 from crm_xp._results.cells import Replacements
 
+from .effects import Effects
 from .expectation import Expectation
 from .findings import Findings, Offset
 from .full import FullModel
@@ -152,6 +153,19 @@ class Cleaner:
             backend.xp.zeros_like(rows.largest_cell), found.rows, found.variance
         )
         return cells.put(backend.xp.asarray(table.values, copy=True), cells.imputed), variance
+
+    def with_effects(self, table: Table) -> tuple[Table, Effects]:
+        """The cleaned rows, and the errors of their imputations."""
+        xp, rows = (
+            backend_of(table.values).xp,
+            StandardizedRows.of_predictors(table.values, self.units),
+        )
+        found = self.examine(rows)
+        cells = replacements(table, rows, found, self.units, as_levels=False)
+        self._check_drift(rows, table.schema)
+        values = cells.put(xp.asarray(table.values, copy=True), cells.imputed)
+        effects = Effects.of(found, values.shape[0]).times(self.units.scale)
+        return replace(table, values=values), effects
 
     def fill(self, X: Array) -> Array:
         """``X`` with its missing cells imputed, as by a `GapFiller`, and no cell flagged."""

@@ -19,18 +19,20 @@ from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
+from crm_xp._methods.cell_model.api import Cleaned
 from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
+from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.learn import learning_sample
 from crm_xp._methods.cell_model.model import relative_offset
-from crm_xp._methods.pipeline import Regression
 from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.counts import count_extreme_cells
 from crm_xp._results.fits import RegressionFit
 from crm_xp._results.new_rows import credible_distance
 
+from .after_cleaning import CleaningRegression
 from .flagging import FlaggingModel, filled_with
-from .learn import Learned, learn
+from .learn import Learned, filled_rows, learn, learn_on_cleaned
 from .new_rows import tune
 from .regression import RegressionState, RegressionSums, regress
 from .result import ConditionalFit
@@ -57,7 +59,7 @@ def conditional_regression(
     device: Any = None,
     random_state: Seed = 0,
     progress: bool = False,
-) -> ConditionalFit:
+) -> Any:
     """Fit a linear model that holds even when almost every row has a bad cell.
 
     Each cell gets odds of being bad, from what the rest of its row and its response predict,
@@ -69,8 +71,9 @@ def conditional_regression(
     ----------
     X : array or data frame of shape (n, p)
         The predictors. Missing cells are imputed, and categorical columns become dummies.
-    y : array of shape (n,)
-        The response.
+    y : array of shape (n,) or (n, k), column names, or a formula
+        The responses. With several, or with a formula such as ``"np.log(y) ~ a + I(a**2)"``, the
+        raw columns are cleaned first, without them. A formula is code: use only one that you trust.
     false_alarms : float, default 0.02
         The expected number of flags in a clean normal row. In a skewed or heavy-tailed table, the
         odds of a row's first flag are multiplied by ``false_alarms / 0.02`` instead.
@@ -93,7 +96,7 @@ def conditional_regression(
     Returns
     -------
     ConditionalFit
-        A `CellwiseFit` that can also clean new rows.
+        A `CellwiseFit` that can also clean new rows; for several responses, a `MultiResponseFit`.
 
     Examples
     --------
@@ -104,7 +107,7 @@ def conditional_regression(
     True
     """
     method = Conditional(false_alarms, noise, fit_intercept, protect, tol, max_iter)
-    regression = Regression(
+    regression = CleaningRegression(
         method,
         missing_y,
         unseen_levels,
@@ -196,6 +199,33 @@ class Conditional:
         return estimate, ConditionalDetails(
             CellDetails(cells, extreme, state.noise.cutoffs(state.scale)), cleaner
         )
+
+    @property
+    def log_odds_offset(self) -> float:
+        return relative_offset(self.false_alarms)
+
+    def estimate_cleaned(
+        self,
+        problem: Problem,
+        cleaned: Cleaned,
+        effects: Effects,
+        rng: np.random.Generator,
+        announce: Announce,
+    ) -> tuple[StandardizedFit, ConditionalDetails]:
+        rows = problem.rows
+        announce("robust start")
+        state, rejected_if_normal = learn_on_cleaned(problem, effects, self.noise, rng)
+        filled = filled_rows(rows, effects)
+        estimate, state = self.finish(state, filled.sums)
+        sandwich = filled.sandwich(state, inverse_among(estimate.gram, state.active))
+        errors = SamplingError.of(sandwich, estimate.gram, state.active, problem.census.n_effective)
+        fit = filled.fit(state)
+        weights, n = fit.weights(), problem.census.n_rows
+        other = other_fit(state.noise, self.noise, rows.count(weights == 0), n, rejected_if_normal)
+        errors = replace(errors, noise=state.scale / backend_of(weights).xp.sqrt(fit.discount))
+        cells = replace(cleaned.cells, cutoffs=state.noise.cutoffs(state.scale))
+        estimate = replace(estimate, weights=weights, errors=errors, alternative=other)
+        return estimate, ConditionalDetails(cells, cleaned.cleaner)
 
     def learn(
         self,

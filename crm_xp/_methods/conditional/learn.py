@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.backends import Array, backend_of, move_like, take
 from crm_xp._core.progress import Announce
+from crm_xp._core.statistics.neighbors import sample_rows
 from crm_xp._core.statistics.noise import Residuals
 from crm_xp._core.statistics.scale import residual_scale
 from crm_xp._data.standardizing.problem import Problem
 from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.imputation import Imputer
-from crm_xp._methods.cell_model.learn import has_settled, update_rows
+from crm_xp._methods.cell_model.learn import has_settled, learning_size, update_rows
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.relations import Relations
 from crm_xp._methods.mm_lts.mm import ROUGH, m_estimate, mm_start
@@ -86,6 +89,43 @@ def learn(
             break
     flagging = FlaggingModel(model, replace(flagging.likelihood, imputer=imputer))
     return Learned(flagging, flagged, filled, rejected_if_normal)
+
+
+@dataclass(frozen=True)
+class _Variances:
+    """`Effects`, as `FilledRows` asks of its imputations."""
+
+    effects: Effects
+    rows: Array  # all of them
+    kept: Array = None  # the rows, among those of the effects, if these are a sample
+
+    def effect(self, slopes: Array) -> tuple[None, Array]:
+        variance = self.effects.variance(slopes)
+        return None, variance if self.kept is None else take(variance, self.kept)
+
+
+def filled_rows(rows: StandardizedRows, effects: Effects, kept: Array = None) -> FilledRows:
+    every: Any = _Variances(effects, backend_of(rows.design).arange(rows.design.shape[0]), kept)
+    return FilledRows(rows.design, rows.response, [every], rows.mass)
+
+
+def learn_on_cleaned(
+    problem: Problem, effects: Effects, noise: str, rng: np.random.Generator
+) -> tuple[RegressionState, float]:
+    """The start and the noise, on a sample; and the share of rows that normal noise rejects."""
+    kept = sample_rows(problem.rows.used, learning_size(problem.rows.design.shape[1]), rng)
+    rows = replace(problem.rows.take(kept), mass=None)
+    filled, state = filled_rows(rows, effects, kept), mm_state(problem, rows, rows.design, rng)
+    state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
+    rejected_if_normal = rows.count(filled.fit(state).weights() == 0) / kept.shape[0]
+    for _ in range(SETTINGS.rounds):
+        state = replace(
+            with_learned_noise(state, filled, problem.labels, noise, 1.0), normality=0.0
+        )
+        if not state.noise.heaviness:
+            break
+        state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
+    return state, rejected_if_normal
 
 
 def with_learned_noise(

@@ -1,13 +1,18 @@
 """The conditional method's result, which can clean new rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
+from crm_xp._data.formulas.terms import Terms
+from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
+from crm_xp._methods.cell_model.effects import Effects, cleaned_terms
 from crm_xp._methods.cell_model.result import CellFit
+from crm_xp._results.cells import schema_of
 from crm_xp._results.explanations.table import Explained
 from crm_xp._results.fits import CellwiseFit
+from crm_xp._results.new_rows import warn_of_wild_cells
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -26,6 +31,8 @@ class ConditionalFit(CellwiseFit, CellFit):
     >>> bool(fit.rejected_rows[data.y_outliers].all())
     True
     """
+
+    _terms: Terms | None = None  # of a formula, which are built from the cleaned columns
 
     def predict(self, X: Any, clean: bool = True) -> Array:
         """Predict the response, after imputing the cells that are missing or look bad.
@@ -50,16 +57,9 @@ class ConditionalFit(CellwiseFit, CellFit):
         >>> bool(abs(fit.predict([[0.0, 0.0, 999.0, 0.0]])[0] - 10) < 2)
         True
         """
-        if not clean:
-            return super().predict(X)
-        values = read_new_rows(X, self._schema)[0].values
-        backend = backend_of(values)
-        xp = backend.xp
-        with backend.computing():
-            table = Table(backend.adopt(values), self._schema)
-            cells = move_like(self._cleaner, values).find(table, as_levels=False)
-            imputed = cells.put(xp.full_like(values, xp.nan), cells.imputed)
-            return self._linear(xp.where(xp.isnan(imputed), values, imputed))
+        design = self._predictors(read_new_rows(X, self._schema)[0], clean)
+        with backend_of(design).computing():
+            return self._linear(design)
 
     def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
         """List the suspect cells and the rejected responses, as `CellFit.explain` does."""
@@ -74,5 +74,40 @@ class ConditionalFit(CellwiseFit, CellFit):
         return cells + self._explain_responses()
 
     def _complete(self, table: Table) -> tuple[Array, Array]:
-        cleaner, slopes = move_like((self._cleaner, self.coef), table.values)
-        return cleaner.complete(table, slopes / self.scale)
+        if self._terms is None:
+            cleaner, slopes = move_like((self._cleaner, self.coef), table.values)
+            return cleaner.complete(table, slopes / self.scale)
+        design, effects = self._cleaned_terms(self._terms, table)
+        design, effects, slopes = move_like((design, effects, self.coef), table.values)
+        return design, effects.variance(slopes / self.scale)
+
+    def _design(self, X: Array) -> Array:
+        return X if self._terms is None else self._terms.of(to_numpy(X))
+
+    def _predictors(self, table: Table, clean: bool) -> Array:
+        """The design of new rows. Gradients pass through the good cells, but not through terms."""
+        values, terms, backend = table.values, self._terms, backend_of(table.values)
+        xp = backend.xp
+        with backend.computing():
+            if clean and terms is None:
+                cleaner = move_like(self._cleaner, values)
+                cells = cleaner.find(Table(backend.adopt(values), table.schema), as_levels=False)
+                imputed = cells.put(xp.full_like(values, xp.nan), cells.imputed)
+                return xp.where(xp.isnan(imputed), values, imputed)
+            if clean and terms:
+                return move_like(self._cleaned_terms(terms, table)[0], values)
+            filled = self._filler.fill(values) if bool(xp.any(xp.isnan(values))) else values
+            if terms is not None:
+                filled = move_like(terms.checked(replace(table, values=to_numpy(filled))), values)
+                table = Table(filled, Schema.of_names(terms.names), table.frame)
+            warn_of_wild_cells(table, self._filler.units, self._credible_distance)
+            return filled
+
+    def _cleaned_terms(self, terms: Terms, table: Table) -> tuple[Array, Effects]:
+        table = replace(table, values=to_numpy(table.values))
+        return cleaned_terms(terms, *move_like(self._cleaner, table.values).with_effects(table))
+
+
+def terms_of(fit: Any) -> Terms | None:
+    """Those of any fit whose formula does more than add columns."""
+    return getattr(fit, "_terms", None) or schema_of(fit).formula

@@ -70,7 +70,9 @@ def crm(
         The predictors. NaN, masked and null cells are missing, and are imputed. A frame's text
         and categorical columns become dummies.
     y : array of shape (n,), or str
-        The response, matched to the rows of ``X`` by position; or the name of its column in ``X``.
+        The response, matched to the rows of ``X`` by position; or the name of its column in ``X``;
+        or a formula such as ``"np.log(y) ~ a + I(a**2)"``, whose terms are then the columns that
+        are flagged. A formula is code: use only one that you trust.
     sample_weight : array of shape (n,), optional
         Each multiplies its row's term in the estimating equations, and 0 leaves the row out.
         Only their ratios matter.

@@ -1,6 +1,8 @@
 """Penalised regression, as the user calls it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -17,12 +19,14 @@ from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
+from crm_xp._methods.cell_model.api import Cleaned
 from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
+from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.cell_model.findings import Findings
+from crm_xp._methods.conditional.after_cleaning import CleaningRegression
 from crm_xp._methods.conditional.flagging import filled_with
 from crm_xp._methods.conditional.new_rows import best_offset
 from crm_xp._methods.conditional.settings import SETTINGS as CONDITIONAL
-from crm_xp._methods.pipeline import Regression
 from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.counts import count_extreme_cells
 from crm_xp._results.fits import RegressionFit
@@ -62,7 +66,7 @@ def penalized_regression(
     device: Any = None,
     random_state: Seed = 0,
     progress: bool = False,
-) -> PenalizedFit:
+) -> Any:
     """Fit a lasso, an elastic net or a ridge that resists bad cells. ``X`` may have any shape.
 
     Bad cells are found and imputed as by `find_cells`. The fit then minimises
@@ -72,7 +76,8 @@ def penalized_regression(
     Parameters
     ----------
     X : array or data frame of shape (n, p)
-    y : array of shape (n,), or str
+    y : array of shape (n,) or (n, k), column names, or a formula
+        As in `conditional_regression`. Each response gets its own penalty.
     l1_ratio : float, default 1
         From 0 for ridge to 1 for the lasso.
     alpha : float or "auto", default "auto"
@@ -97,6 +102,7 @@ def penalized_regression(
     Returns
     -------
     PenalizedFit
+        For several responses, a `MultiResponseFit` of those.
 
     Examples
     --------
@@ -109,7 +115,7 @@ def penalized_regression(
     array([ 4, 40])
     """
     method = Penalized(l1_ratio, alpha, refit, noise, fit_intercept, protect, tol, max_iter)
-    regression = Regression(
+    regression = CleaningRegression(
         method,
         missing_y,
         unseen_levels,
@@ -135,6 +141,7 @@ class PenalizedDetails:
 
 class Penalized:
     name = "penalised"
+    log_odds_offset = 0.0  # for columns that are cleaned before the regression
 
     def __init__(
         self,
@@ -170,19 +177,12 @@ class Penalized:
         cleaner = Cleaner.learn(problem.sample, units, problem.user.x, rng)
         found = cleaner.with_offset(SETTINGS.log_odds_offset).examine(rows)
         repairs = found.values - found.read(rows.design)
-        penalty = Penalty.of(
-            self.l1_ratio, self.alpha, problem.user.y_unit, self.tol, self.max_iter
-        )
-        per_alpha, l1_ratio = penalty.in_units_of_y(problem.user.y_unit)
+        effects = Effects.of(found, rows.design.shape[0])
         with filled_with(found, rows):
-            outcome = Rounds(problem, found, left_out, penalty, self.noise).run(
-                self.refit, announce
-            )
-            estimate = _estimate(problem, outcome, self.noise)
+            estimate, outcome, details = self._solve(problem, effects, left_out, announce)
         cells = replacements(
             table, rows, found.without_offset(SETTINGS.log_odds_offset), problem.user.x
         )
-        self._check(outcome, outcome.chosen.alpha * per_alpha)
         cleaner = replace(
             cleaner.trained_on(rows, table),
             units=problem.user.x,
@@ -190,16 +190,41 @@ class Penalized:
             log_odds_offset=_new_row_offset(problem, outcome, found, repairs, left_out),
             credible=credible_distance(rows, outcome.weights, units),
         )
+        state, extreme = outcome.held_out.state, count_extreme_cells(rows, units, table.schema)
+        all_cells = CellDetails(cells, extreme, state.noise.cutoffs(state.scale))
+        return estimate, details(all_cells, move_like(cleaner, table.values))
+
+    def estimate_cleaned(
+        self,
+        problem: Problem,
+        cleaned: Cleaned,
+        effects: Effects,
+        rng: np.random.Generator,
+        announce: Announce,
+    ) -> tuple[StandardizedFit, PenalizedDetails]:
+        left_out = deal_folds(problem.rows, rng)
+        estimate, outcome, details = self._solve(problem, effects, left_out, announce)
         state = outcome.held_out.state
-        extreme = count_extreme_cells(rows, units, table.schema)
-        return estimate, PenalizedDetails(
-            CellDetails(cells, extreme, state.noise.cutoffs(state.scale)),
-            cleaner=move_like(cleaner, table.values),
-            path=move_like(_path(problem, outcome, per_alpha), table.values),
+        cells = replace(cleaned.cells, cutoffs=state.noise.cutoffs(state.scale))
+        return estimate, details(cells, cleaned.cleaner)
+
+    def _solve(
+        self, problem: Problem, effects: Effects, left_out: Array, announce: Announce
+    ) -> tuple[StandardizedFit, Outcome, Callable[[CellDetails, Cleaner], PenalizedDetails]]:
+        """On filled rows. The details still lack the cells and the cleaner."""
+        unit = problem.user.y_unit
+        penalty = Penalty.of(self.l1_ratio, self.alpha, unit, self.tol, self.max_iter)
+        per_alpha, l1_ratio = penalty.in_units_of_y(unit)
+        outcome = Rounds(problem, effects, left_out, penalty, self.noise).run(self.refit, announce)
+        self._check(outcome, outcome.chosen.alpha * per_alpha)
+        details = partial(
+            PenalizedDetails,
+            path=_path(problem, outcome, per_alpha),
             alpha=outcome.chosen.alpha * per_alpha,
             l1_ratio=l1_ratio if self.alpha is None else self.l1_ratio,
             refitted=outcome.chosen is outcome.path.sparse,
         )
+        return _estimate(problem, outcome, self.noise), outcome, details
 
     def _check(self, outcome: Outcome, alpha: float) -> None:
         if not outcome.chosen.converged:
@@ -224,7 +249,7 @@ class Penalized:
             alpha=details.alpha,
             l1_ratio=details.l1_ratio,
             refitted=details.refitted,
-            path=details.path,
+            path=move_like(details.path, table.values),
             _cleaner=details.cleaner,
         )
 

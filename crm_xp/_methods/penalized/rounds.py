@@ -11,7 +11,7 @@ from crm_xp._core.statistics.noise import Noise, Residuals
 from crm_xp._core.statistics.scale import nonzero_scale, residual_scale
 from crm_xp._data.standardizing.columns import WILD
 from crm_xp._data.standardizing.problem import Problem
-from crm_xp._methods.cell_model.findings import Findings
+from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.conditional.regression import RegressionState, RowFit
 
 from .folds import Candidate, Folds, Validation
@@ -38,7 +38,7 @@ class Outcome:
 @dataclass(frozen=True)
 class Rounds:
     problem: Problem  # with its rows filled
-    found: Findings
+    effects: Effects
     left_out: Array
     penalty: Penalty
     noise: str
@@ -119,20 +119,16 @@ class Rounds:
         """
         if self.penalty.l1_share:
             return 1.0
-        backend, n = backend_of(folds.y), folds.y.shape[0]
+        backend = backend_of(folds.y)
         xp = backend.xp
-        imputed = backend.sum_by_index(self.found.rows, xp.ones_like(self.found.sd), n)
+        imputed = self.effects.variance(xp.ones_like(folds.X[0, :]))
         variance = 1 + xp.sum(leverages(folds, alpha) * self.left_out, axis=0)
         excess = backend.clip(variance / median(self.problem.of_used(variance)), low=1.0)
         return xp.where(imputed > 0, 1.0, xp.sqrt(excess))
 
     def _normal_fit(self, residuals: Array, slopes: Array) -> RowFit:
         """Under the bisquare and a median-based scale, with the conditional method's discounts."""
-        backend, found = backend_of(residuals), self.found
-        xp, parts = backend.xp, (found.sd * backend.xp.take(slopes, found.columns)) ** 2
-        variance = backend.clip(
-            backend.sum_by_index(found.rows, parts, residuals.shape[0]), low=0.0
-        )
+        xp, variance = backend_of(residuals).xp, self.effects.variance(slopes)
         scale = self._scale(residuals)
         for _ in range(3):  # A fixed point, from above.
             discount = 1 / (1 + variance / scale**2)
