@@ -41,8 +41,9 @@ def test_scikit_learn_contract(estimator, check):
 @pytest.mark.parametrize(("estimator", "function"), PAIRS)
 def test_an_estimator_mirrors_its_function(estimator, function, rng):
     options = list(inspect.signature(function).parameters.values())[2:]
-    options = [option for option in options if option.name != "sample_weight"]
-    assert estimator().get_params() == {option.name: option.default for option in options}
+    options = [option for option in options if option.name not in ("sample_weight", "groups")]
+    defaults = {option.name: option.default for option in options}
+    assert estimator().get_params() == defaults | {"formula": None}
     data = ordinary(rng)
     model, fit = estimator().fit(data.X, data.y), function(data.X, data.y)
     for name in (name for name in vars(fit) if not name.startswith("_") and name != "path"):

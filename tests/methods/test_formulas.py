@@ -1,4 +1,5 @@
 import pickle
+import re
 import sys
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.model_selection import cross_val_score
 
 import crm_xp
 from crm_xp import InputError, conditional_regression
-from tests.helpers import FITS, run_afresh
+from tests.helpers import FITS, ROOT, run_afresh, shared_file
 
 CLEANING = [conditional_regression, crm_xp.penalized_regression]
 CURVED = "np.log(price) ~ area + I(area**2) + rooms * city + age"
@@ -207,3 +208,12 @@ def test_the_estimators_take_a_formula(kind, rng):
 def test_the_bootstrap_resamples_the_terms(rng):
     result = crm_xp.bootstrap(crm_xp.MMRegressor(), houses(rng, 300), CURVED, 40, n_jobs=1)
     assert_allclose(result.std_error, result.fit.std_error, rtol=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")
+def test_the_manuals_nutrients_example_gives_the_papers_table(monkeypatch):
+    (example,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/from-r.md").read_text("utf-8"), re.S)
+    monkeypatch.chdir(shared_file("data/nutrients.csv").parent)
+    exec(example, names := {"pd": pd, "crm_xp": crm_xp})
+    published = [-33.73173, 3.62970, 0.98341, 3.78561, 0.05336, -0.10999]
+    assert_allclose(names["fit"].coefficients()["coef"], published, atol=1e-5)

@@ -69,7 +69,7 @@ class _Regressor(RegressorMixin, Estimator):
         self
         """
         self._hold(regression_of(self).run(X, y, sample_weight, groups))
-        if tuple(y.shape if hasattr(y, "shape") else np.shape(y))[1:] == (1,):
+        if tuple(y.shape if hasattr(y, "shape") else np.asarray(y).shape)[1:] == (1,):
             # The wording is scikit-learn's contract.
             warn(
                 "A column-vector y was passed when a 1d array was expected. Pass shape (n,).",
@@ -165,11 +165,6 @@ class _CleaningRegressor(_CellwiseRegressor):
     def clean(self, X: Any) -> tuple[Any, Any]:
         """Flag and impute the cells of rows of shape (m, p), as `ConditionalFit.clean` does."""
         return self._fitted.clean(X)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
 
 
 class CRMRegressor(_CellwiseRegressor):
@@ -363,6 +358,12 @@ class PenalizedRegressor(_CleaningRegressor):
         self.l1_ratio, self.alpha, self.refit = l1_ratio, alpha, refit
         self.fit_intercept, self.protect, self.tol = fit_intercept, protect, tol
         self.noise, self.max_iter = noise, max_iter
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        # The conditional method lacks this tag, whose check has as many coefficients as rows.
+        tags.target_tags.multi_output = True
+        return tags
 
     def _method(self) -> Penalized:
         return Penalized(
