@@ -1,5 +1,6 @@
 """A fit or a cleaner as a PyTorch module."""
 
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -45,10 +46,11 @@ def to_torch(
         Whether the module also returns a bool tensor of shape (..., p), True at the flagged cells.
     slots : int, optional
         How many missing or flagged cells of a row are imputed from the rest of it. Any more get
-        their columns' medians. By default ``6 + p // 8``, and up to 12 more for a label's dummies.
+        their columns' medians. By default ``5 + p // 12``, or more if the training rows had many
+        such cells, and up to 12 more for a label's dummies.
     moves : int, optional
         The steps of each row's search, of which all but the last can add a flag. By default
-        ``5 + p // 22``.
+        ``4 + p // 22``.
     restart : bool, optional
         Whether a row that stays unexplained is searched again, which triples the work. By default,
         if some columns are nearly collinear. The wide model needs none of these three.
@@ -109,14 +111,14 @@ def _schedule(fit: CellFit, slots: int | None, moves: int | None, restart: bool 
     model, sources = cleaner_of(fit).model, schema_of(fit).sources
     p, dummies = len(sources), min(int(np.bincount(sources).max()) - 1, SETTINGS.batch_dummies)
 
-    def count(name: str, given: int | None, least: int, columns: int, more: int = 0) -> int:
-        return least + p // columns + more if given is None else check_count(name, given)
-
+    (fewest_slots, per_slot), (fewest_moves, per_move) = SETTINGS.batch_slots, SETTINGS.batch_moves
+    usual = cleaner_of(fit).usual_unknown
+    needed = max(fewest_slots + p // per_slot, ceil(usual + SETTINGS.batch_deviations * usual**0.5))
     if restart is None:
         restart = isinstance(model, FullModel) and model.is_nearly_collinear()
     return Schedule(
-        count("slots", slots, *SETTINGS.batch_slots, dummies),
-        count("moves", moves, *SETTINGS.batch_moves),
+        check_count("slots", needed + dummies if slots is None else slots),
+        check_count("moves", fewest_moves + p // per_move if moves is None else moves),
         check_flag("restart", restart),
     )
 

@@ -58,6 +58,14 @@ def test_it_does_what_transform_does(n, p, noise, rng):
     assert flags.sum() > 20
 
 
+def test_a_table_with_many_gaps_gets_more_slots(rng):
+    X = np.where(rng.random((2000, 20)) < 0.3, np.nan, dirty(rng, 2000, 20))
+    cleaner = crm_xp.CellCleaner().fit(X[:1000])
+    assert (
+        differing(to_torch(cleaner)(torch.asarray(X[1000:])), cleaner.transform(X[1000:])) <= 0.004
+    )
+
+
 @pytest.fixture(scope="module")
 def learned():
     table = awkward(np.random.default_rng(0), 2500)

@@ -71,6 +71,7 @@ class Cleaner:
     log_odds_offset: Array | float = 0.0
     credible: Array = None
     flag_shares: Array = None  # (p,) in the training rows
+    gap_shares: Array = None  # likewise, of the missing cells; None if there was none
 
     @classmethod
     def learn(
@@ -113,10 +114,18 @@ class Cleaner:
         flaggable = move_like(self.units.flaggable, rows.design)
         warn_of_possible_codes(table.values, rows.flagged, flaggable, table.schema)
         xp, n = backend_of(rows.design).xp, rows.flagged.shape[0]
-        return replace(
-            self,
-            flag_shares=xp.astype(xp.count_nonzero(rows.flagged, axis=0), rows.design.dtype) / n,
-        )
+
+        def shares(cells: Array) -> Array:
+            return xp.astype(xp.count_nonzero(cells, axis=0), rows.design.dtype) / n
+
+        gap_shares = None if rows.gaps is None else shares(rows.gaps & ~rows.flagged)
+        return replace(self, flag_shares=shares(rows.flagged), gap_shares=gap_shares)
+
+    @property
+    def usual_unknown(self) -> float:
+        """The mean number of flagged and missing cells in a training row."""
+        known = (part for part in (self.flag_shares, self.gap_shares) if part is not None)
+        return sum(float(to_numpy(shares).sum()) for shares in known)
 
     def _warn_of_doubt(self, schema: Schema) -> None:
         """Of the columns in which many cells were kept though they do not fit their rows."""

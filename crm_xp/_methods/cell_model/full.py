@@ -56,8 +56,8 @@ class FullModel:
     ) -> tuple[Array, Array, Array]:
         X, gaps = rows.predictors_and_gaps
         added = offset.at(X)
-        odds = search_batch(self.cells, X, gaps, lambda odds, *_: odds + added, schedule)
-        odds, imputed = self.imputer.resolve_rows(self.cells, rows, odds, schedule.listing)
+        odds, row = search_batch(self.cells, X, gaps, lambda odds, *_: odds + added, schedule)
+        odds, imputed = self.imputer.resolve_rows(self.cells, rows, odds, schedule.listing, row)
         medians, none = self.cells.rows.marginals.median, backend_of(X).xp.zeros_like(X)
         place = imputed.lists.place
         return odds, place(imputed.values, medians), place(imputed.faults, none)

@@ -105,16 +105,21 @@ class Imputer:
         return final, imputed
 
     def resolve_rows(
-        self, cells: CellModel, rows: StandardizedRows, odds: Array, listing: Listing
+        self,
+        cells: CellModel,
+        rows: StandardizedRows,
+        odds: Array,
+        listing: Listing,
+        row: Row | None = None,
     ) -> tuple[Array, Imputed]:
-        """As `resolve`, for all of a few rows.
+        """As `resolve`, for all of a few rows, which the search may have conditioned as ``row``.
 
         An outlying cell that structure explains is listed with its own value. It does not inform
         the other imputations, since it does not follow the joint model. A restored cell does.
         """
         xp, (X, gaps) = backend_of(odds).xp, rows.predictors_and_gaps
         unknown = gaps | (odds > 0)
-        row = Row(cells.rows, X, unknown, listing(unknown))
+        row = row or Row(cells.rows, X, unknown, listing(unknown))
         found = diagnose(cells.faults, partial(cells.cells, row), rows, odds, listing)
         final = xp.where(found.fault >= SWAP, found.odds, cells.given_structure(row, found.odds))
         final, bad = xp.where(gaps, -xp.inf, final), gaps | (final > 0)

@@ -110,8 +110,11 @@ def _largest(size: Array, most: int) -> Array:
 
 def search_batch(
     model: CellModel, X: Array, gaps: Array, evidence: Evidence, schedule: Schedule
-) -> Array:
-    """As `find_flags`, with the same moves in every row. A settled row stays as it is."""
+) -> tuple[Array, Row | None]:
+    """As `find_flags`, with the same moves in every row. A settled row stays as it is.
+
+    Unless rows may restart, it also gives them as the last move saw them.
+    """
     xp = backend_of(X).xp
 
     def settle(model: CellModel, flagged: Array, evidence: Evidence | None) -> tuple[Array, Row]:
@@ -124,9 +127,9 @@ def search_batch(
     start = _largest(_suspect_sizes(model, X, gaps), model.most_flags)
     odds, row = settle(model, start, evidence)
     if not schedule.restart:
-        return odds
+        return odds, row
     again = settle(model, settle(model.with_ridge(), start, None)[0] > 0, evidence)[0]
-    return xp.where(row.inflation[:, None] > SETTINGS.unexplained_inflation, again, odds)
+    return xp.where(row.inflation[:, None] > SETTINGS.unexplained_inflation, again, odds), None
 
 
 def search(

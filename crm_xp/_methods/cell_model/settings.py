@@ -187,9 +187,11 @@ class CellSettings:
     drift_cells: int = 8
 
     #: A PyTorch module's slots and moves for each row: so many, and one more for so many columns.
-    #: With 3% of the cells bad and 1% missing, about one row in a thousand needs more.
-    batch_slots: tuple[int, int] = (6, 8)
-    batch_moves: tuple[int, int] = (5, 22)
+    #: With 3% of the cells bad and 1% missing, under one row in a thousand needs more.
+    #: A dirtier table gets slots for its mean count and this many Poisson standard deviations.
+    batch_deviations: float = 4.0
+    batch_slots: tuple[int, int] = (5, 12)
+    batch_moves: tuple[int, int] = (4, 22)
     batch_dummies: int = 12  # further slots at most, since a missing label takes one for each dummy
     #: It restarts rows if a cell's conditional variance is under this, five times that ridge.
     collinear_variance: float = 0.1
