@@ -6,7 +6,9 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks, move_like, to_numpy
+from crm_xp._core.errors import warn
 from crm_xp._core.linalg.columns import with_ones
+from crm_xp._core.linalg.groups import GroupLeverage
 from crm_xp._core.statistics.location import sort_present
 from crm_xp._core.statistics.noise import LocalScale, Noise, Residuals
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
@@ -23,6 +25,11 @@ _PRIOR_RESIDUALS = 3
 #: The share and the number of rows that may be rejected though they do not stand apart. On normal
 #: data LTS rejects 2.5%, and more by chance in a small table.
 _MANY_REJECTED = (0.1, 10)
+#: If the groups' residuals show less of a coefficient's variance than this, its error is unknown.
+#: For the dummy of one group they show a sixth at most.
+_LEAST_SHOWN = 0.2
+#: An error from fewer effective groups can be near 0 by chance, or as each group fits itself.
+_FEW_EFFECTIVE = 3
 
 
 @dataclass(frozen=True)
@@ -81,6 +88,8 @@ class Uncertainty:
     caveat: str = ""
     local: LocalScale | None = None
     coef: Array = None  # standardised, for the fitted values on which the local scale depends
+    n_groups: int = 0  # 0 if the rows are independent
+    coef_freedom: tuple[float, ...] | None = None  # of each clustered error, in place of `freedom`
 
     def offsets(self, X: Array, units: Units, variance: Array, level: float) -> Array:
         """From predictions to their limits, in scale units, if the rows' fills add ``variance``."""
@@ -105,17 +114,30 @@ class Uncertainty:
 def uncertainty_of(
     problem: Problem, estimate: StandardizedFit, found: ResidualNoise
 ) -> Uncertainty:
-    errors = estimate.errors
+    errors, n_groups, coef_freedom = estimate.errors, problem.census.n_groups, None
     freedom = max(errors.n_rows - round(errors.share_fitted * errors.n_rows), 1)
+    freedom = min(freedom, n_groups - 1) if n_groups else freedom
     shrinkage, covariance, std_error = max(1 - errors.share_fitted, 0.05), None, None
     if errors.covariance is None:  # The tails must then allow for the coefficients' error.
         shrinkage /= 1 + errors.share_fitted
     else:
         covariance = errors.covariance / estimate.scale**2
         std_error = _standard_errors(errors.covariance, errors.unknown, problem.user)
+        if errors.groups is not None:
+            std_error, coef_freedom = _allow_for_groups(
+                std_error, errors.groups, freedom, estimate.scale, problem.user
+            )
     tails = tuple(map(tuple, (_residual_tails(found.values, found.kept) / shrinkage**0.5).tolist()))
     return Uncertainty(
-        freedom, tails, covariance, std_error, errors.caveat, found.noise.local, estimate.coef
+        freedom,
+        tails,
+        covariance,
+        std_error,
+        errors.caveat,
+        found.noise.local,
+        estimate.coef,
+        n_groups,
+        coef_freedom,
     )
 
 
@@ -145,13 +167,44 @@ def _standard_errors(covariance: Array, unknown: Array, user: Scaling) -> tuple[
     """In the user's units, intercept first, from the standardised covariance."""
     xp, x = backend_of(user.x.scale).xp, user.x
     covariance, unknown = move_like((covariance, unknown), x.scale)
-    origin = xp.concat([xp.ones_like(x.scale[:1]), -x.center / x.scale])  # the row of zeros
+    origin = _origin(x)
     variances = xp.concat(
         [(origin @ covariance @ origin)[None], xp.linalg.diagonal(covariance)[1:]]
     )
-    errors = np.sqrt(np.abs(to_numpy(variances).astype(float))) * user.y_unit
-    errors[1:] /= to_numpy(x.scale)
-    lost = to_numpy(unknown)
+    errors, lost = _as_errors(variances, user), to_numpy(unknown)
     return tuple(
         np.where(np.r_[(lost & to_numpy(origin != 0)).any(), lost[1:]], np.inf, errors).tolist()
     )
+
+
+def _allow_for_groups(
+    clustered: tuple[float, ...], groups: GroupLeverage, freedom: int, scale: float, user: Scaling
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The errors and their degrees of freedom, by the groups on which each coefficient rests.
+
+    The usual correction, and one less than the groups, hold only if all groups bear alike on it.
+    """
+    effective, shown, plain = move_like(groups, user.x.scale).support(_origin(user.x))
+    effective, shown, plain = to_numpy(effective), to_numpy(shown), scale * _as_errors(plain, user)
+    errors = np.array(clustered) / np.sqrt(np.clip(shown * groups.correction, _LEAST_SHOWN, 1))
+    errors = np.where(effective < _FEW_EFFECTIVE, np.maximum(errors, plain), errors)
+    if (unknown := shown < _LEAST_SHOWN).any():
+        warn(
+            f"The standard error is unknown (infinite) for {unknown.sum()} of the coefficients, as "
+            "they rest on groups that fit themselves: see summary(). A column that is nonzero in "
+            "one group cannot be told from that group's own effect. Add groups, or drop the column."
+        )
+    own = np.clip(effective, 1, freedom)
+    return tuple(np.where(unknown, np.inf, errors).tolist()), tuple(own.tolist())
+
+
+def _origin(x: Units) -> Array:
+    """The user's row of zeros, at which the fit is the intercept."""
+    xp = backend_of(x.scale).xp
+    return xp.concat([xp.ones_like(x.scale[:1]), -x.center / x.scale])
+
+
+def _as_errors(variances: Array, user: Scaling) -> np.ndarray:
+    errors = np.sqrt(np.abs(to_numpy(variances).astype(float))) * user.y_unit
+    errors[1:] /= to_numpy(user.x.scale)
+    return errors

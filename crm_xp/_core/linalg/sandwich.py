@@ -1,16 +1,23 @@
 """The covariance of coefficients that solve ``sum(m w(r) r x) = 0``, with m the rows' mass.
 
 It is ``inv(B) M inv(B)``: the bread B is that sum's derivative, and the meat M its variance. The
-rows must be independent, but need not have equal variances.
+rows, or else their groups, must be independent, but need not have equal variances.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks
 
 from .columns import spread_block, spread_columns, take_block
-from .products import cross_product, ratio_or_zero, sparse_cross_product, weighted_sum
+from .groups import GroupLeverage, GroupSums
+from .products import (
+    count_nonzero,
+    cross_product,
+    ratio_or_zero,
+    sparse_cross_product,
+    weighted_sum,
+)
 from .systems import invert_symmetric, rounding_ridge
 
 #: Half of the span, in noise units, over which a row's slope is taken. It smooths kinks in w.
@@ -40,11 +47,19 @@ class Sandwich:
 
     weight: Array  # the sum of m w
     deficit: Array  # by which the bread falls short of X'WX, as weights fall with the residuals
-    meat: Array
+    meat: Array  # None if there are groups
+    #: By group: m w; the terms of the equations; what `GroupLeverage` needs; the mass.
+    groups: GroupSums | None = None
 
     @classmethod
     def of(
-        cls, design: Array, residuals: Array, mass: Array, score: Score, inverse_gram: Array
+        cls,
+        design: Array,
+        residuals: Array,
+        mass: Array,
+        score: Score,
+        inverse_gram: Array,
+        groups: Array = None,
     ) -> "Sandwich":
         """``inverse_gram`` is that of all rows, by their mass and weight."""
         backend, step = backend_of(design), (_SPAN + score.smoothing) * score.noise
@@ -52,6 +67,20 @@ class Sandwich:
         above, below = residuals + step, residuals - step
         slopes = mass * (score.weigh(above) * above - score.weigh(below) * below) / (2 * step)
         weights = mass * score.weigh(residuals)
+        falling = xp.where(weights - slopes > _FLAT * weights, weights - slopes, 0.0)
+        sums = xp.sum(weights), sparse_cross_product(design, falling)
+        if groups is not None:
+            terms = design * (weights * residuals)[:, None]
+            if score.on_scale is not None:
+                terms -= score.on_scale[:, None] * weighted_sum(design, slopes * residuals)
+            ones, squares = xp.ones_like(weights), (design @ inverse_gram) ** 2
+            parts = (
+                (terms, ones),
+                (design, weights),
+                (squares, weights),
+                (ones[:, None], ones * mass),
+            )
+            return cls(*sums, None, GroupSums.of(groups, weights, *parts))
         leverage = backend.clip(weights * _distances(design, inverse_gram), 0.0, 1.0)
         hidden = leverage**score.leverage_power * (weights * score.noise) ** 2
         meat = cross_product(design, (weights * residuals) ** 2 + hidden)
@@ -60,8 +89,21 @@ class Sandwich:
             pull, shared = xp.unstack(weighted_sum(design, terms))
             shared = shared - pull * xp.sum(score.on_scale**2) / 2
             meat = meat - pull[:, None] * shared - shared[:, None] * pull
-        falling = xp.where(weights - slopes > _FLAT * weights, weights - slopes, 0.0)
-        return cls(xp.sum(weights), sparse_cross_product(design, falling), meat)
+        return cls(*sums, meat)
+
+    def clustered(
+        self, gram: Array, active: Array, n_rows: int
+    ) -> tuple["Sandwich", GroupLeverage]:
+        """With the meat of the groups' sums, and Stata's correction for a small sample."""
+        assert self.groups is not None
+        weights, terms, totals, squares, mass = self.groups.parts
+        n_groups, freedom = count_nonzero(mass), max(n_rows - active.shape[0], 1)
+        correction = n_groups / (n_groups - 1) * max(n_rows - 1, 1) / freedom
+        meat = correction * backend_of(terms).product(terms.T, terms)
+        inverse = inverse_among(gram * ratio_or_zero(self.weight, gram[0, 0]), active)
+        return replace(self, meat=meat), GroupLeverage(
+            weights, totals, squares, inverse, correction
+        )
 
     def covariance(self, gram: Array, active: Array) -> tuple[Array, Array]:
         """The covariance, and which coefficients the rows that kept a weight do not determine."""

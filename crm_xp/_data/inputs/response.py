@@ -24,6 +24,7 @@ class Response:
     values: Array  # NaN only where the weight is 0
     weights: Array = None  # None if all rows count alike
     name: str = "y"
+    groups: Array = None  # an integer code for each row; None if the rows are independent
 
     @property
     def n_used(self) -> int:
@@ -35,7 +36,8 @@ class Response:
 
     def take(self, rows: Array) -> "Response":
         weights = None if self.weights is None else take_rows(self.weights, rows)
-        return Response(take_rows(self.values, rows), weights, self.name)
+        groups = None if self.groups is None else take_rows(self.groups, rows)
+        return Response(take_rows(self.values, rows), weights, self.name, groups)
 
 
 def split_off_response(X: Any, y: Any) -> tuple[Any, Any]:
@@ -95,22 +97,26 @@ def _read_weights(data: Any, table: Table) -> Array:
     return weights
 
 
+def check_length(name: str, length: int, n_rows: int) -> None:
+    if length != n_rows:
+        raise InputError(
+            f"X has {n_rows} rows but {name} has {length}: "
+            f"give {name} the same length, one value for each row."
+        )
+
+
 def _check_vector(data: Any, name: str, table: Table, may_lack: bool = False) -> Array:
     if data is None:
         raise InputError(f"The fit requires {name} to be passed, but the target {name} is None.")
-    vector, n_rows = as_vector(data, name), table.values.shape[0]
-    if vector.shape[0] != n_rows:
-        raise InputError(
-            f"X has {n_rows} rows but {name} has {vector.shape[0]}: "
-            f"give {name} the same length, one value for each row."
-        )
+    vector = as_vector(data, name)
+    check_length(name, vector.shape[0], table.values.shape[0])
     home, own = backend_of(table.values), backend_of(vector)
     same_place = (own.on_host and home.on_host) or (own.xp is home.xp and own.device == home.device)
     if is_array(data) and not same_place:
         raise InputError(
             f"X and {name} are on different devices ({home}; {own}): move {name} to X's device."
         )
-    _warn_of_another_order(data, name, table)
+    warn_of_another_order(data, name, table)
     with own.current():
         bad = own.xp.isinf(vector) if may_lack else ~own.xp.isfinite(vector)
         if bool(own.xp.any(bad)):
@@ -138,7 +144,7 @@ def _describe_bad_rows(vector: Array, bad: Array, name: str, table: Table) -> st
     )
 
 
-def _warn_of_another_order(data: Any, name: str, table: Table) -> None:
+def warn_of_another_order(data: Any, name: str, table: Table) -> None:
     ours = frames.row_labels(table.frame)
     theirs = None if ours is None else frames.row_labels(frames.as_frame(data, name))
     if theirs is not None and not ours.equals(theirs) and ours.isin(theirs).all():

@@ -6,7 +6,8 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, to_numpy
 from crm_xp._core.errors import InputError, warn
-from crm_xp._core.linalg.products import cross_product, sparse_cross_product
+from crm_xp._core.linalg.groups import GroupSums
+from crm_xp._core.linalg.products import count_nonzero, cross_product, sparse_cross_product
 from crm_xp._core.linalg.sums import Moments
 from crm_xp._core.linalg.systems import dependent_columns, solve_symmetric
 from crm_xp._core.statistics.neighbors import sample_rows
@@ -22,6 +23,8 @@ _LEAST_VARIATION = 0.1
 #: CRM breaks down at half of the rows, and this count misses the mildly damaged ones.
 _MOST_DAMAGED = 0.4
 _FEWEST_ROWS = 3
+#: With fewer groups, a robust fit may reject whole ones, and their spread is hardly known.
+_FEW_GROUPS = 10
 #: A column's mean residual on the others, in spreads, that exceeds rounding; and the rows used.
 _VISIBLE, _ROWS = 1e-4, 2000
 
@@ -39,6 +42,12 @@ class RowCensus:
     n_at_median: int  # responses equal to their median
     sound_products: Array = None
     other_products: Array = None  # downweighted, or one huge cell would hide the rest in rounding
+    groups: GroupSums | None = None  # of the rows that are used
+
+    @property
+    def n_groups(self) -> int:
+        """Those with some weight; 0 if the rows are independent."""
+        return 0 if self.groups is None else count_nonzero(self.groups.parts[0])
 
     @property
     def n_effective(self) -> int:
@@ -57,6 +66,9 @@ def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
         n_incomplete=int(xp.count_nonzero(~complete)),
         n_damaged=rows.count((rows.largest_cell > rows.extreme_limit) | ~complete),
         n_at_median=rows.count(rows.response == scaling.y.origin),
+        groups=None
+        if rows.groups is None
+        else GroupSums.of(rows.groups, rows.counted(xp.ones_like(rows.response))),
     )
 
 
@@ -75,6 +87,20 @@ def check_rows(n_rows: int) -> None:
         raise InputError(
             f"X has {n_rows} rows (n_samples={n_rows}), and a cell model needs "
             f"{_FEWEST_ROWS}: add rows."
+        )
+
+
+def check_groups(census: RowCensus) -> None:
+    if census.n_groups == 1:
+        raise InputError(
+            "groups has a single label among the rows that are used, and errors come from the "
+            "differences between groups. Pass finer groups, or none if the rows are independent."
+        )
+    if 1 < census.n_groups < _FEW_GROUPS:
+        warn(
+            f"There are only {census.n_groups} groups, so standard errors, intervals and "
+            "cross-validation are unreliable. Add groups, or use finer ones if those are "
+            "independent. If only these groups matter, make their label a predictor instead."
         )
 
 

@@ -12,7 +12,15 @@ from crm_xp._data.inputs.response import NO_WEIGHT, Response
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, Workplace
 
-from .census import RowCensus, check_rows, check_size, count_rows, find_active, take_census
+from .census import (
+    RowCensus,
+    check_groups,
+    check_rows,
+    check_size,
+    count_rows,
+    find_active,
+    take_census,
+)
 from .gaps import GapFiller
 from .rows import StandardizedRows
 from .sampling_error import SamplingError
@@ -56,7 +64,8 @@ class Problem(Standardized):
 
     @classmethod
     def of(cls, data: Standardized, census: RowCensus, table: Table) -> "Problem":
-        """Warns of a tied response, copied rows and redundant columns."""
+        """Warns of a tied response, copied rows, few groups and redundant columns."""
+        check_groups(census)
         warn_of_ties(data.rows, census, table)
         estimated = find_active(census, data.sample, data.scaling, table.schema)
         filler = GapFiller.learn(data.sample, data.scaling.x)
@@ -105,9 +114,9 @@ def pose_problem(
         check_rows(response.n_used)
         data = standardize(place, response, table.schema, options)
         estimated = np.r_[options.fit_intercept, np.ones(place.values.shape[1], dtype=bool)]
-        return Problem(
-            **vars(data), census=count_rows(data.rows, data.scaling), estimated=estimated
-        )
+        census = count_rows(data.rows, data.scaling)
+        check_groups(census)
+        return Problem(**vars(data), census=census, estimated=estimated)
     check_size(response.n_used, place.values.shape[1] + options.fit_intercept)
     data = standardize(place, response, table.schema, options)
     return Problem.of(data, take_census(data.rows, data.scaling), table)
@@ -120,7 +129,7 @@ def standardize(
     y = y if narrows(y, backend_of(X)) else move(y, backend_of(X))
     if response.weights is None:
         user = choose_scaling(X, y, schema, options)
-        rows = place.receive(StandardizedRows.of(X, y, user))
+        rows = place.receive(StandardizedRows.of(X, y, user, groups=response.groups))
         return Standardized(rows, rows, False, 1.0, user.at(place), user, None)
     xp, weights = backend_of(X).xp, move_like(response.weights, X)
     (used,) = xp.nonzero(weights)
@@ -129,7 +138,7 @@ def standardize(
     largest, positive = float(xp.max(weights)), take_rows(weights, used)
     per_weight = 1 / largest / float(xp.mean(positive / largest))
     user = choose_scaling(take_rows(X, used), take_rows(y, used), schema, options)
-    rows = place.receive(StandardizedRows.of(X, y, user, weights * per_weight))
+    rows = place.receive(StandardizedRows.of(X, y, user, weights * per_weight, response.groups))
     weighted, used = float(xp.min(positive)) < largest, move(used, place.backend)
     sample = replace(rows.take(used), mass=None)
     return Standardized(rows, sample, weighted, per_weight, user.at(place), user, used)

@@ -29,6 +29,7 @@ class StandardizedRows:
     mass: Array = None  # (n,) the sample weights, of mean 1 outside the zeros; None if all alike
     #: (n, 2) The column and the value of one wild cell of each row, or NaN; None if there is none.
     wild: Array = None
+    groups: Array = None  # (n,) integer codes; None if the rows are independent
 
     @classmethod
     def of_predictors(cls, X: Array, units: Units) -> "StandardizedRows":
@@ -71,9 +72,12 @@ class StandardizedRows:
         return cls(design, None, flagged, gaps, wild=_first_wild_cell(X, flagged, units))
 
     @classmethod
-    def of(cls, X: Array, y: Array, scaling: Scaling, mass: Array = None) -> "StandardizedRows":
+    def of(
+        cls, X: Array, y: Array, scaling: Scaling, mass: Array = None, groups: Array = None
+    ) -> "StandardizedRows":
         rows = cls.of_predictors(X, scaling.x)
         xp, rows.mass = backend_of(X).xp, mass
+        rows.groups = move_like(groups, X)
         rows.response = move_like(scaling.standardize_response(y), X)
         if rows.gaps is not None or mass is not None:
             # An absurd response gets a row rejected by every method.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from crm_xp._core.backends import Array
+from crm_xp._core.linalg.groups import GroupLeverage
 from crm_xp._core.linalg.products import cross_product, fitted_values
 from crm_xp._core.linalg.sandwich import Sandwich, Score, inverse_among
 
@@ -23,10 +24,16 @@ class SamplingError:
     noise: Array = None
     held_out: Array = None  # cross-validated residuals, if the fit's own say little
     caveat: str = ""  # what the summary must add, or why there is no covariance
+    groups: GroupLeverage | None = None  # if the covariance is clustered
 
     @classmethod
     def of(cls, sandwich: Sandwich, gram: Array, active: Array, n_rows: int) -> "SamplingError":
-        return cls(n_rows, active.shape[0] / n_rows, *sandwich.covariance(gram, active))
+        groups = None
+        if sandwich.groups is not None:
+            sandwich, groups = sandwich.clustered(gram, active, n_rows)
+        return cls(
+            n_rows, active.shape[0] / n_rows, *sandwich.covariance(gram, active), groups=groups
+        )
 
     def biased_by(self, n_bad_rows: int) -> "SamplingError":
         """With a caveat, if so many rows had bad cells that the faint ones among them matter."""
@@ -57,4 +64,4 @@ def sandwich_errors(
 
 def sandwich_of(rows: StandardizedRows, coef: Array, score: Score, inverse_gram: Array) -> Sandwich:
     residuals = rows.response - fitted_values(rows.design, coef)
-    return Sandwich.of(rows.design, residuals, rows.mass, score, inverse_gram)
+    return Sandwich.of(rows.design, residuals, rows.mass, score, inverse_gram, rows.groups)

@@ -30,6 +30,7 @@ def bootstrap(
     n_resamples: int = 200,
     *,
     sample_weight: Any = None,
+    groups: Any = None,
     n_jobs: int | None = None,
     random_state: Seed = 0,
     progress: bool | None = None,
@@ -37,8 +38,8 @@ def bootstrap(
     """Estimate standard errors, and the stability of the flags, by refitting on resampled rows.
 
     Each resample repeats the standardising, the robust start, the detection and the imputation.
-    Only the start's global search is skipped: it begins at the fit to the whole data. The rows
-    must be independent.
+    Only the start's global search is skipped: it begins at the fit to the whole data. The rows,
+    or else their groups, must be independent.
 
     Parameters
     ----------
@@ -49,6 +50,8 @@ def bootstrap(
     n_resamples : int, default 200
     sample_weight : array of shape (n,), optional
         Rows are drawn with equal chances, and keep their weights.
+    groups : array of shape (n,), or a column's name, optional
+        As in `crm`. Whole groups are drawn, and the degrees of freedom come from their number.
     n_jobs : int, optional
         The number of processes; -1 for one on each core. By default, as many as the thread
         limit allows if there are seconds of work, and one on a GPU. It does not change the result.
@@ -73,7 +76,7 @@ def bootstrap(
     regression = regression_of(estimator)
     n_resamples = check_count("n_resamples", n_resamples, 2)
     shown = progress is None or check_flag("progress", progress)
-    table, response = regression.read(X, y, sample_weight)
+    table, response = regression.read(X, y, sample_weight, groups)
     n_bytes = n_resamples * (_BYTES_A_RESAMPLE + 24 * table.values.shape[1])
     check_memory(
         n_bytes, f"n_resamples={n_resamples:,}", "A few thousand are enough for any interval."
@@ -96,7 +99,8 @@ def bootstrap(
         failures=dict(failures.most_common()),
         n_unconverged=n_unconverged,
         _stability=stability,
-        _std_error=_std_error(samples, fit, failures),
+        _std_error=_std_error(samples, fit, failures, resampler.n_groups),
+        _n_groups=resampler.n_groups,
     )
 
 
@@ -128,14 +132,15 @@ def _tally(
 
 
 def _std_error(
-    samples: np.ndarray, fit: RegressionFit, failures: Counter[str]
+    samples: np.ndarray, fit: RegressionFit, failures: Counter[str], n_groups: int
 ) -> tuple[float, ...]:
-    """Resampling cannot see the noise of a row that fits itself, which the sandwich allows for."""
+    """Unlike the sandwich, resampling cannot see the noise of a row or group that fits itself."""
     drawn = np.ma.masked_invalid(samples)
     errors = np.ma.filled(drawn.std(axis=0, ddof=1), np.inf)
-    if drawn.count(axis=0).min() < (1 - _FRAGILE) * (len(samples) + failures.total()) and hasattr(
-        fit, "std_error"
-    ):
+    fragile = drawn.count(axis=0).min() < (1 - _FRAGILE) * (len(samples) + failures.total())
+    if n_groups:  # Resampling falls short of a variance by one group's share.
+        errors *= (n_groups / (n_groups - 1)) ** 0.5
+    if (fragile or n_groups) and hasattr(fit, "std_error"):
         errors = np.maximum(errors, to_numpy(fit.std_error))
     return tuple(errors.tolist())
 

@@ -3,10 +3,11 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from crm_xp._core.backends import Array
+from crm_xp._core.backends import Array, to_numpy
 from crm_xp._core.errors import InputError, muted
 from crm_xp._core.linalg.columns import take_rows
 from crm_xp._data.inputs.response import Response
@@ -38,8 +39,25 @@ class Resampler:
     estimated: tuple[bool, ...]
 
     def draw(self, seed: int) -> np.ndarray:
-        n = self.table.values.shape[0]
-        return np.random.default_rng(seed).integers(n, size=n)
+        """Rows, or the rows of whole groups. Copies of a group keep its code, and so one fold."""
+        n, rng = self.table.values.shape[0], np.random.default_rng(seed)
+        if not self.n_groups:
+            return rng.integers(n, size=n)
+        index, used = self._groups
+        copies = np.bincount(rng.choice(used, len(used)), minlength=n)
+        return np.repeat(np.arange(n), copies[index])
+
+    @property
+    def n_groups(self) -> int:
+        return 0 if self.response.groups is None else len(self._groups[1])
+
+    @cached_property
+    def _groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's group, and those with weight. They go by their first rows, not by labels."""
+        codes, weights = to_numpy(self.response.groups), self.response.weights
+        _, first, index = np.unique(codes, return_index=True, return_inverse=True)
+        index = first[index]
+        return index, np.unique(index if weights is None else index[to_numpy(weights) > 0])
 
     def refit(self, seed: int) -> Refit | str:
         """The fit to one resample, or the reason that there is none."""

@@ -64,6 +64,7 @@ class BootstrapResult(Stored):
     n_unconverged: int
     _stability: Array  # by feature
     _std_error: tuple[float, ...]
+    _n_groups: int = 0  # 0 if single rows were drawn
 
     @property
     def n_failed(self) -> int:
@@ -189,9 +190,10 @@ class BootstrapResult(Stored):
 
     @property
     def _inference(self) -> Inference:
-        """A standard error is no surer than the rows, or the resamples, behind it."""
+        """A standard error is no surer than the rows, the groups or the resamples behind it."""
         if isinstance(self.fit, PenalizedFit):
             raise NoStandardErrors("A penalised fit has no p-values: see selection_frequency.")
         rows = rows_used(self.fit) - sum(estimated_coefficients(self.fit))
+        rows = min(rows, self._n_groups - 1) if self._n_groups else rows
         freedom = max(min(rows, self.samples.shape[0] - 1), 1)
         return Inference(estimate_of(self.fit), np.array(self._std_error), freedom)

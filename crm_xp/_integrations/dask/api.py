@@ -21,6 +21,7 @@ def crm(
     y: Any,
     *,
     sample_weight: Any = None,
+    groups: Any = None,
     sample_size: int = 100_000,
     outlyingness_factor: float = 1.5,
     etas: Sequence[float] = ETAS,
@@ -58,6 +59,8 @@ def crm(
         the name of a column of ``X``.
     sample_weight : Dask array, Dask series or array of shape (n,), optional
         As in `crm_xp.crm`.
+    groups : Dask array, Dask series or array of shape (n,), or a column's name, optional
+        As in `crm_xp.crm`. A group may span partitions.
     sample_size : int, default 100_000
         The rows that the driver holds; at least 20 for each coefficient are taken. With no more
         rows than this in all, the fit is that of `crm_xp.crm`.
@@ -99,7 +102,7 @@ def crm(
         missing_values,
         bounds,
     )
-    with driving(regression, X, y, sample_weight, sample_size, settings) as driver:
+    with driving(regression, X, y, sample_weight, groups, sample_size, settings) as driver:
         return fit_crm(method, driver)
 
 
@@ -108,6 +111,7 @@ def conditional_regression(
     y: Any,
     *,
     sample_weight: Any = None,
+    groups: Any = None,
     sample_size: int = 100_000,
     false_alarms: float = 0.02,
     noise: str = "auto",
@@ -133,7 +137,7 @@ def conditional_regression(
     ----------
     X : Dask array or Dask data frame of shape (n, p)
     y : Dask array, Dask series or array of shape (n,)
-    sample_weight, sample_size, backend, device
+    sample_weight, groups, sample_size, backend, device
         As in `crm_xp.distributed.crm`.
     false_alarms, noise, fit_intercept, protect, tol, max_iter, missing_y, unseen_levels
         As in `crm_xp.conditional_regression`.
@@ -166,5 +170,5 @@ def conditional_regression(
         missing_values,
         bounds,
     )
-    with driving(regression, X, y, sample_weight, sample_size) as driver:
+    with driving(regression, X, y, sample_weight, groups, sample_size) as driver:
         return fit_conditional(method, driver)

@@ -62,7 +62,13 @@ class Driver:
 
 @contextmanager
 def driving(
-    run: Regression, X: Any, y: Any, weights: Any, size: int, settings: Settings | None = None
+    run: Regression,
+    X: Any,
+    y: Any,
+    weights: Any,
+    groups: Any,
+    size: int,
+    settings: Settings | None = None,
 ) -> Iterator[Driver]:
     """Draw a sample of ``size`` rows and count the others. ``settings`` are CRM's."""
     options, donors = run.method.scaling, settings.max_donors if settings else 0
@@ -72,7 +78,7 @@ def driving(
         HOST.computing(),
     ):
         announce("sampling")
-        source = open_source(X, y, weights, run)
+        source = open_source(X, y, weights, groups, run)
         n_coef = len(source.schema.features) + options.fit_intercept
         check_size(source.n_rows, n_coef)
         drawn, pool = draw_sample(source, max(size, _ROWS_PER_COEFFICIENT * n_coef), donors, rng)

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
+from operator import getitem
 from typing import Any
 
+import numpy as np
 from dask.task_spec import List, TaskRef
 
 from crm_xp._core.backends import Array, backend_of, single_thread
 from crm_xp._core.errors import InputError
+from crm_xp._data.inputs.groups import with_codes
 from crm_xp._data.inputs.response import read_response
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import as_vector, read_new_rows
@@ -32,12 +36,13 @@ class Partition:
     X: TaskRef
     y: Stretch
     weights: Stretch
+    groups: Stretch  # their codes
 
     @property
     def inputs(self) -> tuple[Any, ...]:
         """What `apply_to_partition` needs to read it."""
-        y, weights = self.y, self.weights
-        return self.rows, self.X, List(*y.pieces), y.parts, List(*weights.pieces), weights.parts
+        vectors = ((List(*own.pieces), own.parts) for own in (self.y, self.weights, self.groups))
+        return self.rows, self.X, *chain(*vectors)
 
 
 def apply_to_partition(
@@ -50,6 +55,8 @@ def apply_to_partition(
     y_parts: Sequence[slice],
     weights: Sequence[Any],
     weight_parts: Sequence[slice],
+    groups: Sequence[np.ndarray],
+    group_parts: Sequence[slice],
     *arguments: Any,
 ) -> Any:
     """``function(table, response, *arguments)``, in the task that reads them, to keep no copy."""
@@ -59,6 +66,9 @@ def apply_to_partition(
         table, _ = read_new_rows(X, schema, "its other partitions", rows.start)
         vectors = _join(y, y_parts, "y"), _join(weights, weight_parts, "sample_weight")
         response = read_response(*vectors, table, drop_missing)
+        if groups:
+            codes = np.concatenate(list(map(getitem, groups, group_parts)))
+            response = with_codes(response, codes, table)
     except InputError as error:
         raise type(error)(f"In the partition of rows {rows[0]} to {rows[-1]}: {error}") from None
     with single_thread():

@@ -9,6 +9,7 @@ from typing import Any
 from dask.task_spec import TaskRef
 
 from crm_xp._core.backends import move_like
+from crm_xp._core.linalg.groups import GroupSums
 
 from .graph import Graph
 from .source import Source
@@ -48,8 +49,10 @@ class Passes:
 
 def _add(a: Any, b: Any) -> Any:
     """The sum of two numbers or arrays, or of two dataclasses or tuples of them."""
+    if a is None:
+        return None
     if isinstance(a, tuple):
         return tuple(map(_add, a, b))
-    if is_dataclass(a) and not isinstance(a, type):
+    if is_dataclass(a) and not isinstance(a, type | GroupSums):
         return type(a)(*map(_add, vars(a).values(), vars(b).values()))
     return a + b

@@ -11,14 +11,17 @@ from typing import Any
 import dask.array as da
 import dask.dataframe as dd
 import narwhals.stable.v2 as nw
+import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import concat
 from dask.task_spec import TaskRef
 
+from crm_xp._core.backends import to_numpy
 from crm_xp._core.errors import InputError, InputTypeError
 from crm_xp._data.inputs.encoding import as_numbers, describe_column
 from crm_xp._data.inputs.frames import as_frame
-from crm_xp._data.inputs.response import response_name
+from crm_xp._data.inputs.groups import code_labels, list_labels, number_labels, read_groups
+from crm_xp._data.inputs.response import check_length, response_name
 from crm_xp._data.inputs.schema import Codes, Column, Schema
 from crm_xp._data.inputs.table import as_vector, check_shape
 from crm_xp._methods.pipeline import Regression
@@ -56,35 +59,83 @@ class Source:
         return graph.map(apply_to_partition, calls, function.__name__)
 
 
-def open_source(X: Any, y: Any, weights: Any, run: Regression) -> Source:
+def open_source(X: Any, y: Any, weights: Any, groups: Any, run: Regression) -> Source:
     """Learn the lengths of the partitions and the columns' levels, in at most one pass."""
     X, graph = check_predictors(X), Graph()
+    _check_one_response(X, y)
+    if groups is not None:
+        X, groups = _split_off_groups(X, groups)
     declared, y_codes = run.declared.split_off(y)
     if isinstance(y, str) and isinstance(X, dd.DataFrame) and y in X.columns:
         X, y = X.drop(columns=y), X[y]
         y = y.map_partitions(_without_codes, y_codes, meta=(y.name, float)) if y_codes else y
     vectors = {"y": y} | ({} if weights is None else {"sample_weight": weights})
     vectors = {name: _check_vector(vector, name) for name, vector in vectors.items()}
+    vectors |= {} if groups is None else {"groups": groups}
     framed = isinstance(X, dd.DataFrame)
     schema = Schema.of_names(X.columns.tolist()) if framed else Schema.unnamed(X.shape[1])
     schema, data = declared.added_to(schema), [X, *vectors.values()]
     pieces, census = _include(graph, data), graph.copy()
     labels = collect_labels(census, X, pieces[0]) if framed else None
     asked = [_lengths(census, *pair) for pair in zip(data, pieces, strict=True)]
-    labels, *found = census.compute(labels, *chain(*asked))
+    codes = (
+        None
+        if groups is None
+        else census.combine(_merge_groups, census.map(_find_groups, zip(pieces[-1])))
+    )
+    labels, codes, *found = census.compute(labels, codes, *chain(*asked))
+    if codes is not None:
+        pieces[-1] = graph.map(_code_groups, zip(pieces[-1], repeat(graph.share(codes))))
     lengths = [found[a:b] for a, b in pairwise([0, *accumulate(map(len, pieces))])]
     check_shape((n := sum(lengths[0]), X.shape[1]), "X")
     for name, own in zip(vectors, lengths[1:], strict=True):
-        if sum(own) != n:
-            raise InputError(
-                f"X has {n} rows but {name} has {sum(own)}: "
-                f"give {name} the same length, one value for each row."
-            )
+        check_length(name, sum(own), n)
     if framed:
         columns, intercept = describe_columns(X, schema, labels), run.method.scaling.fit_intercept
         schema = Schema.of_columns(columns, intercept, run.lenient, "pandas")
-    partitions, name = _partitions(pieces, lengths), response_name(getattr(y, "_meta", y))
+    partitions, name = (
+        _partitions(["X", *vectors], pieces, lengths),
+        response_name(getattr(y, "_meta", y)),
+    )
     return Source(X, graph, schema, run.drops_missing_y, lengths[0], partitions, name)
+
+
+def _check_one_response(X: Any, y: Any) -> None:
+    if isinstance(y, str) and "~" in y and y not in getattr(X, "columns", ()):
+        raise InputError(
+            f"Formulas such as {y!r} cannot be used on Dask. Build the terms with assign first, "
+            "keep only the columns of the model, and pass the response's name as y."
+        )
+    shape = getattr(y._meta if isinstance(y, dd.DataFrame | dd.Series) else y, "shape", ())
+    named = isinstance(y, list | tuple) and len(y) > 0 and isinstance(y[0], str)
+    if named or (len(shape) == 2 and shape[1] > 1):
+        raise InputError(
+            "On Dask, y must be one column, or its name as text: fit one column at a time. Only "
+            "the in-memory conditional_regression and penalized_regression take several responses."
+        )
+
+
+def _split_off_groups(X: Any, groups: Any) -> tuple[Any, Any]:
+    """X without the column that ``groups`` names, if it does, and the labels as a collection."""
+    columns = X.columns.tolist() if isinstance(X, dd.DataFrame) else []
+    if isinstance(groups, str) and groups in columns:
+        return X.drop(columns=groups), X[groups]
+    if isinstance(groups, da.Array | dd.Series | dd.DataFrame):
+        return X, _check_vector(groups, "groups")
+    codes = to_numpy(read_groups(groups, columns))
+    return X, da.from_array(np.where(codes < 0, np.nan, codes))
+
+
+def _find_groups(piece: Any) -> dict[Hashable, int]:
+    return number_labels(list_labels(piece))
+
+
+def _merge_groups(first: dict[Hashable, int], second: dict[Hashable, int]) -> dict[Hashable, int]:
+    return number_labels(first | second)
+
+
+def _code_groups(piece: Any, codes: dict[Hashable, int]) -> np.ndarray:
+    return code_labels(list_labels(piece), codes)
 
 
 def _without_codes(y: Any, codes: Codes) -> Any:
@@ -147,13 +198,16 @@ def _lengths(graph: Graph, data: Any, pieces: list[TaskRef]) -> Sequence[Any]:
     return data.chunks[0] if known else graph.map(len, zip(pieces))
 
 
-def _partitions(pieces: list[list[TaskRef]], lengths: list[list[int]]) -> list[Partition]:
-    """Each partition of X that has rows, with its stretches of y and of the weights."""
+def _partitions(
+    names: list[str], pieces: list[list[TaskRef]], lengths: list[list[int]]
+) -> list[Partition]:
+    """Each partition of X that has rows, with its stretches of y, the weights and the groups."""
     edges = [[0, *accumulate(own)] for own in lengths]
 
-    def stretch(vector: int, rows: range) -> Stretch:
-        if vector == len(pieces):
+    def stretch(name: str, rows: range) -> Stretch:
+        if name not in names:
             return Stretch()
+        vector = names.index(name)
         starts = edges[vector]
         spanned = range(bisect_right(starts, rows.start) - 1, bisect_left(starts, rows.stop))
         held = [j for j in spanned if lengths[vector][j]]
@@ -161,7 +215,8 @@ def _partitions(pieces: list[list[TaskRef]], lengths: list[list[int]]) -> list[P
         return Stretch([pieces[vector][j] for j in held], parts)
 
     spans = zip(pieces[0], (range(*ends) for ends in pairwise(edges[0])), strict=True)
-    return [Partition(rows, X, stretch(1, rows), stretch(2, rows)) for X, rows in spans if rows]
+    vectors = "y", "sample_weight", "groups"
+    return [Partition(rows, X, *map(stretch, vectors, repeat(rows))) for X, rows in spans if rows]
 
 
 @dataclass(frozen=True)

@@ -110,5 +110,5 @@ def filled_with(found: Findings, rows: StandardizedRows) -> Iterator[FilledRows]
     """The rows with their imputations in place for the duration, which saves a copy of them."""
     original = found.read(rows.design)
     rows.design = found.write(rows.design, found.values)
-    yield FilledRows(rows.design, rows.response, [found], rows.mass)
+    yield FilledRows(rows.design, rows.response, [found], rows.mass, rows.groups)
     rows.design = found.write(rows.design, original)

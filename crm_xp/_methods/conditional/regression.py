@@ -125,13 +125,14 @@ class FilledRows(Generic[Cells]):
     response: Array
     imputed: Sequence[Cells]
     mass: Array = None
+    groups: Array = None
 
     @classmethod
     def of(cls, rows: StandardizedRows, imputed: Sequence[Imputed]) -> "FilledRows[Imputed]":
         design = backend_of(rows.design).xp.asarray(rows.design, copy=True)
         for part in imputed:
             design = part.write(design)
-        return FilledRows(design, rows.response, imputed, rows.mass)
+        return FilledRows(design, rows.response, imputed, rows.mass, rows.groups)
 
     def fit(self, state: RegressionState) -> RowFit:
         backend = backend_of(self.response)
@@ -161,7 +162,9 @@ class FilledRows(Generic[Cells]):
 
     def sandwich(self, state: RegressionState, inverse_gram: Array) -> Sandwich:
         fit = self.fit(state)
-        return Sandwich.of(self.design, fit.residuals, self.mass, fit.score(), inverse_gram)
+        return Sandwich.of(
+            self.design, fit.residuals, self.mass, fit.score(), inverse_gram, self.groups
+        )
 
     def _spread_score(self, state: RegressionState, excess: Array) -> Array:
         """v grows with the slopes, so the size of an imputed row's residual tells of them."""

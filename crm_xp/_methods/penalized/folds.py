@@ -8,6 +8,7 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks
 from crm_xp._core.linalg.columns import take_columns
+from crm_xp._core.linalg.groups import GroupSums
 from crm_xp._core.linalg.products import cross_product, fitted_values, ratio_or_zero, weighted_sum
 from crm_xp._data.standardizing.rows import StandardizedRows
 
@@ -128,11 +129,25 @@ class Validation:
 
 
 def deal_folds(rows: StandardizedRows, rng: np.random.Generator) -> Array:
-    """Rows are dealt out in the order of y, so that each fold spans it.
+    """Rows, or whole groups, are dealt out in the order of y, so that each fold spans it."""
+    backend = backend_of(rows.design)
+    fold = (_rank_rows(rows, rng) if rows.groups is None else _rank_groups(rows)) % SETTINGS.n_folds
+    return backend.xp.astype(
+        fold == backend.arange(SETTINGS.n_folds + 1)[:, None], rows.response.dtype
+    )
 
-    Copies of a row, as from a bootstrap, stay together, or a held-out row would
-    be predicted from its own copy.
-    """
+
+def _rank_groups(rows: StandardizedRows) -> Array:
+    """By their mean y. Those with no weight come last, and so take no other's place."""
+    xp, y = backend_of(rows.design).xp, rows.response
+    used, index = rows.counted(xp.ones_like(y)), xp.unique_inverse(rows.groups).inverse_indices
+    sizes, totals = GroupSums.of(index, used, (y[:, None], used)).parts
+    means = xp.where(sizes > 0, totals / sizes, xp.inf)[:, 0]
+    return xp.take(xp.argsort(xp.argsort(means, stable=True)), index)
+
+
+def _rank_rows(rows: StandardizedRows, rng: np.random.Generator) -> Array:
+    """Copies of a row, as from a bootstrap, share a rank, or one would predict the other."""
     backend, y = backend_of(rows.design), rows.response
     xp, mixture = backend.xp, backend.asarray(rng.uniform(1, 2, rows.design.shape[1]), y.dtype)
     keys = collect_chunks(
@@ -143,7 +158,4 @@ def deal_folds(rows: StandardizedRows, rng: np.random.Generator) -> Array:
     order = xp.take(order, xp.argsort(xp.take(y, order), stable=True))
     keys, y = xp.take(keys, order), xp.take(y, order)
     new = xp.astype((keys[1:] != keys[:-1]) | (y[1:] != y[:-1]), order.dtype)
-    fold = (
-        xp.take(xp.cumulative_sum(new, include_initial=True), xp.argsort(order)) % SETTINGS.n_folds
-    )
-    return xp.astype(fold == backend.arange(SETTINGS.n_folds + 1)[:, None], y.dtype)
+    return xp.take(xp.cumulative_sum(new, include_initial=True), xp.argsort(order))

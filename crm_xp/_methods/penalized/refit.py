@@ -8,7 +8,8 @@ from math import log
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of
-from crm_xp._core.linalg.products import ratio_or_zero
+from crm_xp._core.linalg.groups import GroupSums
+from crm_xp._core.linalg.products import ratio_or_zero, weighted_sum
 from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._core.linalg.sums import NormalEquations
 
@@ -65,6 +66,20 @@ class Refits:
         return Candidate(
             self.only or float(self.alpha[-1]), self.coef, held_out[0, :], float(loss[0])
         )
+
+
+def independent_rows(n_rows: Array, folds: Folds, residuals: Array, groups: Array) -> Array:
+    """What ``n_rows`` in ``groups`` are worth to the criterion.
+
+    A false column's gain grows with the variance of its product with the residuals. That is larger
+    than for independent rows only as far as a group shares both its columns and its residuals.
+    """
+    if groups is None:
+        return n_rows
+    backend, pulls = backend_of(residuals), folds.weights[-1, :] * residuals
+    xp, (_, products) = backend.xp, GroupSums.of(groups, pulls, (folds.X, pulls)).parts
+    excess = ratio_or_zero(xp.sum(products**2), xp.sum(weighted_sum(folds.X**2, pulls**2)))
+    return n_rows / backend.clip(excess, low=1.0)
 
 
 def _least_squares(folds: Folds, chosen: Array) -> tuple[Array, Array]:

@@ -1,0 +1,76 @@
+"""Sums within groups of rows, and how much the groups can tell of each coefficient's error."""
+
+from dataclasses import dataclass
+
+from crm_xp._core.backends import Array, backend_of, map_chunks
+
+from .products import ratio_or_zero, row_dot
+
+
+@dataclass(frozen=True)
+class GroupSums:
+    """Only the groups that some rows hold are listed, so a partition's sums stay small."""
+
+    codes: Array  # (groups,)
+    parts: tuple[Array, ...]  # each (groups, k)
+
+    @classmethod
+    def of(cls, groups: Array, weights: Array, *terms: tuple[Array, Array]) -> "GroupSums":
+        """The sums of the ``weights``, and of each term: a matrix, and a factor for each row."""
+        codes, index = backend_of(groups).xp.unique_inverse(groups)
+        ones = backend_of(weights).xp.ones_like(weights)[:, None]
+        terms = ((ones, weights), *terms)
+        return cls(codes, tuple(_sum_within(index, codes.shape[0], *term) for term in terms))
+
+    def __add__(self, other: "GroupSums") -> "GroupSums":
+        xp = backend_of(self.codes).xp
+        codes = xp.concat([self.codes, other.codes])
+        weights, *rest = (xp.concat(pair) for pair in zip(self.parts, other.parts, strict=True))
+        ones = xp.ones_like(weights[:, 0])
+        return GroupSums.of(codes, weights[:, 0], *((part, ones) for part in rest))
+
+
+def _sum_within(index: Array, size: int, matrix: Array, factor: Array) -> Array:
+    backend, (n, d) = backend_of(matrix), matrix.shape
+    xp = backend.xp
+
+    def sums(columns: slice) -> Array:
+        values, k = matrix[:, columns] * factor[:, None], columns.stop - columns.start
+        cells = xp.reshape(index[:, None] * k + backend.arange(k), (-1,))
+        return xp.reshape(backend.sum_by_index(cells, xp.reshape(values, (-1,)), size * k), (-1, k))
+
+    return xp.concat(list(map_chunks(sums, matrix, width=2 * n, length=d)), axis=1)
+
+
+@dataclass(frozen=True)
+class GroupLeverage:
+    """How the groups bear on the coefficients. G is X'WX, and ``x' inv(G)`` a row's influence."""
+
+    weights: Array  # (groups, 1)
+    totals: Array  # (groups, d) of the rows, by their weights
+    squares: Array  # (groups, d) of their influences, likewise
+    inverse: Array  # of G
+    correction: float  # the factor that the covariance already has for a small sample
+
+    def support(self, origin: Array) -> tuple[Array, Array, Array]:
+        """For the fit at ``origin`` and each slope: what its error rests on.
+
+        That is the effective number of groups, the share of its variance that their residuals
+        still show, and that variance for independent rows of noise 1. The first two suppose that
+        a group's own effect is as large as a row's noise.
+        """
+        backend, influence = backend_of(origin), self.totals @ self.inverse
+        xp, of_mean = backend.xp, ratio_or_zero(row_dot(influence, self.totals), self.weights)
+        shared = xp.concat([(influence @ origin)[:, None], influence[:, 1:]], axis=1) ** 2
+        between = ratio_or_zero(shared, self.weights)
+        plain = xp.concat(
+            [(origin @ self.inverse @ origin)[None], xp.sum(self.squares[:, 1:], axis=0)]
+        )
+        # The squares at the origin are not known by group, so they are dealt out by weight.
+        first = (plain[0] - xp.sum(between[:, 0])) * self.weights / xp.sum(self.weights)
+        within = backend.clip(xp.concat([first, (self.squares - between)[:, 1:]], axis=1), low=0.0)
+        total = xp.sum(shared + between + within, axis=0)
+        shares = ratio_or_zero(shared + between + within, total)
+        fitted = (shared + between) * of_mean + within * ratio_or_zero(within, plain)
+        shown = 1 - ratio_or_zero(xp.sum(fitted, axis=0), total)
+        return 1 / xp.sum(shares**2, axis=0), shown, plain
