@@ -1,6 +1,7 @@
 """Rows that come in groups: clustered errors, whole folds and resamples, and the labels' forms."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._methods.penalized.folds import deal_folds
 from tests.helpers import host
+
+# The value that a whole school shares can look like a code for a missing cell.
+pytestmark = pytest.mark.filterwarnings("ignore:One value lies apart")
 
 MM, CRM, CONDITIONAL = crm_xp.mm_regression, crm_xp.crm, crm_xp.conditional_regression
 each_method = pytest.mark.parametrize("method", [MM, CRM, CONDITIONAL])
@@ -127,7 +131,7 @@ def test_a_group_with_no_weight_does_not_count(method, rng):
     fit = method(X, gappy, sample_weight=weights, groups=labels, missing_y="drop")
     expected = method(X[kept], y[kept], sample_weight=weights[kept], groups=school[kept])
     assert_allclose(fit.conf_int(), expected.conf_int(), atol=1e-3)
-    assert fit.summary().facts["Groups"] == "28"
+    assert re.search(r"Groups\W+28\b", str(fit.summary()))
 
 
 @pytest.mark.parametrize("method", [MM, crm_xp.lts_regression, crm_xp.penalized_regression])
@@ -171,7 +175,7 @@ def test_the_lasso_is_not_misled_by_replicates(rng):
     assert np.mean((lower < y[40:]) & (y[40:] < upper)) > 0.85
 
 
-@pytest.mark.parametrize("estimator", ["MMRegressor", "LTSRegressor"])
+@pytest.mark.parametrize("estimator", ["MMRegressor", "CRMRegressor"])
 def test_the_bootstrap_draws_whole_groups(estimator, rng):
     X, y, school = schools(rng, (20,) * 20)
     weights, estimator = 1.0 * (school > 0), getattr(crm_xp, estimator)()
@@ -195,7 +199,7 @@ def test_groups_may_span_partitions(name, rng):
         method(da.from_array(X, (300, 2)), y, groups=da.from_array(school, 170), **options),
     ):
         assert_allclose(fit.conf_int(), expected.conf_int(), atol=1e-3)
-        assert fit.summary().facts["Groups"] == "49"
+        assert re.search(r"Groups\W+49\b", str(fit.summary()))
     sampled = method(lazy, "y", groups="school", sample_size=400, **options)
     assert_allclose(sampled.std_error, expected.std_error, rtol=0.1)
 

@@ -72,5 +72,7 @@ class GroupLeverage:
         total = xp.sum(shared + between + within, axis=0)
         shares = ratio_or_zero(shared + between + within, total)
         fitted = (shared + between) * of_mean + within * ratio_or_zero(within, plain)
+        # A group that alone determines a coefficient hides all of its part, whatever its mean.
+        fitted = xp.maximum(fitted, shares * total * ratio_or_zero(between + within, plain))
         shown = 1 - ratio_or_zero(xp.sum(fitted, axis=0), total)
         return 1 / xp.sum(shares**2, axis=0), shown, plain

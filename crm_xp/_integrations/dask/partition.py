@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -67,7 +66,9 @@ def apply_to_partition(
         vectors = _join(y, y_parts, "y"), _join(weights, weight_parts, "sample_weight")
         response = read_response(*vectors, table, drop_missing)
         if groups:
-            codes = np.concatenate(list(map(getitem, groups, group_parts)))
+            codes = np.concatenate(
+                [own[part] for own, part in zip(groups, group_parts, strict=True)]
+            )
             response = with_codes(response, codes, table)
     except InputError as error:
         raise type(error)(f"In the partition of rows {rows[0]} to {rows[-1]}: {error}") from None

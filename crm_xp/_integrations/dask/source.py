@@ -106,7 +106,7 @@ def _check_one_response(X: Any, y: Any) -> None:
             f"Formulas such as {y!r} cannot be used on Dask. Build the terms with assign first, "
             "keep only the columns of the model, and pass the response's name as y."
         )
-    shape = getattr(y._meta if isinstance(y, dd.DataFrame | dd.Series) else y, "shape", ())
+    shape: Any = getattr(y._meta if isinstance(y, dd.DataFrame | dd.Series) else y, "shape", ())
     named = isinstance(y, list | tuple) and len(y) > 0 and isinstance(y[0], str)
     if named or (len(shape) == 2 and shape[1] > 1):
         raise InputError(

@@ -142,7 +142,7 @@ def _rank_groups(rows: StandardizedRows) -> Array:
     xp, y = backend_of(rows.design).xp, rows.response
     used, index = rows.counted(xp.ones_like(y)), xp.unique_inverse(rows.groups).inverse_indices
     sizes, totals = GroupSums.of(index, used, (y[:, None], used)).parts
-    means = xp.where(sizes > 0, totals / sizes, xp.inf)[:, 0]
+    means = xp.where(sizes > 0, totals / backend_of(y).clip(sizes, low=1.0), xp.inf)[:, 0]
     return xp.take(xp.argsort(xp.argsort(means, stable=True)), index)
 
 
