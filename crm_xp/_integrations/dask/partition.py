@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,9 @@ from dask.task_spec import List, TaskRef
 from crm_xp._core.backends import Array, backend_of, single_thread
 from crm_xp._core.errors import InputError
 from crm_xp._data.inputs.groups import with_codes
-from crm_xp._data.inputs.response import read_response
+from crm_xp._data.inputs.response import Response, read_response
 from crm_xp._data.inputs.schema import Schema
-from crm_xp._data.inputs.table import as_vector, read_new_rows
+from crm_xp._data.inputs.table import Table, as_vector, read_new_rows
 
 UNSTABLE = (
     "X or y gave other rows when it was read again. A fit reads them several times, so seed any "
@@ -37,11 +36,19 @@ class Partition:
     weights: Stretch
     groups: Stretch  # their codes
 
-    @property
-    def inputs(self) -> tuple[Any, ...]:
-        """What `apply_to_partition` needs to read it."""
-        vectors = ((List(*own.pieces), own.parts) for own in (self.y, self.weights, self.groups))
-        return self.rows, self.X, *chain(*vectors)
+    def call(
+        self, function: Callable[..., Any], schema: TaskRef, drop_missing: bool
+    ) -> tuple[Any, ...]:
+        """The arguments of `apply_to_partition`, up to the function's own.
+
+        Stored graphs fix their order, so the groups come by way of another function.
+        """
+        y, weights, groups = self.y, self.weights, self.groups
+        vectors = List(*y.pieces), y.parts, List(*weights.pieces), weights.parts
+        inputs = schema, drop_missing, self.rows, self.X, *vectors
+        if not groups.pieces:
+            return function, *inputs
+        return _apply_in_groups, *inputs, List(*groups.pieces), groups.parts, function
 
 
 def apply_to_partition(
@@ -54,8 +61,6 @@ def apply_to_partition(
     y_parts: Sequence[slice],
     weights: Sequence[Any],
     weight_parts: Sequence[slice],
-    groups: Sequence[np.ndarray],
-    group_parts: Sequence[slice],
     *arguments: Any,
 ) -> Any:
     """``function(table, response, *arguments)``, in the task that reads them, to keep no copy."""
@@ -65,15 +70,22 @@ def apply_to_partition(
         table, _ = read_new_rows(X, schema, "its other partitions", rows.start)
         vectors = _join(y, y_parts, "y"), _join(weights, weight_parts, "sample_weight")
         response = read_response(*vectors, table, drop_missing)
-        if groups:
-            codes = np.concatenate(
-                [own[part] for own, part in zip(groups, group_parts, strict=True)]
-            )
-            response = with_codes(response, codes, table)
     except InputError as error:
         raise type(error)(f"In the partition of rows {rows[0]} to {rows[-1]}: {error}") from None
     with single_thread():
         return function(table, response, *arguments)
+
+
+def _apply_in_groups(
+    table: Table,
+    response: Response,
+    pieces: Sequence[np.ndarray],
+    parts: Sequence[slice],
+    function: Callable[..., Any],
+    *arguments: Any,
+) -> Any:
+    codes = np.concatenate([piece[part] for piece, part in zip(pieces, parts, strict=True)])
+    return function(table, with_codes(response, codes, table), *arguments)
 
 
 def _join(pieces: Sequence[Any], parts: Sequence[slice], name: str) -> Array:

@@ -53,7 +53,7 @@ class Source:
         """Add the task ``function(table, response, *its_arguments)`` for each partition."""
         schema, pairs = graph.share(self.schema), zip(self.partitions, arguments, strict=False)
         calls = (
-            (function, schema, self.drop_missing, *partition.inputs, *more)
+            (*partition.call(function, schema, self.drop_missing), *more)
             for partition, more in pairs
         )
         return graph.map(apply_to_partition, calls, function.__name__)
