@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from dask.task_spec import List, TaskRef
 
 from crm_xp._core.backends import Array, backend_of, single_thread
 from crm_xp._core.errors import InputError
-from crm_xp._data.inputs.response import read_response
+from crm_xp._data.inputs.groups import with_codes
+from crm_xp._data.inputs.response import Response, read_response
 from crm_xp._data.inputs.schema import Schema
-from crm_xp._data.inputs.table import as_vector, read_new_rows
+from crm_xp._data.inputs.table import Table, as_vector, read_new_rows
 
 UNSTABLE = (
     "X or y gave other rows when it was read again. A fit reads them several times, so seed any "
@@ -32,12 +34,21 @@ class Partition:
     X: TaskRef
     y: Stretch
     weights: Stretch
+    groups: Stretch  # their codes
 
-    @property
-    def inputs(self) -> tuple[Any, ...]:
-        """What `apply_to_partition` needs to read it."""
-        y, weights = self.y, self.weights
-        return self.rows, self.X, List(*y.pieces), y.parts, List(*weights.pieces), weights.parts
+    def call(
+        self, function: Callable[..., Any], schema: TaskRef, drop_missing: bool
+    ) -> tuple[Any, ...]:
+        """The arguments of `apply_to_partition`, up to the function's own.
+
+        Stored graphs fix their order, so the groups come by way of another function.
+        """
+        y, weights, groups = self.y, self.weights, self.groups
+        vectors = List(*y.pieces), y.parts, List(*weights.pieces), weights.parts
+        inputs = schema, drop_missing, self.rows, self.X, *vectors
+        if not groups.pieces:
+            return function, *inputs
+        return _apply_in_groups, *inputs, List(*groups.pieces), groups.parts, function
 
 
 def apply_to_partition(
@@ -63,6 +74,18 @@ def apply_to_partition(
         raise type(error)(f"In the partition of rows {rows[0]} to {rows[-1]}: {error}") from None
     with single_thread():
         return function(table, response, *arguments)
+
+
+def _apply_in_groups(
+    table: Table,
+    response: Response,
+    pieces: Sequence[np.ndarray],
+    parts: Sequence[slice],
+    function: Callable[..., Any],
+    *arguments: Any,
+) -> Any:
+    codes = np.concatenate([piece[part] for piece, part in zip(pieces, parts, strict=True)])
+    return function(table, with_codes(response, codes, table), *arguments)
 
 
 def _join(pieces: Sequence[Any], parts: Sequence[slice], name: str) -> Array:
