@@ -209,8 +209,8 @@ class RegressionFit(Learned):
     def _inference(self) -> Inference:
         if self._uncertainty is None or self._no_errors:
             raise NoStandardErrors(self._no_errors)
-        errors, freedom = np.array(self._uncertainty.std_error), self._uncertainty.freedom
-        return Inference(estimate_of(self), errors, freedom)
+        errors, own = np.array(self._uncertainty.std_error), self._uncertainty.coef_freedom
+        return Inference(estimate_of(self), errors, own or self._uncertainty.freedom)
 
     def _linear(self, X: Array) -> Array:
         # The product makes a new array: one made in torch's inference mode cannot join a graph.
@@ -318,8 +318,10 @@ class RegressionFit(Learned):
             for c, _ in self._schema.dummies()
             if c.baseline and self._schema.terms is None
         ]
+        n_groups = self._uncertainty.n_groups if self._uncertainty else 0
         return (
             ({"Baseline levels": ", ".join(baselines)} if baselines else {})
+            | ({"Groups": f"{n_groups:,}"} if n_groups else {})
             | {
                 "Rows": f"{self._n_rows:,}"
                 + f", and {self._n_left_out:,} left out" * (self._n_left_out > 0),

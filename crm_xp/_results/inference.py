@@ -28,7 +28,7 @@ class Inference:
 
     estimate: np.ndarray
     std_error: np.ndarray
-    freedom: int
+    freedom: int | tuple[float, ...]  # or each coefficient's own
 
     @property
     def t_values(self) -> np.ndarray:
@@ -41,7 +41,8 @@ class Inference:
 
     def intervals(self, level: float) -> np.ndarray:
         tails = 0.5 + np.array([-0.5, 0.5]) * check_level(level)
-        return self.estimate[:, None] + np.outer(self.std_error, stdtrit(self.freedom, tails))
+        quantiles = stdtrit(np.reshape(self.freedom, (-1, 1)), tails)
+        return self.estimate[:, None] + self.std_error[:, None] * quantiles
 
     def columns(self, level: float) -> dict[str, np.ndarray]:
         lower, upper = self.intervals(level).T

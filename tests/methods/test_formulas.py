@@ -217,3 +217,14 @@ def test_the_manuals_nutrients_example_gives_the_papers_table(monkeypatch):
     exec(example, names := {"pd": pd, "crm_xp": crm_xp})
     published = [-33.73173, 3.62970, 0.98341, 3.78561, 0.05336, -0.10999]
     assert_allclose(names["fit"].coefficients()["coef"], published, atol=1e-5)
+
+
+def test_groups_are_left_out_of_the_dot(rng):
+    table = houses(rng).assign(street=np.arange(800) // 20)
+    table["price"] *= np.exp(rng.normal(0, 0.3, 40)[table.street])
+    formula = "np.log(price) ~ . + I(area**2) + rooms:city"
+    fit = conditional_regression(table, formula, groups="street")
+    assert "street" not in fit.feature_names
+    assert re.search(r"Groups:\s+40", str(fit.summary()))
+    several = conditional_regression(table, ["price", "age"], groups="street", noise="heavy")
+    assert re.search(r"Groups:\s+40", str(several[1].summary()))

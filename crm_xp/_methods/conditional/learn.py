@@ -106,7 +106,7 @@ class _Variances:
 
 def filled_rows(rows: StandardizedRows, effects: Effects, kept: Array = None) -> FilledRows:
     every: Any = _Variances(effects, backend_of(rows.design).arange(rows.design.shape[0]), kept)
-    return FilledRows(rows.design, rows.response, [every], rows.mass)
+    return FilledRows(rows.design, rows.response, [every], rows.mass, rows.groups)
 
 
 def learn_on_cleaned(

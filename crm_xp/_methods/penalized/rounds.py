@@ -16,7 +16,7 @@ from crm_xp._methods.conditional.regression import RegressionState, RowFit
 
 from .folds import Candidate, Folds, Validation
 from .path import Path, Penalty, follow_path
-from .refit import Refits
+from .refit import Refits, independent_rows
 from .ridge import leverages
 from .settings import SETTINGS
 
@@ -75,6 +75,7 @@ class Rounds:
         refits = None
         if refit is not False:
             n_rows = xp.sum(validation.counts * (1 - self.left_out), axis=1)
+            n_rows = independent_rows(n_rows, folds, best.held_out, self.problem.rows.groups)
             refits = Refits(folds, n_rows, self.penalty.alpha)
         path = follow_path(folds, self.penalty, validation, SETTINGS.fine_ratio, refits)
         # The refit's criterion assumes equal noise, and gets no margin where that fails.
