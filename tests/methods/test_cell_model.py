@@ -57,6 +57,25 @@ def test_conditioning_equals_row_by_row(xp, seed, d):
     assert_allclose(host(batch.uncertainty()), uncertainty, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_crowded_row_is_exact_where_it_may_be_flagged_whatever_its_chunk(xp, rng):
+    p, lags = 300, np.abs(np.subtract.outer(np.arange(300), np.arange(300)))
+    covariance = 0.95**lags
+    z = rng.multivariate_normal(np.zeros(p), covariance, 3)
+    cells = np.zeros((3, p), dtype=bool)
+    cells[0, 20:60], cells[1, [7, 8]] = True, True
+    z[0, 19] += 2.5  # beside the gap, so that its variance is twice as large as P alone says
+    precision = xp(np.linalg.inv(covariance))
+    together = [host(a) for a in Conditioned(xp(z), xp(cells), precision).leave_one_out()]
+    mean, variance, _ = given_rest(
+        z[0], covariance, np.arange(p) == 19, ~cells[0] & (np.arange(p) != 19)
+    )
+    assert_allclose([a[0, 19] for a in together], [z[0, 19] - mean.item(), variance.item()])
+    for i in range(3):
+        alone = Conditioned(xp(z[i : i + 1]), xp(cells[i : i + 1]), precision).leave_one_out()
+        assert_allclose([host(a)[0] for a in alone], [a[i] for a in together], atol=1e-9)
+
+
 def given_rest(z, covariance, target, known):
     """The conditional mean and covariance of the target cells, and the known ones' distance."""
     inverse, across = np.linalg.inv(covariance[known][:, known]), covariance[target][:, known]

@@ -52,11 +52,16 @@ def current_budget() -> float | None:
     return _budget.get()
 
 
-def cut(like: Array, length: int, width: int) -> list[slice]:
-    """Even slices of ``length`` items, each of which takes ``width`` numbers of temporary space."""
+def cut(like: Array, length: int, width: int, least_numbers: int = 0) -> list[slice]:
+    """Even slices of ``length`` items, each of which takes ``width`` numbers of temporary space.
+
+    A chunk may take ``least_numbers`` even if that exceeds the cache, unless a budget is set.
+    """
     backend, budget = backend_of(like), _budget.get()
     n_bytes = backend.chunk_bytes() if budget is None else int(budget) // _TEMPORARIES
     longest = max(1, n_bytes // (max(width, 1) * backend.xp.finfo(like.dtype).bits // 8))
+    if budget is None and backend.on_host:
+        longest = max(longest, least_numbers // max(width, 1))
     count = max(1, -(-length // longest))
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 

@@ -15,6 +15,9 @@ Result = TypeVar("Result")
 #: Rows that fit in one chunk are parted only if that divides their arithmetic by this much, and
 #: saves this many multiplications. A further chunk costs hundreds of operations on a GPU.
 _LEAST_GAIN, _LEAST_SAVING = 4, 2**24
+#: A row is crowded if it has over this many unknown cells, among at least this many columns. Its
+#: k rows of P are then not gathered, and only this many of its cells get their exact variance.
+_CROWDED, _MANY_COLUMNS, _EXACT_CELLS = 8, 256, 24
 
 
 class Conditioned:
@@ -45,6 +48,10 @@ class Conditioned:
 
     def times_precision(self, listed: Array) -> Array:
         """``P v``, for vectors that are ``listed`` at the rows' cells and 0 elsewhere."""
+        if _is_crowded(self.lists.width, self.z.shape[1]):
+            return (
+                self.lists.place(listed, backend_of(listed).xp.zeros_like(self.z)) @ self.precision
+            )
         if self.lists.width == 1:
             return listed * self.links[:, 0, :]
         return (listed[:, None, :] @ self.links)[:, 0, :]
@@ -66,15 +73,36 @@ class Conditioned:
         xp, diagonal = backend_of(self.z).xp, backend_of(self.z).xp.linalg.diagonal(self.precision)
         if self.complete:
             return self.pull / diagonal, xp.broadcast_to(1 / diagonal, self.z.shape)
-        links = self.links
-        shared = self.covariance * links if self.lists.width == 1 else self.covariance @ links
         # The precision of a known cell is P_jj - P_jC V P_Cj, of which rounding leaves eps P_jj.
-        precision = diagonal - xp.sum(shared * links, axis=1)
+        crowded = _is_crowded(self.lists.width, self.z.shape[1])
+        precision = diagonal - (
+            self._lost_if_crowded() if crowded else _lost(self.covariance, self.links)
+        )
         least = float(xp.finfo(diagonal.dtype).eps) * diagonal
         variance = xp.reciprocal(xp.maximum(precision, least))
         variance = self.lists.place(xp.linalg.diagonal(self.covariance), variance)
         # The first term is 0 at a known cell, and the second at an unknown one.
         return (self.z - self.filled) + self.pull * variance, variance
+
+    def _lost_if_crowded(self) -> Array:
+        """``P_jC V P_Cj`` takes k² for each cell, and matters only for those that may be flagged.
+
+        So it is exact for the largest residuals, and for the others takes V to be diagonal.
+        """
+        backend, P, lists = backend_of(self.z), self.precision, self.lists
+        xp, diagonal, p = backend.xp, backend.xp.linalg.diagonal(P), P.shape[0]
+        rough = xp.astype(self.cells, P.dtype) / diagonal @ (P * P)
+        size = xp.where(
+            self.cells, -1.0, self.pull**2 / xp.maximum(diagonal - rough, diagonal / 1e3)
+        )
+        largest = size > backend.kth_smallest(size, p - 1 - _EXACT_CELLS)[:, None]
+        chosen = lists.like(largest, _EXACT_CELLS)
+        exact = _lost(self.covariance, lists.across(P, chosen))
+        lost = chosen.place(exact, xp.minimum(rough, diagonal / 2))
+        # A row's answer must not depend on whether others in its chunk are crowded.
+        first = CellLists(lists.columns[:, :_CROWDED], lists.real[:, :_CROWDED], None)
+        few = _lost(self.covariance[:, :_CROWDED, :_CROWDED], first.rows_of(P))
+        return xp.where(xp.count_nonzero(lists.real, axis=1, keepdims=True) > _CROWDED, lost, few)
 
     def slopes(self, column: Array) -> Array:
         """``-V P_C``: how the mean of one unknown cell of each row moves with each known cell."""
@@ -86,6 +114,23 @@ class Conditioned:
     def uncertainty(self) -> Array:
         """The sum of the conditional covariances, each placed at its row's cells."""
         return self.lists.sum_blocks(self.covariance, self.z.shape[1])
+
+
+def _is_crowded(k: int, p: int) -> bool:
+    return k > _CROWDED and p >= _MANY_COLUMNS
+
+
+def _lost(covariance: Array, links: Array) -> Array:
+    shared = covariance * links if links.shape[1] == 1 else covariance @ links
+    return backend_of(links).xp.sum(shared * links, axis=1)
+
+
+def row_chunks(like: Array, n: int, k: int, copies: int = 3) -> list[slice]:
+    """For ``n`` rows with up to ``k`` unknown cells. Each chunk reads all of P, so in a table of
+    many columns it holds at least as many numbers as that."""
+    p = like.shape[1]
+    width = (copies + _CROWDED) * p + 2 * k * k if _is_crowded(k, p) else (copies + k) * p
+    return cut(like, n, width, least_numbers=p * p)
 
 
 def map_like_rows(
@@ -102,14 +147,14 @@ def map_like_rows(
         return iter(())
     p, counts = cells.shape[1], take(xp.count_nonzero(cells, axis=1), rows)
     classes = _classes(counts, p)
-    if len(cut(like, rows.shape[0], (copies + classes[-1][0]) * p)) == 1:
+    if len(row_chunks(like, rows.shape[0], classes[-1][0], copies)) == 1:
         classes = _worth_parting(classes, p)
         if len(classes) == 1:
             return iter([(rows, work(rows))])
     rows, chunks, start = take(rows, xp.argsort(counts, stable=True)), [], 0
     for limit, end in classes:
         group = rows[start:end]
-        chunks += [xp.sort(group[part]) for part in cut(like, end - start, (copies + limit) * p)]
+        chunks += [xp.sort(group[part]) for part in row_chunks(like, end - start, limit, copies)]
         start = end
     return zip(chunks, backend.map(work, chunks), strict=True)
 

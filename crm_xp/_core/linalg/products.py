@@ -5,8 +5,7 @@ from operator import add
 
 from crm_xp._core.backends import Array, backend_of, cut, sum_chunks
 
-# A chunk of fewer rows than this spends its time adding results, not multiplying.
-_WIDEST = 512
+_WIDEST = 512  # columns, from which a chunk of a cross-product is made longer
 
 
 def cross_product(X: Array, weights: Array, origin: Array | None = None) -> Array:
@@ -18,7 +17,13 @@ def cross_product(X: Array, weights: Array, origin: Array | None = None) -> Arra
         block = block * backend.xp.sqrt(weights[rows, None])
         return backend.product(block.T, block)  # NumPy sees the symmetry and does half the work.
 
-    return sum_chunks(chunk, X, width=min(X.shape[1], _WIDEST))
+    return sum_chunks(chunk, X, width=_width(X))
+
+
+def _width(X: Array) -> int:
+    """A chunk of fewer rows than columns spends its time adding results, not multiplying."""
+    p = X.shape[1]
+    return min(p, _WIDEST**2 // max(p, 1))
 
 
 def sparse_cross_product(X: Array, weights: Array) -> Array:
@@ -29,7 +34,7 @@ def sparse_cross_product(X: Array, weights: Array) -> Array:
     def chunk(some: slice) -> Array:
         return cross_product(*(backend.take_rows(a, rows[some]) for a in (X, weights)))
 
-    return sum_chunks(chunk, X, length=rows.shape[0], width=min(X.shape[1], _WIDEST))
+    return sum_chunks(chunk, X, length=rows.shape[0], width=_width(X))
 
 
 def fitted_values(X: Array, coef: Array) -> Array:

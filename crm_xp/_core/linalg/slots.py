@@ -32,6 +32,9 @@ class Slots(CellLists):
     def is_empty(self) -> bool:
         return False
 
+    def like(self, chosen: Array, most: int) -> "Slots":
+        return Slots.at_most(most, chosen)
+
     def without(self, cells: Array) -> "Slots":
         real = self.real & ~backend_of(cells).take_along(cells, self.columns)
         return replace(self, real=real, listed=self.listed & ~cells)

@@ -57,6 +57,17 @@ class CellLists:
         real = self.real & ~backend.take_along(cells, self.columns)
         return CellLists(self.columns, real, keep_rows(~cells[row, column], *self.cells))
 
+    def like(self, chosen: Array, most: int) -> "CellLists":
+        """Lists of this kind for other cells, of which no row has over ``most``."""
+        return CellLists.of(chosen)
+
+    def across(self, matrix: Array, other: "CellLists") -> Array:
+        """Each row's block of ``matrix`` at its own and the ``other`` ones; 0 on its padding."""
+        xp = backend_of(matrix).xp
+        flat = self.columns[:, :, None] * matrix.shape[1] + other.columns[:, None, :]
+        blocks = take(xp.reshape(matrix, (-1,)), xp.reshape(flat, (-1,)))
+        return xp.where(self.real[:, :, None], xp.reshape(blocks, flat.shape), 0.0)
+
     def pick(self, values: Array) -> Array:
         """Each row's ``values`` at its cells, with zeros on the padding."""
         backend = backend_of(values)
@@ -79,10 +90,11 @@ class CellLists:
 
     def rows_of(self, matrix: Array) -> Array:
         """The rows of ``matrix`` at each row's cells, with zeros on the padding."""
-        xp, n = backend_of(matrix).xp, matrix.shape[0]
-        padded = xp.concat([matrix, xp.zeros_like(matrix[:1, :])])
-        rows = take(padded, xp.reshape(xp.where(self.real, self.columns, n), (-1,)))
-        return xp.reshape(rows, (*self.columns.shape, matrix.shape[1]))
+        xp = backend_of(matrix).xp
+        rows = take(matrix, xp.reshape(self.columns, (-1,)))
+        rows = xp.reshape(rows, (*self.columns.shape, matrix.shape[1]))
+        rows *= xp.astype(self.real, matrix.dtype)[..., None]
+        return rows
 
     def inverse_blocks(self, matrix: Array) -> Array:
         """The inverse of each row's block of ``matrix``."""

@@ -72,7 +72,9 @@ def learn_cells(
             model = replace(model, further_share=model.bad_share)
         if last:
             break
-    trends = Trends.learn(X, model.rows.marginals.forward(X), gaps | flagged)
+    some = _rows_for_structure(X)
+    z = model.rows.marginals.forward(X[some, :])
+    trends = Trends.learn(X[some, :], z, (gaps | flagged)[some, :])
     faults = _learn_faults(model, X, gaps, explained, units) if use.named_faults else None
     doubtful = _doubtful_columns(model, outlying & ~flagged)
     return replace(model, trends=trends, doubtful=doubtful, faults=faults), odds
@@ -144,6 +146,7 @@ def _learn_structure(
     def measure(row: Row) -> tuple[Array, ...]:
         return *row.residuals, model.log_good(row)
 
+    X, gaps, outlying = (table[_rows_for_structure(X), :] for table in (X, gaps, outlying))
     xp, z = backend_of(X).xp, model.rows.marginals.forward(X)
     residual, sd, log_good = _by_row(measure, model.rows, X, gaps | outlying)
     z = xp.where(gaps, 0.0, z)
@@ -211,15 +214,24 @@ def _with_light_tails(
 
 def _in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) -> Array:
     """A group must enter the scatter early, so that the model can learn what sets it apart."""
-    xp = backend_of(X).xp
-    if int(xp.max(xp.count_nonzero(outlying, axis=0))) < SETTINGS.fewest_in_group:
+    xp, some = backend_of(X).xp, _rows_for_structure(X)
+    if int(xp.max(xp.count_nonzero(outlying[some, :], axis=0))) < SETTINGS.fewest_in_group:
         return outlying & False
-    (residual,) = _by_row(lambda row: row.residuals[:1], model.rows, X, gaps | outlying)
-    z = xp.where(gaps, 0.0, model.rows.marginals.forward(X))
-    groups = Groups.learn(z, residual, outlying)
-    if groups is None:
+
+    def measure(rows: slice) -> tuple[Array, Array]:
+        unknown = (gaps | outlying)[rows, :]
+        (residual,) = _by_row(lambda row: row.residuals[:1], model.rows, X[rows, :], unknown)
+        return xp.where(gaps[rows, :], 0.0, model.rows.marginals.forward(X[rows, :])), residual
+
+    z, residual = measure(some)
+    if (groups := Groups.learn(z, residual, outlying[some, :])) is None:
         return outlying & False
+    z, residual = (z, residual) if some.step == 1 else measure(slice(None))
     return outlying & (groups.density(X, z, residual) > model.bad_share * xp.exp(log_bad(z)))
+
+
+def _rows_for_structure(X: Array) -> slice:
+    return slice(None, None, -(-X.shape[0] * X.shape[1] // SETTINGS.structure_cells))
 
 
 def first_rows(marginals: Marginals, X: Array, unknown: Array, dof: float = NORMAL_DOF) -> RowModel:
@@ -238,17 +250,24 @@ def update_rows(
     """One EM step for the mean and scatter of a multivariate t, by default with the last ridge."""
     backend, p, ridge = backend_of(X), X.shape[1], ridge or SETTINGS.heavy_tail_ridges[-1]
 
-    def expect(some: Array) -> tuple[Array, Array]:
+    def expect(some: Array) -> tuple[Array, Array, Array | float]:
         row = Row.at(model, X, unknown, some)
         means, covariance = sharpen(row, some) if sharpen else (row.means, row.covariance)
-        weights = 1 / row.inflation
         filled = row.lists.place(means, row.filled) + model.scatter.mean
-        return Moments.of(filled, weights).products, row.lists.sum_blocks(covariance, p)
+        return (
+            filled,
+            1 / row.inflation,
+            0.0 if row.complete else row.lists.sum_blocks(covariance, p),
+        )
 
-    products = unseen = 0.0
-    for _, sums in map_like_rows(expect, backend.arange(X.shape[0]), unknown, X):
-        products, unseen = products + sums[0], unseen + sums[1]
-    scatter = _scatter(model.marginals, Moments(products), unseen, ridge)
+    # One product of all rows is much faster than one for each chunk.
+    filled, weights, unseen = backend.xp.empty_like(X), backend.xp.empty_like(X[:, 0]), 0.0
+    for some, parts in map_like_rows(expect, backend.arange(X.shape[0]), unknown, X):
+        filled, weights = (
+            backend.put_rows(a, some, b) for a, b in zip((filled, weights), parts[:2], strict=True)
+        )
+        unseen = unseen + parts[2]
+    scatter = _scatter(model.marginals, Moments.of(filled, weights), unseen, ridge)
     return RowModel.of(model.marginals, scatter, model.dof, X.shape[0], model.discrete_columns)
 
 

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks
 from crm_xp._core.linalg.columns import keep_rows
-from crm_xp._core.linalg.conditioning import map_like_rows
+from crm_xp._core.linalg.conditioning import map_like_rows, row_chunks
 from crm_xp._core.linalg.slots import Slots
 from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._format import stored_as
@@ -52,7 +52,8 @@ def doubtful_rows(
         pair = xp.count_nonzero(xp.abs(row.mapped) > _suspect_size(X.shape[1]), axis=1) > 1
         return xp.where(pair, xp.inf, model.odds_bound(row, allowance))
 
-    return xp.nonzero(certain | ~(collect_chunks(bound, X, width=4 * X.shape[1]) + gain < 0))[0]
+    bounds = xp.concat(list(backend_of(X).map(bound, row_chunks(X, X.shape[0], 1))))
+    return xp.nonzero(certain | ~(bounds + gain < 0))[0]
 
 
 def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | None = None) -> Array:
