@@ -47,7 +47,7 @@ if _TYPE_CHECKING:
         PenalizedRegressor,
     )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Backend",

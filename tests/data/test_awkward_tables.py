@@ -284,7 +284,7 @@ REFUSALS = {
     "X has no columns": lambda X, y: (X[:, :0], y),
     "X has 300 rows but y has 299": lambda X, y: (X, y[1:]),
     "X must be 2-dimensional.*reshape": lambda X, y: (X[:, 0], y),
-    "y must be a vector": lambda X, y: (X, X),
+    "y must be a vector": lambda X, y: (X, X[..., None]),
     "Complex.*real part": lambda X, y: (X.astype(np.complex64), y),
     "7 rows .* for 7 coefficients": lambda X, y: (X[:7], y[:7]),
 }

@@ -87,7 +87,7 @@ def test_common_slips_get_their_own_messages(table):
     padded = X.join(y).reindex([*X.index, "end", "more"])
     for arguments, message in [
         (("cost ~ a + b", X), "formulas"),
-        ((X, "cost ~ a"), "Formulas"),
+        ((X, "cost ~ a"), "formula names 'cost'"),
         ((X, "price"), r"one of \['a'"),
         ((X["a"], y), "to_frame"),
         ((padded, "cost"), "last 2 rows"),

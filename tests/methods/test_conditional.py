@@ -228,7 +228,7 @@ def test_one_step_is_weighted_least_squares(rng):
     y, unknown = X @ coef + rng.standard_t(2, 60), rng.random((60, 3)) < 0.2
     blocks = np.cov(rng.normal(size=(3, 9)))
     lists = CellLists.of(unknown)
-    imputed = Imputed(np.arange(60), lists, lists.pick(X[:, 1:]), lists.blocks(blocks))
+    imputed = Imputed(np.arange(60), lists, lists.pick(X[:, 1:]), lists.blocks(blocks), None)
     line = RegressionState(coef, 1.3, 0.0, np.arange(4), largest_slope=1e12)
     step = line.improved(FilledRows(X, y, [imputed]).sums(line))[0]
     variance = 1.3**2 + np.array([(coef[1:] * c) @ blocks @ (coef[1:] * c) for c in unknown])

@@ -125,10 +125,9 @@ def _lost(covariance: Array, links: Array) -> Array:
     return backend_of(links).xp.sum(shared * links, axis=1)
 
 
-def row_chunks(like: Array, n: int, k: int, copies: int = 3) -> list[slice]:
+def row_chunks(like: Array, n: int, p: int, k: int, copies: int = 3) -> list[slice]:
     """For ``n`` rows with up to ``k`` unknown cells. Each chunk reads all of P, so in a table of
     many columns it holds at least as many numbers as that."""
-    p = like.shape[1]
     width = (copies + _CROWDED) * p + 2 * k * k if _is_crowded(k, p) else (copies + k) * p
     return cut(like, n, width, least_numbers=p * p)
 
@@ -147,14 +146,14 @@ def map_like_rows(
         return iter(())
     p, counts = cells.shape[1], take(xp.count_nonzero(cells, axis=1), rows)
     classes = _classes(counts, p)
-    if len(row_chunks(like, rows.shape[0], classes[-1][0], copies)) == 1:
+    if len(row_chunks(like, rows.shape[0], p, classes[-1][0], copies)) == 1:
         classes = _worth_parting(classes, p)
         if len(classes) == 1:
             return iter([(rows, work(rows))])
     rows, chunks, start = take(rows, xp.argsort(counts, stable=True)), [], 0
     for limit, end in classes:
         group = rows[start:end]
-        chunks += [xp.sort(group[part]) for part in row_chunks(like, end - start, limit, copies)]
+        chunks += [xp.sort(group[part]) for part in row_chunks(like, end - start, p, limit, copies)]
         start = end
     return zip(chunks, backend.map(work, chunks), strict=True)
 

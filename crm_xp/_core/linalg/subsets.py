@@ -79,8 +79,7 @@ class CellLists:
 
     def at_columns(self, vector: Array) -> Array:
         """As `look_up`, with any of its values on the padding."""
-        xp = backend_of(vector).xp
-        return xp.reshape(take(vector, xp.reshape(self.columns, (-1,))), self.columns.shape)
+        return vector[self.columns]
 
     def place(self, values: Array, into: Array) -> Array:
         """The inverse of `pick`: ``into`` with the listed ``values``, perhaps in place."""

@@ -49,7 +49,7 @@ def split_off_response(X: Any, y: Any) -> tuple[Any, Any]:
         columns = f", one of {frame.columns[:20]}" if isinstance(frame, nw.DataFrame) else ""
         raise InputError(
             f"y is the text {y!r}. Pass the response itself, or the name of a column of a data "
-            f"frame X{columns}." + " Formulas are not read." * ("~" in y)
+            f"frame X{columns}; or a formula with a ~."
         )
     return frame.drop(y).to_native(), frame[y].to_native()
 

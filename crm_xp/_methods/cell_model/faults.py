@@ -124,7 +124,7 @@ class Faults:
         by_factor, undone = own._factor_densities(x, expected)
         as_code = xp.where(_is_zero(x, own.zero), own.zero_density, 0.0)
         worst = xp.argmax(xp.where(cells.judged, cells.odds, -xp.inf), axis=1, keepdims=True)
-        by_swap, unswapped, partner, swapped = self._swap_density(cells, worst)
+        by_swap, unswapped, partner, swapped = self._swap_density(cells, worst, lists)
         others = xp.stack([as_code, xp.where(lists.columns == worst, by_swap, 0.0)])
         ratios = xp.concat([by_factor, others]) / _bad_density(x, expected.marginals)
         ratios = xp.concat([backend.finite_or_zero(ratios), xp.ones_like(ratios[:1, ...])])
@@ -147,30 +147,42 @@ class Faults:
         usable = self._is_possible(undone, error) & ~_is_zero(x, self.zero)
         return xp.where(usable & ~is_nines((x - self.zero) * self.unit), density, 0.0), undone
 
-    def _swap_density(self, cells: Cells, worst: Array) -> tuple[Array, Array, Array, Array]:
+    def _swap_density(
+        self, cells: Cells, worst: Array, kind: CellLists
+    ) -> tuple[Array, Array, Array, Array]:
         """That of each row's ``worst`` cell, if it was swapped with the likeliest partner.
 
         Also that cell's true value, the partner, and the true values of all possible partners.
         """
-        backend, X, expected = backend_of(cells.X), cells.X, cells.expected
-        xp, p = backend.xp, X.shape[1]
-        of_table = partial(backend.take_along, index=worst)
+        backend, p = backend_of(cells.X), cells.X.shape[1]
+        xp, of_table = backend.xp, partial(backend.take_along, index=worst)
 
         def of_columns(vector: Array) -> Array:
             return take(vector, worst[:, 0])[:, None]
 
-        own, recorded = self._at(of_columns), (X - self.zero) * self.unit
-        theirs, ours = self.zero + of_table(recorded) / self.unit, own.zero + recorded / own.unit
-        forward, given = expected.marginals.forward, expected.at(of_table, of_columns)
-        moved = cells.slopes(worst) * (forward(theirs) - forward(X))
+        own, given = self._at(of_columns), cells.expected.at(of_table, of_columns)
+        swapped = self.zero + (of_table(cells.X) - own.zero) * own.unit / self.unit
+        fitting = xp.abs(cells.expected.t(swapped)) < SETTINGS.credible_t
+        lists = kind.like(fitting & cells.judged & (backend.arange(p) != worst), p)
+        if lists.is_empty:
+            none = xp.zeros_like(own.zero)
+            return none, none, xp.zeros_like(fitting), swapped
+        other, expected = (
+            self._at(lists.at_columns),
+            cells.expected.at(lists.pick, lists.at_columns),
+        )
+        x, theirs, forward = lists.pick(cells.X), lists.pick(swapped), expected.marginals.forward
+        ours = own.zero + (x - other.zero) * other.unit / own.unit
+        moved = lists.pick(cells.slopes(worst)) * (forward(theirs) - forward(x))
         joint = expected.density(theirs) * replace(given, mean=given.mean + moved).density(ours)
-        as_recorded = expected.density(X) + self.second_share * _bad_density(X, expected.marginals)
-        possible = cells.judged & (backend.arange(p) != worst)
-        possible &= self._is_possible(theirs, 0.0) & own._is_possible(ours, 0.0)
+        as_recorded = expected.density(x) + self.second_share * _bad_density(x, expected.marginals)
+        possible = lists.real & other._is_possible(theirs, 0.0) & own._is_possible(ours, 0.0)
         density = xp.where(possible, backend.finite_or_zero(joint / as_recorded), 0.0)
         best = xp.argmax(density, axis=1, keepdims=True)
-        density, unswapped = (backend.take_along(table, best) for table in (density, ours))
-        return density / max(p - 1, 1), unswapped, backend.arange(p) == best, theirs
+        density, ours, partner = (
+            backend.take_along(a, best) for a in (density, ours, lists.columns)
+        )
+        return density / max(p - 1, 1), ours, backend.arange(p) == partner, swapped
 
     def _is_possible(self, x: Array, size: Array | float) -> Array:
         """Whether it is rounded as its column is. It was computed from numbers of this ``size``."""

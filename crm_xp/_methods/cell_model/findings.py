@@ -90,6 +90,14 @@ class Findings:
         fields = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*map(backend_of(parts[0].rows).xp.concat, fields))
 
+    def revised(self, odds: Array, others: "Findings", changed: Array) -> "Findings":
+        """With these log ``odds``, and ``others`` in place of the cells that have ``changed``."""
+        xp = backend_of(odds).xp
+        (kept,) = xp.nonzero(~changed)
+        both = self.joined([map_arrays(lambda a: take(a, kept), replace(self, odds=odds)), others])
+        order = xp.argsort(both.rows, stable=True)
+        return map_arrays(lambda field: take(field, order), both)
+
     def effect(self, slopes: Array) -> tuple[Array, Array]:
         """As in `Imputed`, but under the slopes that it was made with."""
         return self.shared[:, None], self.variance

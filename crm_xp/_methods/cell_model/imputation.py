@@ -89,16 +89,16 @@ class Imputer:
         )
 
     def resolve(
-        self, cells: CellModel, rows: StandardizedRows, odds: Array
+        self, cells: CellModel, rows: StandardizedRows, odds: Array, among: Array = True
     ) -> tuple[Array, list[Imputed]]:
-        """From a search's ``odds``, the final ones and the imputations."""
+        """From a search's ``odds``, the final ones and the imputations, ``among`` some rows."""
         backend, (X, gaps) = backend_of(odds), rows.predictors_and_gaps
         xp, examined, imputed = backend.xp, gaps | (odds > -cells.reach), []
 
         def resolve(some: Array) -> tuple[Array, Imputed]:
             return self.resolve_rows(cells, rows.take(some), take(odds, some), CellLists.of)
 
-        final, (index,) = xp.asarray(odds, copy=True), xp.nonzero(xp.any(examined, axis=1))
+        final, (index,) = xp.asarray(odds, copy=True), xp.nonzero(xp.any(examined, axis=1) & among)
         for some, (revised, part) in map_like_rows(resolve, index, examined, X):
             final = backend.put_rows(final, some, revised)
             imputed.append(replace(part, rows=some))

@@ -52,7 +52,7 @@ def doubtful_rows(
         pair = xp.count_nonzero(xp.abs(row.mapped) > _suspect_size(X.shape[1]), axis=1) > 1
         return xp.where(pair, xp.inf, model.odds_bound(row, allowance))
 
-    bounds = xp.concat(list(backend_of(X).map(bound, row_chunks(X, X.shape[0], 1))))
+    bounds = xp.concat(list(backend_of(X).map(bound, row_chunks(X, X.shape[0], X.shape[1], 1))))
     return xp.nonzero(certain | ~(bounds + gain < 0))[0]
 
 

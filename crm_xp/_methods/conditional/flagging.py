@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from math import log
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.findings import Findings, batches
@@ -100,9 +100,17 @@ class FlaggingModel:
         fitted = Findings.of(batch, index, final, imputed, state.coef[1:])
         # The false-alarm rate assumes a valid y, so rows of weight 0 keep the usual threshold.
         rejected = FilledRows.of(batch, imputed).fit(state).weights() == 0
+        xp, flags, gain = backend_of(X).xp, odds > 0, backend_of(X).finite_or_zero(final - odds)
         odds = search_again(self.model, X, gaps, odds, shift, rejected, evidence)
-        odds, imputed = imputer.resolve(self.model, batch, odds)
-        return fitted, Findings.of(batch, index, odds, imputed, state.coef[1:])
+        # Only a row whose flags change needs its faults and its imputations again.
+        changed = xp.any((flags != (odds > 0)) | ((final > 0) != (odds + gain > 0)), axis=1)
+        final, imputed = imputer.resolve(self.model, batch, odds, changed)
+        row, column = xp.searchsorted(index, fitted.rows), fitted.columns
+        shifted = xp.where(
+            xp.isinf(fitted.odds), fitted.odds, odds[row, column] + gain[row, column]
+        )
+        others = Findings.of(batch, index, final, imputed, state.coef[1:])
+        return fitted, fitted.revised(shifted, others, take(changed, row))
 
 
 @contextmanager
