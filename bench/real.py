@@ -43,6 +43,19 @@ def flag_scores(flagged: np.ndarray, bad: np.ndarray) -> dict[str, float]:
     return {"F1": 2 * (flagged & bad).sum() / (flagged.sum() + bad.sum())}
 
 
+def fault_scores(cells: crm_xp.CellFit, seen: Sample, true: np.ndarray) -> dict[str, float]:
+    """A cell that was made 0 cannot be restored, and does not count."""
+    listed, right = cells.explain(), np.isclose(cells.imputed, true, rtol=1e-9, atol=0)
+    named = listed[np.isin(listed["cause"], ["decimal slip", "sign", "swap"])]
+    moved = seen.bad & (seen.X != 0)
+    return {
+        "% restored": 100 * right[moved].mean() if moved.any() else np.nan,
+        "flags": len(listed),
+        "named": len(named),
+        "named right": right[named["row"], named["column"]].sum(),
+    }
+
+
 def score(
     methods: Sequence[str], kinds: Sequence[str], source: str, seed: int
 ) -> list[dict[str, Any]]:
@@ -58,7 +71,9 @@ def score(
     limit = error(MODELS["least squares"]().fit(train.X, train.y).predict(test.X))
     for errors in kinds:
         seen, dirty = train.spoiled(errors, rng), test.spoiled(errors, rng)
-        scores = {"find_cells": flag_scores(crm_xp.find_cells(seen.X).cell_outliers, seen.bad)}
+        cells = crm_xp.find_cells(seen.X)
+        found_by = flag_scores(cells.cell_outliers, seen.bad) | fault_scores(cells, seen, train.X)
+        scores = {"find_cells": found_by}
         for name in methods:
             with warnings.catch_warnings(record=True, action="always") as caught:
                 model = MODELS[name]().fit(seen.X, seen.y)
@@ -105,6 +120,9 @@ def worst_cases(scores: pd.DataFrame) -> pd.DataFrame:
                 "% flagged": one["% flagged"].mean(),
                 "most % flagged": one["% flagged"].max(),
                 "F1": one["F1"].mean(),
+                "% restored": one["% restored"].mean(),
+                "% named": 100 * one["named"].sum() / max(one["flags"].sum(), 1),
+                "% of those right": 100 * one["named right"].sum() / max(one["named"].sum(), 1),
             }
         )
 
