@@ -60,6 +60,13 @@ def test_a_restored_row_is_as_good_as_a_clean_one(method, rng):
     assert_allclose(*widths)
 
 
+def test_a_swap_is_found_where_its_cells_mask_each_other(rng):
+    z = rng.normal(size=(1000, 1)) + 0.7 * rng.normal(size=(1000, 2))
+    true = ([170, 68] + [6, 7] * z / np.sqrt(rng.chisquare(4, (1000, 1)) / 4)).round()
+    new = np.array([[57.0, 166.0]])
+    assert_array_equal(find_cells(true).clean(new)[0], new[:, ::-1])
+
+
 def test_the_wide_model_restores_slips(rng):
     true = (100 + 5 * (rng.normal(size=(40, 1)) + 0.5 * rng.normal(size=(40, 60)))).round(1)
     slips = np.eye(40, 60, dtype=bool) & (np.arange(60) < 15)

@@ -32,6 +32,8 @@ class Cells:
     expected: Expectation
     #: For one unknown cell in each row, how its mean moves with each other cell of that row.
     slopes: Callable[[Array], Array]
+    unknown: Array  # the cells that the expectations do not draw on
+    inflation: Array  # (rows, 1), by which the known cells' size has widened the variances
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ class Faults:
 
     def diagnose(self, cells: Cells, listing: Listing) -> Diagnosis:
         backend, X = backend_of(cells.X), cells.X
-        xp, examined = backend.xp, cells.judged & (cells.odds > -self.reach)
+        xp, examined = backend.xp, cells.judged & (cells.unknown | (cells.odds > -self.reach))
         found = self._ratios(cells, listing(examined))
         lists, parts = found.lists, self.shares[:, None, None] * found.ratios
         total = xp.sum(parts, axis=0)
@@ -174,7 +176,11 @@ class Faults:
         x, theirs, forward = lists.pick(cells.X), lists.pick(swapped), expected.marginals.forward
         ours = own.zero + (x - other.zero) * other.unit / own.unit
         moved = lists.pick(cells.slopes(worst)) * (forward(theirs) - forward(x))
-        joint = expected.density(theirs) * replace(given, mean=given.mean + moved).density(ours)
+        # If they are swapped, it is the partner that has made the row look large.
+        sd = given.sd * backend.clip(cells.inflation, 1.0, SETTINGS.most_inflation) ** -0.5
+        joint = expected.density(theirs) * replace(given, mean=given.mean + moved, sd=sd).density(
+            ours
+        )
         as_recorded = expected.density(x) + self.second_share * _bad_density(x, expected.marginals)
         possible = lists.real & other._is_possible(theirs, 0.0) & own._is_possible(ours, 0.0)
         density = xp.where(possible, backend.finite_or_zero(joint / as_recorded), 0.0)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-from crm_xp._core.backends import Array, backend_of, take
+from crm_xp._core.backends import Array, backend_of, collect_chunks, take
 from crm_xp._core.linalg.conditioning import map_like_rows
 from crm_xp._core.linalg.subsets import CellLists, Listing
 from crm_xp._data.standardizing.rows import StandardizedRows
@@ -93,7 +93,12 @@ class Imputer:
     ) -> tuple[Array, list[Imputed]]:
         """From a search's ``odds``, the final ones and the imputations, ``among`` some rows."""
         backend, (X, gaps) = backend_of(odds), rows.predictors_and_gaps
-        xp, examined, imputed = backend.xp, gaps | (odds > -cells.reach), []
+        xp, imputed = backend.xp, []
+
+        def is_examined(some: slice) -> Array:
+            return cells.outlying(X[some, :], odds[some, :]) | (odds[some, :] > -cells.reach)
+
+        examined = gaps | collect_chunks(is_examined, X, width=4 * X.shape[1])
 
         def resolve(some: Array) -> tuple[Array, Imputed]:
             return self.resolve_rows(cells, rows.take(some), take(odds, some), CellLists.of)
@@ -118,7 +123,7 @@ class Imputer:
         the other imputations, since it does not follow the joint model. A restored cell does.
         """
         xp, (X, gaps) = backend_of(odds).xp, rows.predictors_and_gaps
-        unknown = gaps | (odds > 0)
+        unknown = gaps | cells.outlying(X, odds)
         row = row or Row(cells.rows, X, unknown, listing(unknown))
         found = diagnose(cells.faults, partial(cells.cells, row), rows, odds, listing)
         final = xp.where(found.fault >= SWAP, found.odds, cells.given_structure(row, found.odds))

@@ -176,7 +176,28 @@ class CellModel:
 
     def cells(self, row: Row, recorded: Array, gaps: Array, odds: Array) -> Cells:
         judged = ~gaps & self.flaggable & ~self.rows.marginals.discrete
-        return Cells(recorded, judged, odds, self.expectation(row), row.slopes)
+        return Cells(
+            recorded,
+            judged,
+            odds,
+            self.expectation(row),
+            row.slopes,
+            row.cells,
+            row.inflation[:, None],
+        )
+
+    def outlying(self, X: Array, odds: Array) -> Array:
+        """The cells that the search flagged, and the worst of gross cells that mask each other.
+
+        A row of two such cells can pass for one that is large throughout, unless they are swapped.
+        """
+        xp, flagged = backend_of(X).xp, odds > 0
+        if self.faults is None:
+            return flagged
+        gross = xp.abs(self.rows.marginals.forward(X)) > SETTINGS.masked_size
+        pair = xp.count_nonzero(gross, axis=1, keepdims=True) > 1
+        worst = (odds == xp.max(odds, axis=1, keepdims=True)) & (odds > -SETTINGS.masked_reach)
+        return flagged | (pair & gross & worst)
 
     def log_good(self, row: Row) -> Array:
         """The log density of each cell, if it is good and follows the joint model."""

@@ -162,6 +162,9 @@ class CellSettings:
     #: than the second number, which is about the most that a fault can add to those of such a cell.
     common_faults: int = 5
     fault_reach: float = 4.0
+    #: So is the worse of two cells of this size, if its log odds are short by less than this.
+    masked_size: float = 4.0
+    masked_reach: float = 8.0
     zeros_as_codes: float = 0.02  # In a column with a larger share of zeros, 0 is a value.
     finest_step: float = 0.01  # bounds the density of a code in a column that is not rounded
     #: A column is rounded if at most this share of its cells are not, which slips do not exceed.

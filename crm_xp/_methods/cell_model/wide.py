@@ -104,7 +104,10 @@ class WideModel:
     def _cells(self, found: SearchOutcome, recorded: Array, gaps: Array, odds: Array) -> Cells:
         """Both cells of a swap are flagged here, so that neither moves the other's mean."""
         judged = ~gaps & self.flaggable & ~self.marginals.discrete
-        return Cells(recorded, judged, odds, found.expected, lambda _: 0 * found.filled)
+        ones = backend_of(odds).xp.ones_like(odds[:, :1])
+        return Cells(
+            recorded, judged, odds, found.expected, lambda _: 0 * found.filled, odds > 0, ones
+        )
 
     def _pass(self, z: Array, gaps: Array, start: _Pass | None = None) -> _Pass:
         """A few moves in all rows."""
