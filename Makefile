@@ -7,8 +7,10 @@ TORCH ?= torch==2.13.0
 EXTRAS ?= dev,bench
 # Further packages to install.
 ALSO ?=
+# Set it to $(VENV), with docs among the EXTRAS, to build the site without a second environment.
+DOCS_VENV ?= $(VENV)-docs
 
-.PHONY: demo quick test test-lowest check-dpnp lint golden
+.PHONY: demo quick test test-lowest check-dpnp lint golden docs tutorial
 
 demo: $(VENV)-demo/ready
 	$(VENV)-demo/bin/python -m crm_xp.demo
@@ -23,7 +25,7 @@ quick: $(VENV)/ready
 test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	$(VENV)-lowest/bin/python -m pip install --quiet "$(TORCH)" -e ".[$(EXTRAS)]" "pyparsing<3.3" "pytest<9" \
-		$$(grep -oE '"[][a-z0-9,-]+>=[0-9.]+"' pyproject.toml | grep -vE 'hatchling|torch|cupy|onnx' | tr -d '"' | sed 's/>=/==/')
+		$$(grep -oE '"[][a-z0-9,-]+>=[0-9.]+"' pyproject.toml | grep -vE 'hatchling|torch|cupy|onnx|mkdoc' | tr -d '"' | sed 's/>=/==/')
 	OMP_NUM_THREADS=1 $(VENV)-lowest/bin/python -m pytest -q -n auto
 
 # Intel's OpenCL runtime makes the CPU an asynchronous device with kernels of its own. Linux on x86-64.
@@ -34,6 +36,14 @@ check-dpnp: $(VENV)-dpnp/ready
 golden: $(VENV)/ready
 	$(VENV)/bin/python -m tests.golden_refits
 
+# Open site/index.html. Its search needs a server: python -m http.server -d site
+docs: $(DOCS_VENV)/ready
+	$(DOCS_VENV)/bin/python -m mkdocs build --strict
+
+# Runs the tutorial, and writes its output and figures into docs/.
+tutorial: $(VENV)/ready
+	$(VENV)/bin/python -m tests.project.test_docs
+
 lint: $(VENV)/ready
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
@@ -42,6 +52,11 @@ lint: $(VENV)/ready
 $(VENV)-demo/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)-docs/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet -e ".[docs]"
 	touch $@
 
 $(VENV)-dpnp/ready: pyproject.toml
