@@ -32,7 +32,8 @@ from ._methods.mm_lts.api import lts_regression, mm_regression
 from ._methods.penalized.api import penalized_regression
 from ._methods.penalized.result import PenalizedFit, PenaltyPath
 from ._results.cells import CellMap
-from ._results.fits import CellwiseFit, LTSFit, RegressionFit
+from ._results.cellwise import CellwiseFit
+from ._results.fits import LTSFit, RegressionFit
 from ._results.summary import Summary
 
 # Last, as it adds to the modules above.

@@ -16,8 +16,9 @@ from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.scaling import Scaling
 
 from .cells import CellMap, Replacements, lay_out
+from .cellwise import CellwiseFit
 from .counts import Variation
-from .fits import CellwiseFit, RegressionFit
+from .fits import RegressionFit
 from .new_rows import credible_distance
 from .uncertainty import ResidualNoise, uncertainty_of
 

@@ -213,7 +213,7 @@ def lay_out(table: Table, cells: Replacements) -> CellMap:
 
 
 def imputed_table(result: CellMap) -> Table:
-    return read_new_rows(result.imputed, replace(result._schema, formula=None))[0]
+    return read_new_rows(result.imputed, result._schema)[0]
 
 
 def training_table(result: CellMap) -> Table:

@@ -15,8 +15,9 @@ from sklearn.pipeline import make_pipeline
 import crm_xp
 from crm_xp import find_cells
 from crm_xp._core.linalg.conditioning import Conditioned
-from crm_xp._methods.cell_model.learn import learn_cells, update_rows
+from crm_xp._methods.cell_model.learn import learn_cells
 from crm_xp._methods.cell_model.model import Row
+from crm_xp._methods.cell_model.scatter import update_rows
 from crm_xp._methods.cell_model.settings import CellMechanisms
 from crm_xp.datasets import make_cellwise
 from tests.helpers import host

@@ -205,6 +205,12 @@ def test_the_estimators_take_a_formula(kind, rng):
     assert cross_val_score(right, X, y, cv=2).min() > 0.95
 
 
+def test_crm_predicts_from_its_repaired_terms(rng):
+    table = houses(rng, 300)
+    fit = crm_xp.crm(table, CURVED)
+    assert_allclose(np.log(table.price) - fit.predict(fit.imputed), fit.residuals, atol=1e-9)
+
+
 def test_the_bootstrap_resamples_the_terms(rng):
     result = crm_xp.bootstrap(crm_xp.MMRegressor(), houses(rng, 300), CURVED, 40, n_jobs=1)
     assert_allclose(result.std_error, result.fit.std_error, rtol=0.5)

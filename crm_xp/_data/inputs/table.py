@@ -87,7 +87,9 @@ def read_new_rows(
     """Read rows with the columns of an earlier table, and say whether any cell is missing."""
     if isinstance(X, Table):
         return X, _has_missing(X, "X")
-    frame, values = _open(X if schema.formula is None else schema.formula.read(X), "X")
+    frame, values = _open(X, "X")
+    if schema.formula is not None and (frame is None or frame.columns != schema.names):
+        frame, values = _open(schema.formula.read(X), "X")
     if frame is not None and schema.terms is not None:
         frame = frame[[name for name in schema.names if name in frame.columns] or frame.columns]
     given = Schema.unnamed(values.shape[1]) if frame is None else Schema.of_names(frame.columns)

@@ -13,7 +13,8 @@ from crm_xp._data.inputs.limits import check_memory
 from crm_xp._data.inputs.options import Seed, check_count, check_flag, make_generator
 from crm_xp._data.inputs.table import Table
 from crm_xp._methods.pipeline import Regression
-from crm_xp._results.fits import CellwiseFit, RegressionFit, estimated_coefficients
+from crm_xp._results.cellwise import CellwiseFit
+from crm_xp._results.fits import RegressionFit, estimated_coefficients
 
 from .resamples import Refit, Resampler
 from .result import BootstrapResult

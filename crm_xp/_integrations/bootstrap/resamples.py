@@ -14,7 +14,8 @@ from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.cells import replacements_of
-from crm_xp._results.fits import CellwiseFit, estimate_of, estimated_coefficients
+from crm_xp._results.cellwise import CellwiseFit
+from crm_xp._results.fits import estimate_of, estimated_coefficients
 
 # Starting processes takes about a second, so less work than this stays where it is.
 _WORTH_PROCESSES = 3.0

@@ -11,8 +11,8 @@ from crm_xp._data.inputs.options import check_choice
 from crm_xp._format import Stored
 from crm_xp._methods.penalized.result import PenalizedFit
 from crm_xp._results.cells import replacements_of, schema_of
+from crm_xp._results.cellwise import CellwiseFit
 from crm_xp._results.fits import (
-    CellwiseFit,
     RegressionFit,
     estimate_of,
     estimated_coefficients,

@@ -11,14 +11,8 @@ from crm_xp._core.backends import to_numpy
 from crm_xp._core.statistics.weights import BISQUARE_CUTOFFS
 from crm_xp._data.inputs.options import check_count
 from crm_xp._methods.mm_lts.lts import LTS_CUTOFF
-from crm_xp._results.fits import (
-    CellwiseFit,
-    LTSFit,
-    RegressionFit,
-    repairs_in_fit,
-    unwrap,
-    weight_cutoffs,
-)
+from crm_xp._results.cellwise import CellwiseFit, repairs_in_fit, weight_cutoffs
+from crm_xp._results.fits import LTSFit, RegressionFit, unwrap
 
 from . import common
 

@@ -12,9 +12,9 @@ from crm_xp._format import stored_as
 from crm_xp._results.faults import SWAP
 
 from .faults import diagnose
-from .learn import first_rows, update_rows
 from .model import CellModel, Row, RowModel
 from .relations import Relations
+from .scatter import first_rows, update_rows
 from .settings import SETTINGS, CellMechanisms
 
 

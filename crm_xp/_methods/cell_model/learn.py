@@ -1,30 +1,32 @@
 """Learning the cell model by EM, in which flagged cells count as missing."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from math import inf
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, sum_chunks, take, to_numpy
-from crm_xp._core.linalg.conditioning import map_like_rows
-from crm_xp._core.linalg.sums import Moments, Scatter
+from crm_xp._core.backends import Array, backend_of, sum_chunks
 from crm_xp._core.statistics.location import median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 
-from .densities import NORMAL_DOF, column_tails, log_bad, median_size, row_tails
-from .faults import Faults
+from .densities import NORMAL_DOF, column_tails, median_size, row_tails
+from .learn_structure import (
+    cells_in_groups,
+    doubtful_columns,
+    given_structure,
+    learn_faults,
+    learn_structure,
+    rows_for_structure,
+)
 from .marginals import Marginals
-from .model import CellModel, Row, RowModel
+from .model import CellModel, RowModel
 from .relations import Relations, find_floors
+from .scatter import first_rows, studentize, update_rows
 from .search import doubtful_rows, search, suspects
 from .settings import SETTINGS, CellMechanisms
-from .structure import Component, Groups, Trends, WideResiduals
-
-#: Improves on the conditional means and covariances of some rows, given their indices.
-Sharpen = Callable[[Row, Array], tuple[Array, Array]]
+from .structure import Trends
 
 
 def learning_size(p: int) -> int:
@@ -64,61 +66,20 @@ def learn_cells(
         settled = has_settled(outlying, odds > 0) and _is_negligible(ridge, model.rows)
         outlying, last = odds > 0, settled or ridge == SETTINGS.heavy_tail_ridges[-1]
         if number == 0 or (last and not (settled and number == 1)):
-            model = replace(model, structure=_learn_structure(model, X, gaps, outlying, use))
+            model = replace(model, structure=learn_structure(model, X, gaps, outlying, use))
         # Cells that structure explains stay in the scatter, or each pass would flag more of them.
-        explained = _given_structure(model, X, gaps, odds)
+        explained = given_structure(model, X, gaps, odds)
         flagged, model = explained > 0, _update_bad_shares(model, explained, gaps)
         if not use.clustered_errors:
             model = replace(model, further_share=model.bad_share)
         if last:
             break
-    some = _rows_for_structure(X)
+    some = rows_for_structure(X)
     z = model.rows.marginals.forward(X[some, :])
     trends = Trends.learn(X[some, :], z, (gaps | flagged)[some, :])
-    faults = _learn_faults(model, X, gaps, explained, units) if use.named_faults else None
-    doubtful = _doubtful_columns(model, outlying & ~flagged)
+    faults = learn_faults(model, X, gaps, explained, units) if use.named_faults else None
+    doubtful = doubtful_columns(model, outlying & ~flagged)
     return replace(model, trends=trends, doubtful=doubtful, faults=faults), odds
-
-
-def _map_outlying_rows(
-    work: Callable[[Row, Array], Array], model: CellModel, X: Array, gaps: Array, odds: Array
-) -> Iterator[tuple[Array, Array]]:
-    """``work`` on chunks of the rows with an outlying cell, and on their indices."""
-    xp, unknown = backend_of(X).xp, gaps | (odds > 0)
-    (rows,) = xp.nonzero(xp.any(odds > 0, axis=1))
-    return map_like_rows(lambda i: work(Row.at(model.rows, X, unknown, i), i), rows, unknown, X)
-
-
-def _given_structure(model: CellModel, X: Array, gaps: Array, odds: Array) -> Array:
-    if not model.structure:
-        return odds
-    backend = backend_of(X)
-    revised = backend.xp.asarray(odds, copy=True)
-    for some, part in _map_outlying_rows(
-        lambda row, some: model.given_structure(row, take(odds, some)), model, X, gaps, odds
-    ):
-        revised = backend.put_rows(revised, some, part)
-    return revised
-
-
-def _learn_faults(model: CellModel, X: Array, gaps: Array, odds: Array, units: Units) -> Faults:
-    prior = Faults.prior(X, gaps, units, model.further_share)
-
-    def ratios(row: Row, some: Array) -> Array:
-        return prior.ratios_of_outlying(model.cells(row, row.X, take(gaps, some), take(odds, some)))
-
-    return prior.learned(part for _, part in _map_outlying_rows(ratios, model, X, gaps, odds))
-
-
-def _doubtful_columns(model: CellModel, kept: Array) -> tuple[int, ...]:
-    """Those in which many outlying cells are ``kept`` only because they are not gross."""
-    if not any(isinstance(part, WideResiduals) for part in model.structure):
-        return ()
-    xp = backend_of(kept).xp
-    many = xp.count_nonzero(kept, axis=0) > int(SETTINGS.doubtful_share * kept.shape[0])
-    for groups in (part for part in model.structure if isinstance(part, Groups)):
-        many &= xp.sum(groups.columns, axis=0) == 0
-    return tuple(np.flatnonzero(to_numpy(many)).tolist())
 
 
 def _first_model(
@@ -138,29 +99,6 @@ def _first_model(
     if marginals is first:
         return model, outlying, flagged
     return _with_light_tails(marginals, X, gaps, flaggable, use)
-
-
-def _learn_structure(
-    model: CellModel, X: Array, gaps: Array, outlying: Array, use: CellMechanisms
-) -> tuple[Component, ...]:
-    def measure(row: Row) -> tuple[Array, ...]:
-        return *row.residuals, model.log_good(row)
-
-    X, gaps, outlying = (table[_rows_for_structure(X), :] for table in (X, gaps, outlying))
-    xp, z = backend_of(X).xp, model.rows.marginals.forward(X)
-    residual, sd, log_good = _by_row(measure, model.rows, X, gaps | outlying)
-    z = xp.where(gaps, 0.0, z)
-    groups = Groups.learn(z, residual, outlying) if use.groups else None
-    # The share of errors is the table's, so a column's excess of outlying cells needs a reason.
-    others = xp.exp(log_good) + max(model.bad_share, model.further_share) * xp.exp(log_bad(z))
-    others = others if groups is None else others + groups.density(X, z, residual)
-    judged = ~gaps & model.flaggable & ~model.rows.marginals.discrete
-    wide = (
-        WideResiduals.learn(z, residual, sd * model.width, others, judged)
-        if use.wide_residuals
-        else None
-    )
-    return tuple(part for part in (groups, wide) if part is not None)
 
 
 def has_settled(before: Array, after: Array) -> bool:
@@ -203,113 +141,13 @@ def _with_light_tails(
             flagged = search(model, X, gaps, flagged, None, index, xp.zeros_like(X)) > 0
             settled = in_groups is not None and has_settled(before, flagged & ~in_groups)
         if in_groups is None:
-            in_groups = _in_groups(model, X, gaps, flagged) if use.groups else flagged & False
+            in_groups = cells_in_groups(model, X, gaps, flagged) if use.groups else flagged & False
         flagged &= ~in_groups
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
         some = _rows_for_tails(X)
         t, _, _ = studentize(model.rows, X[some, :], (gaps | flagged)[some, :])
         model = replace(model, width=MAD_CONSISTENCY * median_size(t, ~gaps[some, :])[0])
     return model, flagged | in_groups, flagged
-
-
-def _in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) -> Array:
-    """A group must enter the scatter early, so that the model can learn what sets it apart."""
-    xp, some = backend_of(X).xp, _rows_for_structure(X)
-    if int(xp.max(xp.count_nonzero(outlying[some, :], axis=0))) < SETTINGS.fewest_in_group:
-        return outlying & False
-
-    def measure(rows: slice) -> tuple[Array, Array]:
-        unknown = (gaps | outlying)[rows, :]
-        (residual,) = _by_row(lambda row: row.residuals[:1], model.rows, X[rows, :], unknown)
-        return xp.where(gaps[rows, :], 0.0, model.rows.marginals.forward(X[rows, :])), residual
-
-    z, residual = measure(some)
-    if (groups := Groups.learn(z, residual, outlying[some, :])) is None:
-        return outlying & False
-    z, residual = (z, residual) if some.step == 1 else measure(slice(None))
-    return outlying & (groups.density(X, z, residual) > model.bad_share * xp.exp(log_bad(z)))
-
-
-def _rows_for_structure(X: Array) -> slice:
-    return slice(None, None, -(-X.shape[0] * X.shape[1] // SETTINGS.structure_cells))
-
-
-def first_rows(marginals: Marginals, X: Array, unknown: Array, dof: float = NORMAL_DOF) -> RowModel:
-    """With the unknown cells at their medians."""
-    xp = backend_of(X).xp
-    z = xp.where(unknown, 0.0, marginals.forward(X))
-    moments = Moments.of(z, xp.ones_like(z[:, 0]))
-    return RowModel.of(
-        marginals, _scatter(marginals, moments, 0.0, SETTINGS.first_ridge), dof, X.shape[0]
-    )
-
-
-def update_rows(
-    model: RowModel, X: Array, unknown: Array, ridge: float | None, sharpen: Sharpen | None = None
-) -> RowModel:
-    """One EM step for the mean and scatter of a multivariate t, by default with the last ridge."""
-    backend, p, ridge = backend_of(X), X.shape[1], ridge or SETTINGS.heavy_tail_ridges[-1]
-
-    def expect(some: Array) -> tuple[Array, Array, Array | float]:
-        row = Row.at(model, X, unknown, some)
-        means, covariance = sharpen(row, some) if sharpen else (row.means, row.covariance)
-        filled = row.lists.place(means, row.filled) + model.scatter.mean
-        return (
-            filled,
-            1 / row.inflation,
-            0.0 if row.complete else row.lists.sum_blocks(covariance, p),
-        )
-
-    # One product of all rows is much faster than one for each chunk.
-    filled, weights, unseen = backend.xp.empty_like(X), backend.xp.empty_like(X[:, 0]), 0.0
-    for some, parts in map_like_rows(expect, backend.arange(X.shape[0]), unknown, X):
-        filled, weights = (
-            backend.put_rows(a, some, b) for a, b in zip((filled, weights), parts[:2], strict=True)
-        )
-        unseen = unseen + parts[2]
-    scatter = _scatter(model.marginals, Moments.of(filled, weights), unseen, ridge)
-    return RowModel.of(model.marginals, scatter, model.dof, X.shape[0], model.discrete_columns)
-
-
-def _scatter(
-    marginals: Marginals, moments: Moments, unseen: Array | float, ridge: float
-) -> Scatter:
-    xp, covariance = backend_of(moments.products).xp, moments.covariance(unseen=unseen)
-    least = 100 * float(xp.finfo(covariance.dtype).eps)  # A smaller ridge is lost in rounding.
-    variance = xp.linalg.diagonal(covariance)
-    # A rare level has little variance to begin with, which a full ridge would swamp.
-    ridges = xp.where(marginals.discrete, 1e-4 * variance + 1e-9, max(ridge, least))
-    return Scatter.of(moments.mean, covariance, ridges)
-
-
-def _by_row(
-    measure: Callable[[Row], tuple[Array, ...]], model: RowModel, X: Array, unknown: Array
-) -> list[Array]:
-    """The arrays that ``measure`` gives for chunks of rows, for all rows."""
-    backend, n = backend_of(X), X.shape[0]
-    found: list[Array] = []
-    for some, parts in map_like_rows(
-        lambda i: measure(Row.at(model, X, unknown, i)), backend.arange(n), unknown, X
-    ):
-        if some.shape[0] == n:
-            return list(parts)
-        found = found or [
-            backend.xp.empty((n, *a.shape[1:]), dtype=a.dtype, device=backend.device) for a in parts
-        ]
-        found = [
-            backend.put_rows(whole, some, part) for whole, part in zip(found, parts, strict=True)
-        ]
-    return found
-
-
-def studentize(model: RowModel, X: Array, unknown: Array) -> list[Array]:
-    """Each cell's standardised residual t, and each row's d² and k."""
-    return _by_row(
-        lambda row: (row.residuals[0] / row.residuals[1], row.distance, row.n_known),
-        model,
-        X,
-        unknown,
-    )
 
 
 def _rows_for_tails(X: Array) -> slice:

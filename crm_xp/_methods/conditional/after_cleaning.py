@@ -154,8 +154,7 @@ def least_absolute_fit(problem: Problem, rng: np.random.Generator) -> Array:
     xp, coef = backend_of(rows.design).xp, 0 * rows.design[0, :]
     for _ in range(SETTINGS.absolute_steps):
         residuals = rows.response - fitted_values(rows.design, coef)
-        weights = 1 / (
-            xp.abs(residuals) + median(xp.abs(residuals)) / 10 + problem.scaling.resolution
-        )
+        sizes = xp.abs(residuals)
+        weights = 1 / (sizes + SETTINGS.absolute_floor * median(sizes) + problem.scaling.resolution)
         coef = coef + NormalEquations.of(rows.design, residuals, weights).solve(problem.active)
     return coef

@@ -16,9 +16,10 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.imputation import Imputer
-from crm_xp._methods.cell_model.learn import has_settled, learning_size, update_rows
+from crm_xp._methods.cell_model.learn import has_settled, learning_size
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.relations import Relations
+from crm_xp._methods.cell_model.scatter import update_rows
 from crm_xp._methods.mm_lts.mm import ROUGH, m_estimate, mm_start
 from crm_xp._methods.mm_lts.problem import CasewiseProblem
 

@@ -10,8 +10,8 @@ from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._methods.cell_model.effects import Effects, cleaned_terms
 from crm_xp._methods.cell_model.result import CellFit
 from crm_xp._results.cells import schema_of
+from crm_xp._results.cellwise import CellwiseFit
 from crm_xp._results.explanations.table import Explained
-from crm_xp._results.fits import CellwiseFit
 from crm_xp._results.new_rows import warn_of_wild_cells
 
 

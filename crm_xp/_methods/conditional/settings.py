@@ -30,6 +30,7 @@ class ConditionalSettings:
     #: Standardised slopes this large come, as a rule, from noise in nearly collinear columns.
     wild_slope: float = 20.0
     absolute_steps: int = 10  # of a least absolute fit, after which it is near enough to start from
+    absolute_floor: float = 0.1  # of the median residual, added to each to bound its weight there
     exact_relation: float = 1e-3  # the tolerance, in spreads, under which one leaves only rounding
     #: In a noisy group the score is nearly a step, and its slope needs a wider bandwidth.
     smoothing: float = 0.8

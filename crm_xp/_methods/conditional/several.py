@@ -10,8 +10,9 @@ from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._methods.cell_model.result import CellFit
+from crm_xp._results.cellwise import explain_rejected, response_name_of
 from crm_xp._results.explanations.table import Explained
-from crm_xp._results.fits import estimate_of, explain_rejected, response_name_of
+from crm_xp._results.fits import estimate_of
 from crm_xp._results.summary import Summary
 from crm_xp._results.without_data import copy_with
 

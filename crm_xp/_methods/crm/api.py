@@ -21,8 +21,9 @@ from crm_xp._methods.mm_lts.problem import CasewiseProblem
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.cells import Replacements
+from crm_xp._results.cellwise import CellwiseFit
 from crm_xp._results.counts import count_extreme_cells
-from crm_xp._results.fits import CellwiseFit, RegressionFit
+from crm_xp._results.fits import RegressionFit
 
 from .donors import DonorPool
 from .loop import Loop

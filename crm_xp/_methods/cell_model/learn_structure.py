@@ -1,0 +1,102 @@
+"""Learning why cells are outlying: the table's structure, and its named faults."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, take, to_numpy
+from crm_xp._core.linalg.conditioning import map_like_rows
+from crm_xp._data.standardizing.units import Units
+
+from .densities import log_bad
+from .faults import Faults
+from .model import CellModel, Row
+from .scatter import by_row
+from .settings import SETTINGS, CellMechanisms
+from .structure import Component, Groups, WideResiduals
+
+
+def _map_outlying_rows(
+    work: Callable[[Row, Array], Array], model: CellModel, X: Array, gaps: Array, odds: Array
+) -> Iterator[tuple[Array, Array]]:
+    """``work`` on chunks of the rows with an outlying cell, and on their indices."""
+    xp, unknown = backend_of(X).xp, gaps | (odds > 0)
+    (rows,) = xp.nonzero(xp.any(odds > 0, axis=1))
+    return map_like_rows(lambda i: work(Row.at(model.rows, X, unknown, i), i), rows, unknown, X)
+
+
+def given_structure(model: CellModel, X: Array, gaps: Array, odds: Array) -> Array:
+    if not model.structure:
+        return odds
+    backend = backend_of(X)
+    revised = backend.xp.asarray(odds, copy=True)
+    for some, part in _map_outlying_rows(
+        lambda row, some: model.given_structure(row, take(odds, some)), model, X, gaps, odds
+    ):
+        revised = backend.put_rows(revised, some, part)
+    return revised
+
+
+def learn_faults(model: CellModel, X: Array, gaps: Array, odds: Array, units: Units) -> Faults:
+    prior = Faults.prior(X, gaps, units, model.further_share)
+
+    def ratios(row: Row, some: Array) -> Array:
+        return prior.ratios_of_outlying(model.cells(row, row.X, take(gaps, some), take(odds, some)))
+
+    return prior.learned(part for _, part in _map_outlying_rows(ratios, model, X, gaps, odds))
+
+
+def doubtful_columns(model: CellModel, kept: Array) -> tuple[int, ...]:
+    """Those in which many outlying cells are ``kept`` only because they are not gross."""
+    if not any(isinstance(part, WideResiduals) for part in model.structure):
+        return ()
+    xp = backend_of(kept).xp
+    many = xp.count_nonzero(kept, axis=0) > int(SETTINGS.doubtful_share * kept.shape[0])
+    for groups in (part for part in model.structure if isinstance(part, Groups)):
+        many &= xp.sum(groups.columns, axis=0) == 0
+    return tuple(np.flatnonzero(to_numpy(many)).tolist())
+
+
+def learn_structure(
+    model: CellModel, X: Array, gaps: Array, outlying: Array, use: CellMechanisms
+) -> tuple[Component, ...]:
+    def measure(row: Row) -> tuple[Array, ...]:
+        return *row.residuals, model.log_good(row)
+
+    X, gaps, outlying = (table[rows_for_structure(X), :] for table in (X, gaps, outlying))
+    xp, z = backend_of(X).xp, model.rows.marginals.forward(X)
+    residual, sd, log_good = by_row(measure, model.rows, X, gaps | outlying)
+    z = xp.where(gaps, 0.0, z)
+    groups = Groups.learn(z, residual, outlying) if use.groups else None
+    # The share of errors is the table's, so a column's excess of outlying cells needs a reason.
+    others = xp.exp(log_good) + max(model.bad_share, model.further_share) * xp.exp(log_bad(z))
+    others = others if groups is None else others + groups.density(X, z, residual)
+    judged = ~gaps & model.flaggable & ~model.rows.marginals.discrete
+    wide = (
+        WideResiduals.learn(z, residual, sd * model.width, others, judged)
+        if use.wide_residuals
+        else None
+    )
+    return tuple(part for part in (groups, wide) if part is not None)
+
+
+def cells_in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) -> Array:
+    """A group must enter the scatter early, so that the model can learn what sets it apart."""
+    xp, some = backend_of(X).xp, rows_for_structure(X)
+    if int(xp.max(xp.count_nonzero(outlying[some, :], axis=0))) < SETTINGS.fewest_in_group:
+        return outlying & False
+
+    def measure(rows: slice) -> tuple[Array, Array]:
+        unknown = (gaps | outlying)[rows, :]
+        (residual,) = by_row(lambda row: row.residuals[:1], model.rows, X[rows, :], unknown)
+        return xp.where(gaps[rows, :], 0.0, model.rows.marginals.forward(X[rows, :])), residual
+
+    z, residual = measure(some)
+    if (groups := Groups.learn(z, residual, outlying[some, :])) is None:
+        return outlying & False
+    z, residual = (z, residual) if some.step == 1 else measure(slice(None))
+    return outlying & (groups.density(X, z, residual) > model.bad_share * xp.exp(log_bad(z)))
+
+
+def rows_for_structure(X: Array) -> slice:
+    return slice(None, None, -(-X.shape[0] * X.shape[1] // SETTINGS.structure_cells))
