@@ -52,6 +52,7 @@ _MOVED = {
     "_distributed.outcome": "crm_xp._integrations.dask.outcome",
     "_distributed.partition": "crm_xp._legacy.dask_graphs",
     "_estimators": "crm_xp",
+    "_results.fits": "crm_xp",
 }
 
 

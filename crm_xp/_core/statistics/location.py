@@ -49,7 +49,11 @@ def spatial_median(X: Array) -> Array:
         center = center + move
         if step % 8 == 0 and bool(xp.max(xp.abs(move)) <= tolerance):
             return origin + center
-    warn(f"The L1 median had not converged after {_WEISZFELD_STEPS} steps.", ConvergenceWarning)
+    warn(
+        f"The L1 median had not converged after {_WEISZFELD_STEPS} steps. "
+        "Use the columns' medians instead.",
+        ConvergenceWarning,
+    )
     return origin + center
 
 

@@ -29,7 +29,7 @@ def response_is_tied(census: RowCensus) -> bool:
 
 def warn_of_ties(rows: StandardizedRows, census: RowCensus, table: Table) -> None:
     if census.n_at_median == census.n_rows:
-        warn("y is constant: the fit is that constant, with zero slopes.")
+        warn("y is constant: the fit is that constant, with zero slopes. Check the column.")
     elif response_is_tied(census):
         warn(
             f"Over half of y is one value ({census.n_at_median} of {census.n_rows} rows), which "

@@ -133,7 +133,10 @@ def _prepare(
         raise InputError("SPADIMO compares cells, so X needs two columns that protect leaves free.")
     redundant = dependent_columns(take_block(covariance, backend.asarray(examined)))
     if redundant.any():
-        warn(f"Redundant, so not examined: {table.schema.describe(examined[redundant])}.")
+        warn(
+            f"Redundant, so not examined: {table.schema.describe(examined[redundant])}. "
+            "Drop what is redundant to silence this."
+        )
     columns = backend.asarray(examined[~redundant])
     scatter = Scatter.of(take_columns(moments.mean, columns), take_block(covariance, columns))
     return Z, Search(scatter, etas, min(n_components, columns.shape[0]), columns, X.shape[1])
