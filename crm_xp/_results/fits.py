@@ -43,7 +43,7 @@ class RegressionFit(Learned):
     n_iter : int
         The iterations that were run.
     converged : bool
-        False if they stopped before meeting the tolerance.
+        False if the iterations stopped before meeting the tolerance.
 
     Examples
     --------

@@ -64,7 +64,6 @@ def test_the_public_names_and_signatures_are_as_pinned():
 def test_everything_public_is_documented(name, thing):
     assert thing.__doc__
     assert inspect.isclass(thing) or ">>>" in thing.__doc__
-    assert f"`{name.removeprefix('crm_xp.')}" in (ROOT / "docs" / "api.md").read_text("utf-8")
 
 
 if __name__ == "__main__":

@@ -181,7 +181,7 @@ def test_the_summary_counts_by_cause_and_keeps_names_as_text(table):
     header, row = ([cell.strip() for cell in line if cell.strip()] for line in (header, rows[2]))
     counts = dict(zip(header, row[1:], strict=True))
     assert [counts[name] for name in ("code", "decimal slip", "swap", "missing")] == list("4101")
-    assert "-999 in <b>w</b> (4)" in str(summary)
+    assert "-999 in <b>w</b> (4 cells)" in str(summary)
     assert "<b>" not in summary._repr_html_()
     assert "&lt;b&gt;w&lt;/b&gt;" in summary._repr_html_()
 

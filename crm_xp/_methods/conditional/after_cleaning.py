@@ -35,7 +35,7 @@ from crm_xp._results.fits import RegressionFit
 
 from .result import ConditionalFit
 from .settings import SETTINGS
-from .several import MultiResponseFit
+from .several import combine
 
 
 class CleaningMethod(Method[Any, ConditionalFit], Protocol):
@@ -73,9 +73,9 @@ class CleaningRegression(Regression[ConditionalFit]):
             table = given.table if given.formula is None else given.formula.as_plain()
             if not given.several:
                 return self.fit(table, given.responses[0])
-            return MultiResponseFit.of(self._fit_each(table, given.responses, None))
+            return combine(self._fit_each(table, given.responses, None))
         fits = self._fit_each(given.table, given.responses, given.formula.terms)
-        return MultiResponseFit.of(fits) if given.several else fits[0]
+        return combine(fits) if given.several else fits[0]
 
     def read(
         self, X: Any, y: Any, sample_weight: Any, groups: Any = None

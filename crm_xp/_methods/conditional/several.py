@@ -60,29 +60,6 @@ class MultiResponseFit(CellFit):
     converged: bool
     _fits: tuple[ConditionalFit, ...]
 
-    @classmethod
-    def of(cls, fits: Sequence[ConditionalFit]) -> "MultiResponseFit":
-        backend, first = backend_of(fits[0].coef), fits[0]
-        xp, dtype = backend.xp, first.coef.dtype
-
-        def each(name: str) -> list[Any]:
-            return [getattr(fit, name) for fit in fits]
-
-        with backend.current():
-            return cls(
-                **{name: getattr(first, name) for name in _SHARED},
-                coef=xp.stack(each("coef")),
-                intercept=backend.asarray(each("intercept"), dtype),
-                scale=backend.asarray(each("scale"), dtype),
-                r_squared=backend.asarray(each("r_squared"), dtype),
-                weights=xp.stack(each("weights"), axis=1),
-                residuals=xp.stack(each("residuals"), axis=1),
-                rejected_rows=xp.stack(each("rejected_rows"), axis=1),
-                n_iter=max(each("n_iter")),
-                converged=all(each("converged")),
-                _fits=tuple(copy_with(fit, _SHARED) for fit in fits),
-            )
-
     @property
     def response_names(self) -> list[str]:
         """The columns' names, or y0, y1, ..."""
@@ -154,4 +131,27 @@ class MultiResponseFit(CellFit):
             self._digest.text
             if self._digest
             else f"{super().__repr__()[:-1]}, {len(self)} responses>"
+        )
+
+
+def combine(fits: Sequence[ConditionalFit]) -> MultiResponseFit:
+    backend, first = backend_of(fits[0].coef), fits[0]
+    xp, dtype = backend.xp, first.coef.dtype
+
+    def each(name: str) -> list[Any]:
+        return [getattr(fit, name) for fit in fits]
+
+    with backend.current():
+        return MultiResponseFit(
+            **{name: getattr(first, name) for name in _SHARED},
+            coef=xp.stack(each("coef")),
+            intercept=backend.asarray(each("intercept"), dtype),
+            scale=backend.asarray(each("scale"), dtype),
+            r_squared=backend.asarray(each("r_squared"), dtype),
+            weights=xp.stack(each("weights"), axis=1),
+            residuals=xp.stack(each("residuals"), axis=1),
+            rejected_rows=xp.stack(each("rejected_rows"), axis=1),
+            n_iter=max(each("n_iter")),
+            converged=all(each("converged")),
+            _fits=tuple(copy_with(fit, _SHARED) for fit in fits),
         )

@@ -52,7 +52,7 @@ def _codes(cells: Suspects, schema: Schema) -> str:
     pairs, counts = np.unique(np.c_[cells.feature, cells.value], axis=0, return_counts=True)
     names = schema.features
     return ", ".join(
-        f"{number(value)} in {names[int(j)]} ({count:,})"
+        f"the value {number(value)} in {names[int(j)]} ({count:,} cell{'s' * (count > 1)})"
         for (j, value), count in zip(pairs.tolist(), counts.tolist(), strict=True)
     )
 
