@@ -93,5 +93,10 @@ class NumpyBackend(Backend):
         # numpy.take would first copy the whole of a view.
         return array.take(rows, axis=0) if array.flags.c_contiguous else array[rows]
 
+    def take_along(self, x: Array, index: Array) -> Array:
+        if not (x.ndim == 2 and x.flags.c_contiguous and len(index) == len(x)):
+            return super().take_along(x, index)
+        return x.take(index + x.shape[1] * np.arange(len(x))[:, None])  # twice as fast
+
     def sum_by_index(self, index: Array, values: Array, size: int) -> Array:
         return np.bincount(index, values, size).astype(values.dtype, copy=False)

@@ -50,7 +50,7 @@ class _Ratios:
     lists: CellLists
     ratios: Array  # (faults, rows, k), for the listed cells
     restored: Array  # likewise
-    partner: Array  # (rows, p): marks the cell that the most outlying one may be swapped with
+    partner: Array  # (rows, p): marks the likeliest partner in a swap; None if no row has one
     swapped: Array  # (rows, p): each cell's value if it is that partner
 
 
@@ -118,7 +118,7 @@ class Faults:
         odds = xp.where((cells.odds > 0) | added, odds, backend.clip(odds, high=0.0))
         restored = lists.place(xp.where(fault == UNNAMED, xp.nan, restored), X + xp.nan)
         alone = Diagnosis(odds, lists.place(fault, xp.zeros_like(X)), restored)
-        return _with_partners(alone, found)
+        return alone if found.partner is None else _with_partners(alone, found)
 
     def _ratios(self, cells: Cells, lists: CellLists) -> _Ratios:
         backend, expected = backend_of(cells.X), cells.expected.at(lists.pick, lists.at_columns)
@@ -168,7 +168,7 @@ class Faults:
         lists = kind.like(fitting & cells.judged & (backend.arange(p) != worst), p)
         if lists.is_empty:
             none = xp.zeros_like(own.zero)
-            return none, none, xp.zeros_like(fitting), swapped
+            return none, none, None, swapped
         other, expected = (
             self._at(lists.at_columns),
             cells.expected.at(lists.pick, lists.at_columns),

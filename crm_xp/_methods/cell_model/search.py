@@ -64,16 +64,15 @@ def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | Non
     """
     backend = backend_of(X)
     xp, start = backend.xp, suspects(model, X, gaps)
-    odds = search(model, X, gaps, start, evidence)
-    unknown = gaps | (odds > 0)
+    inflation = xp.zeros_like(X[:, 0])
 
-    def inflation(some: Array) -> Array:
-        return Row.at(model.rows, X, unknown, some).inflation
+    def noting_inflation(odds: Array, row: Row, index: Array) -> Array:
+        nonlocal inflation
+        inflation = backend.put_rows(inflation, index, row.inflation)  # The last move's stays.
+        return odds if evidence is None else evidence(odds, row, index)
 
-    found = xp.zeros_like(X[:, 0])
-    for some, part in map_like_rows(inflation, backend.arange(X.shape[0]), unknown, X):
-        found = backend.put_rows(found, some, part)
-    (rows,) = xp.nonzero(found > SETTINGS.unexplained_inflation)
+    odds = search(model, X, gaps, start, noting_inflation)
+    (rows,) = xp.nonzero(inflation > SETTINGS.unexplained_inflation)
     if rows.shape[0]:
         odds = search(model.with_ridge(), X, gaps, start, None, rows, odds)
         odds = search(model, X, gaps, odds > 0, evidence, rows, odds)
