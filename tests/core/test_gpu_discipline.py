@@ -99,6 +99,16 @@ METHODS = {fit.__name__: fit for fit in FITS} | {
 }
 
 
+def in_groups(fit, X, y):
+    return fit(X, y, groups=torch.arange(len(y)) // 50)
+
+
+GROUPED = {
+    f"{name} in groups": partial(in_groups, METHODS[name])
+    for name in ("mm_regression", "penalized_regression")
+}
+
+
 def tensors(n, p, dtype=torch.float64, **scenario):
     data = make_cellwise(n, p, structure="decaying", random_state=0, **scenario)
     return torch.asarray(data.X, dtype=dtype), torch.asarray(data.y, dtype=dtype)
@@ -145,6 +155,10 @@ def test_waits_and_operations_are_few_and_do_not_grow(
         assert operations <= most_operations
 
 
+def test_crm_waits_seldom_in_the_small_chunks_of_a_cpu():
+    assert traffic("crm", 100_000, 50)[0] < 200
+
+
 def test_a_small_fit_of_crm_launches_few_operations(cuda_path):
     assert traffic("crm", 400, 50)[1] <= 5000
 
@@ -159,15 +173,17 @@ def test_a_wide_fit_waits_seldom_and_holds_nothing_of_size_p_by_p(cuda_path, l1_
 
 
 @pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")
-@pytest.mark.parametrize("method", ["crm", "conditional_regression", "mm_regression", "find_cells"])
-def test_a_fit_peaks_within_three_and_a_half_times_the_data(cuda_path, method):
-    X, y = tensors(60_000, 100, torch.float32, scattered=0.005)
+@pytest.mark.parametrize("method", [*list(METHODS)[:-3], "ridge", *GROUPED])
+@pytest.mark.parametrize(("n", "p", "copies"), [(60_000, 100, 3.5), (200_000, 10, 5)])
+def test_a_fit_peaks_within_a_few_times_the_data(cuda_path, method, n, p, copies):
+    X, y = tensors(n, p, torch.float32, scattered=0.005)
     X[::7, :2] = torch.nan
+    fits = METHODS | GROUPED | {"ridge": partial(crm_xp.penalized_regression, l1_ratio=0)}
     budget = X.nbytes // 2  # An eighth of 16 GB, beside 4 GB of data.
     with Operations() as operations, crm_xp.memory_budget(budget):
         operations.track(X)
-        METHODS[method](X, y)
-    assert X.nbytes * 2 < operations.peak <= 3.5 * X.nbytes + budget
+        fits[method](X, y)
+    assert X.nbytes * 2 < operations.peak <= copies * X.nbytes + budget
 
 
 @pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")

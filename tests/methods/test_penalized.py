@@ -11,9 +11,10 @@ import crm_xp
 from bench import wide
 from bench.tables import Sample
 from crm_xp import penalized_regression
-from crm_xp._methods.penalized.folds import Folds
+from crm_xp._methods.penalized.folds import Folds, Validation
 from crm_xp._methods.penalized.path import Penalty
 from crm_xp._methods.penalized.ridge import leverages
+from crm_xp._methods.penalized.tall import TallFolds
 from tests.helpers import all_coef, host, ordinary, shared_file
 
 
@@ -44,14 +45,51 @@ def test_ridge_is_that_of_scikit_learn(xp, p, rng):
         assert_allclose(ours[-1], Ridge(0.05 * w.sum()).fit(X, y, w).coef_, atol=1e-8)
 
 
+def dealt(xp, weights, counts, power):
+    left_out = np.arange(len(weights)) % 5 == np.arange(6)[:, None]
+    mask = xp(1.0 * left_out) > 0
+    nonzero = crm_xp._core.backends.backend_of(mask).xp.nonzero
+    members = [nonzero(mask[k, :])[0] for k in range(5)]
+    return Validation(mask, members, xp(weights), xp(counts), power)
+
+
 @pytest.mark.parametrize("p", [15, 120])
 def test_ridges_leverages_in_either_dimension(xp, p, rng):
-    X, weights = rng.normal(1, 1, (50, p)), rng.dirichlet(np.ones(50), 2)
-    ours = host(leverages(Folds(xp(X), xp(X[:, 0]), xp(weights), centered=True), 0.05))
-    for found, w in zip(ours, weights, strict=True):
+    X, validation = rng.normal(1, 1, (50, p)), dealt(xp, *rng.random((2, 50)), 1)
+    folds = Folds(xp(X), xp(X[:, 0]), validation.training, centered=True)
+    ours = host(leverages(folds, validation, 0.05))
+    for k, w in enumerate(host(folds.weights)[:5]):
         Z = X - w @ X
         inverse = np.linalg.inv(Z.T * w @ Z + 0.05 * np.eye(p))
-        assert_allclose(found, np.diag(Z @ inverse @ Z.T) * (w @ w), rtol=1e-8)
+        assert_allclose(ours[k::5], np.diag(Z @ inverse @ Z.T)[k::5] * (w @ w), rtol=1e-8)
+
+
+@pytest.mark.parametrize(("centered", "power"), [(True, 1), (True, 2), (False, 2)])
+def test_cross_products_give_what_the_rows_do(xp, centered, power, rng):
+    X, y, near = rng.normal(1, 2, (200, 4)), xp(rng.normal(3, 1, 200)), xp(rng.normal(size=4))
+    validation, coef = dealt(xp, *rng.random((2, 200)), power), xp(rng.normal(size=(6, 3, 4)))
+    with crm_xp.memory_budget(2**13):
+        tall = TallFolds(xp(np.c_[np.ones(200), X]), y, validation, centered, near)
+        rows = Folds(tall.block(slice(None), slice(None)), y, validation.training, centered)
+        for ask in [
+            lambda folds: folds.variance,
+            lambda folds: folds.gradient_at(coef),
+            lambda folds: folds.squares(coef),
+            lambda folds: folds.losses(coef, validation),
+            lambda folds: folds.held_out(coef[:, 0, :], validation),
+            lambda folds: leverages(folds, validation, 0.05),
+        ]:
+            assert_allclose(host(ask(tall)), host(ask(rows)), atol=1e-10)
+
+
+def test_a_close_fit_in_float32_keeps_its_columns_and_its_loss(rng):
+    X = rng.uniform(-1, 1, (5000, 12))
+    y = X[:, :3] @ [3, -2, 1] + 1e-3 * rng.normal(size=5000)
+    fit, precise = (
+        penalized_regression(X.astype(t), y.astype(t), protect=range(12)) for t in ("f4", "f8")
+    )
+    assert_array_equal(fit.coef.nonzero()[0], [0, 1, 2])
+    assert_allclose(fit.scale, precise.scale, rtol=0.01)
 
 
 @pytest.mark.slow

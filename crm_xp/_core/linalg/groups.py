@@ -1,10 +1,22 @@
 """Sums within groups of rows, and how much the groups can tell of each coefficient's error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from crm_xp._core.backends import Array, backend_of, map_chunks
 
 from .products import ratio_or_zero, row_dot
+
+
+@dataclass(frozen=True)
+class ByColumns:
+    """A matrix that is too large to hold, and is computed for some columns at a time."""
+
+    shape: tuple[int, int]
+    columns: Callable[[slice], Array]
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Array:
+        return self.columns(key[1])[key[0], :]
 
 
 @dataclass(frozen=True)
@@ -20,7 +32,7 @@ class GroupSums:
         codes, index = backend_of(groups).xp.unique_inverse(groups)
         ones = backend_of(weights).xp.ones_like(weights)[:, None]
         terms = ((ones, weights), *terms)
-        return cls(codes, tuple(_sum_within(index, codes.shape[0], *term) for term in terms))
+        return cls(codes, tuple(sum_within(index, codes.shape[0], *term) for term in terms))
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
         xp = backend_of(self.codes).xp
@@ -30,8 +42,8 @@ class GroupSums:
         return GroupSums.of(codes, weights[:, 0], *((part, ones) for part in rest))
 
 
-def _sum_within(index: Array, size: int, matrix: Array, factor: Array) -> Array:
-    backend, (n, d) = backend_of(matrix), matrix.shape
+def sum_within(index: Array, size: int, matrix: Array, factor: Array) -> Array:
+    backend, (n, d) = backend_of(factor), matrix.shape
     xp = backend.xp
 
     def sums(columns: slice) -> Array:
@@ -39,7 +51,7 @@ def _sum_within(index: Array, size: int, matrix: Array, factor: Array) -> Array:
         cells = xp.reshape(index[:, None] * k + backend.arange(k), (-1,))
         return xp.reshape(backend.sum_by_index(cells, xp.reshape(values, (-1,)), size * k), (-1, k))
 
-    return xp.concat(list(map_chunks(sums, matrix, width=2 * n, length=d)), axis=1)
+    return xp.concat(list(map_chunks(sums, factor, width=2 * n, length=d)), axis=1)
 
 
 @dataclass(frozen=True)

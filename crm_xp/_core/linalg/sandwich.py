@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from crm_xp._core.backends import Array, backend_of, collect_chunks
 
 from .columns import spread_block, spread_columns, take_block
-from .groups import GroupLeverage, GroupSums
+from .groups import ByColumns, GroupLeverage, GroupSums
 from .products import (
     count_nonzero,
     cross_product,
@@ -70,16 +70,16 @@ class Sandwich:
         falling = xp.where(weights - slopes > _FLAT * weights, weights - slopes, 0.0)
         sums = xp.sum(weights), sparse_cross_product(design, falling)
         if groups is not None:
-            terms = design * (weights * residuals)[:, None]
+            ones, pulls = xp.ones_like(weights), weights * residuals
+            squares = ByColumns(design.shape, lambda some: (design @ inverse_gram[:, some]) ** 2)
+            terms = (design, pulls)
             if score.on_scale is not None:
-                terms -= score.on_scale[:, None] * weighted_sum(design, slopes * residuals)
-            ones, squares = xp.ones_like(weights), (design @ inverse_gram) ** 2
-            parts = (
-                (terms, ones),
-                (design, weights),
-                (squares, weights),
-                (ones[:, None], ones * mass),
-            )
+                pull, on_scale = weighted_sum(design, slopes * residuals), score.on_scale[:, None]
+                net = ByColumns(
+                    design.shape, lambda j: design[:, j] * pulls[:, None] - on_scale * pull[j]
+                )
+                terms = (net, ones)
+            parts = (terms, (design, weights), (squares, weights), (ones[:, None], ones * mass))
             return cls(*sums, None, GroupSums.of(groups, weights, *parts))
         leverage = backend.clip(weights * _distances(design, inverse_gram), 0.0, 1.0)
         hidden = leverage**score.leverage_power * (weights * score.noise) ** 2

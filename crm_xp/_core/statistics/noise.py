@@ -271,12 +271,13 @@ def _heaviness(u: Array, usable: Array, normality: float) -> float:
 
 
 def _weights(u: Array, heaviness: float, cutoff: Array | float, power: float) -> Array:
+    heavy = 0.0
+    if heaviness:  # It takes the most temporaries, so it goes first.
+        heavy = bisquare((u / cutoff) ** 4, 1.0)
+        heavy = heaviness * (heavy / backend_of(u).xp.sqrt(1 + (u / SETTINGS.corner) ** 2))
     light = bisquare(u, M_TUNING)
     light = light if power == 1 else light**power
-    if not heaviness:
-        return light
-    heavy = bisquare((u / cutoff) ** 4, 1.0) / backend_of(u).xp.sqrt(1 + (u / SETTINGS.corner) ** 2)
-    return (1 - heaviness) * light + heaviness * heavy
+    return (1 - heaviness) * light + heavy if heaviness else light
 
 
 @lru_cache(maxsize=16)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, map_chunks, to_numpy
+from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks, to_numpy
 from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.columns import contiguous
 from crm_xp._core.linalg.products import ratio_or_zero
@@ -77,43 +77,72 @@ def ddc(
     with computing(table, backend, device) as place:
         values, ends = possible_cells(place.values, table.schema)
         summary, free = describe_predictors(values, table.schema, protect)
-        chosen = backend_of(values)
-        xp, variables = chosen.xp, contiguous(values.T)
-        center = xp.where(free, location(variables)[:, 0], _usual(variables, summary))
-        scale = centered_scale(variables - center[:, None])[:, 0]
+        xp = backend_of(values).xp
+        center = _by_variable(lambda x, j: _center(x, summary, free, j), values.T)[:, 0]
+        scale = _by_variable(lambda x, j: centered_scale(x - center[j, None]), values.T)[:, 0]
         units = Units(center, xp.where(scale > 0, scale, summary.spread), summary, free, ends)
-        Z = chosen.clip((variables - center[:, None]) / units.scale[:, None], -UNUSABLE, UNUSABLE)
-        predicted, flagged = _detect(place.receive(Z), linkable=to_numpy(free & (scale > 0)))
+        Z = place.receive(_by_variable(lambda x, j: _standardize(x, units, j), values.T))
+        del values
+        predicted, flagged = _detect(Z, linkable=to_numpy(free & (scale > 0)))
+        del Z
+        predicted = backend_of(predicted).finite_or_zero(predicted)
         flagged = contiguous((flagged & place.receive(free)[:, None]).T)
         if ends is not None:
             flagged |= place.receive(units.is_out_of_bounds(place.values))
-        return lay_out(table, Replacements.of(table, predicted.T, flagged, units))
+        cells = Replacements.of(table, predicted.T, flagged, units)
+        del predicted, flagged
+        return lay_out(table, cells)
 
 
-def _usual(variables: Array, summary: ColumnSummary) -> Array:
+def _by_variable(work: Callable[[Array, slice], Array], variables: Array) -> Array:
+    """The ``work`` on a few variables at a time, as a median takes several copies of them."""
+    return collect_chunks(
+        lambda some: work(contiguous(variables[some, :]), some),
+        variables,
+        width=2 * variables.shape[1],
+    )
+
+
+def _center(x: Array, summary: ColumnSummary, free: Array, some: slice) -> Array:
     """A dummy's mean is its level's probability, so a missing label takes the likeliest level."""
-    xp = backend_of(variables).xp
-    present = ~xp.isnan(variables)
-    count = xp.astype(xp.count_nonzero(present, axis=1), variables.dtype)
-    mean = _sum(variables, present)[:, 0] / count
-    return xp.where(summary.two_valued, mean, summary.typical)
+    xp = backend_of(x).xp
+    present = ~xp.isnan(x)
+    count = xp.astype(xp.count_nonzero(present, axis=1, keepdims=True), x.dtype)
+    usual = xp.where(
+        summary.two_valued[some, None], _sum(x, present) / count, summary.typical[some, None]
+    )
+    return xp.where(free[some, None], location(x), usual)
+
+
+def _standardize(x: Array, units: Units, some: slice) -> Array:
+    z = (x - units.center[some, None]) / units.scale[some, None]
+    return backend_of(x).clip(z, -UNUSABLE, UNUSABLE)
 
 
 def _detect(Z: Array, linkable: np.ndarray) -> tuple[Array, Array]:
-    """The prediction of every cell, and which cells are far from theirs."""
+    """The prediction of every cell, or NaN if it has none, and which cells are far from theirs."""
     backend = backend_of(Z)
     xp = backend.xp
-    usable = xp.abs(Z) <= CUTOFF
-    strengths, slopes = _link(xp.where(usable, Z, xp.nan), linkable)
-    # Division by zero leaves NaN where no linked cell is usable.
-    predicted = (strengths * slopes) @ xp.where(usable, Z, 0.0)
-    predicted = predicted / (strengths @ xp.astype(usable, Z.dtype))
-    predicted = predicted * slope(Z, predicted)  # Averaging has shrunk it.
-    alone = xp.count_nonzero(strengths, axis=1, keepdims=True) == 1
-    predicted = xp.where(alone | xp.isnan(predicted), 0.0, predicted)
-    residuals = Z - predicted
-    spread = xp.where(alone, 1.0, backend.clip(centered_scale(residuals), low=_ROUNDING))
-    return predicted, xp.abs(residuals) > CUTOFF * spread
+    strengths, slopes = _link(
+        _by_variable(lambda z, _: xp.where(xp.abs(z) <= CUTOFF, z, xp.nan), Z), linkable
+    )
+    alone, links = xp.count_nonzero(strengths, axis=1, keepdims=True) == 1, strengths * slopes
+
+    def average(rows: slice) -> Array:
+        usable = xp.abs(Z[:, rows]) <= CUTOFF
+        # Division by zero leaves NaN where no linked cell is usable.
+        total = links @ xp.where(usable, Z[:, rows], 0.0)
+        return (total / (strengths @ xp.astype(usable, Z.dtype))).T
+
+    def is_far(x: Array, some: slice) -> Array:
+        residuals = Z[some, :] - backend.finite_or_zero(x)
+        spread = backend.clip(centered_scale(residuals), low=_ROUNDING)
+        return xp.abs(residuals) > CUTOFF * xp.where(alone[some, :], 1.0, spread)
+
+    predicted = collect_chunks(average, Z.T, width=Z.shape[0]).T
+    shrunk = _by_variable(lambda x, some: slope(Z[some, :], x), predicted)  # by the averaging
+    predicted *= xp.where(alone, 0.0, shrunk)
+    return predicted, _by_variable(is_far, predicted)
 
 
 def _link(U: Array, linkable: np.ndarray) -> tuple[Array, Array]:

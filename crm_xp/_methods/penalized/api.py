@@ -271,7 +271,7 @@ def _estimate(problem: Problem, outcome: Outcome, kind: str) -> StandardizedFit:
         problem.census.n_effective,
         0.0,
         noise=state.scale / xp.sqrt(outcome.held_out.discount),
-        held_out=outcome.chosen.held_out,
+        held_out=outcome.residuals,
         caveat=_NO_ERRORS,
     )
     n_iter, converged = max(outcome.path.n_steps, 1), outcome.chosen.converged
@@ -299,8 +299,8 @@ def _new_row_offset(
     problem: Problem, outcome: Outcome, found: Findings, repairs: Array, left_out: Array
 ) -> float:
     """The offset for new rows under which the held-out responses are predicted best."""
-    backend, residuals = backend_of(repairs), outcome.chosen.held_out
-    xp, fold = backend.xp, backend.xp.take(backend.xp.argmax(left_out, axis=0), found.rows)
+    backend, residuals = backend_of(repairs), outcome.residuals
+    xp, fold = backend.xp, backend.first_true(backend.xp.take(left_out, found.rows, axis=1).T)
     effects = repairs * outcome.slopes[fold, found.columns]
     mass = problem.rows.counted(xp.astype(outcome.weights > 0, residuals.dtype))
 

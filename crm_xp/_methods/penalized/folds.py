@@ -1,6 +1,6 @@
 """Cross-validation: the folds, their weighted least squares problems and the held-out loss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,15 +14,27 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 
 from .settings import SETTINGS
 
+_CONSTANT = 1e-5  # spreads, under which a column's variation is rounding
+
 
 @dataclass(frozen=True)
 class Folds:
-    """Coefficients have shape (folds, penalties, columns), and residuals (folds, penalties, n)."""
+    """Coefficients have shape (folds, penalties, columns), and residuals (folds, penalties, n).
+
+    A method that also takes ``columns`` may skip the others, whose coefficients are 0.
+    """
 
     X: Array  # (n, p), near 0
     y: Array
     weights: Array  # (folds, n), each row summing to 1
     centered: bool  # whether each problem has an intercept
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.X.shape[0], self.X.shape[1]
+
+    def block(self, rows: slice, columns: slice) -> Array:
+        return self.X[rows, columns]
 
     def on(self, columns: Array) -> "Folds":
         return Folds(take_columns(self.X, columns), self.y, self.weights, self.centered)
@@ -42,8 +54,27 @@ class Folds:
             fitted_values(self.X, xp.reshape(coef, (folds * penalties, p))), (folds, penalties, -1)
         )
 
-    def residuals(self, coef: Array) -> Array:
+    def residuals(self, coef: Array, columns: Array = None) -> Array:
+        if columns is not None:
+            return self.on(columns).residuals(take_columns(coef, columns))
         return self.center(self.y - self.fitted(coef))
+
+    def gradient_at(self, coef: Array, columns: Array = None) -> Array:
+        return self.gradient(self.residuals(coef, columns))
+
+    def squares(self, coef: Array, columns: Array = None) -> Array:
+        """r'Wr, of shape (folds, penalties)."""
+        squares = self.residuals(coef, columns) ** 2
+        return backend_of(coef).xp.sum(squares * self.weights[:, None, :], axis=2)
+
+    def held_out(self, coef: Array, validation: "Validation") -> Array:
+        """Each row's residual in the fold that left it out, for ``coef`` of shape (folds, p)."""
+        return in_own_fold(self.residuals(coef[:, None, :]), validation.left_out)[0, :]
+
+    def losses(self, coef: Array, validation: "Validation", columns: Array = None) -> Array:
+        """For each penalty, the mean size of the held-out residuals, to the validation's power."""
+        held_out = in_own_fold(self.residuals(coef, columns), validation.left_out)
+        return validation.loss(held_out, slice(None)) ** (1 / validation.power)
 
     def gradient(self, residuals: Array) -> Array:
         """X'Wr."""
@@ -101,40 +132,62 @@ class Folds:
 class Candidate:
     alpha: float
     coef: Array  # (folds, p)
-    held_out: Array  # (n,) each row's residual in the fold that left it out
     loss: float
     converged: bool = True
 
 
 @dataclass(frozen=True)
 class Validation:
-    left_out: Array  # (folds, n), 1 or 0. The last fold is the whole data.
+    left_out: Array  # (folds, n), a mask. The last fold is the whole data.
+    members: Sequence[Array]  # the rows that each fold but the last leaves out
     weights: Array  # (n,) for fitting
     counts: Array  # (n,) for choosing among fits, without the sample weights
     power: int  # of the residuals: 1 until the weights have seen them
 
     @property
-    def training(self) -> Array:
-        weights = self.weights * (1 - self.left_out)
-        return ratio_or_zero(weights, backend_of(weights).xp.sum(weights, axis=1, keepdims=True))
+    def shares(self) -> Array:
+        """The weights of the whole data, which sum to 1."""
+        return ratio_or_zero(self.weights, backend_of(self.weights).xp.sum(self.weights))
 
-    def of(self, residuals: Array) -> tuple[Array, Array]:
-        """For each penalty, the held-out residuals, and their mean size to the power."""
-        xp = backend_of(residuals).xp
-        held_out = xp.sum(residuals * self.left_out[:, None, :], axis=0)
-        sizes = xp.where(self.counts > 0, xp.abs(held_out), 0.0) ** self.power
-        return held_out, (xp.sum(sizes * self.counts, axis=1) / xp.sum(self.counts)) ** (
-            1 / self.power
-        )
+    @property
+    def training(self) -> Array:
+        xp = backend_of(self.weights).xp
+        weights = xp.where(self.left_out, 0.0, self.weights)
+        return ratio_or_zero(weights, xp.sum(weights, axis=1, keepdims=True))
+
+    def totals(self, values: Array) -> Array:
+        """The sum of the rows' ``values`` that each fold is fitted on."""
+        xp = backend_of(values).xp
+        return xp.stack([xp.sum(xp.where(out, 0.0, values)) for out in xp.unstack(self.left_out)])
+
+    @cached_property
+    def _count(self) -> Array:
+        return backend_of(self.counts).xp.sum(self.counts)
+
+    def loss(self, held_out: Array, rows: slice) -> Array:
+        """For each penalty, these rows' part in the mean of the residuals' sizes to the power."""
+        xp, counts = backend_of(held_out).xp, self.counts[rows]
+        sizes = xp.where(counts > 0, xp.abs(held_out), 0.0) ** self.power
+        return xp.sum(sizes * counts, axis=1) / self._count
+
+
+def in_own_fold(values: Array, left_out: Array) -> Array:
+    """Of ``values`` of shape (folds, penalties, n), those of the fold that left each row out."""
+    xp = backend_of(values).xp
+    return xp.sum(xp.where(left_out[:, None, :], values, 0.0), axis=0)
+
+
+def usable_sd(variance: Array) -> Array:
+    """Infinite for a constant column, which dividing by it then removes."""
+    xp = backend_of(variance).xp
+    return xp.where(variance > _CONSTANT**2, xp.sqrt(variance), xp.inf)
 
 
 def deal_folds(rows: StandardizedRows, rng: np.random.Generator) -> Array:
     """Rows, or whole groups, are dealt out in the order of y, so that each fold spans it."""
     backend = backend_of(rows.design)
     fold = (_rank_rows(rows, rng) if rows.groups is None else _rank_groups(rows)) % SETTINGS.n_folds
-    return backend.xp.astype(
-        fold == backend.arange(SETTINGS.n_folds + 1)[:, None], rows.response.dtype
-    )
+    return fold == backend.arange(SETTINGS.n_folds + 1)[:, None]
 
 
 def _rank_groups(rows: StandardizedRows) -> Array:

@@ -8,11 +8,12 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of
 
-from .folds import Candidate, Folds, Validation
+from .folds import Candidate, Validation
 from .refit import Refits
 from .ridge import solve_ridge
 from .settings import SETTINGS
 from .solver import Solution, solve_elastic_net
+from .tall import AnyFolds
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,10 @@ class Penalty:
         factor = self.l1_share * y_unit + self.l2_share
         return 1.0 if self.alpha else factor, self.l1_share * y_unit / factor
 
-    def grid(self, folds: Folds, ratio: float) -> np.ndarray:
+    def grid(self, folds: AnyFolds, ratio: float) -> np.ndarray:
         xp = backend_of(folds.y).xp
         # No direction has a variance over p, so a ridge of 10 p shrinks every slope to nearly 0.
-        top = 10.0 * folds.X.shape[1] / self.l2_share if self.l2_share else inf
+        top = 10.0 * folds.shape[1] / self.l2_share if self.l2_share else inf
         if self.l1_share:
             largest = max(float(xp.max(xp.abs(folds.target[-1, ...]))), 1e-12)
             top = min(top, largest / self.l1_share)
@@ -57,7 +58,7 @@ class Penalty:
         )
         return np.r_[above if self.l1_share else [], self.alpha]
 
-    def blocks(self, folds: Folds, ratio: float) -> Iterator[tuple[np.ndarray, Solution]]:
+    def blocks(self, folds: AnyFolds, ratio: float) -> Iterator[tuple[np.ndarray, Solution]]:
         backend, grid = backend_of(folds.y), self.grid(folds, ratio)
         start = backend.xp.zeros_like(folds.target)
         for alphas in np.array_split(
@@ -85,7 +86,7 @@ class Path:
 
 
 def follow_path(
-    folds: Folds,
+    folds: AnyFolds,
     penalty: Penalty,
     validation: Validation,
     ratio: float,
@@ -94,7 +95,7 @@ def follow_path(
     backend, found, best, n_steps = backend_of(folds.y), [], None, 0
     gained_at, too_short = 0.0, False
     for alphas, solution in penalty.blocks(folds, ratio):
-        held_out, losses = validation.of(solution.residuals)
+        losses = folds.losses(solution.coef, validation, solution.columns)
         losses, n_steps = backend.to_numpy(losses), n_steps + solution.n_steps
         found.append((alphas, backend.xp.asarray(solution.coef[-1, ...], copy=True), losses))
         if refits:
@@ -103,9 +104,7 @@ def follow_path(
         gained = best is None or penalty.alpha is not None or losses[k] < SETTINGS.gain * best.loss
         if gained or (best and losses[k] < best.loss):
             coef = solution.coef[:, k, :]
-            best = Candidate(
-                float(alphas[k]), coef, held_out[k, :], float(losses[k]), solution.converged
-            )
+            best = Candidate(float(alphas[k]), coef, float(losses[k]), solution.converged)
         # While the ridge exceeds the columns' variance of 1, no gain is to be expected yet.
         gained_at = alphas[k] if gained or alphas[k] * penalty.l2_share > 1 else gained_at
         if best and (

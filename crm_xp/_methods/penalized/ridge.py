@@ -1,15 +1,17 @@
 """Ridge regression, solved directly in the smaller of the table's two dimensions."""
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks
+from crm_xp._core.linalg.products import ratio_or_zero
 from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.linalg.systems import identity_like, rounding_ridge, solve_symmetric
 
-from .folds import Folds
+from .folds import Folds, Validation, in_own_fold
 from .solver import Solution
+from .tall import AnyFolds
 
 
-def solve_ridge(folds: Folds, l2: Array) -> Solution:
-    xp, (n, p) = backend_of(l2).xp, folds.X.shape
+def solve_ridge(folds: AnyFolds, l2: Array) -> Solution:
+    xp = backend_of(l2).xp
 
     def solve(matrices: Array, right: Array) -> Array:
         systems = (matrices + ridge * identity_like(matrices) for ridge in xp.unstack(l2))
@@ -17,31 +19,31 @@ def solve_ridge(folds: Folds, l2: Array) -> Solution:
             [NormalEquations(system, right[:, 0, :]).solve() for system in systems], axis=1
         )
 
-    if p <= n:
-        coef = solve(folds.gram, folds.target)
-    else:
-        root = xp.sqrt(folds.weights)[:, None, :]
-        dual = solve(folds.kernel, root * folds.response)
-        coef = folds.gradient(folds.center(xp.where(root > 0, dual / root, 0.0)))
-    return Solution(coef, folds.residuals(coef))
+    if not isinstance(folds, Folds) or folds.shape[1] <= folds.shape[0]:
+        return Solution(solve(folds.gram, folds.target))
+    root = xp.sqrt(folds.weights)[:, None, :]
+    dual = solve(folds.kernel, root * folds.response)
+    return Solution(folds.gradient(folds.center(xp.where(root > 0, dual / root, 0.0))))
 
 
-def leverages(folds: Folds, l2: float) -> Array:
-    """h = x' inv(X'WX + l2) x / n, by fold and row. A held-out residual has variance σ² (1 + h)."""
-    xp, (n, p) = backend_of(folds.y).xp, folds.X.shape
-    distances = _by_columns(folds, l2) if p <= n else _by_rows(folds, l2)
-    return distances * xp.sum(folds.weights**2, axis=1, keepdims=True)
+def leverages(folds: AnyFolds, validation: Validation, l2: float) -> Array:
+    """h = x' inv(X'WX + l2) x / n in the fold without x, whose residual has variance σ² (1 + h)."""
+    shares, left_out = validation.shares, validation.left_out
+    per_row = ratio_or_zero(validation.totals(shares**2), validation.totals(shares) ** 2)
+    if not isinstance(folds, Folds) or folds.shape[1] <= folds.shape[0]:
+        return _by_columns(folds, l2, per_row, left_out)
+    return in_own_fold((_by_rows(folds, l2) * per_row[:, None])[:, None, :], left_out)[0, :]
 
 
-def _by_columns(folds: Folds, l2: float) -> Array:
+def _by_columns(folds: AnyFolds, l2: float, per_row: Array, left_out: Array) -> Array:
     xp, identity = backend_of(folds.y).xp, identity_like(folds.gram)
-    inverse = solve_symmetric(folds.gram + l2 * identity, identity)
+    inverse = solve_symmetric(folds.gram + l2 * identity, identity) * per_row[:, None, None]
 
     def distances(rows: slice) -> Array:
-        x = folds.X[rows, :] - folds.means[:, None, :]
-        return xp.vecdot(x @ inverse, x).T
+        x = folds.block(rows, slice(None)) - folds.means[:, None, :]
+        return in_own_fold(xp.vecdot(x @ inverse, x)[:, None, :], left_out[:, rows])[0, :]
 
-    return collect_chunks(distances, folds.X, width=inverse.shape[0] * inverse.shape[1]).T
+    return collect_chunks(distances, folds.y, width=inverse.shape[0] * inverse.shape[1])
 
 
 def _by_rows(folds: Folds, l2: float) -> Array:

@@ -1,9 +1,10 @@
 """Rounds of weighing rows by their held-out residuals, and following the path again."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import attrgetter
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, sum_chunks
 from crm_xp._core.linalg.products import weighted_sum
 from crm_xp._core.progress import Announce
 from crm_xp._core.statistics.location import median
@@ -14,13 +15,12 @@ from crm_xp._data.standardizing.problem import Problem
 from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.conditional.regression import RegressionState, RowFit
 
-from .folds import Candidate, Folds, Validation
+from .folds import Candidate, Folds, Validation, usable_sd
 from .path import Path, Penalty, follow_path
 from .refit import Refits, independent_rows
 from .ridge import leverages
 from .settings import SETTINGS
-
-_CONSTANT = 1e-5  # spreads, under which a column's variation is rounding
+from .tall import AnyFolds, TallFolds
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,22 @@ class Outcome:
     sd: Array  # (p,) of the columns, which the penalty divides them by
     weights: Array  # the robust ones
     discount: Array
-    held_out: RowFit  # of the chosen model
+    residuals: Array  # of the chosen model, held out
+    held_out: RowFit  # of those
     rejected_if_normal: float  # the share of the rows
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """What a round hands to the next."""
+
+    weights: Array
+    discount: Array
+    noise: Noise
+    slopes: Array  # (p,), in standardised units
+    residuals: Array = None  # held out
+    rejected_if_normal: float = 0.0
+    learned: bool = False  # whether the noise was, or was taken for normal
 
 
 @dataclass(frozen=True)
@@ -45,49 +59,75 @@ class Rounds:
 
     def run(self, refit: bool | None, announce: Announce) -> Outcome:
         """``refit`` is None if cross-validation is to decide."""
-        xp, y = backend_of(self.left_out).xp, self.problem.rows.response
-        n = self.problem.census.n_rows
-        weights, discount, noise = self._first_weights(), xp.ones_like(y), Noise()
-        rough = replace(self.penalty, tol=SETTINGS.rough_tol, max_iter=SETTINGS.rough_steps)
-        for number in range(SETTINGS.most_rounds):
-            announce("weighing rows")
-            folds, validation, sd = self._pose(weights * discount, power=1)
-            best = follow_path(folds, rough, validation, SETTINGS.rough_ratio).best
-            residuals = best.held_out / self._allowance(folds, best.alpha)
-            if number < SETTINGS.normal_rounds and self.problem.scaling.fit_intercept:
-                residuals = residuals - median(self.problem.of_used(residuals))
-            fit = normal = self._normal_fit(residuals, best.coef[-1, :] / sd)
-            # Many outliers pull the first fits, and stand apart only once those have recovered.
-            n_low = self.problem.rows.count(normal.weights() < 0.5)
-            if n_low > SETTINGS.few_low * n:
-                fit = normal = min(normal, self._rescaled(normal), key=attrgetter("state.scale"))
-            learning = number >= SETTINGS.normal_rounds or n_low <= SETTINGS.few_low * n
-            if learning:
-                fit = self._with_learned_noise(normal, noise)
-            weights, previous = fit.weights(), weights
-            discount, noise = fit.discount, fit.state.noise
-            moved = self.problem.rows.count(xp.abs(weights - previous) > 0.5)
-            if learning and moved <= SETTINGS.settled_share * n:
-                break
-        rejected_if_normal = self.problem.rows.count(normal.weights() == 0) / n
+        last = self._weigh(announce)
+        weights, discount, noise = last.weights, last.discount, last.noise
         announce("path")
-        folds, validation, sd = self._pose(weights * discount, power=2)
+        folds, validation, sd = self._pose(weights * discount, 2, last.slopes)
         refits = None
         if refit is not False:
-            n_rows = xp.sum(validation.counts * (1 - self.left_out), axis=1)
-            n_rows = independent_rows(n_rows, folds, best.held_out, self.problem.rows.groups)
+            n_rows, groups = validation.totals(validation.counts), self.problem.rows.groups
+            n_rows = independent_rows(n_rows, folds, validation.shares * last.residuals, groups)
             refits = Refits(folds, n_rows, self.penalty.alpha)
+        last = replace(last, residuals=None)
         path = follow_path(folds, self.penalty, validation, SETTINGS.fine_ratio, refits)
         # The refit's criterion assumes equal noise, and gets no margin where that fails.
         margin = SETTINGS.refit_margin if noise.local is None else 1.0
         sparse = path.sparse and (refit or path.sparse.loss <= margin * path.best.loss)
         chosen = path.sparse if sparse and path.sparse else path.best
-        final = self._with_learned_noise(
-            self._normal_fit(chosen.held_out, chosen.coef[-1, :] / sd), noise
-        )
+        residuals, slopes = folds.held_out(chosen.coef, validation), chosen.coef / sd
+        del folds, validation, refits  # to make room
+        final = self._with_learned_noise(self._normal_fit(residuals, slopes[-1, :]), noise)
         return Outcome(
-            path, chosen, chosen.coef / sd, sd, weights, discount, final, rejected_if_normal
+            path, chosen, slopes, sd, weights, discount, residuals, final, last.rejected_if_normal
         )
+
+    def _weigh(self, announce: Announce) -> Weighing:
+        rows, n = self.problem.rows, self.problem.census.n_rows
+        xp, slopes = backend_of(rows.design).xp, 0 * rows.design[0, 1:]
+        last = Weighing(self._first_weights(), xp.ones_like(rows.response), Noise(), slopes)
+        for number in range(SETTINGS.most_rounds):
+            announce("weighing rows")
+            previous, noise = last.weights, last.noise
+            rough = self._rough_fit(last.weights * last.discount, last.slopes)
+            del last  # In a narrow table, a few numbers a row take as much room as the data.
+            last = self._reweigh(*rough, noise, early=number < SETTINGS.normal_rounds)
+            moved = rows.count(xp.abs(last.weights - previous) > 0.5)
+            if last.learned and moved <= SETTINGS.settled_share * n:
+                break
+        return last
+
+    def _rough_fit(self, weights: Array, near: Array) -> tuple[Array, Array, Array | float]:
+        """The slopes, the held-out residuals and their `_allowance`."""
+        penalty = replace(self.penalty, tol=SETTINGS.rough_tol, max_iter=SETTINGS.rough_steps)
+        folds, validation, sd = self._pose(weights, 1, near)
+        best = follow_path(folds, penalty, validation, SETTINGS.rough_ratio).best
+        allowance = self._allowance(folds, validation, best.alpha)
+        return best.coef[-1, :] / sd, folds.held_out(best.coef, validation), allowance
+
+    def _reweigh(
+        self, slopes: Array, held_out: Array, allowance: Array | float, noise: Noise, early: bool
+    ) -> Weighing:
+        rows, n = self.problem.rows, self.problem.census.n_rows
+        residuals = held_out if isinstance(allowance, float) else held_out / allowance
+        if early and self.problem.scaling.fit_intercept:
+            residuals = residuals - median(self.problem.of_used(residuals))
+        fit = self._normal_fit(residuals, slopes)
+        # Many outliers pull the first fits, and stand apart only once those have recovered.
+        many_low = rows.count(fit.weights() < 0.5) > SETTINGS.few_low * n
+        if many_low:
+            fit = min(fit, self._rescaled(fit), key=attrgetter("state.scale"))
+        rejected, learning = rows.count(fit.weights() == 0) / n, not (early and many_low)
+        if learning:
+            fit = replace(fit)  # which frees its cached arrays
+            fit = self._with_learned_noise(fit, noise)
+        return Weighing(
+            fit.weights(), fit.discount, fit.state.noise, slopes, held_out, rejected, learning
+        )
+
+    @cached_property
+    def _members(self) -> list[Array]:
+        xp = backend_of(self.left_out).xp
+        return [xp.nonzero(out)[0] for out in xp.unstack(self.left_out[:-1, :])]
 
     def _first_weights(self) -> Array:
         """Huber's, about the median of y.
@@ -100,19 +140,24 @@ class Rounds:
         huber = SETTINGS.first_corner / backend.clip(size, low=SETTINGS.first_corner)
         return backend.xp.where(size < WILD, huber, 0.0)
 
-    def _pose(self, weights: Array, power: int) -> tuple[Folds, Validation, Array]:
+    def _pose(self, weights: Array, power: int, near: Array) -> tuple[AnyFolds, Validation, Array]:
         """With each column divided by its standard deviation under these weights."""
         rows, centered = self.problem.rows, self.problem.scaling.fit_intercept
-        xp = backend_of(weights).xp
-        validation = Validation(self.left_out, rows.weighted(weights), rows.counted(weights), power)
+        validation = Validation(
+            self.left_out, self._members, rows.weighted(weights), rows.counted(weights), power
+        )
+        if weights.shape[0] >= SETTINGS.tall * near.shape[0]:
+            tall = TallFolds(rows.design, rows.response, validation, centered, near)
+            return tall, validation, tall.sd
         training = validation.training
         X = rows.design[:, 1:] - weighted_sum(rows.design, training[-1, :])[1:] * float(centered)
-        sd = xp.sqrt(weighted_sum(X * X, training[-1, :]))
-        sd = xp.where(sd > _CONSTANT, sd, xp.inf)
+        sd = usable_sd(
+            sum_chunks(lambda i: weighted_sum(X[i, :] ** 2, training[-1, i]), X, width=X.shape[1])
+        )
         X /= sd
         return Folds(X, rows.response, training, centered), validation, sd
 
-    def _allowance(self, folds: Folds, alpha: float) -> Array | float:
+    def _allowance(self, folds: AnyFolds, validation: Validation, alpha: float) -> Array | float:
         """By what factor a ridge misses each held-out row more than the usual one, as a rule.
 
         Without it, the good rows that show most of the slopes would be rejected. A row with an
@@ -122,8 +167,8 @@ class Rounds:
             return 1.0
         backend = backend_of(folds.y)
         xp = backend.xp
-        imputed = self.effects.variance(xp.ones_like(folds.X[0, :]))
-        variance = 1 + xp.sum(leverages(folds, alpha) * self.left_out, axis=0)
+        imputed = self.effects.variance(xp.ones_like(folds.target[0, 0, :]))
+        variance = 1 + leverages(folds, validation, alpha)
         excess = backend.clip(variance / median(self.problem.of_used(variance)), low=1.0)
         return xp.where(imputed > 0, 1.0, xp.sqrt(excess))
 
@@ -140,17 +185,20 @@ class Rounds:
     def _with_learned_noise(self, fit: RowFit, start: Noise) -> RowFit:
         rows, state = self.problem.rows, fit.state
         X, fitted = rows.design[:, 1:], rows.response - fit.residuals
-        some = Residuals.of(X, self.problem.labels, fitted, fit.net_residuals, rows.used)
+        # Here and in `_rescaled`, a copy of the fit takes its cached arrays with it when it goes.
+        some = Residuals.of(X, self.problem.labels, fitted, replace(fit).net_residuals, rows.used)
         noise = start.learned(some, state.scale, self.noise, normality=1.0)
         fit = replace(fit, state=replace(state, noise=noise), excess=noise.excess(X, fitted))
+        del some, fitted
         return self._rescaled(fit) if noise.heaviness else fit
 
     def _rescaled(self, fit: RowFit) -> RowFit:
         """With the conditional method's scale: a median ignores a tail, and outliers inflate it."""
-        xp, state = backend_of(fit.residuals).xp, fit.state
+        xp, state, fit = backend_of(fit.residuals).xp, fit.state, replace(fit)
         for _ in range(SETTINGS.scale_steps):
             weights = self.problem.rows.counted(fit.weights())
             variance = float(xp.sum(weights * fit.net_residuals**2) / xp.sum(weights))
+            del weights
             scale = (variance / state.noise.kept_variance(fit.state.scale)) ** 0.5
             fit = replace(fit, state=replace(state, scale=max(scale, state.least_scale)))
         return fit

@@ -9,6 +9,8 @@ class PenalizedSettings:
     #: shrinks a slope.
     log_odds_offset: float = 1.5
     n_folds: int = 5  # as in scikit-learn
+    #: Rows a column from which the folds' cross-products take less room than the table.
+    tall: int = 12
 
     # The rounds that find the rows' weights need only a rough path.
     first_corner: float = 2.5  # scales of y from its median, within which the first weights are 1

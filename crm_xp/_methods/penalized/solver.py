@@ -10,18 +10,19 @@ from crm_xp._core.linalg.columns import spread_columns
 
 from .folds import Folds
 from .settings import SETTINGS
+from .tall import AnyFolds, Quadratic
 
 
 @dataclass(frozen=True)
 class Solution:
     coef: Array
-    residuals: Array
+    columns: Array = None  # outside which the coefficients are 0, if there are such
     n_steps: int = 0
     converged: bool = True
 
 
 def solve_elastic_net(
-    folds: Folds, l1: Array, l2: Array, start: Array, tol: float, max_iter: int
+    folds: AnyFolds, l1: Array, l2: Array, start: Array, tol: float, max_iter: int
 ) -> Solution:
     """On a working set of columns, which grows until all others meet the optimality conditions.
 
@@ -30,21 +31,21 @@ def solve_elastic_net(
     backend, p = backend_of(start), start.shape[2]
     xp, n_steps, converged = backend.xp, 0, True
     coef = start + 0 * l1
-    residuals, used = folds.residuals(start), xp.any(start != 0, axis=(0, 1))
+    gradient, used = folds.gradient_at(start), xp.any(start != 0, axis=(0, 1))
     for attempt in range(p + 1):
-        excess = xp.where(used, 0.0, xp.max(xp.abs(folds.gradient(residuals)) / l1, axis=(0, 1)))
+        excess = xp.where(used, 0.0, xp.max(xp.abs(gradient) / l1, axis=(0, 1)))
         if attempt and not bool(xp.any(excess > 1)):
             break
         room = max(SETTINGS.first_columns, int(xp.count_nonzero(used)))
         least = backend.kth_smallest(excess, max(p - room, 0))
         used = used | ((excess >= least) & (excess > 1))
         (columns,) = xp.nonzero(used)
-        part = folds.on(columns)
         found, steps, converged = _descend(
-            part, l1, l2, xp.take(coef, columns, axis=2), tol, max_iter
+            folds.on(columns), l1, l2, xp.take(coef, columns, axis=2), tol, max_iter
         )
-        coef, residuals, n_steps = spread(found, columns, p), part.residuals(found), n_steps + steps
-    return Solution(coef, residuals, n_steps, converged)
+        coef, n_steps = spread(found, columns, p), n_steps + steps
+        gradient = folds.gradient_at(coef, columns)
+    return Solution(coef, columns, n_steps, converged)
 
 
 def spread(coef: Array, columns: Array, p: int) -> Array:
@@ -55,7 +56,7 @@ def spread(coef: Array, columns: Array, p: int) -> Array:
 
 
 def _descend(
-    folds: Folds, l1: Array, l2: Array, coef: Array, tol: float, max_iter: int
+    folds: Folds | Quadratic, l1: Array, l2: Array, coef: Array, tol: float, max_iter: int
 ) -> tuple[Array, int, bool]:
     """Accelerated proximal gradient, which restarts where its momentum points uphill."""
     xp, curvature, target = backend_of(coef).xp, folds.curvature(), folds.target
@@ -88,7 +89,9 @@ def _largest_curvature(curvature: Callable[[Array], Array], like: Array) -> Arra
     return backend.clip(xp.linalg.vector_norm(direction, axis=2, keepdims=True), low=1e-12)
 
 
-def _duality_gap(folds: Folds, coef: Array, gradient: Array, l1: Array, l2: Array) -> Array:
+def _duality_gap(
+    folds: Folds | Quadratic, coef: Array, gradient: Array, l1: Array, l2: Array
+) -> Array:
     """A bound on how far the loss is above its minimum."""
     backend, gradient = backend_of(coef), gradient - l2 * coef
     xp = backend.xp
