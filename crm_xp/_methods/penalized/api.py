@@ -176,10 +176,11 @@ class Penalized:
         announce("cell model")
         cleaner = Cleaner.learn(problem.sample, units, problem.user.x, rng)
         found = cleaner.with_offset(SETTINGS.log_odds_offset).examine(rows)
-        repairs = found.values - found.read(rows.design)
         effects = Effects.of(found, rows.design.shape[0])
         with filled_with(found, rows):
             estimate, outcome, details = self._solve(problem, effects, left_out, announce)
+        del effects
+        offset = _new_row_offset(problem, outcome, found, left_out)
         cells = replacements(
             table, rows, found.without_offset(SETTINGS.log_odds_offset), problem.user.x
         )
@@ -187,10 +188,10 @@ class Penalized:
             cleaner.trained_on(rows, table),
             units=problem.user.x,
             model=cleaner.model.for_new_rows(),
-            log_odds_offset=_new_row_offset(problem, outcome, found, repairs, left_out),
+            log_odds_offset=offset,
             credible=credible_distance(rows, outcome.weights, units),
         )
-        state, extreme = outcome.held_out.state, count_extreme_cells(rows, units, table.schema)
+        state, extreme = outcome.state, count_extreme_cells(rows, units, table.schema)
         all_cells = CellDetails(cells, extreme, state.noise.cutoffs(state.scale))
         return estimate, details(all_cells, move_like(cleaner, table.values))
 
@@ -204,7 +205,7 @@ class Penalized:
     ) -> tuple[StandardizedFit, PenalizedDetails]:
         left_out = deal_folds(problem.rows, rng)
         estimate, outcome, details = self._solve(problem, effects, left_out, announce)
-        state = outcome.held_out.state
+        state = outcome.state
         cells = replace(cleaned.cells, cutoffs=state.noise.cutoffs(state.scale))
         return estimate, details(cells, cleaned.cleaner)
 
@@ -263,14 +264,14 @@ def _estimate(problem: Problem, outcome: Outcome, kind: str) -> StandardizedFit:
     weights = rows.weighted(outcome.weights * outcome.discount)
     left = rows.response - fitted_values(rows.design[:, 1:], slopes)
     level = xp.sum(weights * left, keepdims=True) / xp.sum(weights) * float(problem.estimated[0])
-    state, n = outcome.held_out.state, problem.census.n_rows
+    state, n = outcome.state, problem.census.n_rows
     other = other_fit(
         state.noise, kind, rows.count(outcome.weights == 0), n, outcome.rejected_if_normal
     )
     errors = SamplingError(
         problem.census.n_effective,
         0.0,
-        noise=state.scale / xp.sqrt(outcome.held_out.discount),
+        noise=outcome.row_noise,
         held_out=outcome.residuals,
         caveat=_NO_ERRORS,
     )
@@ -295,13 +296,11 @@ def _path(problem: Problem, outcome: Outcome, per_alpha: float) -> PenaltyPath:
     )
 
 
-def _new_row_offset(
-    problem: Problem, outcome: Outcome, found: Findings, repairs: Array, left_out: Array
-) -> float:
+def _new_row_offset(problem: Problem, outcome: Outcome, found: Findings, left_out: Array) -> float:
     """The offset for new rows under which the held-out responses are predicted best."""
-    backend, residuals = backend_of(repairs), outcome.residuals
+    backend, residuals = backend_of(left_out), outcome.residuals
     xp, fold = backend.xp, backend.first_true(backend.xp.take(left_out, found.rows, axis=1).T)
-    effects = repairs * outcome.slopes[fold, found.columns]
+    effects = (found.values - found.read(problem.rows.design)) * outcome.slopes[fold, found.columns]
     mass = problem.rows.counted(xp.astype(outcome.weights > 0, residuals.dtype))
 
     offsets = [(offset, margin) for offset, margin in CONDITIONAL.new_row_offsets if offset < 0]

@@ -32,7 +32,8 @@ class Outcome:
     weights: Array  # the robust ones
     discount: Array
     residuals: Array  # of the chosen model, held out
-    held_out: RowFit  # of those
+    state: RegressionState  # of those
+    row_noise: Array  # the standard deviation of each
     rejected_if_normal: float  # the share of the rows
 
 
@@ -77,8 +78,18 @@ class Rounds:
         residuals, slopes = folds.held_out(chosen.coef, validation), chosen.coef / sd
         del folds, validation, refits  # to make room
         final = self._with_learned_noise(self._normal_fit(residuals, slopes[-1, :]), noise)
+        row_noise = final.state.scale / backend_of(sd).xp.sqrt(final.discount)
         return Outcome(
-            path, chosen, slopes, sd, weights, discount, residuals, final, last.rejected_if_normal
+            path,
+            chosen,
+            slopes,
+            sd,
+            weights,
+            discount,
+            residuals,
+            final.state,
+            row_noise,
+            last.rejected_if_normal,
         )
 
     def _weigh(self, announce: Announce) -> Weighing:
