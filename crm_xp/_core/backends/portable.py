@@ -16,8 +16,9 @@ MIB = 2**20
 #: Of a GPU's free memory, for the largest array of a chunk. About eight are alive at once.
 SHARE_OF_FREE = 1 / 64
 OUT_OF_MEMORY = (
-    "{} ran out of memory ({}). A fit needs 3.5 times the data's size, and room for its chunks of "
-    "work: make those smaller with `with crm_xp.memory_budget(n_bytes):`, or fit in float32."
+    "{} ran out of memory ({}). A fit needs 3.5 times the data's size (5 times at ten columns), "
+    "and room for its chunks of work: make those smaller with "
+    "`with crm_xp.memory_budget(n_bytes):`, or fit in float32."
 )
 
 

@@ -302,6 +302,14 @@ def _new_row_offset(problem: Problem, outcome: Outcome, found: Findings, left_ou
     xp, fold = backend.xp, backend.first_true(backend.xp.take(left_out, found.rows, axis=1).T)
     effects = (found.values - found.read(problem.rows.design)) * outcome.slopes[fold, found.columns]
     mass = problem.rows.counted(xp.astype(outcome.weights > 0, residuals.dtype))
-
+    # No offset moves a row without cells, so one last row stands for all of those.
+    touched, index = xp.unique_inverse(found.rows)
+    errors = mass * xp.abs(residuals)
+    rest = xp.sum(errors, keepdims=True) - xp.sum(xp.take(errors, touched))
+    residuals = xp.concat([xp.take(residuals, touched), rest])
+    mass, found = (
+        xp.concat([xp.take(mass, touched), xp.ones_like(rest)]),
+        replace(found, rows=index),
+    )
     offsets = [(offset, margin) for offset, margin in CONDITIONAL.new_row_offsets if offset < 0]
     return best_offset(found, SETTINGS.log_odds_offset, effects, residuals, mass, offsets)[0]
