@@ -36,7 +36,11 @@ def solve_elastic_net(
         excess = xp.where(used, 0.0, xp.max(xp.abs(gradient) / l1, axis=(0, 1)))
         if attempt and not bool(xp.any(excess > 1)):
             break
-        room = max(SETTINGS.first_columns, int(xp.count_nonzero(used)))
+        room = (
+            p
+            if p <= SETTINGS.first_columns
+            else max(SETTINGS.first_columns, int(xp.count_nonzero(used)))
+        )
         least = backend.kth_smallest(excess, max(p - room, 0))
         used = used | ((excess >= least) & (excess > 1))
         (columns,) = xp.nonzero(used)
@@ -44,6 +48,8 @@ def solve_elastic_net(
             folds.on(columns), l1, l2, xp.take(coef, columns, axis=2), tol, max_iter
         )
         coef, n_steps = spread(found, columns, p), n_steps + steps
+        if columns.shape[0] == p:
+            break
         gradient = folds.gradient_at(coef, columns)
     return Solution(coef, columns, n_steps, converged)
 
