@@ -181,6 +181,8 @@ class Penalized:
             estimate, outcome, details = self._solve(problem, effects, left_out, announce)
         del effects
         offset = _new_row_offset(problem, outcome, found, left_out)
+        state, weights = outcome.state, outcome.weights
+        del outcome, left_out  # Listing the cells is a narrow table's peak of memory.
         cells = replacements(
             table, rows, found.without_offset(SETTINGS.log_odds_offset), problem.user.x
         )
@@ -189,9 +191,9 @@ class Penalized:
             units=problem.user.x,
             model=cleaner.model.for_new_rows(),
             log_odds_offset=offset,
-            credible=credible_distance(rows, outcome.weights, units),
+            credible=credible_distance(rows, weights, units),
         )
-        state, extreme = outcome.state, count_extreme_cells(rows, units, table.schema)
+        extreme = count_extreme_cells(rows, units, table.schema)
         all_cells = CellDetails(cells, extreme, state.noise.cutoffs(state.scale))
         return estimate, details(all_cells, move_like(cleaner, table.values))
 
