@@ -176,10 +176,13 @@ class Penalized:
         announce("cell model")
         cleaner = Cleaner.learn(problem.sample, units, problem.user.x, rng)
         found = cleaner.with_offset(SETTINGS.log_odds_offset).examine(rows)
-        repairs = found.values - found.read(rows.design)
         effects = Effects.of(found, rows.design.shape[0])
         with filled_with(found, rows):
             estimate, outcome, details = self._solve(problem, effects, left_out, announce)
+        del effects
+        offset = _new_row_offset(problem, outcome, found, left_out)
+        state, weights = outcome.state, outcome.weights
+        del outcome, left_out  # Listing the cells is a narrow table's peak of memory.
         cells = replacements(
             table, rows, found.without_offset(SETTINGS.log_odds_offset), problem.user.x
         )
@@ -187,10 +190,10 @@ class Penalized:
             cleaner.trained_on(rows, table),
             units=problem.user.x,
             model=cleaner.model.for_new_rows(),
-            log_odds_offset=_new_row_offset(problem, outcome, found, repairs, left_out),
-            credible=credible_distance(rows, outcome.weights, units),
+            log_odds_offset=offset,
+            credible=credible_distance(rows, weights, units),
         )
-        state, extreme = outcome.held_out.state, count_extreme_cells(rows, units, table.schema)
+        extreme = count_extreme_cells(rows, units, table.schema)
         all_cells = CellDetails(cells, extreme, state.noise.cutoffs(state.scale))
         return estimate, details(all_cells, move_like(cleaner, table.values))
 
@@ -204,7 +207,7 @@ class Penalized:
     ) -> tuple[StandardizedFit, PenalizedDetails]:
         left_out = deal_folds(problem.rows, rng)
         estimate, outcome, details = self._solve(problem, effects, left_out, announce)
-        state = outcome.held_out.state
+        state = outcome.state
         cells = replace(cleaned.cells, cutoffs=state.noise.cutoffs(state.scale))
         return estimate, details(cells, cleaned.cleaner)
 
@@ -263,15 +266,15 @@ def _estimate(problem: Problem, outcome: Outcome, kind: str) -> StandardizedFit:
     weights = rows.weighted(outcome.weights * outcome.discount)
     left = rows.response - fitted_values(rows.design[:, 1:], slopes)
     level = xp.sum(weights * left, keepdims=True) / xp.sum(weights) * float(problem.estimated[0])
-    state, n = outcome.held_out.state, problem.census.n_rows
+    state, n = outcome.state, problem.census.n_rows
     other = other_fit(
         state.noise, kind, rows.count(outcome.weights == 0), n, outcome.rejected_if_normal
     )
     errors = SamplingError(
         problem.census.n_effective,
         0.0,
-        noise=state.scale / xp.sqrt(outcome.held_out.discount),
-        held_out=outcome.chosen.held_out,
+        noise=outcome.row_noise,
+        held_out=outcome.residuals,
         caveat=_NO_ERRORS,
     )
     n_iter, converged = max(outcome.path.n_steps, 1), outcome.chosen.converged
@@ -295,14 +298,20 @@ def _path(problem: Problem, outcome: Outcome, per_alpha: float) -> PenaltyPath:
     )
 
 
-def _new_row_offset(
-    problem: Problem, outcome: Outcome, found: Findings, repairs: Array, left_out: Array
-) -> float:
+def _new_row_offset(problem: Problem, outcome: Outcome, found: Findings, left_out: Array) -> float:
     """The offset for new rows under which the held-out responses are predicted best."""
-    backend, residuals = backend_of(repairs), outcome.chosen.held_out
-    xp, fold = backend.xp, backend.xp.take(backend.xp.argmax(left_out, axis=0), found.rows)
-    effects = repairs * outcome.slopes[fold, found.columns]
+    backend, residuals = backend_of(left_out), outcome.residuals
+    xp, fold = backend.xp, backend.first_true(backend.xp.take(left_out, found.rows, axis=1).T)
+    effects = (found.values - found.read(problem.rows.design)) * outcome.slopes[fold, found.columns]
     mass = problem.rows.counted(xp.astype(outcome.weights > 0, residuals.dtype))
-
+    # No offset moves a row without cells, so one last row stands for all of those.
+    touched, index = xp.unique_inverse(found.rows)
+    errors = mass * xp.abs(residuals)
+    rest = xp.sum(errors, keepdims=True) - xp.sum(xp.take(errors, touched))
+    residuals = xp.concat([xp.take(residuals, touched), rest])
+    mass, found = (
+        xp.concat([xp.take(mass, touched), xp.ones_like(rest)]),
+        replace(found, rows=index),
+    )
     offsets = [(offset, margin) for offset, margin in CONDITIONAL.new_row_offsets if offset < 0]
     return best_offset(found, SETTINGS.log_odds_offset, effects, residuals, mass, offsets)[0]
