@@ -42,6 +42,22 @@ def make_data():
     return X[:90], y[:90], X[90:]
 
 
+def later_results(X, y):
+    """Those that format 2 brought."""
+    declared = {"missing_values": {3: 1e9}, "bounds": {0: (None, 8)}}
+    grouped = crm_xp.conditional_regression(X, y, groups=np.arange(len(y)) // 5, **declared)
+    results = {
+        "grouped": grouped,
+        "without data": grouped.without_data(),
+        "several": crm_xp.conditional_regression(X, np.c_[y, np.sin(y)]),
+    }
+    if isinstance(X, pd.DataFrame):
+        formula = "y ~ bs(a, df=3) + I(b**2) + c * site + center(e)"
+        results["formula"] = crm_xp.conditional_regression(X.assign(y=y), formula)
+        results["terms"] = crm_xp.mm_regression(X.assign(y=y), formula)
+    return results
+
+
 def make_results(X, y):
     fit = crm_xp.crm(X, y)
     opened = crm_xp.spadimo(X, fit.weights, n_components=2)
@@ -66,6 +82,8 @@ def make_results(X, y):
         results["ridge"] = crm_xp.penalized_regression(
             X, y, 0, sample_weight=1 + np.arange(len(y)) % 2
         )
+    if hasattr(crm_xp, "MultiResponseFit"):
+        results |= later_results(X, y)
     estimators = [name for name in crm_xp.__all__ if name.endswith(("Regressor", "Cleaner"))]
     return results | {name: getattr(crm_xp, name)().fit(X, y) for name in estimators}
 
@@ -122,6 +140,8 @@ def questions(result, new):
     inner = getattr(result, "result_", result)
     if isinstance(inner, crm_xp.CellMap) or getattr(result, "cell_stability", None) is not None:
         asked["flagged_cells"] = lambda r: r.flagged_cells()
+    if hasattr(inner, "explain"):
+        asked["explain"] = lambda r: r.explain(new if hasattr(r, "clean") else None)
     if isinstance(inner, crm_xp.ConditionalFit):
         asked["predict uncleaned"] = lambda r: r.predict(new, clean=False)
     plots = {
@@ -130,6 +150,10 @@ def questions(result, new):
         "residuals": crm_xp.CellwiseFit,
         "spadimo_path": crm_xp.SpadimoResult,
     }
+    if isinstance(inner, crm_xp.CellMap) and not hasattr(inner, "imputed"):  # without its data
+        return {name: ask for name, ask in asked.items() if name != "flagged_cells"}
+    if hasattr(inner, "response_names"):
+        asked["coefficients"] = lambda r: list(r.coefficients().values())
     return asked | {
         f"plot.{name}": lambda r, name=name: drawn(getattr(crm_xp.plot, name), r)
         for name, kind in plots.items()

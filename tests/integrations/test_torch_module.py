@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import crm_xp
 from crm_xp import find_cells, to_torch
+from tests import stored_fits
 
 torch = pytest.importorskip("torch")
 same = torch.testing.assert_close
@@ -188,3 +189,10 @@ def test_what_cannot_be_done_is_refused(rng):
         to_torch(crm_xp.conditional_regression(X, y), return_flags=True)
     with pytest.raises(crm_xp.InputError, match="3 features"):
         to_torch(find_cells(X))(torch.zeros(2, 4))
+
+
+def test_a_stored_state_still_loads(rng):
+    stored = torch.load(stored_fits.FOLDER / "module-format-2.pt", weights_only=True)
+    module = to_torch(find_cells(rng.normal(size=(50, 7))))
+    module.load_state_dict(stored["state"])
+    same(module(stored["rows"]), stored["cleaned"])

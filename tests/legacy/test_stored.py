@@ -87,7 +87,7 @@ def test_an_old_dask_fit_still_computes_its_lazy_fields():
     assert_says_all_of(str(fit.summary()), stored["summary"])
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_so_do_the_dask_fits_of_later_formats(version):
     stored = pickle.loads((stored_fits.FOLDER / f"dask-format-{version}.pickle").read_bytes())
     if (stored["dask"], stored["pandas"]) != (dask.__version__, pd.__version__):
