@@ -66,5 +66,7 @@ $(VENV)-dpnp/ready: pyproject.toml
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet "$(TORCH)" -e ".[$(EXTRAS)]" $(ALSO)
+	$(@D)/bin/python -m pip install --quiet --no-compile "$(TORCH)" -e ".[$(EXTRAS)]" $(ALSO)
+	@# pip would compile on one core. A few files of the packages are for other Pythons, and fail.
+	$(@D)/bin/python -m compileall -qq -j 0 $(@D)/lib 2>/dev/null || true
 	touch $@

@@ -176,7 +176,7 @@ def test_a_wide_fit_waits_seldom_and_holds_nothing_of_size_p_by_p(cuda_path, l1_
 @pytest.mark.parametrize("method", [*list(METHODS)[:-3], "ridge", *GROUPED])
 @pytest.mark.parametrize(("n", "p", "copies"), [(60_000, 100, 3.5), (200_000, 10, 5)])
 def test_a_fit_peaks_within_a_few_times_the_data(cuda_path, method, n, p, copies):
-    n = n // 20 if method == "ddc" else n  # which sorts every pair of columns
+    n, p = (n // 20, min(p, 30)) if method == "ddc" else (n, p)  # which sorts every pair of columns
     X, y = tensors(n, p, torch.float32, scattered=0.005)
     X[::7, :2] = torch.nan
     fits = METHODS | GROUPED | {"ridge": partial(crm_xp.penalized_regression, l1_ratio=0)}

@@ -67,6 +67,8 @@ def answers(fit, X):
 
 
 def as_lists(answer):
+    if isinstance(answer, dict):
+        return as_lists(tuple(answer.values()))
     if isinstance(answer, tuple):
         return list(map(as_lists, answer))
     return answer.to_dict("split") if isinstance(answer, pd.DataFrame) else answer
