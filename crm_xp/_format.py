@@ -6,6 +6,7 @@ migration in `_legacy/migrations.py`.
 """
 
 from collections.abc import Callable
+from dataclasses import fields
 from importlib import import_module
 from operator import attrgetter
 from typing import Any, ClassVar, TypeVar
@@ -81,7 +82,10 @@ def flatten(value: Any, by_class: bool = False) -> Any:
     if by_class and kind.__module__.startswith("crm_xp._") and not isinstance(value, Stored):
         value = {TAG: kind.__name__, **vars(value)}
     elif kind in _TAGS:
-        value = {TAG: _TAGS[kind], **vars(value)}
+        # Its fields alone, without the properties that it has cached.
+        value = {TAG: _TAGS[kind]} | {
+            part.name: getattr(value, part.name) for part in fields(value)
+        }
     return _walk(lambda part: flatten(part, by_class), value)
 
 

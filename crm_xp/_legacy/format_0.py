@@ -6,7 +6,7 @@ from scipy.special import chdtri
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks, move_like
 from crm_xp._core.linalg.columns import keep_rows, spread_columns, take_columns
-from crm_xp._core.linalg.conditioning import Conditioned
+from crm_xp._core.linalg.conditioning import Conditioned, LeftOut
 from crm_xp._core.linalg.sums import Scatter
 from crm_xp._core.statistics.neighbors import fill_from_neighbors
 from crm_xp._data.inputs.schema import Schema
@@ -76,8 +76,8 @@ class NormalCleaner:
         backend, d = backend_of(z), z.shape[1]
         xp, columns = backend.xp, backend.arange(d)
         threshold = self.inflation * float(chdtri(1, self.false_alarms / d))
-        residual, variance = Conditioned(z, gaps | flagged, self.model.precision).leave_one_out()
-        surprise = residual**2 / variance
+        cells = LeftOut(Conditioned(z, gaps | flagged, self.model.precision))
+        surprise = cells.residual**2 / cells.variance
         cleared = flagged & (surprise < threshold)
         mildest = xp.argmin(xp.where(cleared, surprise, xp.inf), axis=1)[:, None]
         room = xp.count_nonzero(flagged, axis=1, keepdims=True) < most

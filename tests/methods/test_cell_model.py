@@ -14,9 +14,9 @@ from sklearn.pipeline import make_pipeline
 
 import crm_xp
 from crm_xp import find_cells
-from crm_xp._core.linalg.conditioning import Conditioned
+from crm_xp._core.linalg.conditioning import Conditioned, LeftOut
 from crm_xp._methods.cell_model.learn import learn_cells
-from crm_xp._methods.cell_model.model import Row
+from crm_xp._methods.cell_model.rows import Examined, Row
 from crm_xp._methods.cell_model.scatter import update_rows
 from crm_xp._methods.cell_model.settings import CellMechanisms
 from crm_xp.datasets import make_cellwise
@@ -54,7 +54,9 @@ def test_conditioning_equals_row_by_row(xp, seed, d):
             left_out[:, i, j] = z[i, j] - mean.item(), variance.item()
     batch = Conditioned(xp(z), xp(cells), xp(np.linalg.inv(covariance)))
     assert_allclose(host(batch.filled), filled, atol=1e-10)
-    assert_allclose([host(part) for part in batch.leave_one_out()], left_out, atol=1e-9)
+    assert_allclose(
+        [host(LeftOut(batch).residual), host(LeftOut(batch).variance)], left_out, atol=1e-9
+    )
     assert_allclose(host(batch.uncertainty()), uncertainty, atol=1e-10)
 
 
@@ -109,7 +111,7 @@ def test_the_odds_and_an_em_step_equal_a_plain_version(rng):
             prior = (np.log(1 / 99) + (m - 1) * np.log(1 / 9)) / m
             good = stats.t.logpdf(z[j], model.dof[j], mean.item(), sd)
             odds[i, j] = prior + stats.cauchy.logpdf(mapped[i, j], scale=5) - good
-    assert_allclose(model.odds(Row(rows, X, flagged), flagged), odds, atol=3e-4)
+    assert_allclose(model.odds(Examined(Row(rows, X, flagged)), flagged), odds, atol=3e-4)
     scatter = update_rows(rows, X, flagged, 0.01).scatter
     expected = np.cov(filled.T, aweights=weights, ddof=0) + unseen / weights.sum()
     assert_allclose(scatter.mean, np.average(filled, axis=0, weights=weights))

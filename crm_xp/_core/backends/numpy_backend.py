@@ -11,6 +11,7 @@ from .threads import borrowed_threads, map_on_threads
 
 _MERGE_LENGTH = 2**14  # Below this many keys, a binary search for each is faster.
 _KEYS_A_MERGE = 2**15  # So few that a merge stays in the cache.
+_SHORT_ROW = 64  # Up to this length, a sort is faster than a selection.
 
 
 def _merge_search(ordered: Array, keys: Array, out: Array) -> None:
@@ -71,6 +72,11 @@ class NumpyBackend(Backend):
     def kth_smallest(self, x: Array, k: int) -> Array:
         return np.partition(x, k)[..., k]
 
+    def smallest(self, x: Array, k: int) -> Array:
+        if x.shape[-1] > max(_SHORT_ROW, k):
+            x = np.partition(x, k)[..., :k]
+        return np.sort(x)[..., :k]
+
     def middle_pair(self, x: Array) -> tuple[Array, Array]:
         # Asking numpy.partition for two ranks leaves its vectorised path.
         n = x.shape[-1]
@@ -97,6 +103,11 @@ class NumpyBackend(Backend):
         if not (x.ndim == 2 and x.flags.c_contiguous and len(index) == len(x)):
             return super().take_along(x, index)
         return x.take(index + x.shape[1] * np.arange(len(x))[:, None])  # twice as fast
+
+    def put_along(self, x: Array, index: Array, values: Array) -> Array:
+        changed = np.array(x, order="C")
+        changed.reshape(-1)[index + x.shape[1] * np.arange(len(x))[:, None]] = values
+        return changed
 
     def sum_by_index(self, index: Array, values: Array, size: int) -> Array:
         return np.bincount(index, values, size).astype(values.dtype, copy=False)

@@ -146,6 +146,10 @@ class Backend:
         """The element of rank ``k``, from 0, along the last axis."""
         return self.sort(x)[..., k]
 
+    def smallest(self, x: Array, k: int) -> Array:
+        """The ``k`` smallest elements along the last axis, in order."""
+        return self.sort(x)[..., :k]
+
     def middle_pair(self, x: Array) -> tuple[Array, Array]:
         """The lower and the upper middle value along the last axis."""
         ordered, n = self.sort(x), x.shape[-1]
@@ -162,7 +166,7 @@ class Backend:
         return places - self.arange(keys.shape[1])
 
     def product(self, left: Array, right: Array) -> Array:
-        """``left @ right`` for vectors and matrices whose shared axis may be long."""
+        """``left @ right``, for a shared axis that may be long, or two batches of one length."""
         return left @ right
 
     def dot_rows(self, left: Array, right: Array) -> Array:
@@ -205,6 +209,14 @@ class Backend:
             return array
         flat = self.put_rows(self.xp.reshape(array, (-1,)), rows * array.shape[1] + columns, values)
         return self.xp.reshape(flat, array.shape)
+
+    def put_along(self, x: Array, index: Array, values: Array) -> Array:
+        """The inverse of `take_along`, in a copy of a matrix. A row's ``index`` has no repeats."""
+        xp = self.xp
+        flat = xp.reshape(index + x.shape[1] * self.arange(x.shape[0])[:, None], (-1,))
+        order, copy = xp.argsort(flat), xp.reshape(xp.asarray(x, copy=True), (-1,))
+        values = xp.take(xp.reshape(values, (-1,)), order)
+        return xp.reshape(self.put_rows(copy, xp.take(flat, order), values), x.shape)
 
     def sum_by_index(self, index: Array, values: Array, size: int) -> Array:
         """For each ``i`` below ``size``, the sum of the ``values`` whose ``index`` is ``i``."""

@@ -149,6 +149,8 @@ class TorchBackend(Backend):
         return bool(self.device.type == "mps")
 
     def product(self, left: Array, right: Array) -> Array:
+        if left.ndim == right.ndim == 3:
+            return torch.bmm(left, right)  # The operator takes five more operations.
         n, piece = right.shape[0], _SHORT_PRODUCT if self.on_host else _LONGEST_PRODUCT
         narrow = left.ndim <= 2 and left.numel() <= _NARROW * n
         if self.on_host and left.numel() == n <= piece < right.shape[-1] and right.ndim == 2:
@@ -184,6 +186,9 @@ class TorchBackend(Backend):
     def kth_smallest(self, x: Array, k: int) -> Array:
         return torch.kthvalue(x, k + 1).values if self._selects else super().kth_smallest(x, k)
 
+    def smallest(self, x: Array, k: int) -> Array:
+        return torch.topk(x, k, largest=False).values if self._selects else super().smallest(x, k)
+
     def middle_pair(self, x: Array) -> tuple[Array, Array]:
         if not self._selects:
             return super().middle_pair(x)
@@ -201,6 +206,9 @@ class TorchBackend(Backend):
 
     def take_along(self, x: Array, index: Array) -> Array:
         return x.gather(-1, index)
+
+    def put_along(self, x: Array, index: Array, values: Array) -> Array:
+        return x.scatter(-1, index, values)
 
     def finite_or_zero(self, x: Array) -> Array:
         return torch.nan_to_num(x, 0.0, 0.0, 0.0)

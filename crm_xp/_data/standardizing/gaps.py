@@ -10,7 +10,9 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, cut, move_like, take
 from crm_xp._core.linalg.columns import keep_rows
-from crm_xp._core.linalg.conditioning import Conditioned, collect_like_rows, map_like_rows
+from crm_xp._core.linalg.conditioning import Conditioned
+from crm_xp._core.linalg.like_rows import collect_like_rows, map_like_rows
+from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._core.linalg.sums import Moments
 from crm_xp._core.linalg.systems import identity_like, invert_symmetric
 from crm_xp._core.statistics.neighbors import sample_rows
@@ -69,10 +71,10 @@ class GapFiller:
         xp, model = backend_of(X).xp, move_like(self, X)
         missing, precision = xp.isnan(X), invert_symmetric(model.covariance)
 
-        def variance(rows: Array) -> Array:
-            given = Conditioned(xp.zeros_like(take(X, rows)), take(missing, rows), precision)
+        def variance(rows: Array, most: int) -> Array:
+            given = _conditioned(xp.zeros_like(take(X, rows)), take(missing, rows), precision, most)
             b = given.lists.look_up(slopes * model.units.columns.spread)
-            return xp.vecdot((given.covariance @ b[..., None])[..., 0], b)
+            return xp.vecdot(given.times_covariance(b), b)
 
         return collect_like_rows(variance, missing, xp.zeros_like(X[:, 0]))
 
@@ -81,15 +83,19 @@ class GapFiller:
         xp, units, precision = backend_of(Z).xp, self.units, invert_symmetric(self.covariance)
         lowest, highest = map(units.standardize, (units.columns.lowest, units.columns.highest))
 
-        def impute(rows: Array) -> Array:
+        def impute(rows: Array, most: int) -> Array:
             given, unknown = take(Z, rows), take(cells, rows)
             z = _in_spreads(given, units) - self.mean
-            expected = Conditioned(z, unknown, precision).filled + self.mean
+            expected = _conditioned(z, unknown, precision, most).filled + self.mean
             expected = units.origin + units.spread * expected
             expected = xp.minimum(xp.maximum(expected, lowest), highest)
             return xp.where(unknown, expected, given)
 
         return collect_like_rows(impute, cells, xp.asarray(Z, copy=True))
+
+
+def _conditioned(z: Array, gaps: Array, precision: Array, most: int) -> Conditioned:
+    return Conditioned(z, gaps, precision, CellLists.of(gaps, most))
 
 
 def _in_spreads(Z: Array, units: Units) -> Array:
@@ -123,8 +129,8 @@ def _expect(z: Array, gaps: Array, precision: Array) -> tuple[Array, Array]:
     backend = backend_of(z)
     filled, unseen = backend.xp.empty_like(z), 0 * precision
 
-    def expect(rows: Array) -> tuple[Array, Array]:
-        given = Conditioned(take(z, rows), take(gaps, rows), precision)
+    def expect(rows: Array, most: int) -> tuple[Array, Array]:
+        given = _conditioned(take(z, rows), take(gaps, rows), precision, most)
         return given.filled, given.uncertainty()
 
     for some, (part, uncertainty) in map_like_rows(expect, backend.arange(z.shape[0]), gaps, z):

@@ -3,7 +3,10 @@
 The tails are fitted within 3.5 robust standard deviations, which gross errors do not reach.
 """
 
+from collections.abc import Callable
+from functools import lru_cache
 from math import log, pi
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, stdtr, stdtrit
@@ -16,6 +19,7 @@ from .settings import SETTINGS
 
 #: Degrees of freedom at which a t density is as good as normal.
 NORMAL_DOF = 200.0
+LOG_BAD_PEAK = -log(pi * SETTINGS.bad_scale)
 
 _CELL_DOFS = np.array([3, 4, 6, 10, 20, NORMAL_DOF])
 _ROW_DOFS = np.array([2, 4, 8, 16, 50, NORMAL_DOF])
@@ -27,14 +31,34 @@ _PRIOR_STEPS = 10  # of EM, by which the columns' shared prior has settled
 _SMALLEST_MEDIAN = 1e-3  # for a column that the others determine exactly
 
 
+class Student(NamedTuple):
+    """Student's density, which is ``peak * (1 + t² / dof) ** -power``."""
+
+    dof: Array
+    log_peak: Array
+    power: Array
+
+    @classmethod
+    def of(cls, dof: Array | float) -> "Student":
+        """The series for the peak is within 3e-4 from 3 degrees of freedom."""
+        return cls(dof, (dof**-2 / 24 - 1 / 4) / dof - log(2 * pi) / 2, (dof + 1) / 2)
+
+    def at(self, pick: Callable[[Array], Array]) -> "Student":
+        return Student(*map(pick, self))
+
+    def log_density(self, t: Array) -> Array:
+        # log1p takes twice as long, and its further digits do not matter in a sum of logs.
+        return self.log_peak - self.power * backend_of(t).xp.log(1 + t * t / self.dof)
+
+
 def log_t(t: Array, dof: Array | float) -> Array:
-    """Student's density. The series for its constant is within 3e-4 from 3 degrees of freedom."""
-    constant = (dof**-2 / 24 - 1 / 4) / dof - log(2 * pi) / 2
-    return constant - (dof + 1) / 2 * backend_of(t).xp.log1p(t * t / dof)
+    return Student.of(dof).log_density(t)
 
 
 def log_bad(z: Array) -> Array:
-    return -log(pi * SETTINGS.bad_scale) - backend_of(z).xp.log1p(z * z / SETTINGS.bad_scale**2)
+    return (LOG_BAD_PEAK + 2 * log(SETTINGS.bad_scale)) - backend_of(z).xp.log(
+        SETTINGS.bad_scale**2 + z * z
+    )
 
 
 def median_size(t: Array, present: Array) -> tuple[Array, Array]:
@@ -70,14 +94,17 @@ def column_tails(
 
 def _log_bin_shares(bad_share: float) -> np.ndarray:
     """Shape (bins, dofs * stretches), for t densities that are cut off at the last edge."""
+    # A heavy tail has room for the faint errors already.
+    faint = SETTINGS.faint_share * bad_share * (_CELL_DOFS[:, None, None] == NORMAL_DOF)
+    shares = (1 - faint) * _bin_shares() + faint * np.diff((_EDGES / _EDGES[-1]) ** 3)
+    return np.log(shares).reshape(-1, len(_EDGES) - 1).T
+
+
+@lru_cache
+def _bin_shares() -> np.ndarray:
     dofs = _CELL_DOFS[:, None, None]
     below = stdtr(dofs, _EDGES * stdtrit(dofs, 0.75) / _STRETCHES[:, None])
-    shares = np.diff(below) / (below[..., -1:] - 0.5)
-    faint = (
-        SETTINGS.faint_share * bad_share * (dofs == NORMAL_DOF)
-    )  # A heavy tail has room for them already.
-    shares = (1 - faint) * shares + faint * np.diff((_EDGES / _EDGES[-1]) ** 3)
-    return np.log(shares).reshape(-1, len(_EDGES) - 1).T
+    return np.diff(below) / (below[..., -1:] - 0.5)
 
 
 def row_tails(distance: Array, known: Array) -> float:

@@ -7,10 +7,9 @@ swapped; and a Cauchy density for anything else. Each is computed here as its ra
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 
-from crm_xp._core.backends import Array, backend_of, take
-from crm_xp._core.linalg.subsets import CellLists, Listing
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.linalg.subsets import ALL_CELLS, CellLists, Chosen, Listing
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
@@ -24,7 +23,7 @@ from .settings import SETTINGS
 
 @dataclass(frozen=True)
 class Cells:
-    """Some rows after the search. Fields have shape (rows, p)."""
+    """The ``chosen`` cells of some rows after the search, with one row of each field for each."""
 
     X: Array  # as recorded
     judged: Array  # the continuous cells that are present and may be flagged
@@ -34,12 +33,11 @@ class Cells:
     slopes: Callable[[Array], Array]
     unknown: Array  # the cells that the expectations do not draw on
     inflation: Array  # (rows, 1), by which the known cells' size has widened the variances
+    chosen: Chosen = ALL_CELLS
 
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """Fields have shape (rows, p)."""
-
     odds: Array
     fault: Array  # the number of one that is all but certain if the cell is bad, or `UNNAMED`
     restored: Array  # the true value under that fault, or NaN if it gives none
@@ -50,8 +48,8 @@ class _Ratios:
     lists: CellLists
     ratios: Array  # (faults, rows, k), for the listed cells
     restored: Array  # likewise
-    partner: Array  # (rows, p): marks the likeliest partner in a swap; None if no row has one
-    swapped: Array  # (rows, p): each cell's value if it is that partner
+    partner: Array  # marks the likeliest partner in a swap among the chosen; None if no row has one
+    swapped: Array  # each chosen cell's value if it is that partner
 
 
 @stored_as("faults")
@@ -80,9 +78,9 @@ class Faults:
         counts = backend.asarray(_PRIOR_COUNTS, X.dtype)
         return cls(counts, 0.0, zero, units.scale, step, density, low, high, second_share)
 
-    def ratios_of_outlying(self, cells: Cells) -> Array:
-        """Shape (faults, cells)."""
-        found = self._ratios(cells, CellLists.of(cells.judged & (cells.odds > 0)))
+    def ratios_of_outlying(self, cells: Cells, most: int | None = None) -> Array:
+        """Shape (faults, cells). A row has at ``most`` so many."""
+        found = self._ratios(cells, CellLists.of(cells.judged & (cells.odds > 0), most))
         xp = backend_of(cells.X).xp
         flat = xp.reshape(found.ratios, (found.ratios.shape[0], -1))
         return xp.take(flat, found.lists.cells[2], axis=1)
@@ -118,15 +116,20 @@ class Faults:
         odds = xp.where((cells.odds > 0) | added, odds, backend.clip(odds, high=0.0))
         restored = lists.place(xp.where(fault == UNNAMED, xp.nan, restored), X + xp.nan)
         alone = Diagnosis(odds, lists.place(fault, xp.zeros_like(X)), restored)
-        return alone if found.partner is None else _with_partners(alone, found)
+        if found.partner is None:
+            return alone
+        columns = xp.astype(backend.arange(self.zero.shape[0]), X.dtype)
+        return _with_partners(alone, found, cells.chosen.at_columns(columns))
 
     def _ratios(self, cells: Cells, lists: CellLists) -> _Ratios:
-        backend, expected = backend_of(cells.X), cells.expected.at(lists.pick, lists.at_columns)
-        xp, x, own = backend.xp, lists.pick(cells.X), self._at(lists.at_columns)
+        backend, expected = backend_of(cells.X), cells.expected.at(lists.of_table, lists.at_columns)
+        xp, chosen = backend.xp, self._at(cells.chosen.at_columns)
+        x, own = lists.of_table(cells.X), chosen._at(lists.at_columns)
         by_factor, undone = own._factor_densities(x, expected)
         as_code = xp.where(_is_zero(x, own.zero), own.zero_density, 0.0)
         worst = xp.argmax(xp.where(cells.judged, cells.odds, -xp.inf), axis=1, keepdims=True)
-        by_swap, unswapped, partner, swapped = self._swap_density(cells, worst, lists)
+        by_swap, unswapped, partner, swapped = chosen._swap_density(cells, worst, lists)
+        by_swap = by_swap / max(self.zero.shape[0] - 1, 1)  # Any other column is as likely.
         others = xp.stack([as_code, xp.where(lists.columns == worst, by_swap, 0.0)])
         ratios = xp.concat([by_factor, others]) / _bad_density(x, expected.marginals)
         ratios = xp.concat([backend.finite_or_zero(ratios), xp.ones_like(ratios[:1, ...])])
@@ -156,26 +159,23 @@ class Faults:
 
         Also that cell's true value, the partner, and the true values of all possible partners.
         """
-        backend, p = backend_of(cells.X), cells.X.shape[1]
-        xp, of_table = backend.xp, partial(backend.take_along, index=worst)
-
-        def of_columns(vector: Array) -> Array:
-            return take(vector, worst[:, 0])[:, None]
-
-        own, given = self._at(of_columns), cells.expected.at(of_table, of_columns)
-        swapped = self.zero + (of_table(cells.X) - own.zero) * own.unit / self.unit
+        backend, m = backend_of(cells.X), cells.X.shape[1]
+        xp, first = backend.xp, CellLists(worst, worst >= 0)
+        own, given = self._at(first.at_columns), cells.expected.at(first.of_table, first.at_columns)
+        swapped = self.zero + (first.of_table(cells.X) - own.zero) * own.unit / self.unit
         fitting = xp.abs(cells.expected.t(swapped)) < SETTINGS.credible_t
-        lists = kind.like(fitting & cells.judged & (backend.arange(p) != worst), p)
+        lists = kind.like(fitting & cells.judged & (backend.arange(m) != worst), m)
         if lists.is_empty:
             none = xp.zeros_like(own.zero)
             return none, none, None, swapped
         other, expected = (
             self._at(lists.at_columns),
-            cells.expected.at(lists.pick, lists.at_columns),
+            cells.expected.at(lists.of_table, lists.at_columns),
         )
-        x, theirs, forward = lists.pick(cells.X), lists.pick(swapped), expected.marginals.forward
+        x, theirs = lists.of_table(cells.X), lists.of_table(swapped)
+        forward = expected.marginals.forward
         ours = own.zero + (x - other.zero) * other.unit / own.unit
-        moved = lists.pick(cells.slopes(worst)) * (forward(theirs) - forward(x))
+        moved = lists.of_table(cells.slopes(worst)) * (forward(theirs) - forward(x))
         # If they are swapped, it is the partner that has made the row look large.
         sd = given.sd * backend.clip(cells.inflation, 1.0, SETTINGS.most_inflation) ** -0.5
         joint = expected.density(theirs) * replace(given, mean=given.mean + moved, sd=sd).density(
@@ -188,7 +188,7 @@ class Faults:
         density, ours, partner = (
             backend.take_along(a, best) for a in (density, ours, lists.columns)
         )
-        return density / max(p - 1, 1), ours, backend.arange(p) == partner, swapped
+        return density, ours, backend.arange(m) == partner, swapped
 
     def _is_possible(self, x: Array, size: Array | float) -> Array:
         """Whether it is rounded as its column is. It was computed from numbers of this ``size``."""
@@ -214,14 +214,18 @@ def diagnose(
         return Diagnosis(odds, xp.zeros_like(odds), xp.full_like(odds, xp.nan))
     (recorded, wild), gaps = rows.with_wild_cells(), rows.predictors_and_gaps[1]
     odds = xp.where(wild, SETTINGS.incredible_odds, odds)
-    return faults.diagnose(cells(recorded, gaps & ~wild, odds), listing)
+    examined = cells(recorded, gaps & ~wild, odds)
+    found, place = faults.diagnose(examined, listing), examined.chosen.place
+    if examined.chosen is ALL_CELLS:
+        return found
+    fault, restored = place(found.fault, xp.zeros_like(odds)), xp.full_like(odds, xp.nan)
+    return Diagnosis(place(found.odds, odds), fault, place(found.restored, restored))
 
 
-def _with_partners(alone: Diagnosis, found: _Ratios) -> Diagnosis:
+def _with_partners(alone: Diagnosis, found: _Ratios, columns: Array) -> Diagnosis:
     """Both cells of a swap are bad. The number of its fault says which the other one is."""
     backend, swap = backend_of(alone.odds), (alone.fault == SWAP) & (alone.odds > 0)
     xp, partner = backend.xp, found.partner & backend.xp.any(swap, axis=1, keepdims=True)
-    columns = xp.astype(backend.arange(swap.shape[1]), alone.odds.dtype)
 
     def of(cell: Array, values: Array) -> Array:
         return xp.sum(xp.where(cell, values, 0.0), axis=1, keepdims=True)

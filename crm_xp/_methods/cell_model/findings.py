@@ -20,10 +20,10 @@ class Offset:
     #: (p,) A cell that is further than this from its median is bad. None leaves that to its odds.
     credible: Array
 
-    def at(self, X: Array) -> Array | float:
-        if self.credible is None:
-            return self.usual
+    def at(self, X: Array) -> Array:
         xp = backend_of(X).xp
+        if self.credible is None:
+            return xp.zeros_like(X) + self.usual
         beyond = ~(xp.abs(X - self.origin) <= self.credible)
         few = xp.count_nonzero(beyond, axis=1, keepdims=True) <= SETTINGS.most_incredible
         return xp.where(

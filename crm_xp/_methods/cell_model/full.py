@@ -15,9 +15,10 @@ from .expectation import Expectation, most_telling
 from .findings import Findings, Offset, batches
 from .imputation import Imputer
 from .learn import learn_cells
-from .model import CellModel, Row
+from .model import CellModel
 from .relations import Relations
-from .search import Schedule, doubtful_rows, find_flags, search_batch
+from .rows import Examined, Row
+from .search import Schedule, find_flags, screen, search_batch
 from .settings import SETTINGS, CellMechanisms
 
 
@@ -42,11 +43,15 @@ class FullModel:
 
     def examine(self, rows: StandardizedRows, offset: Offset, slopes: Array) -> Findings:
         certain = ~rows.complete | (rows.largest_cell > FAR)
-        index = doubtful_rows(self.cells, rows.design[:, 1:], certain, offset.usual)
+        index = screen(self.cells, rows.design[:, 1:], certain, offset.usual)[0]
         found = []
+
+        def with_offset(odds: Array, cells: Examined, _: Array) -> Array:
+            return odds + cells.of_table(offset.at(cells.row.X))
+
         for batch, some in batches(rows, index):
             X, gaps = batch.predictors_and_gaps
-            odds = find_flags(self.cells, X, gaps, lambda odds, row, _: odds + offset.at(row.X))
+            odds = find_flags(self.cells, X, gaps, with_offset)
             odds, imputed = self.imputer.resolve(self.cells, batch, odds)
             found.append(Findings.of(batch, some, odds, imputed, slopes))
         return Findings.joined(found)
@@ -56,10 +61,12 @@ class FullModel:
     ) -> tuple[Array, Array, Array]:
         X, gaps = rows.predictors_and_gaps
         added = offset.at(X)
-        odds, row = search_batch(self.cells, X, gaps, lambda odds, *_: odds + added, schedule)
+        odds, row = search_batch(
+            self.cells, X, gaps, lambda odds, cells, _: odds + cells.of_table(added), schedule
+        )
         odds, imputed = self.imputer.resolve_rows(self.cells, rows, odds, schedule.listing, row)
-        medians, none = self.cells.rows.marginals.median, backend_of(X).xp.zeros_like(X)
-        place = imputed.lists.place
+        none, place = backend_of(X).xp.zeros_like(X), imputed.lists.place
+        medians = none + self.cells.rows.marginals.median
         return odds, place(imputed.values, medians), place(imputed.faults, none)
 
     def is_nearly_collinear(self) -> bool:
@@ -72,9 +79,9 @@ class FullModel:
         self, rows: StandardizedRows, flagged: Array, offset: Offset
     ) -> tuple[Expectation, Array]:
         X, gaps = rows.predictors_and_gaps
-        row = Row(self.cells.rows, X, gaps | flagged)
-        odds = self.cells.odds(row, flagged) + offset.at(X)
-        return self.cells.expectation(row), self.cells.given_structure(row, odds)
+        cells = Examined(Row(self.cells.rows, X, gaps | flagged))
+        odds = self.cells.odds(cells, flagged) + offset.at(X)
+        return self.cells.expectation(cells), self.cells.given_structure(cells, odds)
 
     def best_predictors(self) -> np.ndarray:
         """By partial correlation. That is small among like columns, so the plain one counts too."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks, take
-from crm_xp._core.linalg.conditioning import map_like_rows
+from crm_xp._core.linalg.like_rows import map_like_rows
 from crm_xp._core.linalg.subsets import CellLists, Listing
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
@@ -12,8 +12,10 @@ from crm_xp._format import stored_as
 from crm_xp._results.faults import SWAP
 
 from .faults import diagnose
-from .model import CellModel, Row, RowModel
+from .learn_structure import rows_for_structure
+from .model import CellModel
 from .relations import Relations
+from .rows import Examined, Row, RowModel
 from .scatter import first_rows, update_rows
 from .settings import SETTINGS, CellMechanisms
 
@@ -47,15 +49,15 @@ class Imputed:
     def effect(self, slopes: Array) -> tuple[Array, Array]:
         """``V b``, the cells' covariance with a fitted value, and ``v = b'V b``, its variance."""
         b = self.lists.look_up(slopes)
-        shared = (self.covariance @ b[..., None])[..., 0]
-        return shared, backend_of(b).xp.sum(shared * b, axis=1)
+        shared = backend_of(b).dot_rows(self.covariance, b[:, None, :])
+        return shared, backend_of(b).dot_rows(shared, b)
 
     def write(self, design: Array) -> Array:
         """``design``, whose first column is ones, with these values. It may be changed in place."""
         backend, (row, column, listed) = backend_of(design), self.lists.cells
         xp = backend.xp
-        values = xp.take(xp.reshape(self.values, (-1,)), listed)
-        return backend.put_cells(design, xp.take(self.rows, row), column + 1, values)
+        values = take(xp.reshape(self.values, (-1,)), listed)
+        return backend.put_cells(design, take(self.rows, row), column + 1, values)
 
 
 @stored_as("imputer")
@@ -83,6 +85,7 @@ class Imputer:
         for ridge in SETTINGS.imputation_ridges:
             model = update_rows(model, X, unknown, ridge)
         straight = replace(mapped, model=model)
+        X, unknown = (table[rows_for_structure(X), :] for table in (X, unknown))
         gain = xp.log(mapped._errors(X, unknown) / straight._errors(X, unknown))
         return (
             straight if float(xp.sum(xp.where(model.marginals.discrete, 0.0, gain))) > 0 else mapped
@@ -100,7 +103,7 @@ class Imputer:
 
         examined = gaps | collect_chunks(is_examined, X, width=4 * X.shape[1])
 
-        def resolve(some: Array) -> tuple[Array, Imputed]:
+        def resolve(some: Array, _: int) -> tuple[Array, Imputed]:
             return self.resolve_rows(cells, rows.take(some), take(odds, some), CellLists.of)
 
         final, (index,) = xp.asarray(odds, copy=True), xp.nonzero(xp.any(examined, axis=1) & among)
@@ -125,8 +128,10 @@ class Imputer:
         xp, (X, gaps) = backend_of(odds).xp, rows.predictors_and_gaps
         unknown = gaps | cells.outlying(X, odds)
         row = row or Row(cells.rows, X, unknown, listing(unknown))
-        found = diagnose(cells.faults, partial(cells.cells, row), rows, odds, listing)
-        final = xp.where(found.fault >= SWAP, found.odds, cells.given_structure(row, found.odds))
+        examined = cells.examine(row, odds)
+        found = diagnose(cells.faults, partial(cells.cells, examined), rows, odds, listing)
+        final = cells.given_structure(examined, found.odds)
+        final = xp.where(found.fault >= SWAP, found.odds, final)
         final, bad = xp.where(gaps, -xp.inf, final), gaps | (final > 0)
         restored, lists = bad & ~xp.isnan(found.restored), row.lists
         known, left = xp.where(restored, found.restored, X), (unknown | bad) & ~restored
@@ -155,12 +160,11 @@ class Imputer:
         backend = backend_of(X)
         xp = backend.xp
 
-        def errors(some: Array) -> Array:
-            row = Row.at(self.model, X, unknown, some)
-            residual, sd = row.residuals
-            values, slope = self.model.marginals.back(row.mapped - residual)
-            values = bounded(values, sd * slope, self.lowest, self.highest, self.determined)
-            return xp.sum(xp.where(row.cells, 0.0, xp.abs(values - row.X)), axis=0)
+        def errors(some: Array, most: int) -> Array:
+            cells = Examined(Row.at(self.model, X, unknown, some, most))
+            values, slope = self.model.marginals.back(cells.mapped - cells.residual)
+            values = bounded(values, cells.sd * slope, self.lowest, self.highest, self.determined)
+            return xp.sum(xp.where(cells.unknown, 0.0, xp.abs(values - cells.X)), axis=0)
 
         parts = map_like_rows(errors, backend.arange(X.shape[0]), unknown, X)
         return sum(part for _, part in parts) + xp.finfo(X.dtype).eps

@@ -21,10 +21,11 @@ from .learn_structure import (
     rows_for_structure,
 )
 from .marginals import Marginals
-from .model import CellModel, RowModel
+from .model import CellModel
 from .relations import Relations, find_floors
+from .rows import RowModel
 from .scatter import first_rows, studentize, update_rows
-from .search import doubtful_rows, search, suspects
+from .search import Searched, screen, search, suspects
 from .settings import SETTINGS, CellMechanisms
 from .structure import Trends
 
@@ -59,10 +60,12 @@ def learn_cells(
     if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
         # It may stop early, and EM is slow to lower ε.
         model = _update_bad_shares(model, xp.where(flagged, 0 * X + inf, -inf), gaps)
+    inflation = None
     for number, ridge in enumerate(SETTINGS.heavy_tail_ridges):
-        model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
+        model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge, inflation))
         model = update_tails(model, X, gaps, flagged) if use.heavy_tails else model
-        odds = search(model, X, gaps, outlying)
+        found = search(model, X, gaps, outlying)
+        odds, inflation = found.odds, found.unflagged_inflation
         settled = has_settled(outlying, odds > 0) and _is_negligible(ridge, model.rows)
         outlying, last = odds > 0, settled or ridge == SETTINGS.heavy_tail_ridges[-1]
         if number == 0 or (last and not (settled and number == 1)):
@@ -129,25 +132,31 @@ def _with_light_tails(
     """
     xp = backend_of(X).xp
     ones = xp.ones_like(marginals.scale)
-    rows = first_rows(marginals, X, gaps)
-    share = SETTINGS.first_bad_share
+    flagged, share = suspects(marginals, flaggable, X, gaps), SETTINGS.first_bad_share
+    rows = first_rows(marginals, X, gaps | flagged)
     model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, share, share)
-    flagged = suspects(model, X, gaps)
-    model = replace(model, rows=first_rows(marginals, X, gaps | flagged))
     in_groups, settled = None, False
     for ridge in SETTINGS.light_tail_ridges:
+        inflation = None
         if not settled:
-            index, before = doubtful_rows(model, X, xp.any(gaps | flagged, axis=1), 0.0), flagged
-            flagged = search(model, X, gaps, flagged, None, index, xp.zeros_like(X)) > 0
+            before, (flagged, inflation) = flagged, _flags(model, X, gaps, flagged)
             settled = in_groups is not None and has_settled(before, flagged & ~in_groups)
         if in_groups is None:
             in_groups = cells_in_groups(model, X, gaps, flagged) if use.groups else flagged & False
         flagged &= ~in_groups
-        model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge))
+        model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge, inflation))
         some = _rows_for_tails(X)
         t, _, _ = studentize(model.rows, X[some, :], (gaps | flagged)[some, :])
         model = replace(model, width=MAD_CONSISTENCY * median_size(t, ~gaps[some, :])[0])
     return model, flagged | in_groups, flagged
+
+
+def _flags(model: CellModel, X: Array, gaps: Array, flagged: Array) -> tuple[Array, Array]:
+    """After a search from these, and the inflation of the rows that have none."""
+    xp = backend_of(X).xp
+    index, inflation = screen(model, X, xp.any(gaps | flagged, axis=1), 0.0)
+    found = search(model, X, gaps, flagged, None, index, Searched(xp.zeros_like(X), inflation))
+    return found.odds > 0, found.unflagged_inflation
 
 
 def _rows_for_tails(X: Array) -> slice:

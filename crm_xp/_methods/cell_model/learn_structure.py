@@ -5,24 +5,34 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, take, to_numpy
-from crm_xp._core.linalg.conditioning import map_like_rows
+from crm_xp._core.linalg.like_rows import map_like_rows
 from crm_xp._data.standardizing.units import Units
 
 from .densities import log_bad
 from .faults import Faults
-from .model import CellModel, Row
+from .model import CellModel
+from .rows import Examined, Row
 from .scatter import by_row
 from .settings import SETTINGS, CellMechanisms
 from .structure import Component, Groups, WideResiduals
 
 
 def _map_outlying_rows(
-    work: Callable[[Row, Array], Array], model: CellModel, X: Array, gaps: Array, odds: Array
+    work: Callable[[Examined, Array, Array], Array],
+    model: CellModel,
+    X: Array,
+    gaps: Array,
+    odds: Array,
 ) -> Iterator[tuple[Array, Array]]:
-    """``work`` on chunks of the rows with an outlying cell, and on their indices."""
-    xp, unknown = backend_of(X).xp, gaps | (odds > 0)
-    (rows,) = xp.nonzero(xp.any(odds > 0, axis=1))
-    return map_like_rows(lambda i: work(Row.at(model.rows, X, unknown, i), i), rows, unknown, X)
+    """``work`` on chunks of the rows with an outlying cell, on their indices and on their odds."""
+    xp, outlying = backend_of(X).xp, odds > 0
+    (rows,), unknown = xp.nonzero(xp.any(outlying, axis=1)), gaps | outlying
+
+    def on_chunk(some: Array, most: int) -> Array:
+        own = take(odds, some)
+        return work(model.examine(Row.at(model.rows, X, unknown, some, most), own), some, own)
+
+    return map_like_rows(on_chunk, rows, unknown, X)
 
 
 def given_structure(model: CellModel, X: Array, gaps: Array, odds: Array) -> Array:
@@ -31,7 +41,7 @@ def given_structure(model: CellModel, X: Array, gaps: Array, odds: Array) -> Arr
     backend = backend_of(X)
     revised = backend.xp.asarray(odds, copy=True)
     for some, part in _map_outlying_rows(
-        lambda row, some: model.given_structure(row, take(odds, some)), model, X, gaps, odds
+        lambda cells, _, own: model.given_structure(cells, own), model, X, gaps, odds
     ):
         revised = backend.put_rows(revised, some, part)
     return revised
@@ -40,8 +50,9 @@ def given_structure(model: CellModel, X: Array, gaps: Array, odds: Array) -> Arr
 def learn_faults(model: CellModel, X: Array, gaps: Array, odds: Array, units: Units) -> Faults:
     prior = Faults.prior(X, gaps, units, model.further_share)
 
-    def ratios(row: Row, some: Array) -> Array:
-        return prior.ratios_of_outlying(model.cells(row, row.X, take(gaps, some), take(odds, some)))
+    def ratios(cells: Examined, some: Array, own: Array) -> Array:
+        found = model.cells(cells, cells.row.X, take(gaps, some), own)
+        return prior.ratios_of_outlying(found, cells.lists.width)
 
     return prior.learned(part for _, part in _map_outlying_rows(ratios, model, X, gaps, odds))
 
@@ -60,8 +71,8 @@ def doubtful_columns(model: CellModel, kept: Array) -> tuple[int, ...]:
 def learn_structure(
     model: CellModel, X: Array, gaps: Array, outlying: Array, use: CellMechanisms
 ) -> tuple[Component, ...]:
-    def measure(row: Row) -> tuple[Array, ...]:
-        return *row.residuals, model.log_good(row)
+    def measure(cells: Examined) -> tuple[Array, ...]:
+        return cells.residual, cells.sd, model.log_good(cells)
 
     X, gaps, outlying = (table[rows_for_structure(X), :] for table in (X, gaps, outlying))
     xp, z = backend_of(X).xp, model.rows.marginals.forward(X)
@@ -88,7 +99,7 @@ def cells_in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) ->
 
     def measure(rows: slice) -> tuple[Array, Array]:
         unknown = (gaps | outlying)[rows, :]
-        (residual,) = by_row(lambda row: row.residuals[:1], model.rows, X[rows, :], unknown)
+        (residual,) = by_row(lambda cells: (cells.residual,), model.rows, X[rows, :], unknown)
         return xp.where(gaps[rows, :], 0.0, model.rows.marginals.forward(X[rows, :])), residual
 
     z, residual = measure(some)

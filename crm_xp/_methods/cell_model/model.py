@@ -4,127 +4,23 @@ The equations are in docs/conditional.md.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import inf, log
 
 from scipy.special import ndtri
 
 from crm_xp._core.backends import Array, backend_of
-from crm_xp._core.linalg.columns import take_block, take_columns
-from crm_xp._core.linalg.conditioning import Conditioned
-from crm_xp._core.linalg.subsets import CellLists
+from crm_xp._core.caching import cached_property
+from crm_xp._core.linalg.conditioning import MANY_COLUMNS
 from crm_xp._core.linalg.sums import Scatter
-from crm_xp._core.linalg.systems import invert_symmetric
 from crm_xp._format import stored_as
 
-from .densities import NORMAL_DOF, log_bad, log_t
+from .densities import LOG_BAD_PEAK, NORMAL_DOF, Student, log_bad, log_t
 from .expectation import Expectation
 from .faults import Cells, Faults
-from .marginals import Marginals
 from .relations import Relations
+from .rows import Examined, Row, RowModel
 from .settings import SETTINGS
 from .structure import Component, Trends
-
-
-@stored_as("row model")
-@dataclass(frozen=True)
-class RowModel:
-    """After the columns' maps, rows are multivariate t, given their discrete cells."""
-
-    marginals: Marginals
-    scatter: Scatter
-    dof: float
-    n_rows: int  # that it was learned from
-    discrete_columns: Array  # their indices
-    discrete_precision: Array  # of those columns alone
-
-    @classmethod
-    def of(
-        cls, marginals: Marginals, scatter: Scatter, dof: float, n_rows: int, discrete: Array = None
-    ) -> "RowModel":
-        if discrete is None:
-            (discrete,) = backend_of(marginals.discrete).xp.nonzero(marginals.discrete)
-        block = take_block(scatter.covariance, discrete)
-        return cls(
-            marginals,
-            scatter,
-            dof,
-            n_rows,
-            discrete,
-            invert_symmetric(block) if discrete.shape[0] else block,
-        )
-
-    @property
-    def overfit(self) -> float:
-        """The factor by which its own rows' residual variances shrink, and new rows' grow."""
-        n, p = self.n_rows, self.scatter.mean.shape[0]
-        return n / max(n - p, n / 4)
-
-
-class Row(Conditioned):
-    """Standardised rows ``X`` under a row model, with some cells ``unknown``."""
-
-    def __init__(
-        self, model: RowModel, X: Array, unknown: Array, lists: CellLists | None = None
-    ) -> None:
-        self.model, self.X, self.mapped = model, X, model.marginals.forward(X)
-        super().__init__(self.mapped - model.scatter.mean, unknown, model.scatter.precision, lists)
-
-    @classmethod
-    def at(cls, model: RowModel, X: Array, unknown: Array, rows: Array) -> "Row":
-        backend = backend_of(X)
-        return cls(model, backend.take_rows(X, rows), backend.take_rows(unknown, rows))
-
-    @cached_property
-    def distance(self) -> Array:
-        """d², the squared distance of the known continuous cells, given the discrete ones."""
-        distance = self.squared_distance
-        if self.model.discrete_columns.shape[0]:
-            distance = distance - self.discrete_distance
-        return backend_of(self.z).clip(distance, low=0.0)
-
-    @cached_property
-    def discrete_distance(self) -> Array:
-        """The squared distance of the discrete cells. Over n, it is their leverage."""
-        xp = backend_of(self.z).xp
-        discrete = take_columns(self.filled, self.model.discrete_columns)
-        return xp.sum(discrete * (discrete @ self.model.discrete_precision), axis=1)
-
-    @cached_property
-    def n_known(self) -> Array:
-        """k, the number of those cells."""
-        xp = backend_of(self.z).xp
-        known = xp.count_nonzero(~(self.cells | self.model.marginals.discrete), axis=1)
-        return xp.astype(known, self.z.dtype)
-
-    @property
-    def inflation(self) -> Array:
-        """(ν + d²) / (ν + k), by which a row that is large throughout widens its variances."""
-        return (self.model.dof + self.distance) / (self.model.dof + self.n_known)
-
-    @cached_property
-    def left_out(self) -> tuple[Array, Array]:
-        return self.leave_one_out()
-
-    @property
-    def own_share(self) -> Array:
-        """Of each cell's variance, the share that would remain if all other cells were known."""
-        xp = backend_of(self.z).xp
-        return xp.reciprocal(self.left_out[1] * xp.linalg.diagonal(self.precision))
-
-    @cached_property
-    def residuals(self) -> tuple[Array, Array]:
-        """Each cell's residual and standard deviation, given the other known cells."""
-        backend, (residual, variance) = backend_of(self.z), self.left_out
-        xp, known = backend.xp, backend.xp.astype(~self.cells, self.z.dtype)
-        rest = backend.clip(self.distance[:, None] - known * residual**2 / variance, low=0.0)
-        others = backend.clip(self.n_known[:, None] - known, low=0.0)
-        inflation = (self.model.dof + rest) / (self.model.dof + others)
-        if self.model.discrete_columns.shape[0]:
-            # The mean of a rare level is estimated from few rows, which adds to the variance.
-            leverage = backend.clip(self.discrete_distance / self.model.n_rows, high=1.0)
-            variance = variance * (1 + leverage[:, None])
-        return residual, xp.sqrt(variance * backend.clip(inflation, high=SETTINGS.most_inflation))
 
 
 @stored_as("cell model")
@@ -152,38 +48,53 @@ class CellModel:
         return 0.0 if self.faults is None else self.faults.reach
 
     @property
-    def most_flags(self) -> int:
-        """In one row. Past this, too few cells are left to judge by, and the row is bad."""
-        p = self.flaggable.shape[0]
-        return int(max(1, min(p // 2, 2 + p // 3)))
-
-    @property
     def prior_odds(self) -> float:
         return log(self.bad_share / (1 - self.bad_share))
 
-    def _sd(self, row: Row) -> Array:
-        """The scale of each good cell's residual."""
+    def examine(self, row: Row, odds: Array = None) -> Examined:
+        """All cells. In a long row, only the unknown ones and those with the highest ``odds``."""
+        backend, p = backend_of(row.z), row.z.shape[1]
+        if p < MANY_COLUMNS:
+            return Examined(row)
+        odds = self.rough_odds(row) if odds is None else odds
+        odds, most = backend.xp.where(row.cells, -inf, odds), SETTINGS.examined_cells
+        return Examined(row, odds > backend.kth_smallest(odds, p - 1 - most)[:, None], most)
+
+    @cached_property
+    def _squared_widths(self) -> tuple[Array, Array]:
+        """The factor for a cell's whole variance, and what is added to that for its own part."""
         # A small width undoes the ridge. Applied to the variance that unknown cells add too, it
         # would let one flag bring about the next.
-        backend = backend_of(row.z)
-        wider = backend.clip(self.width, low=self.least_width) ** 2
-        own_share = backend.clip(row.own_share, high=1.0)
-        return row.residuals[1] * backend.xp.sqrt(wider + (self.width**2 - wider) * own_share)
+        wider = backend_of(self.width).clip(self.width, low=self.least_width) ** 2
+        return wider, self.width**2 - wider
 
-    def expectation(self, row: Row) -> Expectation:
-        mean = row.mapped - row.residuals[0]
-        return Expectation(self.rows.marginals, mean, self._sd(row), self.dof)
+    @cached_property
+    def _student(self) -> Student:
+        return Student.of(self.dof)
 
-    def cells(self, row: Row, recorded: Array, gaps: Array, odds: Array) -> Cells:
-        judged = ~gaps & self.flaggable & ~self.rows.marginals.discrete
+    def _sd(self, cells: Examined) -> Array:
+        """The scale of each good cell's residual."""
+        backend, (wider, less) = backend_of(cells.X), map(cells.at_columns, self._squared_widths)
+        if cells.row.complete:
+            return cells.sd * cells.at_columns(self.width)
+        over_own = backend.clip(cells.variance * cells.own_precision, low=1.0)
+        return cells.sd * backend.xp.sqrt(wider + less / over_own)
+
+    def expectation(self, cells: Examined) -> Expectation:
+        marginals, dof = self.rows.marginals.at(cells.at_columns), cells.at_columns(self.dof)
+        return Expectation(marginals, cells.mapped - cells.residual, self._sd(cells), dof)
+
+    def cells(self, cells: Examined, recorded: Array, gaps: Array, odds: Array) -> Cells:
+        judged = cells.among(~gaps & (self.flaggable & ~self.rows.marginals.discrete))
         return Cells(
-            recorded,
+            cells.of_table(recorded),
             judged,
-            odds,
-            self.expectation(row),
-            row.slopes,
-            row.cells,
-            row.inflation[:, None],
+            cells.of_table(odds),
+            self.expectation(cells),
+            cells.slopes,
+            cells.unknown,
+            cells.row.inflation[:, None],
+            cells.chosen,
         )
 
     def outlying(self, X: Array, odds: Array) -> Array:
@@ -199,22 +110,36 @@ class CellModel:
         worst = (odds == xp.max(odds, axis=1, keepdims=True)) & (odds > -SETTINGS.masked_reach)
         return flagged | (pair & gross & worst)
 
-    def log_good(self, row: Row) -> Array:
+    def log_good(self, cells: Examined) -> Array:
         """The log density of each cell, if it is good and follows the joint model."""
-        xp, marginals = backend_of(row.z).xp, self.rows.marginals
-        residual, sd = row.residuals[0], self._sd(row)
-        good = log_t(residual / sd, self.dof) - xp.log(sd)
-        if marginals.discrete_tails is None:
+        xp, row, sd = backend_of(cells.X).xp, cells.row, self._sd(cells)
+        good = self._student.at(cells.at_columns).log_density(cells.residual / sd) - xp.log(sd)
+        if row.discrete_density is None:
             return good
-        return xp.where(marginals.discrete, marginals.discrete_tails.log_density(row.mapped), good)
+        discrete = cells.at_columns(self.rows.marginals.discrete)
+        return xp.where(discrete, cells.of_table(row.discrete_density), good)
 
-    def odds(self, row: Row, flagged: Array) -> Array:
+    @cached_property
+    def _first_odds(self) -> Array:
+        """For each column, the prior log odds of a row's first flag."""
+        xp = backend_of(self.width).xp
+        return xp.zeros_like(self.width) + (self.prior_odds + self.log_odds_offset)
+
+    def odds(self, cells: Examined, flagged: Array) -> Array:
         """The log odds that each cell is bad, against its following the joint model."""
-        further, m = log(self.further_share / (1 - self.further_share)), flag_count(flagged, row.z)
-        prior = further + (self.prior_odds + self.log_odds_offset - further) / m
-        odds = prior + log_bad(row.mapped) - self.log_good(row)
-        odds = odds + self.rule_evidence(row)
-        return backend_of(odds).xp.where(self.flaggable, odds, -inf)
+        further, m = (
+            log(self.further_share / (1 - self.further_share)),
+            flag_count(flagged, cells.X),
+        )
+        prior = further + (cells.at_columns(self._first_odds) - further) / m
+        odds = prior + log_bad(cells.mapped) - self.log_good(cells)
+        if self._has_rules:
+            odds = odds + cells.of_table(self.rule_evidence(cells.row))
+        return backend_of(odds).xp.where(cells.among(self.flaggable), odds, -inf)
+
+    @property
+    def _has_rules(self) -> bool:
+        return self.floors is not None or self.relations is not None
 
     def rule_evidence(self, row: Row) -> Array | float:
         """The log odds from what nearly all rows obey: exact relations, and a column's sign."""
@@ -225,37 +150,45 @@ class CellModel:
             evidence = evidence + self.relations.evidence(row.X, row.cells)
         return evidence
 
-    def given_structure(self, row: Row, odds: Array) -> Array:
-        """The ``odds`` of the outlying cells, once the structure is another way of being good."""
+    def given_structure(self, cells: Examined, odds: Array) -> Array:
+        """The table of ``odds``, once the structure is another way of being good."""
         if not self.structure:
             return odds
-        xp = backend_of(odds).xp
-        density = sum(part.density(row.X, row.mapped, row.residuals[0]) for part in self.structure)
-        gain = xp.logaddexp(xp.log(density) - self.log_good(row), xp.zeros_like(odds))
-        open_ = (odds > 0) & xp.isfinite(gain) & (self.rule_evidence(row) <= 0)
-        return xp.where(open_, odds - gain, odds)
+        xp, row, own = backend_of(odds).xp, cells.row, cells.of_table(odds)
+        density = sum(
+            part.density(row.X, row.mapped, cells.residual, cells.chosen) for part in self.structure
+        )
+        gain = xp.logaddexp(xp.log(density) - self.log_good(cells), xp.zeros_like(own))
+        open_ = (own > 0) & xp.isfinite(gain)
+        if self._has_rules:
+            open_ &= cells.of_table(self.rule_evidence(row)) <= 0
+        return cells.chosen.place(xp.where(open_, own - gain, own), odds)
+
+    def rough_odds(self, row: Row) -> Array:
+        """The known cells' log odds as first flags, cheaply. In a complete row they are an upper
+        bound, which rests on log(1 + x) ≤ x / √(1 + x)."""
+        backend, rows, student = backend_of(row.z), self.rows, self._student
+        xp, own = backend.xp, backend.xp.linalg.diagonal(rows.scatter.precision)
+        prior = xp.where(self.flaggable, self._first_odds + LOG_BAD_PEAK, -inf)
+        precision = own if row.complete else row.rough_precision(rows.squared_precision)
+        x = row.pull * (row.pull / precision)
+        rest = backend.clip(row.distance - xp.max(x, axis=1), low=0.0)
+        x *= ((rows.dof + row.n_known) / (rows.dof + rest))[:, None]
+        x /= self.dof * self.width**2
+        peak = student.log_peak + xp.log(own / self.width**2) / 2
+        odds = x / xp.sqrt(1 + x) * student.power + (prior - peak)
+        if row.discrete_density is not None:
+            odds = xp.where(rows.marginals.discrete, prior - row.discrete_density, odds)
+        return odds + self.rule_evidence(row) if self._has_rules else odds
 
     def odds_bound(self, row: Row, allowance: Array | float) -> Array:
-        """For complete rows, a cheap bound on the largest of their cells' odds plus ``allowance``.
+        """For complete rows, a bound on the largest of their cells' odds plus ``allowance``.
 
-        It rests on log(1 + x) ≤ x. It is infinite where cells may be masking each other.
+        It is infinite where cells may be masking each other.
         """
-        xp, rows = backend_of(row.z).xp, self.rows
-        precision, tails = xp.linalg.diagonal(rows.scatter.precision), rows.marginals.discrete_tails
-        prior = self.prior_odds + self.log_odds_offset + self.reach + allowance
-        prior = prior + log_bad(0 * self.width)
-        prior = xp.where(self.flaggable, prior, -xp.inf)
-        squares = row.pull * (row.pull / precision)
-        rest = xp.maximum(row.distance - xp.max(squares, axis=1), 0 * row.distance)
-        squares = squares / ((rows.dof + rest) / (rows.dof + row.n_known))[:, None]
-        peak = log_t(0 * self.width, self.dof) + xp.log(precision) / 2 - xp.log(self.width)
-        bound = squares * ((self.dof + 1) / (2 * self.dof * self.width**2)) + (prior - peak)
-        if tails is not None:
-            bound = xp.where(rows.marginals.discrete, prior - tails.log_density(row.mapped), bound)
-        bound = (
-            xp.max(bound + self.rule_evidence(row), axis=1) + log(SETTINGS.masking_inflation) / 2
-        )
-        return xp.where(row.inflation < SETTINGS.masking_inflation, bound, xp.inf)
+        xp, most = backend_of(row.z).xp, SETTINGS.masking_inflation
+        bound = xp.max(self.rough_odds(row) + allowance, axis=1) + (self.reach + log(most) / 2)
+        return xp.where(row.inflation < most, bound, inf)
 
     def with_ridge(self) -> "CellModel":
         """With normal tails and a large ridge, under which gross cells stand out one by one."""
@@ -305,6 +238,11 @@ class CellModel:
         structure = self.structure if self.trends is None else (*self.structure, self.trends)
         width = self.width * inflation**0.5
         return replace(self, rows=rows, width=width, structure=structure, trends=None)
+
+
+def most_flags(p: int) -> int:
+    """In one row. Past this, too few cells are left to judge by, and the row is bad."""
+    return max(1, min(p // 2, 2 + p // 3))
 
 
 def flag_count(flagged: Array, like: Array) -> Array:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-from crm_xp._core.backends import Array, backend_of
-from crm_xp._core.linalg.conditioning import map_like_rows
+from crm_xp._core.backends import Array, backend_of, collect_chunks
+from crm_xp._core.linalg.like_rows import map_like_rows
 from crm_xp._core.linalg.sums import Moments, Scatter
 
 from .densities import NORMAL_DOF
 from .marginals import Marginals
-from .model import Row, RowModel
+from .rows import Examined, Row, RowModel
 from .settings import SETTINGS
 
 #: Improves on the conditional means and covariances of some rows, given their indices.
@@ -17,39 +17,61 @@ Sharpen = Callable[[Row, Array], tuple[Array, Array]]
 
 def first_rows(marginals: Marginals, X: Array, unknown: Array, dof: float = NORMAL_DOF) -> RowModel:
     """With the unknown cells at their medians."""
-    xp = backend_of(X).xp
-    z = xp.where(unknown, 0.0, marginals.forward(X))
-    moments = Moments.of(z, xp.ones_like(z[:, 0]))
+    moments = Moments.of(mapped_table(marginals, X, unknown), backend_of(X).xp.ones_like(X[:, 0]))
     return RowModel.of(
         marginals, _scatter(marginals, moments, 0.0, SETTINGS.first_ridge), dof, X.shape[0]
     )
 
 
 def update_rows(
-    model: RowModel, X: Array, unknown: Array, ridge: float | None, sharpen: Sharpen | None = None
+    model: RowModel,
+    X: Array,
+    unknown: Array,
+    ridge: float | None,
+    inflation: Array = None,
+    sharpen: Sharpen | None = None,
 ) -> RowModel:
-    """One EM step for the mean and scatter of a multivariate t, by default with the last ridge."""
-    backend, p, ridge = backend_of(X), X.shape[1], ridge or SETTINGS.heavy_tail_ridges[-1]
+    """One EM step for the mean and scatter of a multivariate t, by default with the last ridge.
 
-    def expect(some: Array) -> tuple[Array, Array, Array | float]:
-        row = Row.at(model, X, unknown, some)
+    A search under this model gives the complete rows' ``inflation``, which saves their product
+    with the precision matrix. It is NaN for a row that must be conditioned again.
+    """
+    backend, (n, p), ridge = backend_of(X), X.shape, ridge or SETTINGS.heavy_tail_ridges[-1]
+    xp = backend.xp
+
+    def expect(some: Array, most: int) -> tuple[Array, Array, Array | float]:
+        row = Row.at(model, X, unknown, some, most)
+        if row.complete:
+            return row.mapped, row.inflation, 0.0
         means, covariance = sharpen(row, some) if sharpen else (row.means, row.covariance)
-        filled = row.lists.place(means, row.filled) + model.scatter.mean
-        return (
-            filled,
-            1 / row.inflation,
-            0.0 if row.complete else row.lists.sum_blocks(covariance, p),
-        )
+        filled = row.lists.place(means + row.lists.at_columns(model.scatter.mean), row.mapped)
+        return filled, row.inflation, row.lists.sum_blocks(covariance, p)
 
+    if inflation is None:
+        rows, filled, inflation = backend.arange(n), xp.empty_like(X), xp.empty_like(X[:, 0])
+    else:
+        (rows,) = xp.nonzero(xp.isnan(inflation) | xp.any(unknown, axis=1))
+        filled, inflation = mapped_table(model.marginals, X), xp.asarray(inflation, copy=True)
     # One product of all rows is much faster than one for each chunk.
-    filled, weights, unseen = backend.xp.empty_like(X), backend.xp.empty_like(X[:, 0]), 0.0
-    for some, parts in map_like_rows(expect, backend.arange(X.shape[0]), unknown, X):
-        filled, weights = (
-            backend.put_rows(a, some, b) for a, b in zip((filled, weights), parts[:2], strict=True)
-        )
-        unseen = unseen + parts[2]
-    scatter = _scatter(model.marginals, Moments.of(filled, weights), unseen, ridge)
-    return RowModel.of(model.marginals, scatter, model.dof, X.shape[0], model.discrete_columns)
+    unseen = 0.0
+    for some, (part, own, uncertainty) in map_like_rows(expect, rows, unknown, X):
+        filled, unseen = backend.put_rows(filled, some, part), unseen + uncertainty
+        inflation = backend.put_rows(inflation, some, own)
+    moments = Moments.of(filled, 1 / inflation)
+    del filled
+    scatter = _scatter(model.marginals, moments, unseen, ridge)
+    return RowModel.of(model.marginals, scatter, model.dof, n, model.discrete_columns)
+
+
+def mapped_table(marginals: Marginals, X: Array, unknown: Array = None) -> Array:
+    """With any ``unknown`` cells at their medians."""
+    xp = backend_of(X).xp
+
+    def mapped(rows: slice) -> Array:
+        z = marginals.forward(X[rows, :])
+        return z if unknown is None else xp.where(unknown[rows, :], 0.0, z)
+
+    return collect_chunks(mapped, X, width=4 * X.shape[1])
 
 
 def _scatter(
@@ -64,13 +86,16 @@ def _scatter(
 
 
 def by_row(
-    measure: Callable[[Row], tuple[Array, ...]], model: RowModel, X: Array, unknown: Array
+    measure: Callable[[Examined], tuple[Array, ...]], model: RowModel, X: Array, unknown: Array
 ) -> list[Array]:
     """The arrays that ``measure`` gives for chunks of rows, for all rows."""
     backend, n = backend_of(X), X.shape[0]
     found: list[Array] = []
     for some, parts in map_like_rows(
-        lambda i: measure(Row.at(model, X, unknown, i)), backend.arange(n), unknown, X
+        lambda i, k: measure(Examined(Row.at(model, X, unknown, i, k))),
+        backend.arange(n),
+        unknown,
+        X,
     ):
         if some.shape[0] == n:
             return list(parts)
@@ -86,7 +111,7 @@ def by_row(
 def studentize(model: RowModel, X: Array, unknown: Array) -> list[Array]:
     """Each cell's standardised residual t, and each row's d² and k."""
     return by_row(
-        lambda row: (row.residuals[0] / row.residuals[1], row.distance, row.n_known),
+        lambda cells: (cells.residual / cells.sd, cells.row.distance, cells.row.n_known),
         model,
         X,
         unknown,

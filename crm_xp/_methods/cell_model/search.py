@@ -2,21 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 from scipy.special import ndtri
 
-from crm_xp._core.backends import Array, backend_of, collect_chunks
-from crm_xp._core.linalg.columns import keep_rows
-from crm_xp._core.linalg.conditioning import map_like_rows, row_chunks
+from crm_xp._core.backends import Array, backend_of, collect_chunks, take, to_numpy
+from crm_xp._core.linalg.like_rows import map_like_rows, row_chunks
 from crm_xp._core.linalg.slots import Slots
 from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._format import stored_as
 
-from .model import CellModel, Row, flag_count
+from .marginals import Marginals
+from .model import CellModel, flag_count, most_flags
+from .rows import Examined, Row
 from .settings import SETTINGS
 
-#: Revises the log odds of the cells of some rows, given their `Row` and their indices.
-Evidence = Callable[[Array, Row, Array], Array]
+#: Revises the log odds of the examined cells of some rows, given those and the rows' indices.
+Evidence = Callable[[Array, Examined, Array], Array]
+
+
+class Searched(NamedTuple):
+    odds: Array  # They are positive exactly where a cell ends up flagged.
+    inflation: Array  # of each row, given its flags
+
+    @property
+    def unflagged_inflation(self) -> Array:
+        """NaN in a row with a flag."""
+        xp = backend_of(self.odds).xp
+        return xp.where(xp.any(self.odds > 0, axis=1), xp.nan, self.inflation)
 
 
 @stored_as("schedule")
@@ -36,24 +49,28 @@ def _suspect_size(p: int) -> float:
     return max(SETTINGS.suspect_size, -float(ndtri(SETTINGS.chance_suspects / p / 2)))
 
 
-def doubtful_rows(
+def screen(
     model: CellModel, X: Array, certain: Array, allowance: Array | float, gain: Array | float = 0.0
-) -> Array:
+) -> tuple[Array, Array]:
     """The indices of the rows that a search could change, and of those marked ``certain`` to.
 
     Evidence may add at most an ``allowance`` for each column and a ``gain`` for each row.
+    Also the other rows' inflation.
     """
-    xp = backend_of(X).xp
+    backend, (n, p) = backend_of(X), X.shape
+    xp = backend.xp
 
-    def bound(some: slice) -> Array:
+    def bound(some: slice) -> tuple[Array, Array]:
         none = xp.zeros_like(X[some, :], dtype=xp.bool)
         row = Row(model.rows, X[some, :], none, CellLists.empty(none))
         # Two large cells in correlated columns mask each other.
-        pair = xp.count_nonzero(xp.abs(row.mapped) > _suspect_size(X.shape[1]), axis=1) > 1
-        return xp.where(pair, xp.inf, model.odds_bound(row, allowance))
+        pair = xp.count_nonzero(xp.abs(row.mapped) > _suspect_size(p), axis=1) > 1
+        return xp.where(pair, xp.inf, model.odds_bound(row, allowance)), row.inflation
 
-    bounds = xp.concat(list(backend_of(X).map(bound, row_chunks(X, X.shape[0], X.shape[1], 1))))
-    return xp.nonzero(certain | ~(bounds + gain < 0))[0]
+    bounds, inflation = map(
+        xp.concat, zip(*backend.map(bound, row_chunks(X, n, p, 1)), strict=True)
+    )
+    return xp.nonzero(certain | ~(bounds + gain < 0))[0], inflation
 
 
 def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | None = None) -> Array:
@@ -62,44 +79,36 @@ def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | Non
     In nearly collinear columns it can blame the neighbours of a bad cell, and leave the row
     unexplained. Such a row starts again, from the flags of a model with a large ridge.
     """
-    backend = backend_of(X)
-    xp, start = backend.xp, suspects(model, X, gaps)
-    inflation = xp.zeros_like(X[:, 0])
-
-    def noting_inflation(odds: Array, row: Row, index: Array) -> Array:
-        nonlocal inflation
-        inflation = backend.put_rows(inflation, index, row.inflation)  # The last move's stays.
-        return odds if evidence is None else evidence(odds, row, index)
-
-    odds = search(model, X, gaps, start, noting_inflation)
-    (rows,) = xp.nonzero(inflation > SETTINGS.unexplained_inflation)
+    start = suspects(model.rows.marginals, model.flaggable, X, gaps)
+    found = search(model, X, gaps, start, evidence)
+    (rows,) = backend_of(X).xp.nonzero(found.inflation > SETTINGS.unexplained_inflation)
     if rows.shape[0]:
-        odds = search(model.with_ridge(), X, gaps, start, None, rows, odds)
-        odds = search(model, X, gaps, odds > 0, evidence, rows, odds)
-    return odds
+        found = search(model.with_ridge(), X, gaps, start, None, rows, found)
+        found = search(model, X, gaps, found.odds > 0, evidence, rows, found)
+    return found.odds
 
 
-def suspects(model: CellModel, X: Array, gaps: Array) -> Array:
+def suspects(marginals: Marginals, flaggable: Array, X: Array, gaps: Array) -> Array:
     """A first guess at the bad cells: the largest ones, if they are large."""
     xp, p = backend_of(X).xp, X.shape[1]
 
     def guess(rows: slice) -> Array:
-        size = _suspect_sizes(model, X[rows, :], gaps[rows, :])
-        crowded = bool(xp.any(xp.count_nonzero(size, axis=1) > model.most_flags))
-        return _largest(size, model.most_flags) if crowded else size > 0
+        size = _suspect_sizes(marginals, flaggable, X[rows, :], gaps[rows, :])
+        crowded = bool(xp.any(xp.count_nonzero(size, axis=1) > most_flags(p)))
+        return _largest(size, most_flags(p)) if crowded else size > 0
 
     return collect_chunks(guess, X, width=4 * p)
 
 
-def _suspect_sizes(model: CellModel, X: Array, gaps: Array) -> Array:
+def _suspect_sizes(marginals: Marginals, flaggable: Array, X: Array, gaps: Array) -> Array:
     """0 for a cell that is not suspect."""
-    xp, marginals = backend_of(X).xp, model.rows.marginals
-    z = marginals.forward(X)
-    large = xp.abs(z) > _suspect_size(X.shape[1])
+    xp, z = backend_of(X).xp, marginals.forward(X)
+    size = xp.abs(z)
+    large = size > _suspect_size(X.shape[1])
     if marginals.discrete_tails is not None:
         rare = marginals.discrete_tails.log_density(z) < SETTINGS.suspect_log_density
         large = (marginals.discrete & rare) | (~marginals.discrete & large)
-    return xp.where(large & model.flaggable & ~gaps, xp.abs(z), 0.0)
+    return xp.where(large & flaggable & ~gaps, size, 0.0)
 
 
 def _largest(size: Array, most: int) -> Array:
@@ -124,7 +133,9 @@ def search_batch(
             flagged = flagged ^ change
         return odds, row
 
-    start = _largest(_suspect_sizes(model, X, gaps), model.most_flags)
+    start = _largest(
+        _suspect_sizes(model.rows.marginals, model.flaggable, X, gaps), most_flags(X.shape[1])
+    )
     odds, row = settle(model, start, evidence)
     if not schedule.restart:
         return odds, row
@@ -139,54 +150,81 @@ def search(
     flagged: Array,
     evidence: Evidence | None = None,
     rows: Array = None,
-    odds: Array = None,
-) -> Array:
-    """Each cell's log odds, which are positive exactly where it ends up flagged.
-
-    The search starts from ``flagged``. If ``rows`` are given, only they are searched, and their
-    results are written into ``odds``.
+    into: Searched | None = None,
+) -> Searched:
+    """The search starts from ``flagged``. If ``rows`` are given, only they are searched, and their
+    results are written ``into`` those of the others.
     """
     backend = backend_of(X)
     rows = backend.arange(X.shape[0]) if rows is None else rows
-    odds = backend.xp.empty_like(X) if odds is None else odds
+    into = into or Searched(backend.xp.empty_like(X), backend.xp.empty_like(X[:, 0]))
 
-    def settle(some: Array) -> Array:
-        parts = (backend.take_rows(part, some) for part in (X, gaps, flagged))
-        return _settle(model, evidence, some, *parts)
+    def settle(some: Array, most: int) -> Searched:
+        return _settle(model, evidence, most, some, *(take(a, some) for a in (X, gaps, flagged)))
 
     for some, found in map_like_rows(settle, rows, gaps | flagged, X):
-        odds = backend.put_rows(odds, some, found)
-    return odds
+        into = _put(into, some, found)
+    return into
+
+
+def _put(into: Searched, rows: Array, found: Searched) -> Searched:
+    put_rows = backend_of(rows).put_rows
+    return Searched(*(put_rows(a, rows, b) for a, b in zip(into, found, strict=True)))
 
 
 def _settle(
-    model: CellModel, evidence: Evidence | None, index: Array, X: Array, gaps: Array, flagged: Array
-) -> Array:
-    """Rows leave the batch as they settle."""
-    backend = backend_of(X)
-    xp, moving, result = backend.xp, backend.arange(X.shape[0]), backend.xp.empty_like(X)
+    model: CellModel,
+    evidence: Evidence | None,
+    most: int,
+    index: Array,
+    X: Array,
+    gaps: Array,
+    flagged: Array,
+) -> Searched:
+    """Rows leave the batch as they settle, or as they undo their last move."""
+    backend, unknown = backend_of(X), gaps | flagged
+    xp, moving, result, last = backend.xp, backend.arange(X.shape[0]), None, None
     for _ in range(SETTINGS.moves):
-        row = Row(model.rows, X, gaps | flagged)
+        row = Row(model.rows, X, unknown, CellLists.of(unknown, most))
         odds, change = _move(model, row, gaps, flagged, evidence, index)
-        result = backend.put_rows(result, moving, odds)
-        moving, index, X, gaps, flagged = keep_rows(
-            xp.any(change, axis=1), moving, index, X, gaps, flagged ^ change
-        )
-        if moving.shape[0] == 0:
+        found = Searched(odds, row.inflation)
+        result = found if result is None else _put(result, moving, found)
+        del row, found, odds
+        active = xp.any(change, axis=1)
+        active = active if last is None else active & xp.any(change != last, axis=1)
+        still, most = _active_rows(active, unknown ^ change)
+        if still is None:
             break
-    return result
+        moving, index, X, gaps, flagged, last = (
+            take(part, still) for part in (moving, index, X, gaps, flagged ^ change, change)
+        )
+        unknown = gaps | flagged
+    return cast(Searched, result)
+
+
+def _active_rows(active: Array, unknown: Array) -> tuple[Array, int]:
+    """Their indices, or None, and the most unknown cells in one of them, for a single wait."""
+    xp = backend_of(active).xp
+    counts = xp.where(active, xp.count_nonzero(unknown, axis=1), 0)
+    n, most = to_numpy(xp.stack([xp.count_nonzero(active), xp.max(counts)])).tolist()
+    return xp.argsort(xp.astype(~active, xp.uint8), stable=True)[:n] if n else None, most
 
 
 def _move(
     model: CellModel, row: Row, gaps: Array, flagged: Array, evidence: Evidence | None, index: Array
 ) -> tuple[Array, Array]:
-    """The log odds if the search ends here, and the flags that are to change if it does not."""
-    backend, odds = backend_of(row.z), model.odds(row, flagged)
-    xp = backend.xp
-    odds = odds if evidence is None else evidence(odds, row, index)
-    odds = xp.where(gaps | xp.isnan(odds), -xp.inf, odds)
-    change = _next_move(odds, flagged, model.most_flags)
-    return xp.where(flagged, odds, backend.clip(odds, high=0.0)), change
+    """The log odds if the search ends here, and the flags that are to change if it does not.
+
+    A cell that is not examined gets minus infinity.
+    """
+    backend, cells = backend_of(row.z), model.examine(row)
+    xp, flagged = backend.xp, cells.of_table(flagged)
+    odds = model.odds(cells, flagged)
+    odds = odds if evidence is None else evidence(odds, cells, index)
+    odds = xp.where(cells.of_table(gaps) | xp.isnan(odds), -xp.inf, odds)
+    change = _next_move(odds, flagged, most_flags(row.z.shape[1]))
+    odds = xp.where(flagged, odds, backend.clip(odds, high=0.0))
+    return cells.as_table(odds, -xp.inf), cells.as_table(change, False)
 
 
 def _next_move(odds: Array, flagged: Array, most: int) -> Array:
@@ -214,4 +252,5 @@ def search_again(
     odds += xp.where(spared[:, None] & (shift > 0), 0.0, shift / flag_count(flagged, odds))
     (rows,) = xp.nonzero(xp.any((odds > 0) != flagged, axis=1))
     model = replace(model, log_odds_offset=model.log_odds_offset + shift)
-    return search(model, X, gaps, flagged, evidence, rows, odds)
+    into = Searched(odds, xp.empty_like(X[:, 0]))
+    return search(model, X, gaps, flagged, evidence, rows, into).odds

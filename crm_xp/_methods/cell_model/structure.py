@@ -12,6 +12,7 @@ from typing import Protocol
 from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._core.linalg.columns import contiguous, keep_rows
 from crm_xp._core.linalg.products import ratio_or_zero
+from crm_xp._core.linalg.subsets import ALL_CELLS, CellLists, Chosen
 from crm_xp._core.linalg.sums import Moments, Scatter
 from crm_xp._core.statistics.location import median_where, value_at
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
@@ -24,8 +25,8 @@ _GROUP_DOF = 4.0
 
 
 class Component(Protocol):
-    def density(self, X: Array, z: Array, residual: Array) -> Array:
-        """For each cell, given its standardised value, its mapped value and its residual."""
+    def density(self, X: Array, z: Array, residual: Array, chosen: Chosen) -> Array:
+        """Of the ``chosen`` cells of standardised and of mapped rows, given their residuals."""
 
 
 @stored_as("wide residuals")
@@ -68,16 +69,22 @@ class WideResiduals:
         )
         return cls(shares) if bool(xp.any(shares > 0)) else None
 
-    def density(self, X: Array, z: Array, residual: Array) -> Array:
+    def density(self, X: Array, z: Array, residual: Array, chosen: Chosen) -> Array:
+        shares = self.shares[:, None, :]
+        if isinstance(chosen, CellLists):
+            shares = self.shares[
+                backend_of(z).arange(shares.shape[0])[:, None, None], chosen.columns
+            ]
         return backend_of(z).xp.sum(
-            self.shares[:, None, :] * _normal_densities(z, residual), axis=0
+            shares * _normal_densities(chosen.of_table(z), residual), axis=0
         )
 
 
 def _normal_densities(z: Array, residual: Array) -> Array:
-    xp, scales = backend_of(z).xp, SETTINGS.wide_scales
-    parts = [xp.exp(-z * z / 2), *(xp.exp(-((residual / s) ** 2) / 2) / s for s in scales)]
-    return xp.stack(parts) / (2 * pi) ** 0.5
+    backend, shape = backend_of(z), (-1,) + (1,) * z.ndim
+    xp, scales = backend.xp, backend.asarray((1.0, *SETTINGS.wide_scales), z.dtype)
+    t = xp.stack([z, *[residual] * len(SETTINGS.wide_scales)]) / xp.reshape(scales, shape)
+    return xp.exp(-0.5 * t * t) / xp.reshape((2 * pi) ** 0.5 * scales, shape)
 
 
 @stored_as("groups")
@@ -119,10 +126,12 @@ class Groups:
         spread = spread + SETTINGS.group_spread * xp.abs(center)
         return cls(take(directions.T, real).T, take(thresholds, real), columns, center, spread)
 
-    def density(self, X: Array, z: Array, residual: Array) -> Array:
-        xp, t = backend_of(z).xp, (residual @ self.columns.T - self.center) / self.spread
+    def density(self, X: Array, z: Array, residual: Array, chosen: Chosen = ALL_CELLS) -> Array:
+        xp = backend_of(z).xp
+        t = (chosen.place(residual, xp.zeros_like(z)) @ self.columns.T - self.center) / self.spread
         inside = _context(z) @ self.directions > self.thresholds
-        return xp.where(inside, xp.exp(log_t(t, _GROUP_DOF)) / self.spread, 0.0) @ self.columns
+        density = xp.where(inside, xp.exp(log_t(t, _GROUP_DOF)) / self.spread, 0.0)
+        return chosen.of_table(density @ self.columns)
 
 
 def _context(z: Array) -> Array:
@@ -186,10 +195,10 @@ class Trends:
         )
         return cls(direction, end, SETTINGS.trend_reach * (end + start))
 
-    def density(self, X: Array, z: Array, residual: Array) -> Array:
+    def density(self, X: Array, z: Array, residual: Array, chosen: Chosen) -> Array:
         """Uniform beyond the end, unless the other trending columns place the row early."""
         xp, beyond = backend_of(X).xp, self.direction * X - self.end
         lateness = _context(z) * self.direction - xp.abs(self.direction) * SETTINGS.late
         late = xp.sum(lateness, axis=1, keepdims=True) - lateness >= 0
         inside = late & (beyond > 0) & (beyond < self.reach)
-        return xp.astype(inside, X.dtype) / SETTINGS.trend_reach
+        return xp.astype(chosen.of_table(inside), X.dtype) / SETTINGS.trend_reach

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from crm_xp._core.backends import Array, backend_of, move_like, take, to_numpy
-from crm_xp._core.linalg.conditioning import map_like_rows
+from crm_xp._core.linalg.like_rows import map_like_rows
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._results.cells import Replacements
 from crm_xp._results.counts import EXTREME
@@ -31,7 +31,7 @@ def find_suspects(
     (index,) = xp.nonzero(xp.any(flagged, axis=1) | xp.any(least < _NEARLY_HALF))
     survey = _Survey(cleaner, least, backend.asarray(cleaner.model.best_predictors()))
 
-    def some(rows: Array) -> Suspects:
+    def some(rows: Array, _: int = 0) -> Suspects:
         found = survey.of(take(X, rows), take(flagged, rows))
         return replace(found, row=to_numpy(rows)[found.row])
 

@@ -11,7 +11,7 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.findings import Findings, batches
 from crm_xp._methods.cell_model.model import CellModel
-from crm_xp._methods.cell_model.search import doubtful_rows, find_flags, search, search_again
+from crm_xp._methods.cell_model.search import Searched, find_flags, screen, search, search_again
 
 from .regression import FilledRows, RegressionState
 from .response import ResponseLikelihood
@@ -33,12 +33,13 @@ class FlaggingModel:
             self, model=replace(self.model, log_odds_offset=self.model.log_odds_offset - lower_by)
         )
 
-    def revise(self, rows: StandardizedRows, flagged: Array) -> Array:
-        """The log odds of a search from these flags, given the response too."""
+    def revise(self, rows: StandardizedRows, flagged: Array) -> Searched:
+        """A search from these flags, given the response too."""
         xp, (X, gaps) = backend_of(flagged).xp, rows.predictors_and_gaps
         evidence = partial(self.likelihood.evidence, rows.response)
-        index = self._doubtful(rows, flagged)
-        return search(self.model, X, gaps, flagged, evidence, index, xp.full_like(X, -xp.inf))
+        index, inflation = self._screen(rows, flagged)
+        into = Searched(xp.full_like(X, -xp.inf), inflation)
+        return search(self.model, X, gaps, flagged, evidence, index, into)
 
     def examine(
         self, rows: StandardizedRows, false_alarms: float | None, flagged: Array = None
@@ -54,7 +55,7 @@ class FlaggingModel:
                 model.offset_for(false_alarms, self.likelihood.precision(model))
                 - model.log_odds_offset
             )
-        index = self._doubtful(rows, flagged, backend_of(shift).clip(shift, low=0.0))
+        index = self._screen(rows, flagged, backend_of(shift).clip(shift, low=0.0))[0]
         found = [
             self._examine(
                 batch, some, shift, None if flagged is None else xp.take(flagged, some, axis=0)
@@ -77,14 +78,12 @@ class FlaggingModel:
         # The correction multiplies a residual by the discount.
         return found, fit.weights(), state.scale * backend_of(rows.design).xp.sqrt(fit.discount)
 
-    def _doubtful(
+    def _screen(
         self, rows: StandardizedRows, flagged: Array, log_odds_offset: Array | float = 0.0
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         xp, (allowance, gain) = backend_of(rows.design).xp, self.likelihood.limits(rows, self.model)
         certain = ~rows.complete if flagged is None else ~rows.complete | xp.any(flagged, axis=1)
-        return doubtful_rows(
-            self.model, rows.design[:, 1:], certain, allowance + log_odds_offset, gain
-        )
+        return screen(self.model, rows.design[:, 1:], certain, allowance + log_odds_offset, gain)
 
     def _examine(
         self, batch: StandardizedRows, index: Array, shift: Array, flagged: Array
@@ -95,7 +94,7 @@ class FlaggingModel:
         if flagged is None:
             odds = find_flags(self.model, X, gaps, evidence)
         else:
-            odds = search(self.model, X, gaps, flagged, evidence)
+            odds = search(self.model, X, gaps, flagged, evidence).odds
         final, imputed = imputer.resolve(self.model, batch, odds)
         fitted = Findings.of(batch, index, final, imputed, state.coef[1:])
         # The false-alarm rate assumes a valid y, so rows of weight 0 keep the usual threshold.

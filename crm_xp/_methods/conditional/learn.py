@@ -79,11 +79,13 @@ def learn(
         flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
         if not use.response_evidence:
             break
-        odds, before = flagging.revise(rows, flagged), flagged
-        flagged = odds > 0
+        found, before = flagging.revise(rows, flagged), flagged
+        odds, flagged = found.odds, found.odds > 0
         if state.normality > 0:
             sharpen = partial(flagging.likelihood.sharpen, rows.response)
-            sharper = update_rows(model.rows, X, gaps | flagged, None, sharpen)
+            sharper = update_rows(
+                model.rows, X, gaps | flagged, None, found.unflagged_inflation, sharpen
+            )
             model, imputer = replace(model, rows=sharper), replace(imputer, model=sharper)
         filled = FilledRows.of(rows, imputer.resolve(model, rows, odds)[1])
         if has_settled(before, flagged):

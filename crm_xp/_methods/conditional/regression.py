@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import count
 from typing import Generic, TypeVar
 
 from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.caching import cached_property
 from crm_xp._core.linalg.products import fitted_values
 from crm_xp._core.linalg.sandwich import Sandwich, Score
 from crm_xp._core.linalg.sums import NormalEquations

@@ -1,19 +1,20 @@
 """The likelihood of the response: what a row's residual says about its cells."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import log
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._core.linalg.products import fitted_values
 from crm_xp._core.statistics.location import median
 from crm_xp._core.statistics.scale import residual_scale
 from crm_xp._core.statistics.weights import M_TUNING
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
-from crm_xp._methods.cell_model.densities import column_tails, log_bad, log_t
+from crm_xp._methods.cell_model.densities import Student, column_tails, log_bad
 from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.cell_model.imputation import Imputer, bounded
-from crm_xp._methods.cell_model.model import CellModel, Row, flag_count
+from crm_xp._methods.cell_model.model import CellModel, flag_count
+from crm_xp._methods.cell_model.rows import Examined, Row
 
 from .regression import FilledRows, RegressionState, RowFit
 from .settings import SETTINGS
@@ -41,45 +42,49 @@ class ResponseLikelihood:
             state, float(dof[0]), max(rejected, SETTINGS.bad_responses), center, spread, imputer
         )
 
-    def evidence(self, response: Array, odds: Array, row: Row, index: Array) -> Array:
+    def evidence(self, response: Array, odds: Array, cells: Examined, index: Array) -> Array:
         """The cells' log ``odds``, given the response too."""
-        backend, ratio = backend_of(odds), self._log_ratio(response, row, index)
+        backend, ratio = backend_of(odds), self._log_ratio(take(response, index), cells)
         # Among several unknown cells, one may fit a bad response by chance.
-        cleared = (ratio < -SETTINGS.clearing_log_ratio) & (flag_count(row.cells, odds) == 1)
+        cleared = (ratio < -SETTINGS.clearing_log_ratio) & (flag_count(cells.unknown, odds) == 1)
         return (
             backend.xp.where(cleared, backend.clip(odds, high=SETTINGS.clearing_log_ratio), odds)
             + ratio
         )
 
-    def _log_ratio(self, response: Array, row: Row, index: Array) -> Array:
+    def _log_ratio(self, y: Array, cells: Examined) -> Array:
         """The log ratio of the residual's density with each cell imputed to that with it kept."""
-        backend, slopes = backend_of(row.z), self.state.coef[1:]
-        xp, (residual, sd), lists = backend.xp, row.residuals, row.lists
-        y = xp.take(response, index)
-        expected, stretch, fit, shared = self._residual_terms(row, y, row.mapped - residual)
-        # Imputing cell j, or trusting it again, also moves the row's other imputations.
-        diagonal = xp.linalg.diagonal(row.covariance)
-        carried = -row.times_precision(shared)
-        carried = lists.place(shared / diagonal - lists.pick(stretch * slopes), carried)
-        shift = slopes * (row.X - expected) + carried * residual
-        extra = ((slopes * stretch + carried) * sd) ** 2
-        sign = 1 - 2 * xp.astype(row.cells, shift.dtype)
-        bad = log(self.bad_share / self.spread) + log_bad((y[:, None] - self.center) / self.spread)
-
-        noise = (fit.total_variance * fit.discount)[:, None]
-
-        def density(r: Array, v: Array) -> Array:
-            variance = noise + backend.clip(v, low=0.0)
-            good = log_t(r / xp.sqrt(variance), self.dof) - xp.log(variance) / 2
-            return xp.logaddexp(good, bad)
-
+        backend, row, slopes = backend_of(y), cells.row, cells.at_columns(self.state.coef[1:])
+        xp, (expected, steepness, fit, shared) = backend.xp, self._residual_terms(cells, y)
+        shift = slopes * (cells.X - expected)
+        if not row.complete:
+            # Imputing cell j, or trusting it again, also moves the row's other imputations.
+            own = shared / xp.linalg.diagonal(row.covariance) - cells.lists.of_table(steepness)
+            carried = cells.lists.place(own, -cells.times_precision(shared))
+            shift, steepness = shift + carried * cells.residual, steepness + carried
+        sign = 1 - 2 * xp.astype(cells.unknown, shift.dtype)
+        density = self._density(y, fit.total_variance * fit.discount)
         r, v = fit.residuals[:, None], (fit.variance * row.inflation)[:, None]
-        return sign * (density(r + sign * shift, v + sign * extra) - density(r, v))
+        changed = density(r + sign * shift, v + sign * (steepness * cells.sd) ** 2)
+        return sign * xp.log(changed / density(r, v))
+
+    def _density(self, y: Array, noise: Array) -> Callable[[Array, Array], Array]:
+        """That of each row's residuals, good or bad, given the variances that imputations add."""
+        backend, student = backend_of(y), Student.of(self.dof)
+        xp, noise = backend.xp, noise[:, None]
+        bad = self.bad_share / self.spread * xp.exp(log_bad((y - self.center) / self.spread))
+        # No ratio of two densities may overflow.
+        bad = backend.clip(bad, low=float(xp.finfo(y.dtype).smallest_normal) ** 0.75)[:, None]
+
+        def density(residuals: Array, added: Array) -> Array:
+            sd = xp.sqrt(noise + backend.clip(added, low=0.0))
+            return xp.exp(student.log_density(residuals / sd)) / sd + bad
+
+        return density
 
     def sharpen(self, response: Array, row: Row, index: Array) -> tuple[Array, Array]:
         """The unknown cells' means and covariance given the response too, for the EM step."""
-        y = backend_of(response).xp.take(response, index)
-        _, _, fit, shared = self._residual_terms(row, y, row.filled + row.model.scatter.mean)
+        _, _, fit, shared = self._residual_terms(Examined(row, row.cells), take(response, index))
         gain, outer = self.state.normality * _gain(fit), shared[:, :, None] * shared[:, None, :]
         means = row.means + shared * (gain * fit.residuals)[:, None]
         return means, row.covariance - gain[:, None, None] * outer
@@ -103,28 +108,20 @@ class ResponseLikelihood:
         low, high = (xp.take(a, cells.columns) for a in (self.imputer.lowest, self.imputer.highest))
         return replace(cells, values=bounded(values, cells.sd, low, high, self.imputer.determined))
 
-    def _residual_terms(self, row: Row, y: Array, z: Array) -> tuple[Array, Array, RowFit, Array]:
-        """Expected cells ``z``, unmapped, and their maps' slopes; then the rows' fit, and V b."""
-        xp, slopes, imputer = backend_of(row.z).xp, self.state.coef[1:], self.imputer
-        expected, stretch = row.model.marginals.back(z)
-        expected = bounded(
-            expected,
-            row.residuals[1] * stretch,
-            imputer.lowest,
-            imputer.highest,
-            imputer.determined,
-        )
-        filled = xp.where(row.cells, expected, row.X)
+    def _residual_terms(self, cells: Examined, y: Array) -> tuple[Array, Array, RowFit, Array]:
+        """The expected cells, unmapped, and y's slopes on the mapped ones; the rows' fit; V b."""
+        backend, row, slopes, imputer = backend_of(y), cells.row, self.state.coef[1:], self.imputer
+        marginals = row.model.marginals.at(cells.at_columns)
+        expected, stretch = marginals.back(cells.mapped - cells.residual)
+        lowest, highest = map(cells.at_columns, (imputer.lowest, imputer.highest))
+        expected = bounded(expected, cells.sd * stretch, lowest, highest, imputer.determined)
+        filled = cells.chosen.place(backend.xp.where(cells.unknown, expected, cells.X), row.X)
         fitted = self.state.coef[0] + filled @ slopes
-        b = row.lists.pick(stretch * slopes)
-        shared = (row.covariance @ b[..., None])[..., 0]
-        excess = self.state.noise.excess(filled, fitted)
-        return (
-            expected,
-            stretch,
-            RowFit(self.state, y - fitted, xp.sum(shared * b, axis=1), excess),
-            shared,
-        )
+        steepness = stretch * cells.at_columns(slopes)
+        b = cells.lists.of_table(steepness)
+        shared, excess = row.times_covariance(b), self.state.noise.excess(filled, fitted)
+        fit = RowFit(self.state, y - fitted, backend.dot_rows(shared, b), excess)
+        return expected, steepness, fit, shared
 
 
 def _gain(fit: RowFit) -> Array:
