@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, sum_chunks
+from crm_xp._core.backends import Array, backend_of, sum_chunks, to_numpy
 from crm_xp._core.statistics.location import median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
 from crm_xp._data.standardizing.rows import StandardizedRows
@@ -53,14 +54,13 @@ def learn_cells(
     ``units`` lead from the user's to those of ``X``, and ``y`` may be None.
     """
     xp = backend_of(X).xp
-    model, outlying, flagged = _first_model(X, gaps, units, y, use)
+    model, outlying, flagged, inflation = _first_model(X, gaps, units, y, use)
     if use.relations:
         relations = Relations.learn(X, gaps, flagged, units)
         model = replace(model, relations=relations, floors=find_floors(X, ~gaps, units.zero))
     if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
         # It may stop early, and EM is slow to lower ε.
         model = _update_bad_shares(model, xp.where(flagged, 0 * X + inf, -inf), gaps)
-    inflation = None
     for number, ridge in enumerate(SETTINGS.heavy_tail_ridges):
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge, inflation))
         model = update_tails(model, X, gaps, flagged) if use.heavy_tails else model
@@ -85,32 +85,38 @@ def learn_cells(
     return replace(model, trends=trends, doubtful=doubtful, faults=faults), odds
 
 
+class _Start(NamedTuple):
+    model: CellModel
+    outlying: Array  # the cells that are flagged or belong to a group
+    flagged: Array
+    inflation: Array  # of the rows with no outlying cell, and NaN for the others
+
+
 def _first_model(
     X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
-) -> tuple[CellModel, Array, Array]:
-    """The columns' maps, and a model with light tails. Returns as `_with_light_tails` does."""
+) -> _Start:
+    """The columns' maps, and a model with light tails."""
     marginals, flaggable = Marginals.learn(X, ~gaps, units.zero, y, use), units.flaggable
     marginals = (
         marginals.within_labels(X, ~gaps, units.columns.two_valued) if use.groups else marginals
     )
     first = marginals.probe(X, ~gaps) if use.skew_probe else marginals
-    model, outlying, flagged = _with_light_tails(first, X, gaps, flaggable, use)
+    start = _with_light_tails(first, X, gaps, flaggable, use)
     if marginals.skew is not None:
         # One-sided errors and groups pass for skew, which then shows in the outlying cells alone.
-        usual = Marginals.learn(X, ~(gaps | outlying), units.zero, y, use)
+        usual = Marginals.learn(X, ~(gaps | start.outlying), units.zero, y, use)
         marginals = usual if usual.skew is None else marginals
-    if marginals is first:
-        return model, outlying, flagged
-    return _with_light_tails(marginals, X, gaps, flaggable, use)
+    return start if marginals is first else _with_light_tails(marginals, X, gaps, flaggable, use)
 
 
 def has_settled(before: Array, after: Array) -> bool:
     """Whether the flags have all but stopped changing, in a table large enough to go by that."""
     xp, (n, p) = backend_of(after).xp, after.shape
-    return (
-        n * p >= SETTINGS.large_table
-        and int(xp.count_nonzero(before != after)) <= SETTINGS.settled_share * n * p
-    )
+    if n * p < SETTINGS.large_table:
+        return False
+    counts = xp.stack([xp.count_nonzero(before != after), xp.count_nonzero(after)])
+    changed, flags = to_numpy(counts).tolist()
+    return bool(changed <= SETTINGS.settled_share * n * p + SETTINGS.settled_flags * flags)
 
 
 def _is_negligible(ridge: float, model: RowModel) -> bool:
@@ -125,30 +131,25 @@ def _is_negligible(ridge: float, model: RowModel) -> bool:
 
 def _with_light_tails(
     marginals: Marginals, X: Array, gaps: Array, flaggable: Array, use: CellMechanisms
-) -> tuple[CellModel, Array, Array]:
-    """The first passes take the tails for normal, or a cluster of errors would pass for a tail.
-
-    Returns the model, the cells that are flagged or belong to a group, and those that are flagged.
-    """
-    xp = backend_of(X).xp
-    ones = xp.ones_like(marginals.scale)
-    flagged, share = suspects(marginals, flaggable, X, gaps), SETTINGS.first_bad_share
+) -> _Start:
+    """The first passes take the tails for normal, or a cluster of errors would pass for a tail."""
+    ones, further = backend_of(X).xp.ones_like(marginals.scale), SETTINGS.first_bad_share
+    first = min(further, SETTINGS.first_bad_cells / X.shape[1])
+    flagged = suspects(marginals, flaggable, X, gaps)
     rows = first_rows(marginals, X, gaps | flagged)
-    model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, share, share)
-    in_groups, settled = None, False
+    model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, first, further)
+    flagged, inflation = _flags(model, X, gaps, flagged)
+    in_groups = cells_in_groups(model, X, gaps, flagged) if use.groups else flagged & False
+    flagged, some = flagged & ~in_groups, _rows_for_tails(X)
     for ridge in SETTINGS.light_tail_ridges:
-        inflation = None
-        if not settled:
-            before, (flagged, inflation) = flagged, _flags(model, X, gaps, flagged)
-            settled = in_groups is not None and has_settled(before, flagged & ~in_groups)
-        if in_groups is None:
-            in_groups = cells_in_groups(model, X, gaps, flagged) if use.groups else flagged & False
+        rows = update_rows(rows, X, gaps | flagged, ridge, inflation)
+        t, _, _ = studentize(rows, X[some, :], (gaps | flagged)[some, :])
+        model = replace(model, rows=rows, width=MAD_CONSISTENCY * median_size(t, ~gaps[some, :])[0])
+        before, (flagged, inflation) = flagged, _flags(model, X, gaps, flagged)
         flagged &= ~in_groups
-        model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge, inflation))
-        some = _rows_for_tails(X)
-        t, _, _ = studentize(model.rows, X[some, :], (gaps | flagged)[some, :])
-        model = replace(model, width=MAD_CONSISTENCY * median_size(t, ~gaps[some, :])[0])
-    return model, flagged | in_groups, flagged
+        if has_settled(before, flagged):
+            break
+    return _Start(model, flagged | in_groups, flagged, inflation)
 
 
 def _flags(model: CellModel, X: Array, gaps: Array, flagged: Array) -> tuple[Array, Array]:

@@ -65,6 +65,7 @@ class CellSettings:
     least_width: float = 0.8  # that of a t with 3 degrees of freedom and the quartiles of a normal
     faint_share: float = 0.5  # of bad cells, taken to lie within the range that tails are fitted on
     first_bad_share: float = 0.05  # ε before it is learned: the paper's contamination
+    first_bad_cells: float = 2.5  # lowers that for a long row's first flag, or all rows would get one
     #: The limits on ε. With no lower one, the model of a clean table could flag nothing new. The
     #: upper one is the share of a column past which errors pass for its shape.
     bad_shares: tuple[float, float] = (1e-3, 0.2)
@@ -94,7 +95,7 @@ class CellSettings:
     #: The ridge on the scatter, pass by pass. A large one keeps an early, poor estimate from
     #: flagging good cells. It must then fall, or it swamps nearly collinear columns' variances.
     first_ridge: float = 0.1
-    light_tail_ridges: tuple[float, ...] = (0.05, 0.02, 0.005)
+    light_tail_ridges: tuple[float, ...] = (0.05, 0.02)
     heavy_tail_ridges: tuple[float, ...] = (1e-3, 1e-4, 1e-5, 1e-6)
     imputation_ridges: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-6)
     #: With this many rows, and as many for each column, the model's own error is negligible.
@@ -102,9 +103,11 @@ class CellSettings:
     rows_per_column: int = 10
     tail_rows: int = 1500  # give a column's residual scale to 3%
     tail_cells: int = 100_000  # give the prior on the tails that the columns share
-    #: A table of this many cells stops early, once a pass changes under this share of their flags.
+    #: A table of this many cells stops early, once a pass changes no more flags than this share of
+    #: its cells, and this share of its flags.
     large_table: int = 40_000
     settled_share: float = 1e-4
+    settled_flags: float = 0.01
 
     # Imputations
     #: They may leave the range of the good cells by its width times R² to this power, so only in a
