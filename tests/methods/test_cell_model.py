@@ -90,7 +90,7 @@ def given_rest(z, covariance, target, known):
 def test_the_odds_and_an_em_step_equal_a_plain_version(rng):
     X = np.exp(correlated(rng, 400, 4) / np.sqrt(rng.chisquare(6, (400, 1)) / 6) / 2) - 1
     units = find_cells(X)._cleaner.units
-    model, _ = learn_cells(X, X != X, units, None, CellMechanisms())
+    model = learn_cells(X, X != X, units, None, CellMechanisms()).model
     model, rows = replace(model, bad_share=0.01, further_share=0.1, floors=None), model.rows
     g, u = rows.marginals.skew, (X - rows.marginals.median) / rows.marginals.scale
     mapped, nu = rows.marginals.forward(X), rows.dof

@@ -14,7 +14,7 @@ from crm_xp._format import stored_as
 from .expectation import Expectation, most_telling
 from .findings import Findings, Offset, batches
 from .imputation import Imputer
-from .learn import learn_cells
+from .learn import Flagging, learn_cells
 from .model import CellModel
 from .relations import Relations
 from .rows import Examined, Row
@@ -32,14 +32,13 @@ class FullModel:
     def learn(
         cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
     ) -> "FullModel":
-        return cls.learn_with_odds(X, gaps, units, y, use)[0]
+        return cls.of(learn_cells(X, gaps, units, y, use), X, gaps, units, use)
 
     @classmethod
-    def learn_with_odds(
-        cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
-    ) -> tuple["FullModel", Array]:
-        cells, odds = learn_cells(X, gaps, units, y, use)
-        return cls(cells, Imputer.learn(cells, X, gaps | (odds > 0), units, use)), odds
+    def of(
+        cls, found: Flagging, X: Array, gaps: Array, units: Units, use: CellMechanisms
+    ) -> "FullModel":
+        return cls(found.model, Imputer.learn(found.model, X, gaps | found.outlying, units, use))
 
     def examine(self, rows: StandardizedRows, offset: Offset, slopes: Array) -> Findings:
         certain = ~rows.complete | (rows.largest_cell > FAR)

@@ -91,10 +91,22 @@ class Imputer:
             straight if float(xp.sum(xp.where(model.marginals.discrete, 0.0, gain))) > 0 else mapped
         )
 
+    def complete(self, X: Array, unknown: Array, relations: Relations | None) -> list[Imputed]:
+        """The imputations of cells that are taken to be bad, whatever their faults."""
+        xp = backend_of(X).xp
+
+        def impute(some: Array, most: int) -> Imputed:
+            row = Row.at(self.model, X, unknown, some, most)
+            return _with_known_values(self.impute(row), row.X, row.cells, relations)
+
+        parts = map_like_rows(impute, xp.nonzero(xp.any(unknown, axis=1))[0], unknown, X)
+        return [replace(part, rows=some) for some, part in parts]
+
     def resolve(
         self, cells: CellModel, rows: StandardizedRows, odds: Array, among: Array = True
     ) -> tuple[Array, list[Imputed]]:
-        """From a search's ``odds``, the final ones and the imputations, ``among`` some rows."""
+        """From a search's ``odds``, which it may overwrite, the final ones and the imputations,
+        ``among`` some rows."""
         backend, (X, gaps) = backend_of(odds), rows.predictors_and_gaps
         xp, imputed = backend.xp, []
 
@@ -106,11 +118,11 @@ class Imputer:
         def resolve(some: Array, _: int) -> tuple[Array, Imputed]:
             return self.resolve_rows(cells, rows.take(some), take(odds, some), CellLists.of)
 
-        final, (index,) = xp.asarray(odds, copy=True), xp.nonzero(xp.any(examined, axis=1) & among)
+        (index,) = xp.nonzero(xp.any(examined, axis=1) & among)
         for some, (revised, part) in map_like_rows(resolve, index, examined, X):
-            final = backend.put_rows(final, some, revised)
+            odds = backend.put_rows(odds, some, revised)
             imputed.append(replace(part, rows=some))
-        return final, imputed
+        return odds, imputed
 
     def resolve_rows(
         self,

@@ -1,7 +1,6 @@
 """Learning the cell model by EM, in which flagged cells count as missing."""
 
 from dataclasses import replace
-from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -46,55 +45,61 @@ def learning_sample(
     return rows.take(backend_of(rows.design).asarray(np.sort(drawn)))
 
 
-def learn_cells(
-    X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
-) -> tuple[CellModel, Array]:
-    """The model of standardised rows, and their cells' log odds before structure explains any.
+class Flagging(NamedTuple):
+    model: CellModel
+    outlying: Array
+    flagged: Array  # the outlying cells that no structure explains
+    inflation: Array  # of the rows with no outlying cell, and NaN for the others
+
+
+def learn_cells(X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms) -> Flagging:
+    """The model of standardised rows, and what it finds in them.
 
     ``units`` lead from the user's to those of ``X``, and ``y`` may be None.
     """
-    xp = backend_of(X).xp
-    model, outlying, flagged, inflation = _first_model(X, gaps, units, y, use)
+    start = _first_model(X, gaps, units, y, use)
+    model = start.model
     if use.relations:
-        relations = Relations.learn(X, gaps, flagged, units)
-        model = replace(model, relations=relations, floors=find_floors(X, ~gaps, units.zero))
+        relations = Relations.learn(X, gaps, start.flagged, units)
+        model = replace(model, relations=relations, floors=find_floors(X, gaps, units.zero))
     if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
         # It may stop early, and EM is slow to lower ε.
-        model = _update_bad_shares(model, xp.where(flagged, 0 * X + inf, -inf), gaps)
+        model = _update_bad_shares(model, start.flagged, gaps)
+    found, odds = _with_heavy_tails(start._replace(model=model), X, gaps, use)
+    model, some = found.model, rows_for_structure(X)
+    faults = learn_faults(model, X, gaps, odds, units) if use.named_faults else None
+    z = model.rows.marginals.forward(X[some, :])
+    trends = Trends.learn(X[some, :], z, (gaps | found.flagged)[some, :])
+    doubtful = doubtful_columns(model, found.outlying & ~found.flagged)
+    return found._replace(model=replace(model, trends=trends, doubtful=doubtful, faults=faults))
+
+
+def _with_heavy_tails(
+    start: Flagging, X: Array, gaps: Array, use: CellMechanisms
+) -> tuple[Flagging, Array]:
+    """The later passes, and the cells' log odds after them."""
+    model, outlying, flagged, inflation = start
     for number, ridge in enumerate(SETTINGS.heavy_tail_ridges):
+        odds = None  # That frees a table.
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge, inflation))
         model = update_tails(model, X, gaps, flagged) if use.heavy_tails else model
-        found = search(model, X, gaps, outlying)
-        odds, inflation = found.odds, found.unflagged_inflation
+        odds, inflation = search(model, X, gaps, outlying).for_update()
         settled = has_settled(outlying, odds > 0) and _is_negligible(ridge, model.rows)
         outlying, last = odds > 0, settled or ridge == SETTINGS.heavy_tail_ridges[-1]
         if number == 0 or (last and not (settled and number == 1)):
             model = replace(model, structure=learn_structure(model, X, gaps, outlying, use))
         # Cells that structure explains stay in the scatter, or each pass would flag more of them.
-        explained = given_structure(model, X, gaps, odds)
-        flagged, model = explained > 0, _update_bad_shares(model, explained, gaps)
+        odds = given_structure(model, X, gaps, odds)
+        flagged = odds > 0
+        model = _update_bad_shares(model, flagged, gaps, odds)
         if not use.clustered_errors:
             model = replace(model, further_share=model.bad_share)
         if last:
             break
-    some = rows_for_structure(X)
-    z = model.rows.marginals.forward(X[some, :])
-    trends = Trends.learn(X[some, :], z, (gaps | flagged)[some, :])
-    faults = learn_faults(model, X, gaps, explained, units) if use.named_faults else None
-    doubtful = doubtful_columns(model, outlying & ~flagged)
-    return replace(model, trends=trends, doubtful=doubtful, faults=faults), odds
+    return Flagging(model, outlying, flagged, inflation), odds
 
 
-class _Start(NamedTuple):
-    model: CellModel
-    outlying: Array  # the cells that are flagged or belong to a group
-    flagged: Array
-    inflation: Array  # of the rows with no outlying cell, and NaN for the others
-
-
-def _first_model(
-    X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
-) -> _Start:
+def _first_model(X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms) -> Flagging:
     """The columns' maps, and a model with light tails."""
     marginals, flaggable = Marginals.learn(X, ~gaps, units.zero, y, use), units.flaggable
     marginals = (
@@ -109,13 +114,14 @@ def _first_model(
     return start if marginals is first else _with_light_tails(marginals, X, gaps, flaggable, use)
 
 
-def has_settled(before: Array, after: Array) -> bool:
+def has_settled(before: Array, after: Array, growth_only: bool = False) -> bool:
     """Whether the flags have all but stopped changing, in a table large enough to go by that."""
     xp, (n, p) = backend_of(after).xp, after.shape
     if n * p < SETTINGS.large_table:
         return False
-    counts = xp.stack([xp.count_nonzero(before != after), xp.count_nonzero(after)])
-    changed, flags = to_numpy(counts).tolist()
+    counts = xp.stack([xp.count_nonzero(cells) for cells in (before != after, before, after)])
+    changed, earlier, flags = to_numpy(counts).tolist()
+    changed = flags - earlier if growth_only else changed
     return bool(changed <= SETTINGS.settled_share * n * p + SETTINGS.settled_flags * flags)
 
 
@@ -131,7 +137,7 @@ def _is_negligible(ridge: float, model: RowModel) -> bool:
 
 def _with_light_tails(
     marginals: Marginals, X: Array, gaps: Array, flaggable: Array, use: CellMechanisms
-) -> _Start:
+) -> Flagging:
     """The first passes take the tails for normal, or a cluster of errors would pass for a tail."""
     ones, further = backend_of(X).xp.ones_like(marginals.scale), SETTINGS.first_bad_share
     first = min(further, SETTINGS.first_bad_cells / X.shape[1])
@@ -147,9 +153,10 @@ def _with_light_tails(
         model = replace(model, rows=rows, width=MAD_CONSISTENCY * median_size(t, ~gaps[some, :])[0])
         before, (flagged, inflation) = flagged, _flags(model, X, gaps, flagged)
         flagged &= ~in_groups
-        if has_settled(before, flagged):
+        # These passes are to uncover the errors that others have masked.
+        if has_settled(before, flagged, growth_only=True):
             break
-    return _Start(model, flagged | in_groups, flagged, inflation)
+    return Flagging(model, flagged | in_groups, flagged, inflation)
 
 
 def _flags(model: CellModel, X: Array, gaps: Array, flagged: Array) -> tuple[Array, Array]:
@@ -157,7 +164,8 @@ def _flags(model: CellModel, X: Array, gaps: Array, flagged: Array) -> tuple[Arr
     xp = backend_of(X).xp
     index, inflation = screen(model, X, xp.any(gaps | flagged, axis=1), 0.0)
     found = search(model, X, gaps, flagged, None, index, Searched(xp.zeros_like(X), inflation))
-    return found.odds > 0, found.unflagged_inflation
+    odds, inflation = found.for_update()
+    return odds > 0, inflation
 
 
 def _rows_for_tails(X: Array) -> slice:
@@ -177,21 +185,25 @@ def update_tails(model: CellModel, X: Array, gaps: Array, flagged: Array) -> Cel
     return replace(model, rows=rows, dof=dof, width=width)
 
 
-def _update_bad_shares(model: CellModel, odds: Array, gaps: Array) -> CellModel:
-    """ε is the median column's share, so that one column's long tail does not raise it for all."""
-    backend, judged = backend_of(odds), model.flaggable & ~model.rows.marginals.discrete
-    xp = backend.xp
+def _update_bad_shares(
+    model: CellModel, flags: Array, gaps: Array, odds: Array = None
+) -> CellModel:
+    """From the cells' log ``odds``, or else by taking the ``flags`` for certain.
+
+    ε is the median column's share, so that one column's long tail does not raise it for all.
+    """
+    backend, judged = backend_of(flags), model.flaggable & ~model.rows.marginals.discrete
+    xp, (n_rows, p), dtype = backend.xp, flags.shape, model.width.dtype
 
     def count(rows: slice) -> Array:
         """By column, the bad and the present cells, and both among those beside another flag."""
-        flagged = xp.astype(odds[rows, :] > 0, odds.dtype)
-        present = xp.astype(~gaps[rows, :] & judged, odds.dtype)
-        bad = present / (1 + xp.exp(-odds[rows, :]))
+        flagged, present = (xp.astype(a, dtype) for a in (flags[rows, :], ~gaps[rows, :] & judged))
+        bad = present * flagged if odds is None else present / (1 + xp.exp(-odds[rows, :]))
         joined = backend.clip(xp.sum(flagged, axis=1, keepdims=True) - flagged, high=1.0)
         parts = (bad, present, joined * bad, joined * present)
         return xp.stack([xp.sum(part, axis=0) for part in parts])
 
-    counts = sum_chunks(count, odds, width=4 * odds.shape[1])
+    counts = sum_chunks(count, model.width, length=n_rows, width=4 * p)
     share = median_where(counts[0, :] / (counts[1, :] + 1), judged)
     sums = xp.concat([share[None], xp.sum(counts, axis=1)])
     share, n_bad, n, n_joined_bad, n_joined = backend.to_numpy(sums).tolist()
@@ -205,7 +217,7 @@ def _update_bad_shares(model: CellModel, odds: Array, gaps: Array) -> CellModel:
         / ((n - n_joined) * rate + SETTINGS.prior_cells),
         1.0,
     )
-    least = min(SETTINGS.bad_shares[0], SETTINGS.least_bad_rows / odds.shape[1])
+    least = min(SETTINGS.bad_shares[0], SETTINGS.least_bad_rows / p)
     first, further = np.clip(
         [share * alone, share * together], least, SETTINGS.bad_shares[1]
     ).tolist()

@@ -36,15 +36,14 @@ def _map_outlying_rows(
 
 
 def given_structure(model: CellModel, X: Array, gaps: Array, odds: Array) -> Array:
+    """The ``odds``, perhaps changed in place, once structure is another way of being good."""
     if not model.structure:
         return odds
-    backend = backend_of(X)
-    revised = backend.xp.asarray(odds, copy=True)
     for some, part in _map_outlying_rows(
         lambda cells, _, own: model.given_structure(cells, own), model, X, gaps, odds
     ):
-        revised = backend.put_rows(revised, some, part)
-    return revised
+        odds = backend_of(X).put_rows(odds, some, part)
+    return odds
 
 
 def learn_faults(model: CellModel, X: Array, gaps: Array, odds: Array, units: Units) -> Faults:

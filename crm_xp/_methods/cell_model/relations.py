@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, take, to_numpy
+from crm_xp._core.backends import Array, backend_of, sum_chunks, take, to_numpy
 from crm_xp._core.linalg.columns import contiguous, keep_rows
 from crm_xp._core.linalg.products import ratio_or_zero
 from crm_xp._core.linalg.sums import Moments, Scatter
@@ -157,12 +157,18 @@ def _dependencies(covariance: np.ndarray, unit: np.ndarray, fewest: int) -> Iter
             basis.append(j)
 
 
-def find_floors(X: Array, known: Array, zero: Array) -> Array:
+def find_floors(X: Array, gaps: Array, zero: Array) -> Array:
     """``zero`` for the columns that come close to it and stop there; None if there is none."""
     xp, floors = backend_of(X).xp, zero - _ROUNDING
-    negative, near = known & (floors > X), known & (xp.abs(X - zero) < SETTINGS.near_zero)
-    masks = (near & ~negative, near & negative, negative, known)
-    above, below, n_negative, n = (xp.astype(xp.count_nonzero(m, axis=0), X.dtype) for m in masks)
+
+    def count(rows: slice) -> Array:
+        x, known = X[rows, :], ~gaps[rows, :]
+        negative, near = known & (floors > x), known & (xp.abs(x - zero) < SETTINGS.near_zero)
+        masks = (near & ~negative, near & negative, negative, known)
+        return xp.stack([xp.count_nonzero(mask, axis=0) for mask in masks])
+
+    counts = xp.astype(sum_chunks(count, X, width=2 * X.shape[1]), X.dtype)
+    above, below, n_negative, n = xp.unstack(counts)
     stops = (above >= SETTINGS.cells_near_zero) & (below <= SETTINGS.negative_share * above)
     stops &= n_negative <= SETTINGS.negative_share * n
     return xp.where(stops, floors, -xp.inf) if bool(xp.any(stops)) else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from crm_xp._core.backends import Array, backend_of, collect_chunks
+from crm_xp._core.backends import Array, backend_of, collect_chunks, cut
 from crm_xp._core.linalg.like_rows import map_like_rows
 from crm_xp._core.linalg.sums import Moments, Scatter
 
@@ -10,6 +10,8 @@ from .densities import NORMAL_DOF
 from .marginals import Marginals
 from .rows import Examined, Row, RowModel
 from .settings import SETTINGS
+
+_ROWS_FOR_A_PRODUCT = 4  # for each column
 
 #: Improves on the conditional means and covariances of some rows, given their indices.
 Sharpen = Callable[[Row, Array], tuple[Array, Array]]
@@ -36,31 +38,51 @@ def update_rows(
     A search under this model gives the complete rows' ``inflation``, which saves their product
     with the precision matrix. It is NaN for a row that must be conditioned again.
     """
-    backend, (n, p), ridge = backend_of(X), X.shape, ridge or SETTINGS.heavy_tail_ridges[-1]
+    (n, p), products, unseen = X.shape, 0.0, 0.0
+    # One product of many rows is much faster than one for each chunk of the E-step.
+    for rows in cut(X, n, p, least_numbers=_ROWS_FOR_A_PRODUCT * p * p):
+        moments, uncertainty = _expect(model, X, unknown, rows, inflation, sharpen)
+        products, unseen = products + moments.products, unseen + uncertainty
+    ridge = ridge or SETTINGS.heavy_tail_ridges[-1]
+    scatter = _scatter(model.marginals, Moments(products), unseen, ridge)
+    return RowModel.of(model.marginals, scatter, model.dof, n, model.discrete_columns)
+
+
+def _expect(
+    model: RowModel,
+    X: Array,
+    unknown: Array,
+    block: slice,
+    inflation: Array,
+    sharpen: Sharpen | None,
+) -> tuple[Moments, Array | float]:
+    """The weighted moments of a ``block`` of filled rows, and the summed covariance of its fills."""
+    X, unknown = X[block, :], unknown[block, :]
+    backend, (n, p), unseen = backend_of(X), X.shape, 0.0
     xp = backend.xp
 
     def expect(some: Array, most: int) -> tuple[Array, Array, Array | float]:
         row = Row.at(model, X, unknown, some, most)
         if row.complete:
             return row.mapped, row.inflation, 0.0
-        means, covariance = sharpen(row, some) if sharpen else (row.means, row.covariance)
+        means, covariance = (
+            sharpen(row, some + block.start) if sharpen else (row.means, row.covariance)
+        )
         filled = row.lists.place(means + row.lists.at_columns(model.scatter.mean), row.mapped)
         return filled, row.inflation, row.lists.sum_blocks(covariance, p)
 
     if inflation is None:
         rows, filled, inflation = backend.arange(n), xp.empty_like(X), xp.empty_like(X[:, 0])
     else:
+        filled, inflation = (
+            mapped_table(model.marginals, X),
+            xp.asarray(inflation[block], copy=True),
+        )
         (rows,) = xp.nonzero(xp.isnan(inflation) | xp.any(unknown, axis=1))
-        filled, inflation = mapped_table(model.marginals, X), xp.asarray(inflation, copy=True)
-    # One product of all rows is much faster than one for each chunk.
-    unseen = 0.0
     for some, (part, own, uncertainty) in map_like_rows(expect, rows, unknown, X):
         filled, unseen = backend.put_rows(filled, some, part), unseen + uncertainty
         inflation = backend.put_rows(inflation, some, own)
-    moments = Moments.of(filled, 1 / inflation)
-    del filled
-    scatter = _scatter(model.marginals, moments, unseen, ridge)
-    return RowModel.of(model.marginals, scatter, model.dof, n, model.discrete_columns)
+    return Moments.of(filled, 1 / inflation), unseen
 
 
 def mapped_table(marginals: Marginals, X: Array, unknown: Array = None) -> Array:

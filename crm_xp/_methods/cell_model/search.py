@@ -25,11 +25,10 @@ class Searched(NamedTuple):
     odds: Array  # They are positive exactly where a cell ends up flagged.
     inflation: Array  # of each row, given its flags
 
-    @property
-    def unflagged_inflation(self) -> Array:
-        """NaN in a row with a flag."""
+    def for_update(self) -> "Searched":
+        """With NaN for the inflation of a row with a flag, as `update_rows` takes it."""
         xp = backend_of(self.odds).xp
-        return xp.where(xp.any(self.odds > 0, axis=1), xp.nan, self.inflation)
+        return Searched(self.odds, xp.where(xp.any(self.odds > 0, axis=1), xp.nan, self.inflation))
 
 
 @stored_as("schedule")
@@ -251,6 +250,7 @@ def search_again(
     xp, flagged = backend.xp, odds > 0
     odds += xp.where(spared[:, None] & (shift > 0), 0.0, shift / flag_count(flagged, odds))
     (rows,) = xp.nonzero(xp.any((odds > 0) != flagged, axis=1))
+    flagged ^= _next_move(odds, flagged, most_flags(X.shape[1]))
     model = replace(model, log_odds_offset=model.log_odds_offset + shift)
     into = Searched(odds, xp.empty_like(X[:, 0]))
     return search(model, X, gaps, flagged, evidence, rows, into).odds

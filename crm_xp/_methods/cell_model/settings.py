@@ -65,7 +65,9 @@ class CellSettings:
     least_width: float = 0.8  # that of a t with 3 degrees of freedom and the quartiles of a normal
     faint_share: float = 0.5  # of bad cells, taken to lie within the range that tails are fitted on
     first_bad_share: float = 0.05  # ε before it is learned: the paper's contamination
-    first_bad_cells: float = 2.5  # lowers that for a long row's first flag, or all rows would get one
+    first_bad_cells: float = (
+        2.5  # lowers that for a long row's first flag, or all rows would get one
+    )
     #: The limits on ε. With no lower one, the model of a clean table could flag nothing new. The
     #: upper one is the share of a column past which errors pass for its shape.
     bad_shares: tuple[float, float] = (1e-3, 0.2)
@@ -105,7 +107,7 @@ class CellSettings:
     tail_cells: int = 100_000  # give the prior on the tails that the columns share
     #: A table of this many cells stops early, once a pass changes no more flags than this share of
     #: its cells, and this share of its flags.
-    large_table: int = 40_000
+    large_table: int = 10_000
     settled_share: float = 1e-4
     settled_flags: float = 0.01
 

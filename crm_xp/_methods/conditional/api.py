@@ -178,10 +178,12 @@ class Conditional:
         announce("all rows")
         flagging, start = learned.flagging, learned.flagged if sample is rows else None
         flagging = flagging.for_all(n) if self.use.fewer_flags_for_many_rows else flagging
+        state, rejected_if_normal = learned.state, learned.rejected_if_normal
+        del learned, sample
         fitted, found = flagging.examine(rows, self.false_alarms, start)
         with filled_with(fitted, rows) as filled:
             if not whole:
-                estimate, state = self.finish(learned.state, filled.sums)
+                estimate, state = self.finish(state, filled.sums)
             if partitions and partitions.has_more_rows:
                 estimate, state = self.finish(state, partial(partitions.sums, flagging))
             sandwich_at = partial(partitions.sandwich, flagging) if partitions else filled.sandwich
@@ -190,7 +192,7 @@ class Conditional:
         del fitted, filled, sandwich_at
         found, weights, noise = flagging.report(rows, found, state)
         n_rejected, n_used = rows.count(weights == 0), problem.sample.response.shape[0]
-        other = other_fit(state.noise, self.noise, n_rejected, n_used, learned.rejected_if_normal)
+        other = other_fit(state.noise, self.noise, n_rejected, n_used, rejected_if_normal)
         errors = replace(errors, noise=noise)
         estimate = replace(estimate, weights=weights, errors=errors, alternative=other)
         cells = replacements(table, rows, found, problem.user.x)

@@ -33,10 +33,10 @@ class FlaggingModel:
             self, model=replace(self.model, log_odds_offset=self.model.log_odds_offset - lower_by)
         )
 
-    def revise(self, rows: StandardizedRows, flagged: Array) -> Searched:
-        """A search from these flags, given the response too."""
+    def revise(self, rows: StandardizedRows, flagged: Array, given_response: bool) -> Searched:
+        """A search from these flags."""
         xp, (X, gaps) = backend_of(flagged).xp, rows.predictors_and_gaps
-        evidence = partial(self.likelihood.evidence, rows.response)
+        evidence = partial(self.likelihood.evidence, rows.response) if given_response else None
         index, inflation = self._screen(rows, flagged)
         into = Searched(xp.full_like(X, -xp.inf), inflation)
         return search(self.model, X, gaps, flagged, evidence, index, into)
@@ -88,26 +88,26 @@ class FlaggingModel:
     def _examine(
         self, batch: StandardizedRows, index: Array, shift: Array, flagged: Array
     ) -> tuple[Findings, Findings]:
-        X, gaps = batch.predictors_and_gaps
+        xp, (X, gaps) = backend_of(index).xp, batch.predictors_and_gaps
         state, imputer = self.likelihood.state, self.likelihood.imputer
         evidence = partial(self.likelihood.evidence, batch.response)
         if flagged is None:
             odds = find_flags(self.model, X, gaps, evidence)
         else:
             odds = search(self.model, X, gaps, flagged, evidence).odds
-        final, imputed = imputer.resolve(self.model, batch, odds)
+        final, imputed = imputer.resolve(self.model, batch, xp.asarray(odds, copy=True))
         fitted = Findings.of(batch, index, final, imputed, state.coef[1:])
         # The false-alarm rate assumes a valid y, so rows of weight 0 keep the usual threshold.
         rejected = FilledRows.of(batch, imputed).fit(state).weights() == 0
-        xp, flags, gain = backend_of(X).xp, odds > 0, backend_of(X).finite_or_zero(final - odds)
+        flags, gain = odds > 0, backend_of(X).finite_or_zero(final - odds)
         odds = search_again(self.model, X, gaps, odds, shift, rejected, evidence)
         # Only a row whose flags change needs its faults and its imputations again.
         changed = xp.any((flags != (odds > 0)) | ((final > 0) != (odds + gain > 0)), axis=1)
-        final, imputed = imputer.resolve(self.model, batch, odds, changed)
         row, column = xp.searchsorted(index, fitted.rows), fitted.columns
         shifted = xp.where(
             xp.isinf(fitted.odds), fitted.odds, odds[row, column] + gain[row, column]
         )
+        final, imputed = imputer.resolve(self.model, batch, odds, changed)
         others = Findings.of(batch, index, final, imputed, state.coef[1:])
         return fitted, fitted.revised(shifted, others, take(changed, row))
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, move_like, take
+from crm_xp._core.backends import Array, backend_of, collect_chunks, move_like, take
 from crm_xp._core.progress import Announce
 from crm_xp._core.statistics.neighbors import sample_rows
 from crm_xp._core.statistics.noise import Residuals
@@ -16,7 +16,7 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.imputation import Imputer
-from crm_xp._methods.cell_model.learn import has_settled, learning_size
+from crm_xp._methods.cell_model.learn import has_settled, learn_cells, learning_size
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.relations import Relations
 from crm_xp._methods.cell_model.scatter import update_rows
@@ -59,11 +59,12 @@ def learn(
     X, gaps = rows.predictors_and_gaps
     announce("cell model")
     units = move_like(problem.user.x, X)
-    full, odds = FullModel.learn_with_odds(X, gaps, units, rows.response, use.cells)
-    model = replace(full.cells, log_odds_offset=log_odds_offset)
-    imputer, flagged = full.imputer, odds > 0
+    found = learn_cells(X, gaps, units, rows.response, use.cells)
+    imputer, flagged = FullModel.of(found, X, gaps, units, use.cells).imputer, found.outlying
+    model = replace(found.model, log_odds_offset=log_odds_offset)
     announce("robust start")
-    filled = FilledRows.of(rows, imputer.resolve(model, rows, odds)[1])
+    filled = FilledRows.of(rows, imputer.complete(X, gaps | found.flagged, model.relations))
+    del found
     state = mm_state(problem, rows, filled.design, rng)
     relations = Relations.learn(X, gaps, flagged, units, fewest=2) if use.cells.relations else None
     state = replace(state, undetermined=_undetermined(relations, problem.estimated))
@@ -77,18 +78,19 @@ def learn(
         if number or state.noise.heaviness:
             state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
         flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
-        if not use.response_evidence:
-            break
-        found, before = flagging.revise(rows, flagged), flagged
-        odds, flagged = found.odds, found.odds > 0
-        if state.normality > 0:
+        del filled
+        odds, inflation = flagging.revise(rows, flagged, use.response_evidence).for_update()
+        last = has_settled(flagged, odds > 0) or number == rounds - 1
+        flagged = odds > 0
+        if state.normality > 0 and use.response_evidence:
             sharpen = partial(flagging.likelihood.sharpen, rows.response)
-            sharper = update_rows(
-                model.rows, X, gaps | flagged, None, found.unflagged_inflation, sharpen
-            )
+            sharper = update_rows(model.rows, X, gaps | flagged, None, inflation, sharpen)
             model, imputer = replace(model, rows=sharper), replace(imputer, model=sharper)
-        filled = FilledRows.of(rows, imputer.resolve(model, rows, odds)[1])
-        if has_settled(before, flagged):
+        # Until the flags settle, an imputation does as well as a value that its fault gives away.
+        imputed = imputer.resolve(model if last else replace(model, faults=None), rows, odds)[1]
+        del odds
+        filled = FilledRows.of(rows, imputed)
+        if last:
             break
     flagging = FlaggingModel(model, replace(flagging.likelihood, imputer=imputer))
     return Learned(flagging, flagged, filled, rejected_if_normal)
@@ -168,8 +170,10 @@ def mm_state(
     problem: Problem, rows: StandardizedRows, design: Array, rng: np.random.Generator
 ) -> RegressionState:
     """MM on ``rows``, with ``design`` in place of their own."""
-    xp = backend_of(design).xp
-    largest = xp.max(xp.abs(design[:, 1:] - problem.scaling.x.origin), axis=1)
+    xp, origin = backend_of(design).xp, problem.scaling.x.origin
+    largest = collect_chunks(
+        lambda i: xp.max(xp.abs(design[i, 1:] - origin), axis=1), design, width=2 * design.shape[1]
+    )
     rows = replace(
         rows, design=design, largest_cell=xp.where(rows.lost, rows.largest_cell, largest)
     )
