@@ -15,8 +15,11 @@ from sklearn.pipeline import make_pipeline
 import crm_xp
 from crm_xp import find_cells
 from crm_xp._core.linalg.conditioning import Conditioned, LeftOut
+from crm_xp._core.linalg.sums import Scatter
 from crm_xp._methods.cell_model.learn import learn_cells
-from crm_xp._methods.cell_model.rows import Examined, Row
+from crm_xp._methods.cell_model.marginals import Marginals
+from crm_xp._methods.cell_model.model import CellModel
+from crm_xp._methods.cell_model.rows import Examined, Row, RowModel
 from crm_xp._methods.cell_model.scatter import update_rows
 from crm_xp._methods.cell_model.settings import CellMechanisms
 from crm_xp.datasets import make_cellwise
@@ -61,22 +64,50 @@ def test_conditioning_equals_row_by_row(xp, seed, d):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_a_crowded_row_is_exact_where_it_may_be_flagged_whatever_its_chunk(xp, rng):
-    p, lags = 300, np.abs(np.subtract.outer(np.arange(300), np.arange(300)))
-    covariance = 0.95**lags
-    z = rng.multivariate_normal(np.zeros(p), covariance, 3)
-    cells = np.zeros((3, p), dtype=bool)
-    cells[0, 20:60], cells[1, [7, 8]] = True, True
-    z[0, 19] += 2.5  # beside the gap, so that its variance is twice as large as P alone says
-    precision = xp(np.linalg.inv(covariance))
-    together = [host(a) for a in Conditioned(xp(z), xp(cells), precision).leave_one_out()]
-    mean, variance, _ = given_rest(
-        z[0], covariance, np.arange(p) == 19, ~cells[0] & (np.arange(p) != 19)
-    )
-    assert_allclose([a[0, 19] for a in together], [z[0, 19] - mean.item(), variance.item()])
+@pytest.mark.parametrize("gap", [3, 40])  # The second takes products with all of P.
+def test_a_long_row_is_exact_where_it_may_be_flagged_whatever_its_chunk(xp, rng, gap):
+    p, covariance = 300, 0.95 ** np.abs(np.subtract.outer(np.arange(300), np.arange(300)))
+    model = known_model(xp, covariance)
+    X = rng.multivariate_normal(np.zeros(p), covariance, 3)
+    unknown = np.zeros((3, p), dtype=bool)
+    unknown[0, 20 : 20 + gap], unknown[1, [7, 8]] = True, True
+    X[0, 19] += 2.5  # beside the gap, so that its variance is larger than P alone says
+
+    def odds(rows, examine):
+        cells = examine(Row(model.rows, xp(X[rows]), xp(unknown[rows])))
+        return host(cells.as_table(model.odds(cells, cells.unknown), -np.inf))
+
+    listed, exact = odds(slice(3), model.examine), odds(slice(3), Examined)
+    examined = np.isfinite(listed)
+    assert_array_equal(examined.sum(axis=1), unknown.sum(axis=1) + 16)
+    assert_allclose(listed[examined], exact[examined], atol=1e-8)
+    assert listed[0, 19] > 0 > exact[~examined].max()
     for i in range(3):
-        alone = Conditioned(xp(z[i : i + 1]), xp(cells[i : i + 1]), precision).leave_one_out()
-        assert_allclose([host(a)[0] for a in alone], [a[i] for a in together], atol=1e-9)
+        assert_allclose(odds(slice(i, i + 1), model.examine)[0], listed[i], atol=1e-8)
+    cells = Examined(Row(model.rows, xp(X), xp(unknown)))
+    own = np.arange(p) == 19
+    mean, variance, _ = given_rest(X[0], covariance, own, ~unknown[0] & ~own)
+    found = host(cells.residual)[0, 19], host(cells.variance)[0, 19]
+    assert_allclose(found, [X[0, 19] - mean.item(), variance.item()])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("gaps", [1, 30])
+def test_a_faint_error_is_examined_where_its_twin_is_unknown(xp, rng, gaps):
+    """Its precision is then a thousandth of what the diagonal of P says."""
+    covariance = np.eye(300)
+    covariance[0, 1] = covariance[1, 0] = 0.998
+    X, unknown = rng.normal(size=(1, 300)), np.zeros((1, 300), dtype=bool)
+    X[0, 0], unknown[0, 1 : 1 + gaps] = 4.5, True
+    model = known_model(xp, covariance)
+    assert 0 in host(model.examine(Row(model.rows, xp(X), xp(unknown))).chosen.columns)
+
+
+def known_model(xp, covariance):
+    ones = xp(np.ones(len(covariance)))
+    marginals = Marginals(0 * ones, ones, None, ones < 0, None, 0.0)
+    rows = RowModel.of(marginals, Scatter.of(0 * ones, xp(covariance)), 200.0, 10_000)
+    return CellModel(rows, ones > 0, 200 * ones, ones, 0.001, 0.01)
 
 
 def given_rest(z, covariance, target, known):

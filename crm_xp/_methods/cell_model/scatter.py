@@ -56,7 +56,7 @@ def _expect(
     inflation: Array,
     sharpen: Sharpen | None,
 ) -> tuple[Moments, Array | float]:
-    """The weighted moments of a ``block`` of filled rows, and the summed covariance of its fills."""
+    """The weighted moments of a ``block`` of filled rows, and the fills' summed covariance."""
     X, unknown = X[block, :], unknown[block, :]
     backend, (n, p), unseen = backend_of(X), X.shape, 0.0
     xp = backend.xp
