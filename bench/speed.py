@@ -34,6 +34,7 @@ def parse_arguments() -> argparse.Namespace:
     add, names = parser.add_argument, [*ADAPTERS, "lmrob"]
     add("--sizes", nargs="+", default=SIZES.split(), metavar="NxP")
     add("--only", nargs="+", default=names, choices=names, help="the contenders to run")
+    add("--scattered", type=float, default=0, help="this share of bad cells, in place of bad rows")
     add("--dtype", default="float64", choices=["float64", "float32"])
     add("--device", default="cpu", help="for ours on torch and CuPy, such as cuda or cuda:1")
     add("--repeats", type=int, default=5, help="timed runs after the warm-up; the best counts")
@@ -89,7 +90,8 @@ def run(name: str, folder: str, n: int, p: int, options: argparse.Namespace) -> 
 
 
 def run_size(n: int, p: int, options: argparse.Namespace, gave_up: dict) -> list[dict]:
-    data = make_cellwise(n, p, structure="decaying", random_state=0)
+    errors = {"row_fraction": 0, "scattered": options.scattered} if options.scattered else {}
+    data = make_cellwise(n, p, structure="decaying", random_state=0, **errors)
     truth, n_bytes = data.coef, n * (p + 1) * np.dtype(options.dtype).itemsize
     rows = []
     with tempfile.TemporaryDirectory() as folder:

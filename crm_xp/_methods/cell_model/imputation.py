@@ -115,8 +115,9 @@ class Imputer:
 
         examined = gaps | collect_chunks(is_examined, X, width=4 * X.shape[1])
 
-        def resolve(some: Array, _: int) -> tuple[Array, Imputed]:
-            return self.resolve_rows(cells, rows.take(some), take(odds, some), CellLists.of)
+        def resolve(some: Array, most: int) -> tuple[Array, Imputed]:
+            listing = partial(CellLists.at_most, most)
+            return self.resolve_rows(cells, rows.take(some), take(odds, some), listing)
 
         (index,) = xp.nonzero(xp.any(examined, axis=1) & among)
         for some, (revised, part) in map_like_rows(resolve, index, examined, X):
@@ -148,7 +149,7 @@ class Imputer:
         restored, lists = bad & ~xp.isnan(found.restored), row.lists
         known, left = xp.where(restored, found.restored, X), (unknown | bad) & ~restored
         if self.model is not cells.rows or bool(xp.any(restored | (left != unknown))):
-            lists = listing(unknown | bad)
+            lists = lists.like(unknown | bad, lists.width)
             row = Row(self.model, known, left, lists.without(restored))
         faults = lists.pick(xp.where(bad, found.fault, 0.0))
         part = replace(self.impute(row), lists=lists, faults=faults)

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from math import log, pi
 
 from scipy.special import ndtri
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, map_chunks
 from crm_xp._core.linalg.columns import contiguous, with_ones
 from crm_xp._core.linalg.systems import solve_symmetric
 from crm_xp._core.statistics.location import sort_present
@@ -60,12 +61,10 @@ class Marginals:
         A response can confirm a far mode.
         """
         xp = backend_of(X).xp
-        ordered, count = sort_present(contiguous(X.T), contiguous(known.T))
-        quantiles = _quantiles(ordered, count, (0.03, 0.1, 0.5, 0.9, 0.97))
-        lower, low, median, high, higher = (xp.where(count > 0, q, 0.0) for q in quantiles)
+        count, repeats, n_far, lower, low, median, high, higher = _by_column(_describe, X, known)
         skew = _g(low, median, high, 0.9)
-        repeats = _is_repetitive(ordered, count) | ~xp.isfinite(skew)
-        far = _has_far_mode(X, known, median, y) & use.far_modes
+        repeats = repeats | ~xp.isfinite(skew)
+        far = _has_far_mode(X, known, median, n_far, y) & use.far_modes
         idle = ~repeats & ((xp.abs(skew) > SETTINGS.most_skew) | far)
         discrete, n = repeats | idle, xp.astype(count, X.dtype)
         excess = (xp.abs(skew) - SETTINGS.skew_of_errors) * xp.sqrt(n) / _SKEW_ERROR
@@ -80,8 +79,8 @@ class Marginals:
         tails = None
         if bool(xp.any(discrete)):
             band = SETTINGS.idle_band * xp.astype(idle, X.dtype)
-            distance, tails = _learn_discrete_tails(ordered - median[:, None], n, band)
-            scale = xp.where(discrete, distance, scale)
+            distance, *parts = _by_column(_learn_discrete_tails, X, known, median, band)
+            scale, tails = xp.where(discrete, distance, scale), DiscreteTails(*parts)
         if not bool(xp.any(skewed)):
             return cls(median, scale, None, discrete, tails, 0.0)
         near, far, slack = SETTINGS.knees
@@ -97,14 +96,13 @@ class Marginals:
         xp, (columns,) = backend_of(X).xp, backend_of(X).xp.nonzero(labels)
         if self.skew is None or not 0 < columns.shape[0] * SETTINGS.rows_for_a_scatter < X.shape[0]:
             return self
-        ordered, count = sort_present(contiguous(X.T), contiguous(known.T))
-        low, high = _quantiles(ordered, count, (0.05, 0.95))
+        low, high = _by_column(partial(_quantiles, levels=(0.05, 0.95)), X, known)
         trimmed = xp.where(known, xp.minimum(xp.maximum(X, low), high), self.median)
         design = with_ones(xp.take(X, columns, axis=1))
         product = backend_of(X).product
         fitted = design @ solve_symmetric(product(design.T, design), product(design.T, trimmed))
         explained = xp.var(fitted, axis=0) > SETTINGS.label_r_squared * xp.var(trimmed, axis=0)
-        left = _skew(*sort_present(contiguous((X - fitted).T), contiguous(known.T)), 0.9)
+        left = _skew(X - fitted, known, 0.9)
         mixed = explained & (xp.abs(left) < SETTINGS.skew_within_labels * xp.abs(self.skew))
         skew = xp.where(mixed, 0.0, self.skew)
         scale = xp.where(mixed, 1.0, self.scale)
@@ -115,8 +113,7 @@ class Marginals:
         if self.skew is None:
             return self
         xp = backend_of(X).xp
-        ordered, count = sort_present(contiguous(X.T), contiguous(known.T))
-        inner = _skew(ordered, count, 0.75)
+        inner = _skew(X, known, 0.75)
         inner = xp.where(xp.isfinite(inner), inner, self.skew)
         if float(xp.sum(inner * self.skew - SETTINGS.inner_skew * self.skew**2)) > 0:
             return self
@@ -157,6 +154,28 @@ class Marginals:
         return self.median + self.scale * u, self.scale * slope
 
 
+def _by_column(
+    measure: Callable[..., tuple[Array, ...]], X: Array, known: Array, *vectors: Array
+) -> list[Array]:
+    """``measure`` takes some columns' known values in order, their counts and their ``vectors``."""
+
+    def chunk(columns: slice) -> tuple[Array, ...]:
+        ordered, count = sort_present(*(contiguous(a[:, columns].T) for a in (X, known)))
+        return measure(ordered, count, *(vector[columns] for vector in vectors))
+
+    xp, (n, p) = backend_of(X).xp, X.shape
+    parts = zip(*map_chunks(chunk, X, width=n, length=p), strict=True)
+    return [xp.concat(part, axis=-1) for part in parts]
+
+
+def _describe(ordered: Array, count: Array) -> tuple[Array, ...]:
+    """The count, whether the values repeat, how many of them are far out, and five quantiles."""
+    xp, levels = backend_of(ordered).xp, (0.03, 0.1, 0.5, 0.9, 0.97)
+    quantiles = [xp.where(count > 0, q, 0.0) for q in _quantiles(ordered, count, levels)]
+    n_near = xp.count_nonzero(xp.abs(ordered - quantiles[2][:, None]) <= SETTINGS.far_mode, axis=1)
+    return count, _is_repetitive(ordered, count), count - n_near, *quantiles
+
+
 def _quantiles(ordered: Array, count: Array, levels: tuple[float, ...]) -> tuple[Array, ...]:
     """Of the first ``count`` values in each row."""
     backend = backend_of(ordered)
@@ -172,8 +191,8 @@ def _g(low: Array, median: Array, high: Array, level: float) -> Array:
     return backend_of(low).xp.log((high - median) / (median - low)) / float(ndtri(level))
 
 
-def _skew(ordered: Array, count: Array, level: float) -> Array:
-    low, median, high = _quantiles(ordered, count, (1 - level, 0.5, level))
+def _skew(X: Array, known: Array, level: float) -> Array:
+    low, median, high = _by_column(partial(_quantiles, levels=(1 - level, 0.5, level)), X, known)
     return _g(low, median, high, level)
 
 
@@ -188,17 +207,16 @@ def _at_most_log_normal(skew: Array, half_range: Array, median: Array, short: Ar
     return xp.where(near_zero, xp.asinh(half_range / median) / _Z90, skew)
 
 
-def _has_far_mode(X: Array, known: Array, median: Array, y: Array) -> Array:
+def _has_far_mode(X: Array, known: Array, median: Array, count: Array, y: Array) -> Array:
     """Whether a cluster lies far out, as when a sensor is seldom active, and is not just errors."""
     xp, n = backend_of(X).xp, X.shape[0]
-    far = known & (xp.abs(X - median) > SETTINGS.far_mode)
-    count = xp.count_nonzero(far, axis=0)
     mode, enough = (
         count > max(int(share * n), SETTINGS.mode_cells)
         for share in (SETTINGS.mode_share, SETTINGS.mode_share_given_y)
     )
     if y is None or not bool(xp.any(enough & ~mode)):
         return mode
+    far = known & (xp.abs(X - median) > SETTINGS.far_mode)
     return mode | (enough & moves_the_response(far.T, y))
 
 
@@ -218,10 +236,10 @@ def _count_values(ordered: Array, among: Array) -> Array:
     return xp.count_nonzero(new, axis=1)
 
 
-def _learn_discrete_tails(offset: Array, n: Array, band: Array) -> tuple[Array, DiscreteTails]:
-    """The median distance from the mode, and the tails in that unit, from sorted offsets."""
-    backend = backend_of(offset)
-    xp = backend.xp
+def _learn_discrete_tails(ordered: Array, n: Array, mode: Array, band: Array) -> tuple[Array, ...]:
+    """The median distance from the mode, and the fields of `DiscreteTails` in that unit."""
+    backend, offset = backend_of(ordered), ordered - mode[:, None]
+    xp, n = backend.xp, backend.xp.astype(n, ordered.dtype)
     sides = [offset < -band[:, None], xp.isfinite(offset) & (offset > band[:, None])]
     counts = xp.astype(xp.stack([xp.count_nonzero(side, axis=1) for side in sides]), n.dtype)
     values = xp.astype(xp.stack([_count_values(offset, side) for side in sides]), n.dtype)
@@ -234,4 +252,4 @@ def _learn_discrete_tails(offset: Array, n: Array, band: Array) -> tuple[Array, 
     least = SETTINGS.least_log_sd + 1 / xp.sqrt(1 + xp.astype(count, n.dtype))
     log_sd = xp.maximum(xp.log(upper / median) / _Z80, least)
     log_share = xp.log(backend.clip(xp.where(real, counts / n, 0.0), low=SETTINGS.least_side_share))
-    return median, DiscreteTails(log_share, xp.where(real, upper / median, 1.0), log_sd)
+    return median, log_share, xp.where(real, upper / median, 1.0), log_sd

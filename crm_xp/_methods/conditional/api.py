@@ -32,7 +32,7 @@ from crm_xp._results.new_rows import credible_distance
 
 from .after_cleaning import CleaningRegression
 from .flagging import FlaggingModel, filled_with
-from .learn import Learned, filled_rows, learn, learn_on_cleaned
+from .learn import Learned, filled_rows, is_whole, learn, learn_on_cleaned
 from .new_rows import tune
 from .regression import RegressionState, RegressionSums, regress
 from .result import ConditionalFit
@@ -170,7 +170,7 @@ class Conditional:
         rows, n = problem.rows, problem.census.n_rows
         sample = learning_sample(problem.sample, rng, partitions.drawn if partitions else None)
         learned = self.learn(problem, sample, rng, announce)
-        whole = not problem.weighted and sample is problem.sample
+        whole = is_whole(problem, sample)
         if whole:
             estimate, state = self.finish(learned.state, learned.filled.sums, near=False)
             learned = learned.with_state(state)

@@ -67,9 +67,9 @@ def learn(
     del found
     state = mm_state(problem, rows, filled.design, rng)
     relations = Relations.learn(X, gaps, flagged, units, fewest=2) if use.cells.relations else None
-    state = replace(state, undetermined=_undetermined(relations, problem.estimated))
     normality = _normality(model, imputer) * use.normal_likelihood
-    state = replace(state, normality=normality)
+    undetermined = _undetermined(relations, problem.estimated)
+    state = replace(state, undetermined=undetermined, normality=normality)
     state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
     rejected_if_normal = rows.count(filled.fit(state).weights() == 0) / X.shape[0]
     for number in range(rounds):
@@ -78,22 +78,38 @@ def learn(
         if number or state.noise.heaviness:
             state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
         flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
-        del filled
-        odds, inflation = flagging.revise(rows, flagged, use.response_evidence).for_update()
+        del filled  # It holds a copy of the rows.
+        flagging, odds = _revised(flagging, rows, flagged, use.response_evidence)
         last = has_settled(flagged, odds > 0) or number == rounds - 1
-        flagged = odds > 0
-        if state.normality > 0 and use.response_evidence:
-            sharpen = partial(flagging.likelihood.sharpen, rows.response)
-            sharper = update_rows(model.rows, X, gaps | flagged, None, inflation, sharpen)
-            model, imputer = replace(model, rows=sharper), replace(imputer, model=sharper)
-        # Until the flags settle, an imputation does as well as a value that its fault gives away.
-        imputed = imputer.resolve(model if last else replace(model, faults=None), rows, odds)[1]
+        model, imputer, flagged = flagging.model, flagging.likelihood.imputer, odds > 0
+        # Only the last regression needs the values that named faults give away.
+        diagnosing = model if last and is_whole(problem, rows) else replace(model, faults=None)
+        imputed = imputer.resolve(diagnosing, rows, odds)[1]
         del odds
         filled = FilledRows.of(rows, imputed)
+        del imputed
         if last:
             break
-    flagging = FlaggingModel(model, replace(flagging.likelihood, imputer=imputer))
     return Learned(flagging, flagged, filled, rejected_if_normal)
+
+
+def is_whole(problem: Problem, sample: StandardizedRows) -> bool:
+    """Whether the last regression is on the very rows that the model is learned from."""
+    return not problem.weighted and sample is problem.sample
+
+
+def _revised(
+    flagging: FlaggingModel, rows: StandardizedRows, flagged: Array, given_response: bool
+) -> tuple[FlaggingModel, Array]:
+    """The model after a search and, for normal data, an EM step; and the search's log odds."""
+    (X, gaps), model, likelihood = rows.predictors_and_gaps, flagging.model, flagging.likelihood
+    odds, inflation = flagging.revise(rows, flagged, given_response).for_update()
+    if not (given_response and likelihood.state.normality > 0):
+        return flagging, odds
+    sharpen = partial(likelihood.sharpen, rows.response)
+    sharper = update_rows(model.rows, X, gaps | (odds > 0), None, inflation, sharpen)
+    likelihood = replace(likelihood, imputer=replace(likelihood.imputer, model=sharper))
+    return FlaggingModel(replace(model, rows=sharper), likelihood), odds
 
 
 @dataclass(frozen=True)
