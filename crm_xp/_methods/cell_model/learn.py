@@ -198,7 +198,7 @@ def _update_bad_shares(
     def count(rows: slice) -> Array:
         """By column, the bad and the present cells, and both among those beside another flag."""
         flagged, present = (xp.astype(a, dtype) for a in (flags[rows, :], ~gaps[rows, :] & judged))
-        bad = present * flagged if odds is None else present / (1 + xp.exp(-odds[rows, :]))
+        bad = present * (flagged if odds is None else _chance(odds[rows, :], model.bad_share))
         joined = backend.clip(xp.sum(flagged, axis=1, keepdims=True) - flagged, high=1.0)
         parts = (bad, present, joined * bad, joined * present)
         return xp.stack([xp.sum(part, axis=0) for part in parts])
@@ -222,3 +222,9 @@ def _update_bad_shares(
         [share * alone, share * together], least, SETTINGS.bad_shares[1]
     ).tolist()
     return replace(model, bad_share=first, further_share=further)
+
+
+def _chance(odds: Array, prior: float) -> Array:
+    """That a cell is bad. One that was not examined is of ordinary size, as few bad cells are."""
+    xp = backend_of(odds).xp
+    return xp.where(odds == -xp.inf, SETTINGS.ordinary_bad_cells * prior, 1 / (1 + xp.exp(-odds)))

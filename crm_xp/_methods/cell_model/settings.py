@@ -61,6 +61,7 @@ class CellSettings:
     #: The scale of a bad cell's Cauchy density. It is wide enough to cover faults of any size, and
     #: gives a cell of ordinary size little density.
     bad_scale: float = 5.0
+    ordinary_bad_cells: float = 0.16  # the peak of that density over the standard normal's
     fewest_dof: float = 3.0  # With fewer, a good cell's tail is as heavy as that of the bad ones.
     least_width: float = 0.8  # that of a t with 3 degrees of freedom and the quartiles of a normal
     faint_share: float = 0.5  # of bad cells, taken to lie within the range that tails are fitted on
@@ -109,7 +110,7 @@ class CellSettings:
     #: its cells, and this share of its flags.
     large_table: int = 10_000
     settled_share: float = 1e-4
-    settled_flags: float = 0.01
+    settled_flags: float = 0.003
 
     # Imputations
     #: They may leave the range of the good cells by its width times R² to this power, so only in a

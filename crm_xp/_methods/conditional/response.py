@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from crm_xp._core.backends import Array, backend_of, take
+from crm_xp._core.backends import Array, backend_of, take, to_numpy
 from crm_xp._core.linalg.products import fitted_values
 from crm_xp._core.statistics.location import median
 from crm_xp._core.statistics.scale import residual_scale
@@ -35,12 +35,11 @@ class ResponseLikelihood:
         xp, fit = backend_of(state.coef).xp, rows.fit(state)
         t = (fit.residuals / xp.sqrt(fit.total_variance))[:, None]
         dof, _ = column_tails(t, xp.isfinite(t), xp.ones_like(t[0, :], dtype=xp.bool))
-        center = float(median(rows.response))
-        spread = float(residual_scale(rows.response - center)) + state.scale
-        rejected = int(xp.count_nonzero(xp.abs(t) > M_TUNING)) / t.shape[0]
-        return cls(
-            state, float(dof[0]), max(rejected, SETTINGS.bad_responses), center, spread, imputer
-        )
+        center, rejected = median(rows.response), xp.astype(xp.abs(t) > M_TUNING, t.dtype)
+        parts = [dof[0], xp.mean(rejected), center, residual_scale(rows.response - center)]
+        dof, share, center, spread = to_numpy(xp.stack(parts)).tolist()
+        share = max(share, SETTINGS.bad_responses)
+        return cls(state, dof, share, center, spread + state.scale, imputer)
 
     def evidence(self, response: Array, odds: Array, cells: Examined, index: Array) -> Array:
         """The cells' log ``odds``, given the response too."""
