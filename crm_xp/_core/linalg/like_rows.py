@@ -36,15 +36,18 @@ def map_like_rows(
     if rows.shape[0] == 0:
         return iter(())
     p, counts = cells.shape[1], take(xp.count_nonzero(cells, axis=1), rows)
-    classes = _classes(counts, p)
+    # How many of the rows have no more than 0, 1, 2, ... cells
+    ends = backend.to_numpy(xp.searchsorted(backend.sort(counts), backend.arange(1, p + 2)))
+    classes = _classes(ends)
     if len(row_chunks(like, rows.shape[0], p, classes[-1][0], copies)) == 1:
         classes = _worth_parting(classes, p)
         if len(classes) == 1:
             return iter([(rows, work(rows, classes[0][0]))])
     rows, chunks, start = take(rows, xp.argsort(counts, stable=True)), [], 0
     for limit, end in classes:
-        group, parts = rows[start:end], row_chunks(like, end - start, p, limit, copies)
-        chunks += [(xp.sort(group[part]), limit) for part in parts]
+        for part in row_chunks(like, end - start, p, limit, copies):
+            most = int(np.searchsorted(ends, start + part.stop))
+            chunks.append((xp.sort(rows[start + part.start : start + part.stop]), most))
         start = end
     return backend.map(lambda chunk: (chunk[0], work(*chunk)), chunks)
 
@@ -58,14 +61,11 @@ def collect_like_rows(work: Callable[[Array, int], Array], cells: Array, into: A
     return into
 
 
-def _classes(counts: Array, p: int) -> list[tuple[int, int]]:
+def _classes(ends: np.ndarray) -> list[tuple[int, int]]:
     """For each class that has rows, the most cells in one, and the rows with no more than that."""
-    backend = backend_of(counts)
-    ends = backend.xp.searchsorted(backend.sort(counts), backend.arange(1, p + 2))
-    ends = backend.to_numpy(ends).tolist()
     # The classes are 0, 1, 2 to 3, 4 to 7, and so on.
     widths = {w.bit_length(): w for w in np.flatnonzero(np.diff(ends, prepend=0)).tolist()}
-    return [(width, ends[width]) for width in widths.values()]
+    return [(width, int(ends[width])) for width in widths.values()]
 
 
 def _worth_parting(classes: list[tuple[int, int]], p: int) -> list[tuple[int, int]]:
