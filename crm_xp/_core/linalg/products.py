@@ -2,6 +2,7 @@
 
 from functools import reduce
 from operator import add
+from typing import Any
 
 from crm_xp._core.backends import Array, backend_of, cut, sum_chunks
 
@@ -28,8 +29,12 @@ def _width(X: Array) -> int:
 
 def sparse_cross_product(X: Array, weights: Array) -> Array:
     """`cross_product` for weights of which most are 0."""
+    return cross_product_of_rows(X, weights, backend_of(X).xp.nonzero(weights)[0])
+
+
+def cross_product_of_rows(X: Array, weights: Array, rows: Array) -> Array:
+    """`cross_product` over the ``rows`` with these indices."""
     backend = backend_of(X)
-    (rows,) = backend.xp.nonzero(weights)
 
     def chunk(some: slice) -> Array:
         return cross_product(*(backend.take_rows(a, rows[some]) for a in (X, weights)))
@@ -68,6 +73,12 @@ def row_dot(a: Array, b: Array) -> Array:
 def ratio_or_zero(a: Array, b: Array) -> Array:
     """``a / b``, with 0 for a member of the batch that has nothing to divide, or overflows."""
     return backend_of(a).finite_or_zero(a / b)
+
+
+def read_together(*numbers: Array) -> list[Any]:
+    """Single numbers of one type as Python's own, for one wait on the device."""
+    backend = backend_of(numbers[0])
+    return list(backend.to_numpy(backend.xp.stack(numbers)).tolist())
 
 
 def count_nonzero(array: Array) -> int:

@@ -17,12 +17,15 @@ _LARGEST_GROUP = 24  # Donors in a group. Larger groups leave more finalists tha
 
 def sample_rows(eligible: Array, limit: int | None, rng: np.random.Generator) -> Array:
     """The indices of the ``eligible`` rows, or of a uniform sample of ``limit`` of them."""
-    backend = backend_of(eligible)
-    (rows,) = backend.xp.nonzero(eligible)
+    return sample_of(backend_of(eligible).xp.nonzero(eligible)[0], limit, rng)
+
+
+def sample_of(rows: Array, limit: int | None, rng: np.random.Generator) -> Array:
+    """The indices ``rows``, or a uniform sample of ``limit`` of them, in the same order."""
     if limit is None or rows.shape[0] <= limit:
         return rows
     chosen = np.sort(rng.choice(rows.shape[0], limit, replace=False))
-    return take(rows, backend.asarray(chosen))
+    return take(rows, backend_of(rows).asarray(chosen))
 
 
 def fill_from_neighbors(

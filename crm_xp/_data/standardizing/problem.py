@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, move, move_like, narrows
+from crm_xp._core.backends import Array, backend_of, move, move_like, narrows, to_numpy
 from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.columns import take_rows
 from crm_xp._data.inputs.response import NO_WEIGHT, Response
@@ -42,15 +42,12 @@ class Standardized:
     scaling: Scaling  # in standardised units
     user: Scaling  # from the user's units to those, in the user's precision
     used: Array  # the indices of the sample's rows; None if it is the rows themselves
+    labels: Array  # the indices of the dummies and other two-valued predictors
+    tied: np.ndarray  # which predictors have so many ties that their Qn is 0, on the host
 
     def of_used(self, values: Array) -> Array:
         """From one value for each row, one for each row of the sample."""
         return values if self.used is None else take_rows(values, self.used)
-
-    @property
-    def labels(self) -> Array:
-        """The indices of the dummies and other two-valued predictors."""
-        return backend_of(self.rows.design).xp.nonzero(self.scaling.x.columns.two_valued)[0]
 
 
 @dataclass(frozen=True)
@@ -130,7 +127,9 @@ def standardize(
     if response.weights is None:
         user = choose_scaling(X, y, schema, options)
         rows = place.receive(StandardizedRows.of(X, y, user, groups=response.groups))
-        return Standardized(rows, rows, False, 1.0, user.at(place), user, None)
+        return Standardized(
+            rows, rows, False, 1.0, user.at(place), user, None, *_discrete(user, place)
+        )
     xp, weights = backend_of(X).xp, move_like(response.weights, X)
     (used,) = xp.nonzero(weights)
     if used.shape[0] == 0:
@@ -141,4 +140,14 @@ def standardize(
     rows = place.receive(StandardizedRows.of(X, y, user, weights * per_weight, response.groups))
     weighted, used = float(xp.min(positive)) < largest, move(used, place.backend)
     sample = replace(rows.take(used), mass=None)
-    return Standardized(rows, sample, weighted, per_weight, user.at(place), user, used)
+    return Standardized(
+        rows, sample, weighted, per_weight, user.at(place), user, used, *_discrete(user, place)
+    )
+
+
+def _discrete(user: Scaling, place: Workplace) -> tuple[Array, np.ndarray]:
+    """The `labels` and `tied` of `Standardized`. Every later step is spared a wait for them."""
+    columns = user.x.columns
+    masks = backend_of(columns.qn).xp.stack([columns.two_valued, columns.qn == 0])
+    two_valued, tied = to_numpy(masks)
+    return place.backend.asarray(np.flatnonzero(two_valued)), tied

@@ -7,7 +7,7 @@ reach them in fewer steps.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from typing import Protocol
 
@@ -16,6 +16,7 @@ from crm_xp._core.linalg.products import (
     cross_product,
     fitted_values,
     ratio_or_zero,
+    read_together,
     row_dot,
     weighted_sum,
 )
@@ -39,28 +40,55 @@ class Criterion(Protocol):
 
 
 @dataclass(frozen=True)
-class Descent:
+class Point:
     coef: Array
     residuals: Array
     scale: Array
+
+    @staticmethod
+    def at(problem: CasewiseProblem, criterion: Criterion, coef: Array) -> "Point":
+        residuals = problem.residuals(coef)
+        return Point(coef, residuals, criterion.scale(residuals))
+
+
+@dataclass(frozen=True)
+class Descent(Point):
+    size: Array  # of the last gradient, in the preconditioner's squared norm
     length: Array  # of the last step
     curvature: Array  # along it
     n_steps: int
 
-    @property
-    def moved(self) -> Array:
-        """The last change of the fitted values, root mean square, in units of the scale."""
+    def moved(self, in_full: bool) -> Array:
+        """The last change of the fitted values, root mean square, in units of the scale.
+
+        ``in_full`` is for the step that the preconditioner asked for, before the line search.
+        """
         xp, n = backend_of(self.coef).xp, self.residuals.shape[1]
+        if in_full:
+            return xp.sqrt(xp.abs(self.size) / n) / self.scale
         return xp.abs(self.length) * xp.sqrt(self.curvature / n) / self.scale
 
 
+@dataclass(frozen=True)
+class End:
+    coef: Array
+    residuals: Array
+    scale: float  # of the first candidate
+    n_steps: int
+    converged: bool
+    preconditioner: Array
+
+    def lend(self, problem: CasewiseProblem) -> Array:
+        """The preconditioner, for the same columns on more rows."""
+        return self.preconditioner * (self.residuals.shape[1] / problem.design.shape[0])
+
+
 def descend(
-    problem: CasewiseProblem, criterion: Criterion, coef: Array, preconditioner: Array
+    problem: CasewiseProblem, criterion: Criterion, start: Point, preconditioner: Array
 ) -> Iterator[Descent]:
     """Preconditioned conjugate-gradient steps, for as long as the caller asks for more."""
-    backend, design = backend_of(coef), problem.design
-    residuals = problem.residuals(coef)
-    scale = criterion.scale(residuals)
+    backend, design = backend_of(start.coef), problem.design
+    coef, residuals, scale = start.coef, start.residuals, start.scale
     direction = last_gradient = last_size = None
     for step in range(1, 2**31):
         weights = criterion.weights(residuals, scale)
@@ -80,26 +108,39 @@ def descend(
             length = length * _stretch(criterion, residuals - length * along, scale, along, slope)
         coef, residuals = coef + length * direction, residuals - length * along
         scale = criterion.scale(residuals, near=scale)
-        yield Descent(coef, residuals, scale, length, curvature, step)
+        yield Descent(coef, residuals, scale, last_size, length, curvature, step)
 
 
 def converge(
-    problem: CasewiseProblem, criterion: Criterion, coef: Array, tol: float
-) -> tuple[Descent, bool]:
-    """Descend until no candidate moves by ``tol``. Returns the end, and whether it got there."""
+    problem: CasewiseProblem, criterion: Criterion, coef: Array, tol: float, borrowed: Array = None
+) -> End:
+    """Descend until no candidate moves by ``tol``.
+
+    A preconditioner that is ``borrowed`` from an earlier descent, on fewer rows or with lower
+    weights, is tried first. It overstates the steps in the directions that it knows poorly, so the
+    line search cuts them short. A step then counts at its full length, lest it pass for the end.
+    """
     xp, steps, stride = backend_of(coef).xp, 0, SETTINGS.steps_between_checks
     tol = max(tol, 256 * float(xp.finfo(coef.dtype).eps))
     for _ in range(SETTINGS.preconditioners):
-        residuals = problem.residuals(coef)
-        weights = xp.mean(criterion.weights(residuals, criterion.scale(residuals)), axis=0)
-        preconditioner = invert_symmetric(cross_product(problem.design, weights))
-        path = descend(problem, criterion, coef, preconditioner)
-        checks = islice(path, stride - 1, None, stride)
-        for state in islice(checks, SETTINGS.checks_per_preconditioner):
-            if not bool(xp.any(state.moved > tol)):
-                return replace(state, n_steps=steps + state.n_steps), True
-        coef, steps = state.coef, steps + state.n_steps
-    return replace(state, n_steps=steps), False
+        start, own = Point.at(problem, criterion, coef), borrowed is None
+        preconditioner = _preconditioner(problem, criterion, start) if own else borrowed
+        path = descend(problem, criterion, start, preconditioner)
+        checks = SETTINGS.checks_per_preconditioner if own else SETTINGS.checks_if_borrowed
+        for state in islice(path, stride - 1, stride * checks, stride):
+            moving = xp.astype(xp.any(state.moved(in_full=not own) > tol), coef.dtype)
+            moving, scale = read_together(moving, state.scale[0, 0])
+            if not moving:
+                break
+        coef, steps, borrowed = state.coef, steps + state.n_steps, None
+        if not moving:
+            break
+    return End(coef, state.residuals, scale, steps, not moving, preconditioner)
+
+
+def _preconditioner(problem: CasewiseProblem, criterion: Criterion, point: Point) -> Array:
+    xp, weights = backend_of(point.coef).xp, criterion.weights(point.residuals, point.scale)
+    return invert_symmetric(cross_product(problem.design, xp.mean(weights, axis=0)))
 
 
 def _stretch(criterion: Criterion, trial: Array, scale: Array, along: Array, slope: Array) -> Array:

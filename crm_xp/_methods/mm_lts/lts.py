@@ -78,12 +78,13 @@ def _concentrate(
     sample = search_sample(problem, rng)
     coef = best_candidate(sample, _Trimming.of(sample, coverage), rng)
     tol = SETTINGS.lts_tol if sample is problem else SETTINGS.lts_large_tol
-    end, found = converge(problem, criterion, coef, tol)
+    end = converge(problem, criterion, coef, tol)
     variance = float(criterion.objective(problem.residuals(end.coef))[0, 0]) / criterion.h
     scale = variance**0.5 * _consistency(criterion.h / n) * _overfit(n, d, coverage)
     step = problem.rounding_step(end.coef)
     scale = max(scale, problem.resolution, step)
-    return StandardizedFit(problem.whole(end.coef), scale, None, end.n_steps, found, rounding=step)
+    coef = problem.whole(end.coef)
+    return StandardizedFit(coef, scale, None, end.n_steps, end.converged, rounding=step)
 
 
 def _reweight(problem: CasewiseProblem, raw: StandardizedFit) -> StandardizedFit:

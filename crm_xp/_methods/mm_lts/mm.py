@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from crm_xp._core.backends import Array, backend_of
-from crm_xp._core.linalg.products import ratio_or_zero
+from crm_xp._core.linalg.products import ratio_or_zero, read_together
 from crm_xp._core.linalg.sandwich import Score
 from crm_xp._core.statistics.scale import S_TUNING, improve_m_scale, m_scale
 from crm_xp._core.statistics.weights import M_TUNING, bisquare
@@ -91,13 +91,14 @@ def _influence_on_scale(problem: CasewiseProblem, start: StandardizedFit) -> Arr
 def _s_estimate(problem: CasewiseProblem, rng: np.random.Generator, plain: bool) -> StandardizedFit:
     criterion = _SCriterion(problem.design.shape[1], problem.resolution)
     sample = search_sample(problem, rng)
-    rough, _ = converge(sample, criterion, best_candidate(sample, criterion, rng), ROUGH)
-    end, found = converge(problem, criterion, rough.coef, SETTINGS.s_tol)
+    rough = converge(sample, criterion, best_candidate(sample, criterion, rng), ROUGH)
+    end = converge(problem, criterion, rough.coef, SETTINGS.s_tol)
     scale, step = _s_scale(problem, end.coef), 0.0
     if not plain:
         step = problem.rounding_step(end.coef)
         scale = max(scale / _shrinkage(*problem.design.shape), step)
-    return StandardizedFit(problem.whole(end.coef), scale, None, end.n_steps, found, rounding=step)
+    coef = problem.whole(end.coef)
+    return StandardizedFit(coef, scale, None, end.n_steps, end.converged, rounding=step)
 
 
 def mm_start(problem: CasewiseProblem, rng: np.random.Generator) -> StandardizedFit:
@@ -107,24 +108,32 @@ def mm_start(problem: CasewiseProblem, rng: np.random.Generator) -> Standardized
     then escapes repair. So the scale and the M-step's start come from the ordinary rows, those
     without an extreme cell, provided that their S-scale is not clearly larger.
     """
-    xp, d = backend_of(problem.design).xp, problem.design.shape[1]
-    criterion = _SCriterion(d, problem.resolution)
+    criterion = _SCriterion(problem.design.shape[1], problem.resolution)
     sample = search_sample(problem, rng)
-    rounds, tol, steps = SETTINGS.rounds, ROUGH, SETTINGS.scale_steps
+    rounds, tol, s_tol = SETTINGS.rounds, ROUGH, SETTINGS.start_s_tol
     if is_small_and_wide(sample):
-        rounds, tol, steps = SETTINGS.brief_rounds, SETTINGS.brief_tol, SETTINGS.brief_scale_steps
-    coef = best_candidate(sample, criterion, rng, rounds)
-    rows = sample.sample(xp.nonzero(sample.unremarkable)[0])
-    fewest = max(SETTINGS.ordinary_rows_per_coef * d, sample.design.shape[0] / 3)
-    enough, ratio = rows.design.shape[0] >= fewest, SETTINGS.max_scale_ratio
-    if not (enough and _s_scale(rows, coef, steps) < ratio * _s_scale(sample, coef, steps)):
-        rows = sample
-    end, _ = converge(rows, criterion, coef, tol)
-    scale = _s_scale(rows, end.coef, steps) / _shrinkage(*rows.design.shape)
-    start = converge(rows, _MCriterion(scale), end.coef, tol)[0].coef
-    if rows is not sample:
-        start = _choose_start(sample, start, coef, scale)
-    return m_estimate(problem, start, scale, ROUGH)
+        rounds, tol, s_tol = SETTINGS.brief_rounds, SETTINGS.brief_tol, SETTINGS.brief_tol
+    coef = best_candidate(sample, criterion, rng, rounds, SETTINGS.agreement)
+    rows = _safest_rows(sample, coef)
+    end = converge(rows, criterion, coef, s_tol)
+    scale = end.scale / _shrinkage(*rows.design.shape)
+    end = converge(rows, _MCriterion(scale), end.coef, tol, end.preconditioner)
+    start = end.coef if rows is sample else _choose_start(sample, end.coef, coef, scale)
+    return m_estimate(problem, start, scale, ROUGH, end.lend(problem))
+
+
+def _safest_rows(sample: CasewiseProblem, coef: Array) -> CasewiseProblem:
+    """The ordinary rows, unless they are few or their S-scale is clearly larger; else all."""
+    xp, (n, d) = backend_of(coef).xp, sample.design.shape
+    residuals = sample.residuals(coef)[0, :]
+    scale = m_scale(residuals, d, sample.resolution, SETTINGS.rough_scale_steps)
+    # The S-scale of m rows is below a limit if their loss there, 1 - weight**1.5, is under
+    # (m - d) / 2 in all.
+    weights = bisquare(residuals, S_TUNING * SETTINGS.max_scale_ratio * scale)
+    safer = xp.sum(xp.where(sample.unremarkable, 2 * weights**1.5 - 1, 0.0)) > d
+    (ordinary,) = xp.nonzero(sample.unremarkable & safer)
+    enough = max(SETTINGS.ordinary_rows_per_coef * d, n / 3) <= ordinary.shape[0] < n
+    return sample.sample(ordinary) if enough else sample
 
 
 def _choose_start(sample: CasewiseProblem, restricted: Array, full: Array, scale: float) -> Array:
@@ -139,32 +148,36 @@ def _choose_start(sample: CasewiseProblem, restricted: Array, full: Array, scale
         """The fall of the bisquare loss, 1 - weight**1.5, in the ordinary and the extreme rows."""
         weights = bisquare(sample.residuals(xp.concat([coef, restricted])), M_TUNING * scale) ** 1.5
         change = weights[0, :] - weights[1, :]
-        ordinary = float(xp.sum(xp.where(sample.unremarkable, change, 0.0)))
-        return ordinary, float(xp.sum(change)) - ordinary
+        ordinary = xp.sum(xp.where(sample.unremarkable, change, 0.0))
+        ordinary, total = read_together(ordinary, xp.sum(change))
+        return ordinary, total - ordinary
 
     if gain(full)[1] <= d:
         return restricted
-    full = converge(sample, _MCriterion(scale), full, ROUGH)[0].coef
+    full = converge(sample, _MCriterion(scale), full, ROUGH).coef
     ordinary, extreme = gain(full)
     # Near 0 the loss is 3 (r / (c s))**2, so this is a likelihood ratio test.
     fits_as_well = -ordinary * M_TUNING**2 / 3 < chdtri(d, SETTINGS.extreme_rows_level)
     return full if extreme > d and fits_as_well else restricted
 
 
-def m_estimate(problem: CasewiseProblem, coef: Array, scale: float, tol: float) -> StandardizedFit:
+def m_estimate(
+    problem: CasewiseProblem, coef: Array, scale: float, tol: float, borrowed: Array = None
+) -> StandardizedFit:
     """The bisquare M-step from ``coef``, a batch of one, with a fixed scale."""
     xp, criterion = backend_of(coef).xp, _MCriterion(scale, problem.mass)
     starts = with_discrete_refit(problem, coef, scale)
-    end, converged = converge(problem, criterion, starts, tol)
+    end = converge(problem, criterion, starts, tol, borrowed)
     weights = bisquare(end.residuals, M_TUNING * scale)
     # One minus the bisquare loss is the weight to the power 3/2.
     best = 0 if starts is coef else int(xp.argmax(problem.count(weights**1.5)))
     coef = problem.whole(end.coef[best : best + 1, :])
-    return StandardizedFit(coef, scale, weights[best, :], end.n_steps, converged)
+    return StandardizedFit(coef, scale, weights[best, :], end.n_steps, end.converged)
 
 
-def _s_scale(problem: CasewiseProblem, coef: Array, steps: int = SETTINGS.scale_steps) -> float:
-    return float(m_scale(problem.residuals(coef), coef.shape[1], problem.resolution, steps)[0, 0])
+def _s_scale(problem: CasewiseProblem, coef: Array) -> float:
+    residuals, d = problem.residuals(coef), coef.shape[1]
+    return float(m_scale(residuals, d, problem.resolution, SETTINGS.scale_steps)[0, 0])
 
 
 def _shrinkage(n: int, d: int) -> float:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._core.linalg.columns import spread_columns, take_columns
 from crm_xp._core.linalg.products import fitted_values
@@ -24,10 +26,12 @@ class CasewiseProblem:
     response: Array  # (n,)
     largest_cell: Array  # (n,)
     unremarkable: Array  # (n,) the rows with no extreme cell
-    complete: Array  # (n,) the rows with no missing cell
+    complete: Array | None  # (n,) the rows with no missing cell; None if that is all
     origin: Array  # (d,) each column's median
     spread: Array  # (d,)
-    tied: Array  # (d,) discrete columns, such as dummies, which few rows may determine
+    #: The positions of the intercept and the discrete columns, such as dummies, which few rows may
+    #: determine; None if there is no such column.
+    tied: Array | None
     constant: Array  # (d,) the coefficients of the constant fit
     near: Array | None  # (d,) coefficients that are known to be near the answer
     resolution: float
@@ -41,8 +45,10 @@ class CasewiseProblem:
         """The casewise problem of these ``rows``, by default the problem's sample."""
         x, y, columns = problem.scaling.x, problem.scaling.y, problem.active
         rows = rows or problem.sample
-        xp = backend_of(columns).xp
-        one = xp.ones_like(y.origin)
+        backend, origin = backend_of(columns), x.origin
+        xp, one = backend.xp, backend.xp.ones_like(origin[:1])
+        tied = np.r_[True, problem.tied][problem.estimated]
+        any_tied = (problem.tied & problem.estimated[1:]).any()
 
         def active(first: Array, rest: Array) -> Array:
             return take_columns(xp.concat([first, rest]), columns)
@@ -52,11 +58,11 @@ class CasewiseProblem:
             response=rows.response,
             largest_cell=rows.largest_cell,
             unremarkable=rows.unremarkable,
-            complete=rows.complete,
-            origin=active(one, x.origin),
+            complete=None if rows.gaps is None else rows.complete,
+            origin=active(one, origin),
             spread=active(one, x.spread),
-            tied=active(one > 0, x.columns.qn == 0),
-            constant=active(y.origin, xp.zeros_like(x.origin)),
+            tied=backend.asarray(np.flatnonzero(tied)) if any_tied else None,
+            constant=active(y.origin, xp.zeros_like(origin)),
             near=None if problem.near is None else take_columns(problem.near, columns),
             resolution=problem.scaling.resolution,
             mostly_constant=response_is_tied(problem.census),
@@ -83,7 +89,8 @@ class CasewiseProblem:
 
     def sample(self, rows: Array) -> "CasewiseProblem":
         by_row = ("design", "response", "largest_cell", "unremarkable", "complete")
-        return replace(self, **{name: take(vars(self)[name], rows) for name in by_row})
+        parts = {name: vars(self)[name] for name in by_row if vars(self)[name] is not None}
+        return replace(self, **{name: take(part, rows) for name, part in parts.items()})
 
     def residuals(self, coef: Array) -> Array:
         return self.response - fitted_values(self.design, coef)
@@ -124,10 +131,9 @@ def with_discrete_refit(problem: CasewiseProblem, coef: Array, scale: float) -> 
     bound these columns' leverage.
     """
     backend = backend_of(coef)
-    xp = backend.xp
-    if not bool(xp.any(problem.tied & (problem.columns > 0))):
+    xp, tied = backend.xp, problem.tied
+    if tied is None:
         return coef
-    (tied,) = xp.nonzero(problem.tied)
     rest = problem.residuals(coef)[0, :]
     part = replace(problem, design=take_columns(problem.design, tied), response=rest)
     change, leverage = xp.zeros_like(part.design[:1, :]), problem.leverage_weights

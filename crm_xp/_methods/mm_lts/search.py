@@ -1,17 +1,17 @@
 """The global search that MM and LTS share: many candidates, of which each round keeps the best."""
 
-from itertools import islice
+from itertools import accumulate, islice, pairwise
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, collect_chunks, take
-from crm_xp._core.linalg.products import cross_product, sparse_cross_product, weighted_sum
+from crm_xp._core.backends import Array, backend_of, collect_chunks, take, to_numpy
+from crm_xp._core.linalg.products import cross_product, cross_product_of_rows, row_dot, weighted_sum
 from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.linalg.systems import invert_symmetric
 from crm_xp._core.statistics.location import median
-from crm_xp._core.statistics.neighbors import sample_rows
+from crm_xp._core.statistics.neighbors import sample_of
 
-from .descent import Criterion, descend
+from .descent import Criterion, Point, descend
 from .problem import CasewiseProblem
 from .settings import SETTINGS, Rounds
 
@@ -28,11 +28,13 @@ def search_sample(problem: CasewiseProblem, rng: np.random.Generator) -> Casewis
 
     Complete rows are preferred: rows that share an imputed label can outnumber its true rows.
     """
-    xp, (n, d) = backend_of(problem.design).xp, problem.design.shape
-    fewest = max(SETTINGS.complete_share * n, SETTINGS.complete_rows_per_coef * d)
-    enough = int(xp.count_nonzero(problem.complete)) >= fewest
-    eligible = problem.complete if enough else xp.ones_like(problem.complete)
-    rows = sample_rows(eligible, max(SETTINGS.sample_rows, SETTINGS.rows_per_coef * d), rng)
+    backend, (n, d) = backend_of(problem.design), problem.design.shape
+    rows = backend.arange(n)
+    if problem.complete is not None:
+        (complete,) = backend.xp.nonzero(problem.complete)
+        fewest = max(SETTINGS.complete_share * n, SETTINGS.complete_rows_per_coef * d)
+        rows = complete if complete.shape[0] >= fewest else rows
+    rows = sample_of(rows, max(SETTINGS.sample_rows, SETTINGS.rows_per_coef * d), rng)
     return problem if rows.shape[0] == n else problem.sample(rows)
 
 
@@ -41,63 +43,130 @@ def best_candidate(
     criterion: Criterion,
     rng: np.random.Generator,
     rounds: Rounds = SETTINGS.rounds,
+    agreement: float = 0.0,
 ) -> Array:
-    """The most promising start, as a batch of one, not yet converged."""
+    """The most promising start, as a batch of one, not yet converged.
+
+    The search ends early once all survivors are within ``agreement`` scales of the best one.
+    """
     if problem.near is not None:
         return problem.near[None, :]
     xp = backend_of(problem.design).xp
-    gram = cross_product(problem.design, problem.leverage_weights)
-    preconditioner = invert_symmetric(gram)
-    coef = xp.concat([_deterministic_fits(problem, preconditioner), _subset_fits(problem, rng)])
-    for steps, survivors in rounds:
-        ranked = _rank(problem, criterion, coef, preconditioner, steps)
-        coef = ranked[: min(survivors, ranked.shape[0]), :]
-    return coef
+    coef, gram, preconditioner = _deterministic_fits(problem, rng)
+    coef = xp.concat([coef, _subset_fits(problem, rng)])
+    for number, (steps, survivors) in enumerate(rounds):
+        coef, scale = _rank(problem, criterion, coef, preconditioner, steps, survivors)
+        # A check waits for the device, and the first round is too short to bring agreement.
+        may_end = agreement and 0 < number < len(rounds) - 1
+        if may_end and _agree(problem, coef, gram, agreement * scale):
+            break
+    return coef[:1, :]
 
 
 def _rank(
-    problem: CasewiseProblem, criterion: Criterion, coef: Array, preconditioner: Array, steps: int
-) -> Array:
-    """The candidates after some steps each, best first."""
+    problem: CasewiseProblem,
+    criterion: Criterion,
+    coef: Array,
+    preconditioner: Array,
+    steps: int,
+    survivors: int,
+) -> tuple[Array, Array]:
+    """The best candidates after some steps each, in order, and the scale of the first."""
     xp = backend_of(coef).xp
 
     def run(some: slice) -> Array:
-        path = descend(problem, criterion, coef[some, :], preconditioner)
-        state = next(islice(path, steps - 1, None))
+        start = Point.at(problem, criterion, coef[some, :])
+        state = next(islice(descend(problem, criterion, start, preconditioner), steps - 1, None))
         valid = xp.all(xp.isfinite(state.coef), axis=1, keepdims=True) & (state.scale > 0)
         return xp.concat([xp.where(valid, state.scale, xp.inf), state.coef], axis=1)
 
     results = collect_chunks(run, coef, width=4 * problem.design.shape[0])
-    return take(results[:, 1:], xp.argsort(results[:, 0]))
+    best = take(results, xp.argsort(results[:, 0])[: min(survivors, coef.shape[0])])
+    return best[:, 1:], best[0, 0]
 
 
-def _deterministic_fits(problem: CasewiseProblem, inverse_gram: Array) -> Array:
+def _agree(problem: CasewiseProblem, coef: Array, gram: Array, limit: Array) -> bool:
+    """Whether all fitted values are within ``limit`` of the first candidate's, in mean square."""
+    xp, apart = backend_of(coef).xp, coef - coef[:1, :]
+    return bool(xp.max(row_dot(apart @ gram, apart)) < limit**2 * xp.sum(problem.leverage_weights))
+
+
+def _deterministic_fits(
+    problem: CasewiseProblem, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
     """Least squares on all rows and on three halves that may be clean, and the constant fit.
 
     Two halves are the least outlying rows, by largest cell and by norm. The third is the rows of
     highest leverage, less the extreme ones: in wide data a tight cluster masks itself so well
-    that its leverage is the lowest of all.
+    that its leverage is the lowest of all. Rows have their leverage weights throughout, so the
+    cross-product of all rows and its inverse, which are returned too, serve the whole search.
     """
-    xp, design = backend_of(inverse_gram).xp, problem.design
+    xp, design, weights = backend_of(problem.design).xp, problem.design, problem.leverage_weights
+    typical, norm = median(problem.largest_cell), _norms(problem)
+    halves = [problem.largest_cell <= typical, norm <= median(norm)]
+    gram, *grams = _overlapping_products(design, weights, *halves)
+    inverse = invert_symmetric(gram)
 
-    def sizes(some: slice) -> Array:
+    leverage = _leverages(design, weights, inverse, rng)
+    highest = xp.argsort(leverage)[design.shape[0] // 2 :]
+    halves.append((leverage >= take(leverage, highest[:1])) & (problem.largest_cell <= 2 * typical))
+    grams.append(cross_product_of_rows(design, xp.where(halves[-1], weights, 0.0), highest))
+
+    pulls = weights * problem.response
+    on_halves = weighted_sum(design, xp.where(xp.stack(halves), pulls, 0.0))
+    fits = NormalEquations(xp.stack(grams), on_halves).solve()
+    on_all = weighted_sum(design, pulls[None, :]) @ inverse
+    return xp.concat([on_all, fits, problem.constant[None, :]]), gram, inverse
+
+
+def _norms(problem: CasewiseProblem) -> Array:
+    """Each row's distance from the medians, in spreads."""
+    xp, design = backend_of(problem.design).xp, problem.design
+
+    def norm(some: slice) -> Array:
+        return xp.linalg.vector_norm((design[some, :] - problem.origin) / problem.spread, axis=1)
+
+    return collect_chunks(norm, design, width=design.shape[1])
+
+
+def _overlapping_products(
+    design: Array, weights: Array, first: Array, second: Array
+) -> list[Array]:
+    """The cross-products of all rows and of two sets of them. A wide row is multiplied once."""
+    backend = backend_of(design)
+    xp = backend.xp
+    if design.shape[1] < SETTINGS.wide:
+        sets = (weights, xp.where(first, weights, 0.0), xp.where(second, weights, 0.0))
+        return [cross_product(design, own) for own in sets]
+    part = 2 * xp.astype(first, xp.int32) + xp.astype(second, xp.int32)
+    sizes = to_numpy(xp.count_nonzero(part == backend.arange(4)[:, None], axis=1)).tolist()
+    order = xp.argsort(part, stable=True)
+    neither, only_second, only_first, both = (
+        cross_product_of_rows(design, weights, order[start:stop])
+        for start, stop in pairwise(accumulate(sizes, initial=0))
+    )
+    return [neither + only_second + only_first + both, only_first + both, only_second + both]
+
+
+def _leverages(design: Array, weights: Array, inverse: Array, rng: np.random.Generator) -> Array:
+    """``x' inverse x`` for each row; if there are many columns, a rough multiple of that.
+
+    It is the squared length of the row's influence on all weighted rows, so a random projection
+    of those estimates it.
+    """
+    backend, (n, d) = backend_of(design), design.shape
+    projection = None
+    if d >= SETTINGS.wide:
+        signs = backend.asarray(rng.choice([-1, 1], (SETTINGS.leverage_probes, n)), design.dtype)
+        projection = inverse @ weighted_sum(design, signs * backend.xp.sqrt(weights)).T
+
+    def leverage(some: slice) -> Array:
         x = design[some, :]
-        norm = xp.linalg.vector_norm((x - problem.origin) / problem.spread, axis=1)
-        return xp.stack([norm, xp.vecdot(x @ inverse_gram, x)], axis=1)
+        if projection is None:
+            return backend.dot_rows(x @ inverse, x)
+        return backend.xp.sum((x @ projection) ** 2, axis=1)
 
-    norm, leverage = xp.unstack(collect_chunks(sizes, design, width=design.shape[1]), axis=1)
-    typical = median(problem.largest_cell)
-    halves = [
-        problem.largest_cell <= typical,
-        norm <= median(norm),
-        (leverage >= median(leverage)) & (problem.largest_cell <= 2 * typical),
-    ]
-    equations = [problem.equations(xp.ones_like(norm))] + [
-        NormalEquations(sparse_cross_product(design, w), weighted_sum(design, w * problem.response))
-        for w in (xp.astype(half, norm.dtype) for half in halves)
-    ]
-    fits = [each.solve()[None, :] for each in equations]
-    return xp.concat([*fits, problem.constant[None, :]])
+    return collect_chunks(leverage, design, width=d)
 
 
 def _subset_fits(problem: CasewiseProblem, rng: np.random.Generator) -> Array:

@@ -16,6 +16,9 @@ class Settings:
     complete_share: float = 0.5  # Search only complete rows if they are this share of all,
     complete_rows_per_coef: int = 3  # and this many, so that they can determine a robust fit.
     rounds: Rounds = ((2, 100), (4, 20), (8, 5), (12, 1))  # Poor ones are dropped early.
+    agreement: float = 0.5  # scales. From fits this close, the M-step of a start reaches one end.
+    wide: int = 128  # From this d, the products of d x d take longer than ways to avoid them.
+    leverage_probes: int = 64  # They give a leverage to 18%, and a cluster's is many times lower.
     brief_rounds: Rounds = ((2, 10), (2, 1))  # for small, wide tables, which have few candidates
     brief_min_coef: int = 38  # From here, under 30% of the subsets are drawn.
     brief_max_rows: int = 500  # Up to here, a step's time is mostly the overhead of its calls.
@@ -23,6 +26,7 @@ class Settings:
     # The descent
     steps_between_checks: int = 3  # A check of convergence waits for the device.
     checks_per_preconditioner: int = 16  # By then the weights have moved enough to need a new one.
+    checks_if_borrowed: int = 3  # If these do not do, it suits the rows poorly.
     preconditioners: int = 20  # About 1,000 steps in all, which only a singular problem needs.
     max_momentum: float = 2.0  # A larger Polak-Ribière factor means that the weights jumped.
     max_slope_left: float = 0.8  # So no step is lengthened more than fivefold.
@@ -31,12 +35,13 @@ class Settings:
     m_tol: float = 1e-10  # The M-step gives the reported coefficients.
     s_tol: float = 1e-6  # The S-scale is at a minimum, so its error is the square of this.
     start_tol: float = 3e-3  # A start is refined by the method that uses it.
+    start_s_tol: float = 2e-2  # A start needs only the S-scale, whose error is the square of this.
     brief_tol: float = 4e-2  # On few rows, the standard errors are several times this.
     lts_tol: float = 1e-9  # in effect, until the set of kept rows stops changing
     lts_large_tol: float = 1e-3  # On many rows, further steps gain less than the objective's noise.
     # MM
     scale_steps: int = 8  # Newton steps, which converge the M-scale from its first guess
-    brief_scale_steps: int = 2  # A start on few rows needs only a rough scale.
+    rough_scale_steps: int = 2  # enough to compare two scales
     ordinary_rows_per_coef: int = 2  # With fewer, a fit passes through half of the ordinary rows.
     max_scale_ratio: float = 1.1  # Ordinary rows with a larger S-scale than all rows are no safer.
     extreme_rows_level: float = 1e-4  # of the test for dropping extreme rows; low, as they inform
