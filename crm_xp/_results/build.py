@@ -13,7 +13,6 @@ from crm_xp._data.inputs import frames
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
-from crm_xp._data.standardizing.scaling import Scaling
 
 from .cells import CellMap, Replacements, lay_out
 from .cellwise import CellwiseFit
@@ -62,9 +61,10 @@ def regression_fit(
             f"The coefficients overflow {slopes.dtype}, because y and the columns of X differ too "
             "much in size. Rescale them, or fit in float64."
         )
+    y_unit = scaling.y_unit
     residuals = rows.response - fitted_values(rows.design, estimate.coef)
     variation = Variation.of(rows.response, residuals, rows.weighted(weights))
-    weights, shown = as_shown(weights, residuals, scaling, table, response)
+    weights, shown = as_shown(weights, residuals, y_unit, table, response)
     kept = move_like(weights, residuals)
     credible = move_like(credible_distance(rows, kept, problem.scaling.x), scaling.x.scale)
     noise = ResidualNoise.of(problem, estimate, residuals)
@@ -72,7 +72,7 @@ def regression_fit(
     return RegressionFit(
         coef=move_like(slopes, table.values),
         intercept=intercept,
-        scale=estimate.scale * scaling.y_unit,
+        scale=estimate.scale * y_unit,
         weights=weights,
         residuals=shown,
         r_squared=variation.r_squared(centered=scaling.fit_intercept),
@@ -91,14 +91,14 @@ def regression_fit(
 
 
 def as_shown(
-    weights: Array, residuals: Array, scaling: Scaling, table: Table, response: Response
+    weights: Array, residuals: Array, y_unit: float, table: Table, response: Response
 ) -> tuple[Array, Array]:
     """The weights and the residuals as the user sees them."""
     X, backend = table.values, backend_of(table.values)
     xp, largest = backend.xp, float(backend.xp.finfo(X.dtype).max)
     with backend.current():
         weights, residuals = move_like((weights, residuals), X)
-        residuals = backend.clip(residuals * scaling.y_unit, -largest, largest)
+        residuals = backend.clip(residuals * y_unit, -largest, largest)
         if response.weights is None:
             return weights, residuals
         unanswered = xp.isnan(move_like(response.values, X))

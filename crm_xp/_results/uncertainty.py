@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from crm_xp._core.backends import Array, backend_of, collect_chunks, move_like, to_numpy
+from crm_xp._core.backends import Array, backend_of, collect_chunks, move_like, take, to_numpy
 from crm_xp._core.errors import warn
 from crm_xp._core.linalg.columns import with_ones
 from crm_xp._core.linalg.groups import GroupLeverage
@@ -18,6 +18,7 @@ from crm_xp._format import stored_as
 
 #: The levels at which the residuals' own quantiles are kept.
 _LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.975, 0.99, 0.999])
+_PARTS = 2000  # Each level's upper quantile is a whole number of these.
 #: Scale units within which a residual counts as noise, even if the tail seems to end sooner.
 _GROSS = 7.0
 #: With this many residuals beyond a quantile, it counts as much as the estimate that it refines.
@@ -144,13 +145,13 @@ def uncertainty_of(
 def _residual_tails(t: Array, kept: Array) -> np.ndarray:
     """Each side's quantiles, shrunk towards their mean, which is shrunk towards the normal's."""
     backend, (ordered, count) = backend_of(t), sort_present(t, kept)
-    xp, n = backend.xp, max(int(count), 1)
-    ranks = np.minimum(((1 + _LEVELS) / 2 * (n + 1) - 0.5).astype(int), n - 1)
-    quantiles = backend.finite_or_zero(
-        xp.take(ordered, backend.asarray(np.r_[n - 1 - ranks, ranks]))
-    )
-    squares = xp.sum(xp.where(kept, t * t, 0.0), keepdims=True)
-    *quantiles, squares = to_numpy(xp.concat([quantiles, squares])).tolist()
+    xp, count = backend.xp, backend.clip(count, low=1)
+    # In whole numbers, as float32 would round some ranks differently.
+    shares = backend.asarray(np.rint((1 + _LEVELS) / 2 * _PARTS).astype(int))
+    ranks = xp.minimum((shares * (count + 1) - _PARTS // 2) // _PARTS, count - 1)
+    quantiles = backend.finite_or_zero(take(ordered, xp.concat([count - 1 - ranks, ranks])))
+    totals = xp.stack([xp.sum(xp.where(kept, t * t, 0.0)), xp.astype(count, t.dtype)])
+    *quantiles, squares, n = to_numpy(xp.concat([quantiles, totals])).tolist()
     z, beyond = ndtri((1 + _LEVELS) / 2), n * (1 - _LEVELS)
     ratios = np.reshape(quantiles, (2, -1)) * [[-1], [1]] / z
     both = (beyond * ratios.mean(axis=0) + _PRIOR_RESIDUALS * (squares / n) ** 0.5) / (
@@ -171,10 +172,8 @@ def _standard_errors(covariance: Array, unknown: Array, user: Scaling) -> tuple[
     variances = xp.concat(
         [(origin @ covariance @ origin)[None], xp.linalg.diagonal(covariance)[1:]]
     )
-    errors, lost = _as_errors(variances, user), to_numpy(unknown)
-    return tuple(
-        np.where(np.r_[(lost & to_numpy(origin != 0)).any(), lost[1:]], np.inf, errors).tolist()
-    )
+    lost = xp.concat([xp.any(unknown & (origin != 0), keepdims=True), unknown[1:]])
+    return tuple(_as_errors(xp.where(lost, xp.inf, variances), user).tolist())
 
 
 def _allow_for_groups(
@@ -205,6 +204,6 @@ def _origin(x: Units) -> Array:
 
 
 def _as_errors(variances: Array, user: Scaling) -> np.ndarray:
-    errors = np.sqrt(np.abs(to_numpy(variances).astype(float))) * user.y_unit
-    errors[1:] /= to_numpy(user.x.scale)
-    return errors
+    xp, scale = backend_of(variances).xp, user.x.scale
+    variances, scale = to_numpy(xp.stack([variances, xp.concat([xp.ones_like(scale[:1]), scale])]))
+    return np.asarray(np.sqrt(np.abs(variances.astype(float))) * user.y_unit / scale)

@@ -12,7 +12,7 @@ import numpy as np
 from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._core.errors import warn
 from crm_xp._core.linalg.columns import spread_columns
-from crm_xp._core.linalg.products import fitted_values, ratio_or_zero
+from crm_xp._core.linalg.products import fitted_values, ratio_or_zero, read_together
 from crm_xp._core.linalg.sums import Moments
 from crm_xp._core.linalg.systems import identity_like, invert_symmetric
 from crm_xp._format import stored_as
@@ -25,9 +25,9 @@ NOISES = ("auto", "normal", "heavy")
 
 @dataclass(frozen=True)
 class NoiseSettings:
-    #: The quantiles of the fitted values between which the log scale is linear, and the two shapes
-    #: that it is fitted from: a trend, and a rise at both ends.
-    knots: tuple[float, ...] = (0.02, 0.25, 0.5, 0.75, 0.98)
+    #: The percentiles of the fitted values between which the log scale is linear, and the two
+    #: shapes that it is fitted from: a trend, and a rise at both ends.
+    knots: tuple[int, ...] = (2, 25, 50, 75, 98)
     shapes: tuple[tuple[float, ...], ...] = ((-2, -0.7, 0, 0.7, 2), (2, 0.1, -0.2, 0.1, 2))
     #: An effect on the scale is kept if its t² exceeds this, which chance gives once in 200 times.
     least_t_squared: float = 8.0
@@ -86,19 +86,19 @@ class LocalScale:
         backend, xp = backend_of(u), backend_of(u).xp
         kept = rows.usable & (xp.abs(u) < cutoff)
         ordered, count = sort_present(rows.fitted, kept)
-        if (n := int(count)) < 2 * len(SETTINGS.knots):
-            return None
         sizes = xp.log(xp.where(kept, xp.abs(u), cutoff) + SETTINGS.log_offset)
-        slopes, level = xp.zeros_like(rows.X[0, :]), 0.0
-        if 0 < rows.labels.shape[0] * SETTINGS.rows_a_label <= n:
+        slopes, level, n = xp.zeros_like(rows.X[0, :]), 0.0, xp.astype(count, u.dtype)
+        if 0 < (needed := rows.labels.shape[0] * SETTINGS.rows_a_label) <= u.shape[0]:
             labels = xp.take(rows.X, rows.labels, axis=1)
-            effects, level = _clear_effects(labels, sizes, rows.usable, n)
+            found = _clear_effects(labels, sizes, rows.usable, n)
+            effects, level = (xp.where(count >= needed, part, 0.0) for part in found)
             sizes = sizes - labels @ effects / SETTINGS.attenuation
             slopes = spread_columns(effects, rows.labels, rows.X.shape[1])
-        knots = take(ordered, backend.asarray([int(share * n) for share in SETTINGS.knots]))
+        knots = take(ordered, backend.asarray(SETTINGS.knots) * count // 100)
         steps = backend.asarray(np.diff(SETTINGS.shapes).T, u.dtype)
         effects, mean = _clear_effects(_ramps(rows.fitted, knots) @ steps, sizes, kept, n)
-        unequal = bool(xp.any(effects != 0) | xp.any(slopes != 0))
+        unequal = xp.any(xp.concat([effects, slopes]) != 0)
+        unequal = bool(unequal & (count >= 2 * len(SETTINGS.knots)))
         return cls(knots, steps @ effects, slopes, -level - mean) if unequal else None
 
     def at(self, X: Array, fitted: Array) -> Array:
@@ -113,7 +113,7 @@ def _ramps(fitted: Array, knots: Array) -> Array:
     return backend_of(fitted).clip(shares, 0.0, 1.0)
 
 
-def _clear_effects(features: Array, sizes: Array, kept: Array, n: int) -> tuple[Array, Array]:
+def _clear_effects(features: Array, sizes: Array, kept: Array, n: Array) -> tuple[Array, Array]:
     """Least squares slopes, each times ``max(1 - least t² / t², 0)``; and their mean effect."""
     backend = backend_of(sizes)
     moments = Moments.of(
@@ -125,15 +125,16 @@ def _clear_effects(features: Array, sizes: Array, kept: Array, n: int) -> tuple[
     inverse = invert_symmetric(block + (diagonal(block) + 1e-6) / n * identity_like(block))
     slopes = inverse @ covariance[:-1, -1]
     noise = covariance[-1, -1] - slopes @ covariance[:-1, -1]
-    chance = SETTINGS.least_t_squared * diagonal(inverse) * noise / max(n - slopes.shape[0], 1)
+    freedom = backend.clip(n - slopes.shape[0], low=1.0)
+    chance = SETTINGS.least_t_squared * diagonal(inverse) * noise / freedom
     shrunk = backend.finite_or_zero(slopes * backend.clip(1 - chance / slopes**2, 0.0, 1.0))
     return SETTINGS.attenuation * shrunk, SETTINGS.attenuation * (shrunk @ moments.mean[:-1])
 
 
-def end_of_tail(ordered: Array, n: int, gaps: bool = True) -> float | None:
+def end_of_tail(ordered: Array, count: Array, gaps: bool = True) -> float | None:
     """The least cutoff beyond which rows stand apart from the noise; None if there is none.
 
-    ``ordered`` starts with the ``n`` sorted sizes of the residuals. The rows must have thinned out
+    ``ordered`` starts with ``count`` sorted sizes of residuals. The rows must have thinned out
     before the cutoff, and those beyond it must be few, or, if ``gaps`` count, lie past a gap.
     """
     backend = backend_of(ordered)
@@ -142,10 +143,10 @@ def end_of_tail(ordered: Array, n: int, gaps: bool = True) -> float | None:
     def below(limits: Array) -> Array:
         return xp.astype(xp.searchsorted(ordered, limits), ordered.dtype)
 
-    inside = below(cutoffs)
+    inside, n = below(cutoffs), xp.astype(count, ordered.dtype)
     beyond, expected = n - inside, SETTINGS.thin_share * inside
     thin = inside - below(cutoffs / 2) <= expected + 2 * xp.sqrt(expected)
-    middle = take(ordered, backend.clip((xp.searchsorted(ordered, cutoffs) + n) // 2, high=n - 1))
+    middle = take(ordered, xp.minimum((xp.searchsorted(ordered, cutoffs) + count) // 2, count - 1))
     near = below(cutoffs + SETTINGS.gap_width * (middle - cutoffs)) - inside
     falling = SETTINGS.gap_width / 2 * beyond
     most = xp.maximum(SETTINGS.gap_share * beyond, falling - SETTINGS.gap_errors * xp.sqrt(falling))
@@ -184,7 +185,7 @@ class Noise:
         local = LocalScale.learn(rows, u, self.cutoff(scale) * self.excess(rows.X, rows.fitted))
         excess = Noise(local=local).excess(rows.X, rows.fitted)
         ordered, count = sort_present(xp.abs(u) / excess, rows.usable)
-        end = end_of_tail(ordered, max(int(count), 1), gaps=kind == "auto")
+        end = end_of_tail(ordered, backend_of(u).clip(count, low=1), gaps=kind == "auto")
         if end is None and kind == "heavy":
             end = max(float(value_at(ordered, count - 1 - count // 20)) * SETTINGS.margin, M_TUNING)
         if end is None:
@@ -259,8 +260,8 @@ def other_fit(noise: Noise, kind: str, n_rejected: int, n: int, rejected_if_norm
 def _heaviness(u: Array, usable: Array, normality: float) -> float:
     backend, size = backend_of(u), backend_of(u).xp.abs(u)
     ordered, count = sort_present(size, usable & (size < M_TUNING))
-    n = max(int(count), 1)
-    middle, high = backend.to_numpy(take(ordered, backend.asarray([n // 2, 9 * n // 10]))).tolist()
+    middle, high = value_at(ordered, count // 2), value_at(ordered, 9 * count // 10)
+    middle, high, n = read_together(middle, high, backend.xp.astype(count, u.dtype))
     if not 0 < middle < M_TUNING:
         return 0.0
     excess = (

@@ -82,8 +82,8 @@ def _select_distance(ordered: Array, rank: Array, span: Array) -> Array:
     for attempt in range(400):  # Bisecting a float's whole range takes under 100 steps.
         cut = _Cut.at(ordered, trial)
         low, high = low.replaced(cut.pairs < rank, cut), high.replaced(cut.pairs >= rank, cut)
-        narrow = high.pairs - low.pairs <= few
-        if attempt > 0 and bool(xp.all(narrow | tied)):
+        between = xp.where(tied, 0, high.pairs - low.pairs)
+        if attempt > 0 and (most := int(xp.max(between))) <= few:
             break
         # Aim a little past the rank, on the side whose end is further off, to pull that end in.
         margin = min(few // 8, 8 * isqrt(few)) + 1
@@ -95,10 +95,10 @@ def _select_distance(ordered: Array, rank: Array, span: Array) -> Array:
             halfway, largest, stuck = _bisect_ties(ordered, low, high)
             answer, tied = xp.where(stuck & ~tied, largest, answer), tied | stuck
         previous, trial = cut, xp.where(inside, secant, halfway)
-        trial = xp.where(narrow | tied, previous.distance, trial)
+        trial = xp.where((between <= few) | tied, previous.distance, trial)
         if attempt > 0:
             slope = _secant_slope(low, high, slope, few)
-    listed = _list_and_select(ordered, low, high, rank - low.pairs, narrow & ~tied)
+    listed = _list_and_select(ordered, low, high, rank - low.pairs, between, min(most, few))
     return xp.where(tied, answer, listed)
 
 
@@ -170,12 +170,13 @@ def _bisect_ties(ordered: Array, low: _Cut, high: _Cut) -> tuple[Array, Array, A
     return halfway, largest, ~splits
 
 
-def _list_and_select(ordered: Array, low: _Cut, high: _Cut, rank: Array, wanted: Array) -> Array:
-    """The ``rank``-th smallest of the distances between two cuts, for the ``wanted`` columns."""
+def _list_and_select(
+    ordered: Array, low: _Cut, high: _Cut, rank: Array, size: Array, most: int
+) -> Array:
+    """The ``rank``-th smallest of the ``size`` distances between two cuts, at ``most`` so many."""
     backend = backend_of(ordered)
     xp, n = backend.xp, ordered.shape[1]
-    size = xp.where(wanted, high.pairs - low.pairs, 0)[:, None]
-    slots = backend.arange(max(1, int(xp.max(size))))
+    size, slots = size[:, None], backend.arange(max(1, most))
     filled = xp.cumulative_sum(high.ends - low.ends, axis=1)
     first = backend.search_rows(filled, xp.broadcast_to(slots, (size.shape[0], slots.shape[0])))
     first = backend.clip(first, high=n - 1)

@@ -7,7 +7,7 @@ import numpy as np
 from crm_xp._core.backends import Array, backend_of, to_numpy
 from crm_xp._core.errors import InputError, warn
 from crm_xp._core.linalg.groups import GroupSums
-from crm_xp._core.linalg.products import count_nonzero, cross_product, sparse_cross_product
+from crm_xp._core.linalg.products import count_nonzero, cross_product_of_rows, read_together
 from crm_xp._core.linalg.sums import Moments
 from crm_xp._core.linalg.systems import dependent_columns, solve_symmetric
 from crm_xp._core.statistics.neighbors import sample_rows
@@ -57,15 +57,23 @@ class RowCensus:
 
 def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
     """The census without its products."""
-    xp, complete = backend_of(rows.design).xp, rows.complete
+    xp, complete, n = backend_of(rows.design).xp, rows.complete, rows.design.shape[0]
+    masks = {
+        "n_rows": rows.used,
+        "n_sound": rows.unremarkable & complete,
+        "n_damaged": (rows.largest_cell > rows.extreme_limit) | ~complete,
+        "n_at_median": rows.response == scaling.y.origin,
+    }
+    counts = [xp.count_nonzero(mask & masks["n_rows"]) for mask in masks.values()]
+    n_incomplete, *counts = read_together(xp.count_nonzero(~complete), *counts)
+    mass, squares = (
+        (n, n) if rows.mass is None else read_together(xp.sum(rows.mass), xp.sum(rows.mass**2))
+    )
     return RowCensus(
-        n_rows=rows.count(rows.used),
-        mass=rows.design.shape[0] if rows.mass is None else float(xp.sum(rows.mass)),
-        mass_squares=rows.design.shape[0] if rows.mass is None else float(xp.sum(rows.mass**2)),
-        n_sound=rows.count(rows.unremarkable & complete),
-        n_incomplete=int(xp.count_nonzero(~complete)),
-        n_damaged=rows.count((rows.largest_cell > rows.extreme_limit) | ~complete),
-        n_at_median=rows.count(rows.response == scaling.y.origin),
+        **dict(zip(masks, counts, strict=True)),
+        n_incomplete=n_incomplete,
+        mass=mass,
+        mass_squares=squares,
         groups=None
         if rows.groups is None
         else GroupSums.of(rows.groups, rows.counted(xp.ones_like(rows.response))),
@@ -73,12 +81,14 @@ def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
 
 
 def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
-    xp, clean = backend_of(rows.design).xp, rows.unremarkable & rows.complete
-    others = rows.counted(xp.where(clean, 0.0, leverage_weights(rows.largest_cell)))
+    xp, census = backend_of(rows.design).xp, count_rows(rows, scaling)
+    sound = rows.unremarkable & rows.complete & rows.used
+    weights = rows.counted(xp.where(sound, 1.0, leverage_weights(rows.largest_cell)))
+    order, cut = xp.argsort(xp.astype(~sound, xp.uint8), stable=True), census.n_sound
     return replace(
-        count_rows(rows, scaling),
-        sound_products=cross_product(rows.design, rows.counted(xp.astype(clean, others.dtype))),
-        other_products=sparse_cross_product(rows.design, others),
+        census,
+        sound_products=cross_product_of_rows(rows.design, weights, order[:cut]),
+        other_products=cross_product_of_rows(rows.design, weights, order[cut:]),
     )
 
 

@@ -3,13 +3,14 @@
 A code is a value, not a cell: once it is found, every cell of its column that holds it is bad.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
+from crm_xp._core.backends import Array, backend_of, map_chunks, move_like, take, to_numpy
 from crm_xp._core.errors import warn
-from crm_xp._core.linalg.columns import contiguous, keep_rows
+from crm_xp._core.linalg.columns import contiguous, keep_rows, spread_columns
 from crm_xp._core.linalg.products import ratio_or_zero
 from crm_xp._core.statistics.location import sort_present, value_at
 from crm_xp._data.inputs.schema import Schema
@@ -46,12 +47,15 @@ def with_codes(
 ) -> ColumnSummary:
     """The summary with the codes among its fill values, and without any that may be true."""
     xp, some = backend_of(X).xp, X[:: -(-X.shape[0] // _ROWS), :]
+    repeating = _repeating_columns(some, flaggable)
+    if repeating.shape[0] == 0:
+        return columns
     unlike_a_code = ~_is_nines(columns.fill_values) & (columns.fill_values >= 0)
     if bool(xp.any(unlike_a_code)):
-        copies = xp.count_nonzero(some[..., None] == columns.fill_values, axis=0)
+        copies = xp.count_nonzero(some[:, None, :] == columns.fill_values.T, axis=0).T
         sought = flaggable & ~xp.any(unlike_a_code & (copies > int(_MUCH * some.shape[0])), axis=1)
         columns = summarize_columns(X, y, sought) if bool(xp.any(sought != flaggable)) else columns
-    codes = _find_codes(X, columns.fill_values, y, flaggable, schema)
+    codes = _find_codes(X, columns, y, repeating, schema)
     if codes is None:
         return columns
     left = xp.where(columns.is_fill_value(X) | (codes[:, 0] == X) | (codes[:, 1] == X), xp.nan, X)
@@ -67,15 +71,17 @@ def _is_nines(values: Array) -> Array:
     )
 
 
-def _find_codes(X: Array, known: Array, y: Array, flaggable: Array, schema: Schema) -> Array:
-    """Shape (p, 2), padded with NaN; None if there is no code. ``known`` are the fill values.
+def _find_codes(
+    X: Array, columns: ColumnSummary, y: Array, repeating: Array, schema: Schema
+) -> Array:
+    """Shape (p, 2), padded with NaN; None if there is no code besides the fill values.
 
     An isolated value is a code if it is typical of codes, or is a code in another column, unless
     ``y`` differs in its rows.
     """
     xp, stride = backend_of(X).xp, -(-X.shape[0] // _ROWS)
     X, y = X[::stride, :], None if y is None else y[::stride]
-    ends = _candidates(X, flaggable & ~xp.any(X[..., None] == known, axis=2))
+    ends, known = _candidates(X, columns.is_fill_value(X), repeating), columns.fill_values
     if ends is None:
         return None
     sure = ends.typical_of_codes & (ends.gap > _GAP)
@@ -83,35 +89,78 @@ def _find_codes(X: Array, known: Array, y: Array, flaggable: Array, schema: Sche
     (elsewhere,) = keep_rows(~xp.isnan(elsewhere) & (elsewhere != 0), elsewhere)
     codes = sure | ((ends.gap > 0) & xp.any(ends.value[..., None] == elsewhere, axis=2))
     if y is not None:
-        holders = (value[:, None] == X.T for value in xp.unstack(ends.value, axis=1))
-        codes &= ~xp.stack([moves_the_response(rows, y) for rows in holders], axis=1)
+        codes &= ~_vouched_for(X, y, ends.value, xp.any(codes, axis=1))
     verdict = "It was taken for a code, and imputed. If it is true, protect the column."
     _warn_of(ends, codes & (ends.share > _MUCH), schema, verdict)
     return xp.where(codes, ends.value, xp.nan) if bool(xp.any(codes)) else None
 
 
+def _vouched_for(X: Array, y: Array, values: Array, chosen: Array) -> Array:
+    """For both ``values`` of the ``chosen`` columns, whether ``y`` differs in their rows."""
+    xp = backend_of(X).xp
+    (columns,) = xp.nonzero(chosen)
+
+    def vouched(some: Array) -> tuple[Array]:
+        holders = take(X.T, some)[:, None, :] == take(values, some)[..., None]
+        return (xp.reshape(moves_the_response(xp.reshape(holders, (-1, X.shape[0])), y), (-1, 2)),)
+
+    return _by_columns(vouched, X, columns)[0] if columns.shape[0] else xp.zeros_like(values > 0)
+
+
 def warn_of_possible_codes(X: Array, flagged: Array, flaggable: Array, schema: Schema) -> None:
     """Of the common, isolated values that a fit has kept."""
     stride = -(-X.shape[0] // _ROWS)
-    kept = move_like(flaggable & ~flagged[::stride, :], X)
+    flagged, flaggable = move_like((flagged[::stride, :], flaggable), X)
     with backend_of(X).current():
-        if (ends := _candidates(X[::stride, :], kept)) is None:
+        some = X[::stride, :]
+        if (ends := _candidates(some, flagged, _repeating_columns(some, flaggable))) is None:
             return
         common = (ends.share > _COMMON[0]) & (ends.share < _COMMON[1])
         verdict = "It was kept, as it may be a true state."
         _warn_of(ends, common & (ends.gap > _GAP) & (ends.n_others > _FEW_LEVELS), schema, verdict)
 
 
-def _candidates(X: Array, among: Array) -> _Candidates | None:
-    """None if no value is isolated."""
-    xp = backend_of(X).xp
-    ordered, count = sort_present(contiguous(X.T), contiguous((among & ~xp.isnan(X)).T))
+def _by_columns(work: Callable[[Array], Sequence[Array]], X: Array, columns: Array) -> list[Array]:
+    """The results of ``work`` on chunks of these ``columns``, with zeros for all other columns."""
+    xp, (n, p) = backend_of(X).xp, X.shape
+    parts = map_chunks(lambda some: work(columns[some]), X, length=columns.shape[0], width=4 * n)
+    return [spread_columns(xp.concat(field).T, columns, p).T for field in zip(*parts, strict=True)]
+
+
+def _repeated(ordered: Array) -> Array:
+    """Where a run of copies begins, in sorted rows that are padded with infinity."""
     lag = min(_FEWEST_COPIES - 1, ordered.shape[1] - 1)
-    repeated = (ordered[:, lag:] == ordered[:, :-lag]) & xp.isfinite(ordered[:, lag:])
-    if not bool(xp.any(repeated)):
+    return (ordered[:, lag:] == ordered[:, :-lag]) & backend_of(ordered).xp.isfinite(
+        ordered[:, lag:]
+    )
+
+
+def _repeating_columns(X: Array, flaggable: Array) -> Array:
+    """The indices of those in which some value repeats. In continuous data there is none."""
+    backend, (n, p) = backend_of(X), X.shape
+    xp = backend.xp
+
+    def repeats(some: slice) -> Array:
+        columns = contiguous(X[:, some].T)
+        return xp.any(_repeated(backend.sort(xp.where(xp.isnan(columns), xp.inf, columns))), axis=1)
+
+    return xp.nonzero(flaggable & xp.concat(list(map_chunks(repeats, X, length=p, width=4 * n))))[0]
+
+
+def _candidates(X: Array, left_out: Array, columns: Array) -> _Candidates | None:
+    """Of these ``columns``, without the cells that are ``left_out``. None if none is isolated."""
+    xp = backend_of(X).xp
+
+    def describe(some: Array) -> list[Array]:
+        values, unused = (contiguous(take(table.T, some)) for table in (X, left_out))
+        ordered, count = sort_present(values, ~(unused | xp.isnan(values)))
+        repeated = _repeated(ordered)
+        sides = (_describe(ordered, count, repeated, sign) for sign in (-1, 1))
+        return [xp.stack(pair, axis=1) for pair in zip(*sides, strict=True)]
+
+    if columns.shape[0] == 0:
         return None
-    sides = (_describe(ordered, count, repeated, sign) for sign in (-1, 1))
-    ends = _Candidates(*(xp.stack(pair, axis=1) for pair in zip(*sides, strict=True)))
+    ends = _Candidates(*_by_columns(describe, X, columns))
     return ends if bool(xp.any(ends.gap > 0)) else None
 
 

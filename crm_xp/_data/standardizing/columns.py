@@ -6,6 +6,7 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, map_chunks
 from crm_xp._core.linalg.columns import contiguous
+from crm_xp._core.linalg.products import read_together
 from crm_xp._core.statistics.location import sort_present, sorted_median, value_at
 from crm_xp._core.statistics.qn import sorted_qn
 from crm_xp._core.statistics.scale import nonzero_scale
@@ -41,8 +42,8 @@ class ColumnSummary:
     fill_values: Array  # (p, MOST_FILL_VALUES), padded with NaN
 
     def is_fill_value(self, X: Array) -> Array:
-        xp = backend_of(X).xp
-        return xp.any(X[..., None] == self.fill_values, axis=-1)
+        # Reducing over a short last axis is many times slower than over the first.
+        return backend_of(X).xp.any(contiguous(self.fill_values.T)[:, None, :] == X, axis=0)
 
 
 def summarize_columns(
@@ -101,39 +102,40 @@ def _is_ordinary(summary: ColumnSummary) -> Array:
 
 def _summarize(columns: Array, y: Array, suspect: Array, exact: bool) -> ColumnSummary:
     """Each row of ``columns`` is one column of the table."""
-    xp, (summary, ordered) = backend_of(columns).xp, _describe(columns, exact)
-    if bool(xp.all(_is_ordinary(summary))):
+    xp, (summary, ordered, ordinary) = backend_of(columns).xp, _describe(columns, exact)
+    if ordinary:
         return summary
     fill_values = _find_fill_values(columns, ordered, summary, y, suspect)
-    filled = xp.any(columns[:, :, None] == fill_values[:, None, :], axis=2)
+    filled = xp.any(columns[:, None, :] == fill_values[:, :, None], axis=1)
     if bool(xp.any(filled)):
         columns = xp.where(filled, xp.nan, columns)
-        summary, _ = _describe(columns, exact)
+        summary = _describe(columns, exact)[0]
     wild = xp.abs(columns - summary.median[:, None]) > WILD * summary.reach[:, None]
     if bool(xp.any(wild)):
-        summary, _ = _describe(xp.where(wild, xp.nan, columns), exact)
+        summary = _describe(xp.where(wild, xp.nan, columns), exact)[0]
     return replace(summary, fill_values=fill_values)
 
 
-def _describe(columns: Array, exact: bool) -> tuple[ColumnSummary, Array]:
-    """The summary of all cells that are present, and those cells in order."""
+def _describe(columns: Array, exact: bool) -> tuple[ColumnSummary, Array, bool]:
+    """The summary of the cells that are present, those cells in order, and if all are ordinary."""
     xp = backend_of(columns).xp
     ordered, count = sort_present(columns, ~xp.isnan(columns))
     center = sorted_median(ordered, count)
     qn = sorted_qn(ordered, count) if exact else sorted_qn(*_thin(ordered, count))
     lowest, highest = xp.asarray(ordered[:, 0], copy=True), value_at(ordered, count - 1)
-    spread, reach, two_valued = qn, qn, xp.zeros_like(qn, dtype=xp.bool)
-    # Ordinary columns skip a second sort.
-    if bool(xp.any(~(highest - lowest < WILD * qn) | (count < 4))):
-        off_median = nonzero_scale(columns - center[:, None])
-        spread = xp.where(qn > 0, qn, xp.where(off_median > 0, off_median, 1.0))
-        spread, reach = _cover_tails(ordered, count, center, spread)
-        reach = xp.maximum(reach, off_median)
-        two_valued = ~xp.any((columns > lowest[:, None]) & (columns < highest[:, None]), axis=1)
-    typical = value_at(ordered, (count - 1) // 2)
+    typical, two_valued = value_at(ordered, (count - 1) // 2), xp.zeros_like(qn, dtype=xp.bool)
     none = xp.stack([xp.full_like(qn, xp.nan)] * MOST_FILL_VALUES, axis=1)
-    summary = ColumnSummary(center, typical, qn, spread, reach, lowest, highest, two_valued, none)
-    return summary, ordered
+    summary = ColumnSummary(center, typical, qn, qn, qn, lowest, highest, two_valued, none)
+    narrow = xp.all((highest - lowest < WILD * qn) & (count >= 4))
+    narrow, ordinary = read_together(narrow, xp.all(_is_ordinary(summary)))
+    if narrow:  # Most columns skip a second sort.
+        return summary, ordered, ordinary
+    off_median = nonzero_scale(columns - center[:, None])
+    spread = xp.where(qn > 0, qn, xp.where(off_median > 0, off_median, 1.0))
+    spread, reach = _cover_tails(ordered, count, center, spread)
+    two_valued = ~xp.any((columns > lowest[:, None]) & (columns < highest[:, None]), axis=1)
+    reach = xp.maximum(reach, off_median)
+    return replace(summary, spread=spread, reach=reach, two_valued=two_valued), ordered, ordinary
 
 
 def _thin(ordered: Array, count: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from scipy.special import ndtri
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks, map_arrays, move_like, take
 from crm_xp._core.linalg.columns import with_ones
+from crm_xp._core.linalg.products import read_together
 
 from .columns import UNUSABLE
 from .scaling import Scaling
@@ -178,9 +179,12 @@ def _is_unusable(X: Array, units: Units) -> Array:
 
 def _find_gaps(X: Array, largest: Array, units: Units) -> Array | None:
     xp, columns, limits = backend_of(X).xp, units.columns, units.limits
-    has_fill = bool(xp.any(~xp.isnan(columns.fill_values)))
-    has_rules = has_fill or units.bounds is not None
-    if not has_rules and bool(xp.all(largest <= xp.min(limits / columns.spread))):
+    checks = (
+        xp.any(~xp.isnan(columns.fill_values)),
+        xp.all(largest <= xp.min(limits / columns.spread)),
+    )
+    has_fill, all_near = read_together(*checks)
+    if all_near and not has_fill and units.bounds is None:
         return None
 
     def unusable(part: slice) -> Array:

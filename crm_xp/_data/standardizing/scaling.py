@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
+from crm_xp._core.linalg.products import read_together
 from crm_xp._data.inputs.options import check_choice, check_flag
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Workplace
@@ -63,8 +64,8 @@ class Scaling:
         return float(to_numpy(self.y.scale)[0])
 
     @property
-    def _y_center(self) -> float:
-        return float(to_numpy(self.y.center)[0])
+    def _y_center_and_unit(self) -> list[float]:
+        return read_together(self.y.center[0], self.y.scale[0])
 
     def at(self, place: Workplace) -> "Scaling":
         """For rows that are standardised already, and that are worked on at ``place``."""
@@ -79,15 +80,17 @@ class Scaling:
     def to_standard(self, intercept: float, slopes: Array) -> Array:
         """Standardised coefficients, intercept first, from those in the user's units."""
         xp, slopes = backend_of(self.x.scale).xp, move_like(slopes, self.x.scale)
-        level = intercept - self._y_center + xp.sum(slopes * self.x.center, keepdims=True)
-        return xp.concat([level, slopes * self.x.scale]) / self.y_unit
+        center, unit = self._y_center_and_unit
+        level = intercept - center + xp.sum(slopes * self.x.center, keepdims=True)
+        return xp.concat([level, slopes * self.x.scale]) / unit
 
     def to_user(self, coef: Array) -> tuple[float, Array]:
         """The intercept and the slopes in the user's units."""
         xp, coef = backend_of(self.x.scale).xp, move_like(coef, self.x.scale)
-        slopes = coef[1:] * self.y_unit / self.x.scale
-        level = self._y_center + self.y_unit * float(coef[0])
-        return level - float(xp.sum(slopes * self.x.center)), slopes
+        center, unit = self._y_center_and_unit
+        slopes = coef[1:] * unit / self.x.scale
+        level, at_center = read_together(coef[0], xp.sum(slopes * self.x.center))
+        return center + unit * level - at_center, slopes
 
 
 def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Scaling:
@@ -142,10 +145,11 @@ def describe_predictors(
 def _resolution(x: ColumnSummary, y: Units) -> float:
     """Each column brings rounding error in proportion to its distance from 0."""
 
-    def squared_error(columns: ColumnSummary) -> float:
+    def squared_error(columns: ColumnSummary) -> Array:
         xp = backend_of(columns.median).xp
         sizes = 1 + xp.abs(columns.median) / columns.spread
-        return float(xp.sum((float(xp.finfo(sizes.dtype).eps) * sizes) ** 2))
+        return xp.sum((float(xp.finfo(sizes.dtype).eps) * sizes) ** 2, keepdims=True)
 
-    error = _ROUNDING_STEPS * (squared_error(x) + squared_error(y.columns)) ** 0.5
-    return min(error, _COARSEST) * float(y.spread[0])
+    squares = move_like(squared_error(x), y.scale) + squared_error(y.columns)
+    squares, spread = read_together(squares[0], y.spread[0])
+    return float(min(_ROUNDING_STEPS * squares**0.5, _COARSEST) * spread)

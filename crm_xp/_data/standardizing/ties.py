@@ -82,12 +82,10 @@ def _warn_of_copies(rows: StandardizedRows, table: Table) -> None:
     ordered = backend.sort(keys)
     copies = xp.searchsorted(ordered, keys, side="right") - xp.searchsorted(ordered, keys)
     # In a table of scores and dummies all rows have many copies, and that is no fault.
-    usual = keys.shape[0] / (1 + int(xp.count_nonzero(ordered[1:] > ordered[:-1])))
-    limit = int(max(_COPIES_RATIO * usual, _COPIES_SHARE * keys.shape[0]))
-    copied = (copies > limit) & rows.complete[::stride]
-    if rows.mass is not None:
-        copied = copied & (rows.mass[::stride] > 0)
-    share = int(xp.count_nonzero(copied)) / keys.shape[0]
+    n, distinct = keys.shape[0], 1 + xp.count_nonzero(ordered[1:] > ordered[:-1])
+    limit = backend.clip(_COPIES_RATIO * n // distinct, low=int(_COPIES_SHARE * n))
+    copied = (copies > limit) & (rows.complete & rows.used)[::stride]
+    share = int(xp.count_nonzero(copied)) / n
     if share >= _COPIED_SHARE:
         row = table.describe_row(stride * int(backend.first_true(copied)))
         warn(

@@ -44,7 +44,7 @@ def row_results(
     table, response = partition.table, partition.response
     cells = _replacements(partition, verdicts)
     weights, residuals = as_shown(
-        partition.weights, partition.residuals(coef), partition.user, table, response
+        partition.weights, partition.residuals(coef), partition.user.y_unit, table, response
     )
     with backend_of(weights).current():
         return vars(lay_out(table, cells)) | {

@@ -23,7 +23,7 @@ class Loop:
     def __init__(self, rows: RowOperations, problem: Problem, settings: Settings) -> None:
         self.rows, self.problem, self.settings = rows, problem, settings
         self.variant, self.units = settings.variant, problem.scaling.x
-        self.resolution = problem.scaling.resolution
+        self.resolution, self.examined = problem.scaling.resolution, problem.examined
         self.shrinkage = self.variant.shrinkage(problem.census.n_rows, problem.estimated.sum())
         self.rounding: float | None = None  # The step of a rounded y, once that was looked for.
 
@@ -77,7 +77,7 @@ class Loop:
         return sloped and self.variant.keeps_exact_fit
 
     def _repair(self, coef: Array) -> None:
-        columns = self.problem.examined
+        columns = self.examined
         if columns.shape[0] < self.variant.fewest_columns:
             return
         moments, spread, donors = self.rows.describe()
