@@ -105,7 +105,7 @@ def descend(
         slope, curvature = row_dot(gradient, direction), row_dot(weights * along, along)
         length = ratio_or_zero(slope, curvature)  # The IRLS step length cannot raise the loss.
         if criterion.smooth:
-            length = length * _stretch(criterion, residuals - length * along, scale, along, slope)
+            length = _stretched(criterion, residuals, scale, along, slope, length)
         coef, residuals = coef + length * direction, residuals - length * along
         scale = criterion.scale(residuals, near=scale)
         yield Descent(coef, residuals, scale, last_size, length, curvature, step)
@@ -143,10 +143,17 @@ def _preconditioner(problem: CasewiseProblem, criterion: Criterion, point: Point
     return invert_symmetric(cross_product(problem.design, xp.mean(weights, axis=0)))
 
 
-def _stretch(criterion: Criterion, trial: Array, scale: Array, along: Array, slope: Array) -> Array:
-    """By how much to lengthen a step, from the slope that is left at its end.
+def _stretched(
+    criterion: Criterion, residuals: Array, scale: Array, along: Array, slope: Array, length: Array
+) -> Array:
+    """The ``length`` of a step, extrapolated from the slope that is left at its end.
 
-    The weights overstate the curvature of a bounded loss, threefold for the S-estimate.
+    The weights overstate the curvature of a bounded loss, threefold for the S-estimate. But a long
+    step brings other rows within the cut-off, and to extrapolate their slope would overshoot.
     """
+    backend, trial = backend_of(along), residuals - length * along
     left = ratio_or_zero(row_dot(criterion.weights(trial, scale) * trial, along), slope)
-    return 1 / (1 - backend_of(left).clip(left, 0.0, SETTINGS.max_slope_left))
+    allowed = SETTINGS.longest_stretch * along.shape[1] ** 0.5
+    needed = ratio_or_zero(backend.xp.sqrt(length * slope), allowed * scale)
+    share = backend.xp.maximum(1 - left, needed)
+    return length / backend.clip(share, 1 - SETTINGS.max_slope_left, 1.0)

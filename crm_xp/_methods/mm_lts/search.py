@@ -4,7 +4,7 @@ from itertools import accumulate, islice, pairwise
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, collect_chunks, take, to_numpy
+from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks, take, to_numpy
 from crm_xp._core.linalg.products import cross_product, cross_product_of_rows, row_dot, weighted_sum
 from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.linalg.systems import invert_symmetric
@@ -14,6 +14,8 @@ from crm_xp._core.statistics.neighbors import sample_of
 from .descent import Criterion, Point, descend
 from .problem import CasewiseProblem
 from .settings import SETTINGS, Rounds
+
+_ARRAYS = 8  # A step has about this many alive, and is faster if they all stay in the cache.
 
 
 def is_small_and_wide(problem: CasewiseProblem) -> bool:
@@ -80,7 +82,7 @@ def _rank(
         valid = xp.all(xp.isfinite(state.coef), axis=1, keepdims=True) & (state.scale > 0)
         return xp.concat([xp.where(valid, state.scale, xp.inf), state.coef], axis=1)
 
-    results = collect_chunks(run, coef, width=4 * problem.design.shape[0])
+    results = collect_chunks(run, coef, width=_ARRAYS * problem.design.shape[0])
     best = take(results, xp.argsort(results[:, 0])[: min(survivors, coef.shape[0])])
     return best[:, 1:], best[0, 0]
 
@@ -178,6 +180,11 @@ def _subset_fits(problem: CasewiseProblem, rng: np.random.Generator) -> Array:
         return problem.design[:0, :]
     shuffles = rng.permuted(np.tile(np.arange(n), (-(-count // (n // d)), 1)), axis=1)
     rows = backend.asarray(shuffles[:, : n - n % d].reshape(-1)[: count * d])
-    design = xp.reshape(take(problem.design, rows), (count, d, d))
-    response = xp.reshape(take(problem.response, rows), (count, d, 1))
-    return NormalEquations(design.mT @ design, (design.mT @ response)[..., 0]).solve()
+
+    def fit(some: slice) -> Array:
+        own = rows[some.start * d : some.stop * d]
+        design = xp.reshape(take(problem.design, own), (-1, d, d))
+        response = xp.reshape(take(problem.response, own), (-1, d, 1))
+        return NormalEquations(design.mT @ design, (design.mT @ response)[..., 0]).solve()
+
+    return xp.concat(list(map_chunks(fit, problem.design, length=count, width=_ARRAYS * d * d)))

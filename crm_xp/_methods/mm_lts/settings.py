@@ -30,6 +30,7 @@ class Settings:
     preconditioners: int = 20  # About 1,000 steps in all, which only a singular problem needs.
     max_momentum: float = 2.0  # A larger Polak-Ribière factor means that the weights jumped.
     max_slope_left: float = 0.8  # So no step is lengthened more than fivefold.
+    longest_stretch: float = 0.3  # scales, root mean square: the most that reweighting alone moves
     huber_steps: int = 12  # enough to bring a rejected level's rows back within the cut-off
     # Tolerances on the change of the fitted values, in units of the residual scale
     m_tol: float = 1e-10  # The M-step gives the reported coefficients.
