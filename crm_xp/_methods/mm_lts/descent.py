@@ -84,9 +84,16 @@ class End:
 
 
 def descend(
-    problem: CasewiseProblem, criterion: Criterion, start: Point, preconditioner: Array
+    problem: CasewiseProblem,
+    criterion: Criterion,
+    start: Point,
+    preconditioner: Array,
+    bold: bool = False,
 ) -> Iterator[Descent]:
-    """Preconditioned conjugate-gradient steps, for as long as the caller asks for more."""
+    """Preconditioned conjugate-gradient steps, for as long as the caller asks for more.
+
+    Steps that are ``bold`` may overshoot, and so leave the nearest minimum for another.
+    """
     backend, design = backend_of(start.coef), problem.design
     coef, residuals, scale = start.coef, start.residuals, start.scale
     direction = last_gradient = last_size = None
@@ -105,7 +112,10 @@ def descend(
         slope, curvature = row_dot(gradient, direction), row_dot(weights * along, along)
         length = ratio_or_zero(slope, curvature)  # The IRLS step length cannot raise the loss.
         if criterion.smooth:
-            length = _stretched(criterion, residuals, scale, along, slope, length)
+            share = _share_taken(criterion, residuals - length * along, scale, along, slope)
+            if not bold:
+                share = backend.xp.maximum(share, _share_of_longest(length, slope, scale, along))
+            length = length / backend.clip(share, 1 - SETTINGS.max_slope_left, 1.0)
         coef, residuals = coef + length * direction, residuals - length * along
         scale = criterion.scale(residuals, near=scale)
         yield Descent(coef, residuals, scale, last_size, length, curvature, step)
@@ -143,17 +153,17 @@ def _preconditioner(problem: CasewiseProblem, criterion: Criterion, point: Point
     return invert_symmetric(cross_product(problem.design, xp.mean(weights, axis=0)))
 
 
-def _stretched(
-    criterion: Criterion, residuals: Array, scale: Array, along: Array, slope: Array, length: Array
+def _share_taken(
+    criterion: Criterion, trial: Array, scale: Array, along: Array, slope: Array
 ) -> Array:
-    """The ``length`` of a step, extrapolated from the slope that is left at its end.
+    """How much of the way to the minimum a step has gone, by the slope that is left at its end.
 
-    The weights overstate the curvature of a bounded loss, threefold for the S-estimate. But a long
-    step brings other rows within the cut-off, and to extrapolate their slope would overshoot.
+    The weights overstate the curvature of a bounded loss, threefold for the S-estimate.
     """
-    backend, trial = backend_of(along), residuals - length * along
-    left = ratio_or_zero(row_dot(criterion.weights(trial, scale) * trial, along), slope)
-    allowed = SETTINGS.longest_stretch * along.shape[1] ** 0.5
-    needed = ratio_or_zero(backend.xp.sqrt(length * slope), allowed * scale)
-    share = backend.xp.maximum(1 - left, needed)
-    return length / backend.clip(share, 1 - SETTINGS.max_slope_left, 1.0)
+    return 1 - ratio_or_zero(row_dot(criterion.weights(trial, scale) * trial, along), slope)
+
+
+def _share_of_longest(length: Array, slope: Array, scale: Array, along: Array) -> Array:
+    """A step over the longest that is safe. Beyond that, other rows come within the cut-off."""
+    longest = SETTINGS.longest_stretch * along.shape[1] ** 0.5 * scale
+    return ratio_or_zero(backend_of(along).xp.sqrt(length * slope), longest)

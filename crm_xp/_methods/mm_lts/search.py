@@ -1,5 +1,7 @@
 """The global search that MM and LTS share: many candidates, of which each round keeps the best."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import accumulate, islice, pairwise
 
 import numpy as np
@@ -11,7 +13,7 @@ from crm_xp._core.linalg.systems import invert_symmetric
 from crm_xp._core.statistics.location import median
 from crm_xp._core.statistics.neighbors import sample_of
 
-from .descent import Criterion, Point, descend
+from .descent import Criterion, Descent, Point, descend
 from .problem import CasewiseProblem
 from .settings import SETTINGS, Rounds
 
@@ -57,9 +59,10 @@ def best_candidate(
     coef, gram, preconditioner = _deterministic_fits(problem, rng)
     coef = xp.concat([coef, _subset_fits(problem, rng)])
     for number, (steps, survivors) in enumerate(rounds):
-        coef, scale = _rank(problem, criterion, coef, preconditioner, steps, survivors)
-        # A check waits for the device, and the first round is too short to bring agreement.
-        may_end = agreement and 0 < number < len(rounds) - 1
+        bold = number < SETTINGS.bold_rounds
+        path = partial(descend, problem, criterion, preconditioner=preconditioner, bold=bold)
+        coef, scale = _rank(problem, criterion, coef, path, steps, survivors)
+        may_end = agreement and not bold and number < len(rounds) - 1
         if may_end and _agree(problem, coef, gram, agreement * scale):
             break
     return coef[:1, :]
@@ -69,7 +72,7 @@ def _rank(
     problem: CasewiseProblem,
     criterion: Criterion,
     coef: Array,
-    preconditioner: Array,
+    path: Callable[[Point], Iterator[Descent]],
     steps: int,
     survivors: int,
 ) -> tuple[Array, Array]:
@@ -78,7 +81,7 @@ def _rank(
 
     def run(some: slice) -> Array:
         start = Point.at(problem, criterion, coef[some, :])
-        state = next(islice(descend(problem, criterion, start, preconditioner), steps - 1, None))
+        state = next(islice(path(start), steps - 1, None))
         valid = xp.all(xp.isfinite(state.coef), axis=1, keepdims=True) & (state.scale > 0)
         return xp.concat([xp.where(valid, state.scale, xp.inf), state.coef], axis=1)
 
