@@ -7,7 +7,13 @@ from itertools import accumulate, islice, pairwise
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks, take, to_numpy
-from crm_xp._core.linalg.products import cross_product, cross_product_of_rows, row_dot, weighted_sum
+from crm_xp._core.linalg.products import (
+    cross_product,
+    cross_product_of_rows,
+    row_dot,
+    sparse_cross_product,
+    weighted_sum,
+)
 from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.linalg.systems import invert_symmetric
 from crm_xp._core.statistics.location import median
@@ -103,25 +109,28 @@ def _deterministic_fits(
 
     Two halves are the least outlying rows, by largest cell and by norm. The third is the rows of
     highest leverage, less the extreme ones: in wide data a tight cluster masks itself so well
-    that its leverage is the lowest of all. Rows have their leverage weights throughout, so the
-    cross-product of all rows and its inverse, which are returned too, serve the whole search.
+    that its leverage is the lowest of all.
+
+    Also returns the cross-product by the leverage weights, and its inverse. In a wide table the
+    fits take those weights too, which spares a product.
     """
-    xp, design, weights = backend_of(problem.design).xp, problem.design, problem.leverage_weights
+    xp, design, capped = backend_of(problem.design).xp, problem.design, problem.leverage_weights
     typical, norm = median(problem.largest_cell), _norms(problem)
     halves = [problem.largest_cell <= typical, norm <= median(norm)]
-    gram, *grams = _overlapping_products(design, weights, *halves)
+    if wide := design.shape[1] >= SETTINGS.wide:
+        weights, grams = capped, _overlapping_products(design, capped, *halves)
+        gram = grams[0]
+    else:
+        weights, gram = xp.ones_like(capped), cross_product(design, capped)
+        grams = [cross_product(design, xp.astype(rows, norm.dtype)) for rows in (weights, *halves)]
     inverse = invert_symmetric(gram)
 
-    leverage = _leverages(design, weights, inverse, rng)
-    highest = xp.argsort(leverage)[design.shape[0] // 2 :]
-    halves.append((leverage >= take(leverage, highest[:1])) & (problem.largest_cell <= 2 * typical))
-    grams.append(cross_product_of_rows(design, xp.where(halves[-1], weights, 0.0), highest))
-
-    pulls = weights * problem.response
-    on_halves = weighted_sum(design, xp.where(xp.stack(halves), pulls, 0.0))
-    fits = NormalEquations(xp.stack(grams), on_halves).solve()
-    on_all = weighted_sum(design, pulls[None, :]) @ inverse
-    return xp.concat([on_all, fits, problem.constant[None, :]]), gram, inverse
+    leverage = _leverages(design, capped, inverse, rng)
+    halves.append((leverage >= median(leverage)) & (problem.largest_cell <= 2 * typical))
+    weights = xp.concat([weights[None, :], xp.where(xp.stack(halves), weights, 0.0)])
+    grams.append((sparse_cross_product if wide else cross_product)(design, weights[-1, :]))
+    equations = NormalEquations(xp.stack(grams), weighted_sum(design, weights * problem.response))
+    return xp.concat([equations.solve(), problem.constant[None, :]]), gram, inverse
 
 
 def _norms(problem: CasewiseProblem) -> Array:
@@ -137,12 +146,9 @@ def _norms(problem: CasewiseProblem) -> Array:
 def _overlapping_products(
     design: Array, weights: Array, first: Array, second: Array
 ) -> list[Array]:
-    """The cross-products of all rows and of two sets of them. A wide row is multiplied once."""
+    """The cross-products of all rows and of two sets of them, with each row multiplied once."""
     backend = backend_of(design)
     xp = backend.xp
-    if design.shape[1] < SETTINGS.wide:
-        sets = (weights, xp.where(first, weights, 0.0), xp.where(second, weights, 0.0))
-        return [cross_product(design, own) for own in sets]
     part = 2 * xp.astype(first, xp.int32) + xp.astype(second, xp.int32)
     sizes = to_numpy(xp.count_nonzero(part == backend.arange(4)[:, None], axis=1)).tolist()
     order = xp.argsort(part, stable=True)
