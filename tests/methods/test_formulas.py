@@ -234,3 +234,12 @@ def test_groups_are_left_out_of_the_dot(rng):
     assert re.search(r"Groups:\s+40", str(fit.summary()))
     several = conditional_regression(table, ["price", "age"], groups="street", noise="heavy")
     assert re.search(r"Groups:\s+40", str(several[1].summary()))
+
+
+def test_terms_are_the_same_in_batches(rng, monkeypatch):
+    table = houses(rng)
+    table.iloc[::90, 0] = np.nan
+    whole = crm_xp.mm_regression(table, CURVED + " + bs(age, df=4) - age")
+    monkeypatch.setattr("crm_xp._data.formulas.terms._BATCH_ROWS", 150)
+    cut = crm_xp.mm_regression(table, CURVED + " + bs(age, df=4) - age")
+    assert_allclose(cut.residuals, whole.residuals, atol=1e-9)

@@ -220,3 +220,12 @@ def test_dask_refuses_what_it_cannot_use(rng):
     ]:
         with pytest.raises(crm_xp.InputError, match=message):
             crm_xp.distributed.crm(frame, response, groups=labels)
+
+
+def test_errors_do_not_depend_on_how_the_groups_are_cut_into_chunks(rng):
+    X, y, school = schools(rng, UNEVEN * 10)[:3]
+    whole = MM(X, y, groups=school).coefficients()
+    with crm_xp.memory_budget(2**13):
+        cut = MM(X, y, groups=school).coefficients()
+    for name in ("std_error", "lower"):
+        assert_allclose(cut[name], whole[name], rtol=1e-6)

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from crm_xp._core.backends import Array, backend_of, map_chunks
+from crm_xp._core.backends import Array, backend_of, map_chunks, sum_chunks
 
 from .products import ratio_or_zero, row_dot
+
+_ARRAYS = 2  # The groups' parts take this many times the usual temporaries of a chunk.
 
 
 @dataclass(frozen=True)
@@ -71,20 +73,30 @@ class GroupLeverage:
         still show, and that variance for independent rows of noise 1. The first two suppose that
         a group's own effect is as large as a row's noise.
         """
-        backend, influence = backend_of(origin), self.totals @ self.inverse
-        xp, of_mean = backend.xp, ratio_or_zero(row_dot(influence, self.totals), self.weights)
-        shared = xp.concat([(influence @ origin)[:, None], influence[:, 1:]], axis=1) ** 2
-        between = ratio_or_zero(shared, self.weights)
-        plain = xp.concat(
-            [(origin @ self.inverse @ origin)[None], xp.sum(self.squares[:, 1:], axis=0)]
-        )
+        xp, at_origin = backend_of(origin).xp, self.inverse @ origin
+        plain = xp.concat([(origin @ at_origin)[None], xp.sum(self.squares[:, 1:], axis=0)])
         # The squares at the origin are not known by group, so they are dealt out by weight.
-        first = (plain[0] - xp.sum(between[:, 0])) * self.weights / xp.sum(self.weights)
-        within = backend.clip(xp.concat([first, (self.squares - between)[:, 1:]], axis=1), low=0.0)
-        total = xp.sum(shared + between + within, axis=0)
-        shares = ratio_or_zero(shared + between + within, total)
-        fitted = (shared + between) * of_mean + within * ratio_or_zero(within, plain)
+        between = ratio_or_zero((self.totals @ at_origin)[:, None] ** 2, self.weights)
+        first = (plain[0] - xp.sum(between)) * self.weights / xp.sum(self.weights)
+
+        def sums(some: slice) -> Array:
+            parts, fitted = self._parts(some, origin, first[some, :], plain)
+            return xp.stack([xp.sum(term, axis=0) for term in (parts, parts**2, fitted)])
+
+        width = _ARRAYS * self.totals.shape[1]
+        total, squares, fitted = xp.unstack(sum_chunks(sums, self.totals, width=width))
+        return 1 / ratio_or_zero(squares, total**2), 1 - ratio_or_zero(fitted, total), plain
+
+    def _parts(self, some: slice, origin: Array, first: Array, plain: Array) -> tuple[Array, Array]:
+        """These groups' parts of each variance, and what fitting hides of them, over ``plain``."""
+        backend, totals, weights = backend_of(origin), self.totals[some, :], self.weights[some, :]
+        xp, influence = backend.xp, totals @ self.inverse
+        of_mean = ratio_or_zero(row_dot(influence, totals), weights)
+        shared = xp.concat([(influence @ origin)[:, None], influence[:, 1:]], axis=1) ** 2
+        shared = ratio_or_zero(shared, plain)
+        between = ratio_or_zero(shared, weights)
+        own = ratio_or_zero(self.squares[some, 1:], plain[1:]) - between[:, 1:]
+        within = backend.clip(xp.concat([ratio_or_zero(first, plain[0]), own], axis=1), low=0.0)
+        parts, fitted = shared + between + within, (shared + between) * of_mean + within**2
         # A group that alone determines a coefficient hides all of its part, whatever its mean.
-        fitted = xp.maximum(fitted, shares * total * ratio_or_zero(between + within, plain))
-        shown = 1 - ratio_or_zero(xp.sum(fitted, axis=0), total)
-        return 1 / xp.sum(shares**2, axis=0), shown, plain
+        return parts, xp.maximum(fitted, parts * (between + within))

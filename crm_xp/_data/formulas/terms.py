@@ -22,6 +22,7 @@ from crm_xp._format import stored_as
 from .parsing import INTERCEPT, Term, load_formulaic, variables
 
 _CHECKED_ROWS = 1000  # for a term that depends on other rows
+_BATCH_ROWS = 20_000  # formulaic holds three copies of these, and spends milliseconds on a call.
 
 
 @stored_as("terms")
@@ -66,13 +67,19 @@ class Terms:
 
     def of(self, X: np.ndarray) -> np.ndarray:
         """The design for raw features. A term is NaN where a cell that it uses is missing."""
-        design = np.asarray(self._matrix(self._filled(X)), X.dtype)[:, int(self.has_intercept) :]
-        return np.where(self._lacks_a_cell(X), np.nan, design)
+        design = np.empty((len(X), len(self.names)), X.dtype)
+        for rows in _batches(X):
+            matrix = np.asarray(self._matrix(self._filled(X[rows])), X.dtype)
+            design[rows] = matrix[:, int(self.has_intercept) :]
+            design[rows][self._lacks_a_cell(X[rows])] = np.nan
+        return design
 
     def checked(self, table: Table) -> np.ndarray:
         """As `of`, with an error for a term that is not finite though its cells are there."""
         design = self.of(table.values)
-        failed = ~np.isfinite(design) & ~self._lacks_a_cell(table.values)
+        failed = ~np.isfinite(design)
+        doubtful = failed.any(axis=1)
+        failed[doubtful] &= ~self._lacks_a_cell(table.values[doubtful])
         if failed.any():
             row, j = first_true(failed)
             used = np.flatnonzero(np.isin(self.raw.sources, self.uses[j]))[:5]
@@ -95,7 +102,8 @@ class Terms:
         return frames.named_columns(columns, table.frame)
 
     def _filled(self, X: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(X), np.asarray(self.usual, X.dtype), X)
+        missing = np.isnan(X)
+        return np.where(missing, np.asarray(self.usual, X.dtype), X) if missing.any() else X
 
     def _lacks_a_cell(self, X: np.ndarray) -> np.ndarray:
         needs = np.array([np.isin(self.raw.sources, columns) for columns in self.uses])
@@ -139,7 +147,7 @@ class Terms:
                 if column.levels
                 else own[:, 0]
             )
-        return pd.DataFrame(columns, index=range(len(X)))
+        return pd.DataFrame(columns, index=range(len(X)), copy=False)
 
     def _check_row_by_row(self, X: np.ndarray) -> None:
         """A term such as ``x - x.mean()`` would make a prediction depend on its batch."""
@@ -151,6 +159,10 @@ class Terms:
                 f"The term {self.names[differing[0]]} depends on other rows than its own. Use "
                 "center() or scale(), which keep what they learn, or compute it as a column of X."
             )
+
+
+def _batches(X: np.ndarray) -> list[slice]:
+    return [slice(start, start + _BATCH_ROWS) for start in range(0, len(X), _BATCH_ROWS)]
 
 
 @cache

@@ -129,8 +129,13 @@ def _deterministic_fits(
     halves.append((leverage >= median(leverage)) & (problem.largest_cell <= 2 * typical))
     weights = xp.concat([weights[None, :], xp.where(xp.stack(halves), weights, 0.0)])
     grams.append((sparse_cross_product if wide else cross_product)(design, weights[-1, :]))
-    equations = NormalEquations(xp.stack(grams), weighted_sum(design, weights * problem.response))
-    return xp.concat([equations.solve(), problem.constant[None, :]]), gram, inverse
+    gradients = weighted_sum(design, weights * problem.response)
+
+    def fit(some: slice) -> Array:
+        return NormalEquations(xp.stack(grams[some]), gradients[some, :]).solve()
+
+    fits = map_chunks(fit, design, length=len(grams), width=_ARRAYS * design.shape[1] ** 2)
+    return xp.concat([*fits, problem.constant[None, :]]), gram, inverse
 
 
 def _norms(problem: CasewiseProblem) -> Array:
@@ -156,7 +161,8 @@ def _overlapping_products(
         cross_product_of_rows(design, weights, order[start:stop])
         for start, stop in pairwise(accumulate(sizes, initial=0))
     )
-    return [neither + only_second + only_first + both, only_first + both, only_second + both]
+    of_first = only_first + both
+    return [neither + only_second + of_first, of_first, only_second + both]
 
 
 def _leverages(design: Array, weights: Array, inverse: Array, rng: np.random.Generator) -> Array:
