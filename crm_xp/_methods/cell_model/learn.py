@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, sum_chunks, to_numpy
+from crm_xp._core.backends import Array, backend_of, sum_chunks
 from crm_xp._core.statistics.location import median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
 from crm_xp._data.standardizing.rows import StandardizedRows
@@ -114,15 +114,13 @@ def _first_model(X: Array, gaps: Array, units: Units, y: Array, use: CellMechani
     return start if marginals is first else _with_light_tails(marginals, X, gaps, flaggable, use)
 
 
-def has_settled(before: Array, after: Array, growth_only: bool = False) -> bool:
-    """Whether the flags have all but stopped changing, in a table large enough to go by that."""
+def has_settled(before: Array, after: Array) -> bool:
+    """Whether no column has gained or lost enough flags to matter, in a large enough table."""
     xp, (n, p) = backend_of(after).xp, after.shape
     if n * p < SETTINGS.large_table:
         return False
-    counts = xp.stack([xp.count_nonzero(cells) for cells in (before != after, before, after)])
-    changed, earlier, flags = to_numpy(counts).tolist()
-    changed = flags - earlier if growth_only else changed
-    return bool(changed <= SETTINGS.settled_share * n * p + SETTINGS.settled_flags * flags)
+    change = xp.count_nonzero(after, axis=0) - xp.count_nonzero(before, axis=0)
+    return int(xp.max(xp.abs(change))) <= SETTINGS.settled_flags * n**0.5
 
 
 def _is_negligible(ridge: float, model: RowModel) -> bool:
@@ -153,8 +151,7 @@ def _with_light_tails(
         model = replace(model, rows=rows, width=MAD_CONSISTENCY * median_size(t, ~gaps[some, :])[0])
         before, (flagged, inflation) = flagged, _flags(model, X, gaps, flagged)
         flagged &= ~in_groups
-        # These passes are to uncover the errors that others have masked.
-        if has_settled(before, flagged, growth_only=True):
+        if has_settled(before, flagged):
             break
     return Flagging(model, flagged | in_groups, flagged, inflation)
 

@@ -106,11 +106,10 @@ class CellSettings:
     rows_per_column: int = 10
     tail_rows: int = 1500  # give a column's residual scale to 3%
     tail_cells: int = 100_000  # give the prior on the tails that the columns share
-    #: A table of this many cells stops early, once a pass changes no more flags than this share of
-    #: its cells, and this share of its flags.
+    #: A table of this many cells stops early, once a pass changes no column's count of flags by
+    #: more than this times √n. So many borderline cells move a variance by two standard errors.
     large_table: int = 10_000
-    settled_share: float = 1e-4
-    settled_flags: float = 0.003
+    settled_flags: float = 0.2
 
     # Imputations
     #: They may leave the range of the good cells by its width times R² to this power, so only in a
