@@ -226,7 +226,7 @@ class TorchBackend(Backend):
 
     def _solve(self, matrices: Array, right: Array) -> Array:
         solution, failed = torch.linalg.solve_ex(matrices, right)
-        return torch.where((failed != 0)[..., None, None], torch.nan, solution)
+        return solution.masked_fill(failed.view(*failed.shape, 1, 1) != 0, torch.nan)
 
     def cholesky_diagonal(self, matrix: Array) -> Array:
         factor, failed = torch.linalg.cholesky_ex(matrix)

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.backends import Array, backend_of, take, to_numpy
 from crm_xp._data.standardizing.fill_values import FAR
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
@@ -45,12 +46,9 @@ class FullModel:
         index = screen(self.cells, rows.design[:, 1:], certain, offset.usual)[0]
         found = []
 
-        def with_offset(odds: Array, cells: Examined, _: Array) -> Array:
-            return odds + cells.of_table(offset.at(cells.row.X))
-
         for batch, some in batches(rows, index):
             X, gaps = batch.predictors_and_gaps
-            odds = find_flags(self.cells, X, gaps, with_offset)
+            odds = find_flags(self.cells, X, gaps, partial(_with_offsets, offset.at(X)))
             odds, imputed = self.imputer.resolve(self.cells, batch, odds)
             found.append(Findings.of(batch, some, odds, imputed, slopes))
         return Findings.joined(found)
@@ -59,9 +57,8 @@ class FullModel:
         self, rows: StandardizedRows, offset: Offset, schedule: Schedule
     ) -> tuple[Array, Array, Array]:
         X, gaps = rows.predictors_and_gaps
-        added = offset.at(X)
         odds, row = search_batch(
-            self.cells, X, gaps, lambda odds, cells, _: odds + cells.of_table(added), schedule
+            self.cells, X, gaps, partial(_with_offsets, offset.at(X)), schedule
         )
         odds, imputed = self.imputer.resolve_rows(self.cells, rows, odds, schedule.listing, row)
         none, place = backend_of(X).xp.zeros_like(X), imputed.lists.place
@@ -109,6 +106,10 @@ class FullModel:
 
     def doubtful_columns(self) -> Sequence[int]:
         return self.cells.doubtful
+
+
+def _with_offsets(offsets: Array, odds: Array, cells: Examined, index: Array) -> Array:
+    return odds + cells.of_table(offsets if index is None else take(offsets, index))
 
 
 def _sizes(matrix: np.ndarray) -> np.ndarray:

@@ -229,11 +229,11 @@ def _move(
 def _next_move(odds: Array, flagged: Array, most: int) -> Array:
     """Drop every flag that the odds are against; failing that, add the likeliest one."""
     backend = backend_of(odds)
-    xp, drop, gain = backend.xp, flagged & (odds <= 0), backend.xp.where(flagged, 0.0, odds)
-    best = xp.argmax(gain, axis=1)[:, None]
+    xp, wrong = backend.xp, flagged != (odds > 0)
+    drop, best = wrong & flagged, xp.argmax(xp.where(flagged, 0.0, odds), axis=1, keepdims=True)
     room = xp.count_nonzero(flagged, axis=1, keepdims=True) < most
-    add = (backend.arange(odds.shape[1]) == best) & (gain > 0) & room
-    return drop | (add & ~xp.any(drop, axis=1, keepdims=True))
+    add = (backend.arange(odds.shape[1]) == best) & wrong & room
+    return xp.where(xp.any(drop, axis=1, keepdims=True), drop, add)
 
 
 def search_again(
