@@ -59,6 +59,16 @@ def test_it_does_what_transform_does(n, p, noise, rng):
     assert flags.sum() > 20
 
 
+def test_long_rows_are_cleaned_alike_and_exported(rng):
+    X = dirty(rng, 2000, 104)
+    cleaner, new = crm_xp.CellCleaner().fit(X[:1000]), torch.asarray(X[1000:])
+    module = to_torch(cleaner)
+    assert differing(module(new), cleaner.transform(X[1000:])) <= 0.004
+    brief, batch = to_torch(cleaner, slots=6, moves=1), {0: torch.export.Dim("batch")}
+    exported = torch.export.export(brief, (new[:9],), dynamic_shapes=[batch])
+    same(exported.module()(new), brief(new))
+
+
 def test_a_table_with_many_gaps_gets_more_slots(rng):
     X = np.where(rng.random((2000, 20)) < 0.3, np.nan, dirty(rng, 2000, 20))
     cleaner = crm_xp.CellCleaner().fit(X[:1000])

@@ -16,11 +16,12 @@ import crm_xp
 from crm_xp import find_cells
 from crm_xp._core.linalg.conditioning import Conditioned, LeftOut
 from crm_xp._core.linalg.sums import Scatter
-from crm_xp._methods.cell_model.learn import learn_cells
+from crm_xp._methods.cell_model.learn import has_settled, learn_cells
 from crm_xp._methods.cell_model.marginals import Marginals
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.rows import Examined, Row, RowModel
 from crm_xp._methods.cell_model.scatter import update_rows
+from crm_xp._methods.cell_model.search import screen, search
 from crm_xp._methods.cell_model.settings import CellMechanisms
 from crm_xp.datasets import make_cellwise
 from tests.helpers import host
@@ -101,6 +102,62 @@ def test_a_faint_error_is_examined_where_its_twin_is_unknown(xp, rng, gaps):
     X[0, 0], unknown[0, 1 : 1 + gaps] = 4.5, True
     model = known_model(xp, covariance)
     assert 0 in host(model.examine(Row(model.rows, xp(X), xp(unknown))).chosen.columns)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("dof", [3, 200])
+def test_the_screen_passes_no_row_that_would_get_a_flag(rng, dof):
+    model = replace(known_model(np.asarray, np.eye(30)), dof=np.full(30, float(dof)), bad_share=0.2)
+    X = rng.standard_t(dof, (5000, 30))
+    none = X != X
+    flagged = (search(model, X, none, none).odds > 0).any(axis=1)
+    doubtful = screen(model, X, none[:, 0], 0.0)[0]
+    assert flagged.sum() > 100
+    assert set(np.flatnonzero(flagged)) <= set(doubtful)
+    assert len(doubtful) < len(X)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_row_that_undoes_its_move_is_left_without_that_flag():
+    model, X, moves = known_model(np.asarray, np.eye(4)), np.array([[2.0, 0, 0, 0]]), []
+
+    def fickle(odds, cells, index):
+        moves.append(index)
+        return odds + [20, 0, 0, 0] * ~cells.unknown
+
+    assert (search(model, X, X != X, X != X, fickle).odds <= 0).all()
+    assert len(moves) == 2
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_an_em_step_is_the_same_from_a_searchs_distances_and_in_blocks(xp, rng):
+    model = known_model(xp, np.eye(6))
+    model, X = replace(model, rows=replace(model.rows, dof=4.0)), rng.standard_t(2, (600, 6))
+    X, gaps = xp(X), xp(rng.random(X.shape) < 0.02)
+    odds, inflation = search(model, X, gaps, gaps & False).for_update()
+    unknown = gaps | ((odds > 0) & (X > 0))  # as if structure had explained the low cells
+    assert host((odds > 0) & ~unknown).any()
+    plain = update_rows(model.rows, X, unknown, 0.01).scatter
+    with crm_xp.memory_budget(2**16):
+        quick = update_rows(model.rows, X, unknown, 0.01, inflation).scatter
+    assert_allclose(host(quick.covariance), host(plain.covariance), atol=1e-10)
+
+
+def test_the_passes_go_on_while_one_column_gains_flags():
+    before = np.zeros((2500, 100), dtype=bool)
+    scattered, one_column = before.copy(), before.copy()
+    scattered[:2], one_column[:20, 0] = True, True
+    assert has_settled(before, scattered)
+    assert not has_settled(before, one_column)
+    assert not has_settled(one_column, before)
+
+
+def test_a_long_rows_share_of_errors_counts_the_cells_that_are_not_examined(rng, monkeypatch):
+    X = rng.normal(size=(1500, 120)) + 6 * (rng.random((1500, 120)) < 0.05)
+    shares = [find_cells(X)._cleaner.model.cells.bad_share]
+    monkeypatch.setattr("crm_xp._methods.cell_model.model.MANY_COLUMNS", 1000)
+    shares.append(find_cells(X)._cleaner.model.cells.bad_share)
+    assert shares[0] == pytest.approx(shares[1], rel=0.06)
 
 
 def known_model(xp, covariance):

@@ -42,6 +42,17 @@ EXPECTED = {
 }
 
 
+def test_faults_are_undone_in_a_long_row(any_xp, rng):
+    """Only some of its cells are examined, and these three are not the first of them."""
+    true = np.c_[rng.normal(size=(1000, 110)), people(rng, 1000)]
+    X = np.c_[true[:, :110], with_faults(true[:, 110:])]
+    cells, rows = find_cells(any_xp(X)), [3, 5, 11, 14]
+    # One wrong sign is doubted here, beside the chance flags of so many columns.
+    expected = {(i, 110 + j): cause for (i, j), cause in EXPECTED.items() if i in rows}
+    assert expected.items() <= causes(cells.explain()).items()
+    assert_array_equal(any_xp.back(cells.imputed)[rows, 110:], host(any_xp(true))[rows, 110:])
+
+
 def test_faults_are_named_and_undone_exactly(any_xp, rng):
     true = people(rng)
     cells, rows = find_cells(any_xp(with_faults(true))), [3, 5, 8, 11, 14]
