@@ -76,7 +76,10 @@ def test_a_long_row_is_exact_where_it_may_be_flagged_whatever_its_chunk(xp, rng,
 
     def odds(rows, examine):
         cells = examine(Row(model.rows, xp(X[rows]), xp(unknown[rows])))
-        return host(cells.as_table(model.odds(cells, cells.unknown), -np.inf))
+        found = model.odds(cells, cells.unknown)
+        table = host(cells.as_table(found, -np.inf))
+        assert np.isfinite(host(found)).sum() == np.isfinite(table).sum()  # none on the padding
+        return table
 
     listed, exact = odds(slice(3), model.examine), odds(slice(3), Examined)
     examined = np.isfinite(listed)
