@@ -83,8 +83,8 @@ class Conditioned:
 class LeftOut:
     """Cells of conditioned rows, each given the other known cells of its row.
 
-    They are all cells; or the unknown ones, and at ``most`` so many ``others`` in each row. That
-    takes k² for each cell of a row with k unknown ones.
+    In a row with k unknown cells, each variance takes k² multiplications. So instead of all cells,
+    it may be given ``others`` to choose beside the unknown ones, at ``most`` so many in a row.
     """
 
     def __init__(self, given: Conditioned, others: Array = None, most: int = 0) -> None:

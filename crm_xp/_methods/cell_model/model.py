@@ -84,17 +84,17 @@ class CellModel:
         marginals, dof = self.rows.marginals.at(cells.at_columns), cells.at_columns(self.dof)
         return Expectation(marginals, cells.mapped - cells.residual, self._sd(cells), dof)
 
-    def cells(self, cells: Examined, recorded: Array, gaps: Array, odds: Array) -> Cells:
-        judged = cells.among(~gaps & (self.flaggable & ~self.rows.marginals.discrete))
+    def cells(self, examined: Examined, recorded: Array, gaps: Array, odds: Array) -> Cells:
+        """All that the named faults are judged by."""
         return Cells(
-            cells.of_table(recorded),
-            judged,
-            cells.of_table(odds),
-            self.expectation(cells),
-            cells.slopes,
-            cells.unknown,
-            cells.row.inflation[:, None],
-            cells.chosen,
+            examined.of_table(recorded),
+            examined.among(~gaps & (self.flaggable & ~self.rows.marginals.discrete)),
+            examined.of_table(odds),
+            self.expectation(examined),
+            examined.slopes,
+            examined.unknown,
+            examined.row.inflation[:, None],
+            examined.chosen,
         )
 
     def outlying(self, X: Array, odds: Array) -> Array:
@@ -127,10 +127,8 @@ class CellModel:
 
     def odds(self, cells: Examined, flagged: Array) -> Array:
         """The log odds that each cell is bad, against its following the joint model."""
-        further, m = (
-            log(self.further_share / (1 - self.further_share)),
-            flag_count(flagged, cells.X),
-        )
+        further = log(self.further_share / (1 - self.further_share))
+        m = flag_count(flagged, cells.X)
         prior = further + (cells.at_columns(self._first_odds) - further) / m
         odds = prior + log_bad(cells.mapped) - self.log_good(cells)
         if self._has_rules:

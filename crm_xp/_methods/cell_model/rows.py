@@ -132,6 +132,7 @@ class Examined(LeftOut):
         return mask
 
     def as_table(self, values: Array, elsewhere: float) -> Array:
+        """The ``values`` of these cells, in their places in whole rows."""
         if self.chosen is ALL_CELLS:
             return values
         table = backend_of(values).xp.full_like(self.row.z, elsewhere, dtype=values.dtype)
