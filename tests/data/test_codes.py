@@ -13,10 +13,10 @@ from tests.helpers import host
 def test_codes_are_found_in_their_own_columns_among_continuous_ones(xp, budget, rng):
     X, y = rng.normal(size=(500, 9)), rng.normal(size=500)
     X[:, [1, 4, 5, 8]] = rng.integers(1, 6, (500, 4))
-    X[:30, 1], X[30:60, 5], X[60:90, 8] = -9, -9, -1
+    X[:30, 1], X[30:60, 5], X[60:90, 8] = -9, -9, -7
     y[30:60] += 10  # So that value is a true state.
     X, y = xp(X), xp(y)
     with backend_of(X).computing(), crm_xp.memory_budget(budget):
         columns, _ = describe_predictors(X, Schema.unnamed(9), "auto", y, codes=True)
     found = host(columns.fill_values)
-    assert_array_equal(np.nansum(found, axis=1), [0, -9, 0, 0, 0, 0, 0, 0, -1])
+    assert_array_equal(np.nansum(found, axis=1), [0, -9, 0, 0, 0, 0, 0, 0, -7])

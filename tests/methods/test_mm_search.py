@@ -42,12 +42,13 @@ def with_a_cluster(n, p, size, spread, rng):
     return data
 
 
-def test_a_descent_from_afar_does_not_overshoot(rng):
+def test_a_careful_descent_from_afar_does_not_overshoot(rng):
     data = make_cellwise(2000, 100, structure="decaying", random_state=rng)
     problem = casewise(data.X, data.y)
     criterion = _SCriterion(101, problem.resolution)
     coef, _, preconditioner = search._deterministic_fits(problem, rng)
-    path = descend(problem, criterion, Point.at(problem, criterion, coef), preconditioner)
+    start = Point.at(problem, criterion, coef)
+    path = descend(problem, criterion, start, preconditioner, careful=True)
     scales = next(islice(path, 19, None)).scale
     assert scales.max() < 1.05 * scales.min()
 

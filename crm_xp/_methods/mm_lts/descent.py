@@ -78,9 +78,10 @@ class End:
     converged: bool
     preconditioner: Array
 
-    def lend(self, problem: CasewiseProblem) -> Array:
-        """The preconditioner, for the same columns on more rows."""
-        return self.preconditioner * (self.residuals.shape[1] / problem.design.shape[0])
+    def lend(self, problem: CasewiseProblem) -> Array | None:
+        """The preconditioner, for as many rows or more; None where a new one costs little."""
+        n, d = problem.design.shape
+        return self.preconditioner * (self.residuals.shape[1] / n) if d >= SETTINGS.wide else None
 
 
 def descend(
@@ -88,11 +89,12 @@ def descend(
     criterion: Criterion,
     start: Point,
     preconditioner: Array,
-    bold: bool = False,
+    careful: bool = False,
 ) -> Iterator[Descent]:
     """Preconditioned conjugate-gradient steps, for as long as the caller asks for more.
 
-    Steps that are ``bold`` may overshoot, and so leave the nearest minimum for another.
+    Unless they are ``careful``, long steps may overshoot. That can lead to a better minimum, but
+    a candidate that is far from any may never settle.
     """
     backend, design = backend_of(start.coef), problem.design
     coef, residuals, scale = start.coef, start.residuals, start.scale
@@ -113,7 +115,7 @@ def descend(
         length = ratio_or_zero(slope, curvature)  # The IRLS step length cannot raise the loss.
         if criterion.smooth:
             share = _share_taken(criterion, residuals - length * along, scale, along, slope)
-            if not bold:
+            if careful:
                 share = backend.xp.maximum(share, _share_of_longest(length, slope, scale, along))
             length = length / backend.clip(share, 1 - SETTINGS.max_slope_left, 1.0)
         coef, residuals = coef + length * direction, residuals - length * along

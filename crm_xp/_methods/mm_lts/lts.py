@@ -76,7 +76,7 @@ def _concentrate(
 ) -> StandardizedFit:
     (n, d), criterion = problem.design.shape, _Trimming.of(problem, coverage)
     sample = search_sample(problem, rng)
-    coef = best_candidate(sample, _Trimming.of(sample, coverage), rng)
+    coef = best_candidate(sample, _Trimming.of(sample, coverage), rng).coef
     tol = SETTINGS.lts_tol if sample is problem else SETTINGS.lts_large_tol
     end = converge(problem, criterion, coef, tol)
     variance = float(criterion.objective(problem.residuals(end.coef))[0, 0]) / criterion.h

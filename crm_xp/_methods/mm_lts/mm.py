@@ -14,7 +14,7 @@ from crm_xp._core.statistics.weights import M_TUNING, bisquare
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import sandwich_errors
 
-from .descent import converge
+from .descent import Point, converge
 from .problem import CasewiseProblem, with_discrete_refit
 from .search import best_candidate, is_small_and_wide, search_sample
 from .settings import SETTINGS
@@ -91,7 +91,7 @@ def _influence_on_scale(problem: CasewiseProblem, start: StandardizedFit) -> Arr
 def _s_estimate(problem: CasewiseProblem, rng: np.random.Generator, plain: bool) -> StandardizedFit:
     criterion = _SCriterion(problem.design.shape[1], problem.resolution)
     sample = search_sample(problem, rng)
-    rough = converge(sample, criterion, best_candidate(sample, criterion, rng), ROUGH)
+    rough = converge(sample, criterion, best_candidate(sample, criterion, rng).coef, ROUGH)
     end = converge(problem, criterion, rough.coef, SETTINGS.s_tol)
     scale, step = _s_scale(problem, end.coef), 0.0
     if not plain:
@@ -110,23 +110,22 @@ def mm_start(problem: CasewiseProblem, rng: np.random.Generator) -> Standardized
     """
     criterion = _SCriterion(problem.design.shape[1], problem.resolution)
     sample = search_sample(problem, rng)
-    rounds, tol, s_tol = SETTINGS.rounds, ROUGH, SETTINGS.start_s_tol
+    rounds, tol = SETTINGS.rounds, ROUGH
     if is_small_and_wide(sample):
-        rounds, tol, s_tol = SETTINGS.brief_rounds, SETTINGS.brief_tol, SETTINGS.brief_tol
-    coef = best_candidate(sample, criterion, rng, rounds, SETTINGS.agreement)
-    rows = _safest_rows(sample, coef)
-    end = converge(rows, criterion, coef, s_tol)
+        rounds, tol = SETTINGS.brief_rounds, SETTINGS.brief_tol
+    best = best_candidate(sample, criterion, rng, rounds, SETTINGS.agreement)
+    coef, rows = best.coef, _safest_rows(sample, best)
+    end = converge(rows, criterion, coef, tol)
     scale = end.scale / _shrinkage(*rows.design.shape)
-    end = converge(rows, _MCriterion(scale), end.coef, tol, end.preconditioner)
+    end = converge(rows, _MCriterion(scale), end.coef, tol, end.lend(rows))
     start = end.coef if rows is sample else _choose_start(sample, end.coef, coef, scale)
     return m_estimate(problem, start, scale, ROUGH, end.lend(problem))
 
 
-def _safest_rows(sample: CasewiseProblem, coef: Array) -> CasewiseProblem:
+def _safest_rows(sample: CasewiseProblem, best: Point) -> CasewiseProblem:
     """The ordinary rows, unless they are few or their S-scale is clearly larger; else all."""
-    xp, (n, d) = backend_of(coef).xp, sample.design.shape
-    residuals = sample.residuals(coef)[0, :]
-    scale = m_scale(residuals, d, sample.resolution, SETTINGS.rough_scale_steps)
+    xp, (n, d), residuals = backend_of(best.coef).xp, sample.design.shape, best.residuals
+    scale = improve_m_scale(residuals, best.scale, d, sample.resolution)
     # The S-scale of m rows is below a limit if their loss there, 1 - weight**1.5, is under
     # (m - d) / 2 in all.
     weights = bisquare(residuals, S_TUNING * SETTINGS.max_scale_ratio * scale)

@@ -54,24 +54,24 @@ def best_candidate(
     rng: np.random.Generator,
     rounds: Rounds = SETTINGS.rounds,
     agreement: float = 0.0,
-) -> Array:
+) -> Point:
     """The most promising start, as a batch of one, not yet converged.
 
     The search ends early once all survivors are within ``agreement`` scales of the best one.
     """
     if problem.near is not None:
-        return problem.near[None, :]
+        return Point.at(problem, criterion, problem.near[None, :])
     xp = backend_of(problem.design).xp
     coef, gram, preconditioner = _deterministic_fits(problem, rng)
     coef = xp.concat([coef, _subset_fits(problem, rng)])
     for number, (steps, survivors) in enumerate(rounds):
-        bold = number < SETTINGS.bold_rounds
-        path = partial(descend, problem, criterion, preconditioner=preconditioner, bold=bold)
+        careful = number >= SETTINGS.bold_rounds
+        path = partial(descend, problem, criterion, preconditioner=preconditioner, careful=careful)
         coef, scale = _rank(problem, criterion, coef, path, steps, survivors)
-        may_end = agreement and not bold and number < len(rounds) - 1
+        may_end = agreement and careful and number < len(rounds) - 1
         if may_end and _agree(problem, coef, gram, agreement * scale):
             break
-    return coef[:1, :]
+    return Point(coef[:1, :], problem.residuals(coef[:1, :]), scale)
 
 
 def _rank(
@@ -93,7 +93,7 @@ def _rank(
 
     results = collect_chunks(run, coef, width=_ARRAYS * problem.design.shape[0])
     best = take(results, xp.argsort(results[:, 0])[: min(survivors, coef.shape[0])])
-    return best[:, 1:], best[0, 0]
+    return best[:, 1:], best[:1, :1]
 
 
 def _agree(problem: CasewiseProblem, coef: Array, gram: Array, limit: Array) -> bool:

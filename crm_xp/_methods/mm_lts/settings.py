@@ -39,13 +39,11 @@ class Settings:
     m_tol: float = 1e-10  # The M-step gives the reported coefficients.
     s_tol: float = 1e-6  # The S-scale is at a minimum, so its error is the square of this.
     start_tol: float = 3e-3  # A start is refined by the method that uses it.
-    start_s_tol: float = 2e-2  # A start needs only the S-scale, whose error is the square of this.
     brief_tol: float = 4e-2  # On few rows, the standard errors are several times this.
     lts_tol: float = 1e-9  # in effect, until the set of kept rows stops changing
     lts_large_tol: float = 1e-3  # On many rows, further steps gain less than the objective's noise.
     # MM
     scale_steps: int = 8  # Newton steps, which converge the M-scale from its first guess
-    rough_scale_steps: int = 2  # enough to compare two scales
     ordinary_rows_per_coef: int = 2  # With fewer, a fit passes through half of the ordinary rows.
     max_scale_ratio: float = 1.1  # Ordinary rows with a larger S-scale than all rows are no safer.
     extreme_rows_level: float = 1e-4  # of the test for dropping extreme rows; low, as they inform
