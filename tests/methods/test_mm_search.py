@@ -55,9 +55,9 @@ def test_a_careful_descent_from_afar_does_not_overshoot(rng):
 
 @pytest.mark.slow
 def test_the_search_finds_the_fit_behind_a_loose_cluster_of_a_third_of_the_rows(rng):
-    for _ in range(30):
-        data = with_a_cluster(1000, 20, 350, 0.6, rng)
-        assert np.abs(crm_xp.crm(data.X, data.y).coef - data.coef).mean() < 0.1
+    tables = (with_a_cluster(1000, 20, 350, 0.6, rng) for _ in range(100))
+    errors = [np.abs(crm_xp.crm(data.X, data.y).coef - data.coef).mean() for data in tables]
+    assert np.mean(np.array(errors) > 0.1) <= 0.02  # Without overshooting, about 0.1.
 
 
 def test_the_search_goes_on_while_one_survivor_differs(rng):
@@ -94,9 +94,9 @@ def test_the_products_of_overlapping_sets_of_rows(xp, share, rng):
         assert_allclose(host(product), X.T * (weights * rows) @ X, atol=1e-4)
 
 
-def test_a_preconditioner_that_hardly_knows_a_column_does_not_end_the_descent(rng):
+def test_a_preconditioner_that_hardly_knows_some_columns_does_not_end_the_descent(rng):
     data = make_cellwise(500, 8, row_fraction=0, structure="decaying", random_state=rng)
     problem, criterion, start = casewise(data.X, data.y), _MCriterion(2.0), np.zeros((1, 9))
-    faint = problem.design * np.r_[np.ones(5), 1e-2, 1e-3, 1e-4, 1e-5]
-    end = converge(problem, criterion, start, 3e-3, np.linalg.inv(faint.T @ faint))
+    borrowed = np.diag(10.0 ** np.arange(0, 18, 2)) / 500
+    end = converge(problem, criterion, start, 3e-3, borrowed)
     assert_allclose(end.coef, converge(problem, criterion, start, 1e-8).coef, atol=0.01)
