@@ -69,7 +69,7 @@ def best_candidate(
         path = partial(descend, problem, criterion, preconditioner=preconditioner, careful=careful)
         coef, scale = _rank(problem, criterion, coef, path, steps, survivors)
         may_end = agreement and careful and number < len(rounds) - 1
-        if may_end and _agree(problem, coef, gram, agreement * scale):
+        if may_end and _agree(problem, coef, gram, agreement * scale[0, 0]):
             break
     return Point(coef[:1, :], problem.residuals(coef[:1, :]), scale)
 
