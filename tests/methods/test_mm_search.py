@@ -57,7 +57,7 @@ def test_a_careful_descent_from_afar_does_not_overshoot(rng):
 def test_the_search_finds_the_fit_behind_a_loose_cluster_of_a_third_of_the_rows(rng):
     tables = (with_a_cluster(1000, 20, 350, 0.6, rng) for _ in range(100))
     errors = [np.abs(crm_xp.crm(data.X, data.y).coef - data.coef).mean() for data in tables]
-    assert np.mean(np.array(errors) > 0.1) <= 0.02  # Without overshooting, about 0.1.
+    assert max(errors) < 0.1  # Without overshooting, about one fit in twenty fails.
 
 
 def test_the_search_goes_on_while_one_survivor_differs(rng):
@@ -96,7 +96,8 @@ def test_the_products_of_overlapping_sets_of_rows(xp, share, rng):
 
 def test_a_preconditioner_that_hardly_knows_some_columns_does_not_end_the_descent(rng):
     data = make_cellwise(500, 8, row_fraction=0, structure="decaying", random_state=rng)
-    problem, criterion, start = casewise(data.X, data.y), _MCriterion(2.0), np.zeros((1, 9))
-    borrowed = np.diag(10.0 ** np.arange(0, 18, 2)) / 500
-    end = converge(problem, criterion, start, 3e-3, borrowed)
-    assert_allclose(end.coef, converge(problem, criterion, start, 1e-8).coef, atol=0.01)
+    problem, criterion = casewise(data.X, data.y), _MCriterion(2.0)
+    best = converge(problem, criterion, np.zeros((1, 9)), 1e-8).coef
+    borrowed = np.diag(np.r_[1, 10.0 ** np.arange(6, 14)]) / 500
+    end = converge(problem, criterion, best + 0.3 * np.eye(9)[0], 3e-3, borrowed)
+    assert_allclose(end.coef, best, atol=0.01)
