@@ -94,7 +94,7 @@ def measure(usual: dict[str, int], repeats: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = make_parser("scale", __doc__)
-    parser.add_argument("--repeats", type=int, default=3, help="timed runs; the best counts")
+    parser.add_argument("--repeats", type=int, default=2, help="timed runs; the best counts")
     options = parser.parse_args()
     with warnings.catch_warnings(action="ignore"):
         publish({"Ten times the size": measure(USUAL, options.repeats)}, options.out / "scale.md")
