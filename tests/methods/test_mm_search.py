@@ -42,21 +42,23 @@ def with_a_cluster(n, p, size, spread, rng):
     return data
 
 
-def test_a_descent_from_afar_does_not_overshoot(rng):
+def test_a_careful_descent_from_afar_does_not_overshoot(rng):
     data = make_cellwise(2000, 100, structure="decaying", random_state=rng)
     problem = casewise(data.X, data.y)
     criterion = _SCriterion(101, problem.resolution)
     coef, _, preconditioner = search._deterministic_fits(problem, rng)
-    path = descend(problem, criterion, Point.at(problem, criterion, coef), preconditioner)
+    start = Point.at(problem, criterion, coef)
+    path = descend(problem, criterion, start, preconditioner, careful=True)
     scales = next(islice(path, 19, None)).scale
     assert scales.max() < 1.05 * scales.min()
 
 
 @pytest.mark.slow
 def test_the_search_finds_the_fit_behind_a_loose_cluster_of_a_third_of_the_rows(rng):
-    for _ in range(30):
-        data = with_a_cluster(1000, 20, 350, 0.6, rng)
-        assert np.abs(crm_xp.crm(data.X, data.y).coef - data.coef).mean() < 0.1
+    tables = (with_a_cluster(1000, 20, 360, 0.6, rng) for _ in range(100))
+    errors = [np.abs(crm_xp.crm(data.X, data.y).coef - data.coef).mean() for data in tables]
+    # About 1% of the fits fail, and 22% if no round may overshoot.
+    assert np.mean(np.array(errors) > 0.1) < 0.07
 
 
 def test_the_search_goes_on_while_one_survivor_differs(rng):
@@ -93,9 +95,10 @@ def test_the_products_of_overlapping_sets_of_rows(xp, share, rng):
         assert_allclose(host(product), X.T * (weights * rows) @ X, atol=1e-4)
 
 
-def test_a_preconditioner_that_hardly_knows_a_column_does_not_end_the_descent(rng):
+def test_a_preconditioner_that_hardly_knows_some_columns_does_not_end_the_descent(rng):
     data = make_cellwise(500, 8, row_fraction=0, structure="decaying", random_state=rng)
-    problem, criterion, start = casewise(data.X, data.y), _MCriterion(2.0), np.zeros((1, 9))
-    faint = problem.design * np.r_[np.ones(5), 1e-2, 1e-3, 1e-4, 1e-5]
-    end = converge(problem, criterion, start, 3e-3, np.linalg.inv(faint.T @ faint))
-    assert_allclose(end.coef, converge(problem, criterion, start, 1e-8).coef, atol=0.01)
+    problem, criterion = casewise(data.X, data.y), _MCriterion(2.0)
+    best = converge(problem, criterion, np.zeros((1, 9)), 1e-8).coef
+    borrowed = np.diag(np.r_[1, 10.0 ** np.arange(6, 14)]) / 500
+    end = converge(problem, criterion, best + 0.3 * np.eye(9)[0], 3e-3, borrowed)
+    assert_allclose(end.coef, best, atol=0.01)
