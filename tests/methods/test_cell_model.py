@@ -83,7 +83,7 @@ def test_a_long_row_is_exact_where_it_may_be_flagged_whatever_its_chunk(xp, rng,
 
     listed, exact = odds(slice(3), model.examine), odds(slice(3), Examined)
     examined = np.isfinite(listed)
-    assert_array_equal(examined.sum(axis=1), unknown.sum(axis=1) + 16)
+    assert_array_equal(examined.sum(axis=1), unknown.sum(axis=1) + 10)
     assert_allclose(listed[examined], exact[examined], atol=1e-8)
     assert listed[0, 19] > 0 > exact[~examined].max()
     for i in range(3):

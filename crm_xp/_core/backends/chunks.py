@@ -84,16 +84,19 @@ def sum_chunks(
     return reduce(operator.add, map_chunks(work, like, width=width, length=length))
 
 
-def collect_chunks(work: Callable[[slice], Array], like: Array, *, width: int) -> Array:
-    """The results of ``work`` on chunks of the rows of ``like``, joined along the first axis."""
-    backend, chunks = backend_of(like), cut(like, like.shape[0], width)
+def collect_chunks(
+    work: Callable[[slice], Array], like: Array, *, width: int, length: int | None = None
+) -> Array:
+    """The results of ``work`` as in `map_chunks`, joined along the first axis."""
+    length = like.shape[0] if length is None else length
+    backend, chunks = backend_of(like), cut(like, length, width)
     if len(chunks) == 1:
         return work(chunks[0])
     if not backend.mutable:
         return backend.xp.concat(list(backend.map(work, chunks)))
     # Writing in place saves a second copy of the whole result.
     empty = work(slice(0, 0))
-    shape = (like.shape[0], *empty.shape[1:])
+    shape = (length, *empty.shape[1:])
     joined = backend.xp.empty(shape, dtype=empty.dtype, device=backend.device)
     for _ in backend.map(lambda rows: joined.__setitem__(rows, work(rows)), chunks):
         pass

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, cut, move_like, take
+from crm_xp._core.backends import Array, backend_of, collect_chunks, cut, move_like, take
 from crm_xp._core.linalg.columns import keep_rows
 from crm_xp._core.linalg.conditioning import Conditioned
 from crm_xp._core.linalg.like_rows import collect_like_rows, map_like_rows
@@ -47,7 +47,12 @@ class GapFiller:
         # With no gap here, the model serves only `predict`, for which fewer rows will do.
         limit = 5 * p + (_ROWS // 10 if rows.gaps is None else _ROWS)
         some = sample_rows(ordinary, limit, np.random.default_rng(0))  # Any even sample will do.
-        z = _in_spreads(rows.predictors(some), units)
+        z = collect_chunks(
+            lambda i: _in_spreads(rows.predictors(some[i]), units),
+            rows.design,
+            width=p,
+            length=some.shape[0],
+        )
         return cls(units, *(_moments(z) if rows.gaps is None else _em(z, rows.gaps_in(some))))
 
     def fill_gaps(self, rows: StandardizedRows) -> None:

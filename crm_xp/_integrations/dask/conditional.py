@@ -5,8 +5,8 @@ from typing import Any
 from crm_xp._core.backends import Array
 from crm_xp._core.linalg.sandwich import Sandwich
 from crm_xp._methods.conditional.api import Conditional
-from crm_xp._methods.conditional.flagging import FlaggingModel, filled_with
-from crm_xp._methods.conditional.regression import RegressionState, RegressionSums
+from crm_xp._methods.conditional.flagging import FlaggingModel
+from crm_xp._methods.conditional.regression import RegressionState, RegressionSums, filled_with
 from crm_xp._results.build import regression_fit
 
 from .driver import Driver
@@ -47,7 +47,7 @@ def fit_conditional(method: Conditional, driver: Driver) -> DistributedCondition
 def _sums(
     partition: PartitionRows, flagging: FlaggingModel, state: RegressionState
 ) -> RegressionSums:
-    with filled_with(flagging.examine(partition.rows, None)[0], partition.rows) as filled:
+    with filled_with(flagging.examine(partition.rows, None)[:1], partition.rows) as filled:
         return filled.sums(state)
 
 
@@ -59,7 +59,7 @@ def _outcome(
     inverse_gram: Array,
 ) -> tuple[Totals, Sandwich]:
     fitted, found = flagging.examine(partition.rows, false_alarms)
-    with filled_with(fitted, partition.rows) as filled:
+    with filled_with([fitted], partition.rows) as filled:
         sandwich = filled.sandwich(state, inverse_gram)
     found, partition.weights, _ = flagging.report(partition.rows, found, state)
     found.record(partition.rows)

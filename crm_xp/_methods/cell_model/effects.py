@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, take
+from crm_xp._core.backends import Array, backend_of, cut, take
 from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.table import Table
 
@@ -56,7 +56,12 @@ def cleaned_terms(terms: Terms, cleaned: Table, effects: Effects) -> tuple[np.nd
         X = X.copy()
         X[rows[failed], columns[failed]] = np.asarray(terms.usual)[columns[failed]]
     design = terms.checked(replace(cleaned, values=X))
-    slopes = _derivatives(terms, X[rows], design[rows], columns, effects.loadings)
+
+    def derivatives(some: slice) -> np.ndarray:
+        own = rows[some]
+        return _derivatives(terms, X[own], design[own], columns[some], effects.loadings[some])
+
+    slopes = np.concatenate([derivatives(i) for i in cut(design, len(rows), design.shape[1])])
     chance = np.where(is_label, X[rows, columns], 0.0)
     np.add.at(design, rows, (chance - (chance > 0.5))[:, None] * slopes)
     cells, moved = np.nonzero(slopes)

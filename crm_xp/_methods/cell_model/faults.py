@@ -8,7 +8,7 @@ swapped; and a Cauchy density for anything else. Each is computed here as its ra
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, sum_chunks
 from crm_xp._core.linalg.subsets import ALL_CELLS, CellLists, Chosen, Listing
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
@@ -70,7 +70,10 @@ class Faults:
     def prior(cls, X: Array, gaps: Array, units: Units, second_share: float) -> "Faults":
         backend, zero = backend_of(X), units.zero
         xp, step = backend.xp, _rounding_steps(X, gaps, units)
-        zeros = xp.mean(xp.astype(_is_zero(X, zero), X.dtype), axis=0)
+        zeros = sum_chunks(
+            lambda i: xp.count_nonzero(_is_zero(X[i, :], zero), axis=0), X, width=X.shape[1]
+        )
+        zeros = xp.astype(zeros, X.dtype) / X.shape[0]
         density = 1 / backend.clip(step, low=SETTINGS.finest_step)
         density = xp.where(zeros < SETTINGS.zeros_as_codes, density, 0.0)
         bounds = (zero - xp.inf, zero + xp.inf)

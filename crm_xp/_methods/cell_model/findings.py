@@ -110,6 +110,10 @@ class Findings:
             lambda field: xp.take(field, kept), replace(self, odds=self.odds - offset)
         )
 
+    def entries(self) -> tuple[Array, Array, Array]:
+        """As in `Imputed`."""
+        return self.rows, self.columns + 1, self.values
+
     def read(self, design: Array) -> Array:
         """What these cells hold in ``design``, whose first column is ones."""
         return design[self.rows, self.columns + 1]

@@ -52,12 +52,10 @@ class Imputed:
         shared = backend_of(b).dot_rows(self.covariance, b[:, None, :])
         return shared, backend_of(b).dot_rows(shared, b)
 
-    def write(self, design: Array) -> Array:
-        """``design``, whose first column is ones, with these values. It may be changed in place."""
-        backend, (row, column, listed) = backend_of(design), self.lists.cells
-        xp = backend.xp
-        values = take(xp.reshape(self.values, (-1,)), listed)
-        return backend.put_cells(design, take(self.rows, row), column + 1, values)
+    def entries(self) -> tuple[Array, Array, Array]:
+        """Their rows, columns and values in a design whose first column is ones."""
+        xp, (row, column, listed) = backend_of(self.values).xp, self.lists.cells
+        return take(self.rows, row), column + 1, take(xp.reshape(self.values, (-1,)), listed)
 
 
 @stored_as("imputer")

@@ -57,17 +57,10 @@ def learn_cells(X: Array, gaps: Array, units: Units, y: Array, use: CellMechanis
 
     ``units`` lead from the user's to those of ``X``, and ``y`` may be None.
     """
-    start = _first_model(X, gaps, units, y, use)
-    model = start.model
-    if use.relations:
-        relations = Relations.learn(X, gaps, start.flagged, units)
-        model = replace(model, relations=relations, floors=find_floors(X, gaps, units.zero))
-    if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
-        # It may stop early, and EM is slow to lower ε.
-        model = _update_bad_shares(model, start.flagged, gaps)
-    found, odds = _with_heavy_tails(start._replace(model=model), X, gaps, use)
+    found, odds = _with_heavy_tails(_first_model(X, gaps, units, y, use), X, gaps, units, use)
     model, some = found.model, rows_for_structure(X)
     faults = learn_faults(model, X, gaps, odds, units) if use.named_faults else None
+    del odds
     z = model.rows.marginals.forward(X[some, :])
     trends = Trends.learn(X[some, :], z, (gaps | found.flagged)[some, :])
     doubtful = doubtful_columns(model, found.outlying & ~found.flagged)
@@ -75,10 +68,17 @@ def learn_cells(X: Array, gaps: Array, units: Units, y: Array, use: CellMechanis
 
 
 def _with_heavy_tails(
-    start: Flagging, X: Array, gaps: Array, use: CellMechanisms
+    start: Flagging, X: Array, gaps: Array, units: Units, use: CellMechanisms
 ) -> tuple[Flagging, Array]:
     """The later passes, and the cells' log odds after them."""
     model, outlying, flagged, inflation = start
+    del start
+    if use.relations:
+        relations = Relations.learn(X, gaps, flagged, units)
+        model = replace(model, relations=relations, floors=find_floors(X, gaps, units.zero))
+    if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
+        # It may stop early, and EM is slow to lower ε.
+        model = _update_bad_shares(model, flagged, gaps)
     for number, ridge in enumerate(SETTINGS.heavy_tail_ridges):
         odds = None  # That frees a table.
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge, inflation))

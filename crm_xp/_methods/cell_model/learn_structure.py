@@ -12,7 +12,7 @@ from .densities import log_bad
 from .faults import Faults
 from .model import CellModel
 from .rows import Examined, Row
-from .scatter import by_row
+from .scatter import by_row, mapped_table
 from .settings import SETTINGS, CellMechanisms
 from .structure import Component, Groups, WideResiduals
 
@@ -71,22 +71,18 @@ def learn_structure(
     model: CellModel, X: Array, gaps: Array, outlying: Array, use: CellMechanisms
 ) -> tuple[Component, ...]:
     def measure(cells: Examined) -> tuple[Array, ...]:
-        return cells.residual, cells.sd, model.log_good(cells)
+        # The share of errors is the table's, so a column's excess of outlying cells needs a reason.
+        bad = max(model.bad_share, model.further_share) * xp.exp(log_bad(cells.mapped))
+        return cells.residual, cells.sd * model.width, xp.exp(model.log_good(cells)) + bad
 
-    X, gaps, outlying = (table[rows_for_structure(X), :] for table in (X, gaps, outlying))
-    xp, z = backend_of(X).xp, model.rows.marginals.forward(X)
-    residual, sd, log_good = by_row(measure, model.rows, X, gaps | outlying)
-    z = xp.where(gaps, 0.0, z)
+    xp, some = backend_of(X).xp, rows_for_structure(X)
+    X, gaps, outlying = (table[some, :] for table in (X, gaps, outlying))
+    residual, sd, others = by_row(measure, model.rows, X, gaps | outlying)
+    z = mapped_table(model.rows.marginals, X, gaps)
     groups = Groups.learn(z, residual, outlying) if use.groups else None
-    # The share of errors is the table's, so a column's excess of outlying cells needs a reason.
-    others = xp.exp(log_good) + max(model.bad_share, model.further_share) * xp.exp(log_bad(z))
     others = others if groups is None else others + groups.density(X, z, residual)
     judged = ~gaps & model.flaggable & ~model.rows.marginals.discrete
-    wide = (
-        WideResiduals.learn(z, residual, sd * model.width, others, judged)
-        if use.wide_residuals
-        else None
-    )
+    wide = WideResiduals.learn(z, residual, sd, others, judged) if use.wide_residuals else None
     return tuple(part for part in (groups, wide) if part is not None)
 
 
@@ -99,7 +95,7 @@ def cells_in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) ->
     def measure(rows: slice) -> tuple[Array, Array]:
         unknown = (gaps | outlying)[rows, :]
         (residual,) = by_row(lambda cells: (cells.residual,), model.rows, X[rows, :], unknown)
-        return xp.where(gaps[rows, :], 0.0, model.rows.marginals.forward(X[rows, :])), residual
+        return mapped_table(model.rows.marginals, X[rows, :], gaps[rows, :]), residual
 
     z, residual = measure(some)
     if (groups := Groups.learn(z, residual, outlying[some, :])) is None:

@@ -52,12 +52,15 @@ class CellModel:
         return log(self.bad_share / (1 - self.bad_share))
 
     def examine(self, row: Row, odds: Array = None) -> Examined:
-        """All cells. In a long row, only the unknown ones and those with the highest ``odds``."""
+        """All cells. In a long row, only the unknown ones and those with the highest ``odds``.
+
+        Without the odds of a search to go by, rough ones choose them, and so more are needed.
+        """
         backend, p = backend_of(row.z), row.z.shape[1]
         if p < MANY_COLUMNS:
             return Examined(row)
-        odds = self.rough_odds(row) if odds is None else odds
-        odds, most = backend.xp.where(row.cells, -inf, odds), SETTINGS.examined_cells
+        most = SETTINGS.examined_cells if odds is None else SETTINGS.diagnosed_cells
+        odds = backend.xp.where(row.cells, -inf, self.rough_odds(row) if odds is None else odds)
         return Examined(row, odds > backend.kth_smallest(odds, p - 1 - most)[:, None], most)
 
     @cached_property

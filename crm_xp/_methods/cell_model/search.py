@@ -6,8 +6,9 @@ from typing import NamedTuple, cast
 
 from scipy.special import ndtri
 
-from crm_xp._core.backends import Array, backend_of, collect_chunks, take, to_numpy
+from crm_xp._core.backends import Array, backend_of, collect_chunks, take
 from crm_xp._core.linalg.like_rows import map_like_rows, row_chunks
+from crm_xp._core.linalg.products import read_together
 from crm_xp._core.linalg.slots import Slots
 from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._format import stored_as
@@ -56,20 +57,22 @@ def screen(
     Evidence may add at most an ``allowance`` for each column and a ``gain`` for each row.
     Also the other rows' inflation.
     """
-    backend, (n, p) = backend_of(X), X.shape
-    xp = backend.xp
+    backend, p = backend_of(X), X.shape[1]
+    xp, (rows,) = backend.xp, backend.xp.nonzero(~certain)
 
-    def bound(some: slice) -> tuple[Array, Array]:
-        none = xp.zeros_like(X[some, :], dtype=xp.bool)
-        row = Row(model.rows, X[some, :], none, CellLists.empty(none))
+    def bound(part: slice) -> tuple[Array, Array]:
+        some = take(X, rows[part])
+        none = xp.zeros_like(some, dtype=xp.bool)
+        row = Row(model.rows, some, none, CellLists.empty(none))
         # Two large cells in correlated columns mask each other.
         pair = xp.count_nonzero(xp.abs(row.mapped) > _suspect_size(p), axis=1) > 1
         return xp.where(pair, xp.inf, model.odds_bound(row, allowance)), row.inflation
 
-    bounds, inflation = map(
-        xp.concat, zip(*backend.map(bound, row_chunks(X, n, p, 1)), strict=True)
+    parts = zip(*backend.map(bound, row_chunks(X, rows.shape[0], p, 1)), strict=True)
+    bounds, inflation = (
+        backend.put_rows(xp.full_like(X[:, 0], xp.nan), rows, xp.concat(part)) for part in parts
     )
-    return xp.nonzero(certain | ~(bounds + gain < 0))[0], inflation
+    return xp.nonzero(~(bounds + gain < 0))[0], inflation
 
 
 def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | None = None) -> Array:
@@ -205,7 +208,7 @@ def _active_rows(active: Array, unknown: Array) -> tuple[Array, int]:
     """Their indices, or None, and the most unknown cells in one of them, for a single wait."""
     xp = backend_of(active).xp
     counts = xp.where(active, xp.count_nonzero(unknown, axis=1), 0)
-    n, most = to_numpy(xp.stack([xp.count_nonzero(active), xp.max(counts)])).tolist()
+    n, most = read_together(xp.count_nonzero(active), xp.max(counts))
     return xp.argsort(xp.astype(~active, xp.uint8), stable=True)[:n] if n else None, most
 
 

@@ -87,7 +87,8 @@ class CellSettings:
     suspect_log_density: float = -7.0  # the same for a discrete cell: a normal's density at 3.5
     moves: int = 10  # Most rows need three. The few that need more than this are bad throughout.
     #: In a long row, each move examines so many of the known cells exactly, and flags one at most.
-    examined_cells: int = 16
+    examined_cells: int = 10
+    diagnosed_cells: int = 4  # of those, the likeliest are then tested for named faults
     masking_inflation: float = 2.0  # from which a row is searched, however its cells look singly
     #: A row that is still this inflated is searched again under a model with this ridge, in which
     #: the nearly collinear neighbours of a bad cell are not blamed for it.

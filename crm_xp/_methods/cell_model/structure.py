@@ -142,9 +142,9 @@ def _context(z: Array) -> Array:
 def _discriminate(z: Array, members: Array, own: Array) -> tuple[Array, Array]:
     """The discriminants without the ``own`` columns, and each row's score if it were left out."""
     xp, moments = backend_of(z).xp, Moments.of(z, backend_of(z).xp.ones_like(z[:, 0]))
-    covariance, centered = moments.covariance(), z - moments.mean
+    mean, covariance = moments.mean, moments.covariance()
     ridge = SETTINGS.group_ridge * xp.linalg.diagonal(covariance) + 1e-6
-    precision = Scatter.of(moments.mean, covariance, ridge).precision
+    precision, centered = Scatter.of(mean, covariance, ridge).precision, z - mean
     pull, diagonal = centered @ precision, take(xp.linalg.diagonal(precision), own)
     shares = members / xp.sum(members, axis=0)
     own_pull = xp.take(pull, own, axis=1)

@@ -31,10 +31,10 @@ from crm_xp._results.fits import RegressionFit
 from crm_xp._results.new_rows import credible_distance
 
 from .after_cleaning import CleaningRegression
-from .flagging import FlaggingModel, filled_with
+from .flagging import FlaggingModel
 from .learn import Learned, filled_rows, is_whole, learn, learn_on_cleaned
 from .new_rows import tune
-from .regression import RegressionState, RegressionSums, regress
+from .regression import RegressionState, RegressionSums, filled_with, regress
 from .result import ConditionalFit
 from .settings import SETTINGS, Mechanisms
 
@@ -171,17 +171,21 @@ class Conditional:
         sample = learning_sample(problem.sample, rng, partitions.drawn if partitions else None)
         learned = self.learn(problem, sample, rng, announce)
         whole = is_whole(problem, sample)
-        if whole:
-            estimate, state = self.finish(learned.state, learned.filled.sums, near=False)
-            learned = learned.with_state(state)
-        cleaner = self.cleaner(problem, sample, learned, rng)
+        with filled_with(learned.imputed, sample) as filled_sample:
+            if whole:
+                estimate, state = self.finish(learned.state, filled_sample.sums, near=False)
+                learned = learned.with_state(state)
+            weights = filled_sample.fit(learned.state).weights()
+        learned = replace(learned, imputed=())
+        del filled_sample
+        cleaner = self.cleaner(problem, sample, learned, weights, rng)
         announce("all rows")
         flagging, start = learned.flagging, learned.flagged if sample is rows else None
         flagging = flagging.for_all(n) if self.use.fewer_flags_for_many_rows else flagging
         state, rejected_if_normal = learned.state, learned.rejected_if_normal
         del learned, sample
         fitted, found = flagging.examine(rows, self.false_alarms, start)
-        with filled_with(fitted, rows) as filled:
+        with filled_with([fitted], rows) as filled:
             if not whole:
                 estimate, state = self.finish(state, filled.sums)
             if partitions and partitions.has_more_rows:
@@ -254,11 +258,15 @@ class Conditional:
         )
 
     def cleaner(
-        self, problem: Problem, sample: StandardizedRows, learned: Learned, rng: np.random.Generator
+        self,
+        problem: Problem,
+        sample: StandardizedRows,
+        learned: Learned,
+        weights: Array,
+        rng: np.random.Generator,
     ) -> Cleaner:
         units, flagging = problem.scaling.x, learned.flagging
         xp, state = backend_of(learned.flagged).xp, learned.state
-        weights = learned.filled.fit(state).weights()
         unflagged = xp.where(xp.any(learned.flagged, axis=1), 0.0, weights)
         offset, credible = (
             relative_offset(self.false_alarms),

@@ -1,7 +1,5 @@
 """Flagging and filling any number of rows that have a response, under a learned model."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from math import log
@@ -13,7 +11,7 @@ from crm_xp._methods.cell_model.findings import Findings, batches
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.search import Searched, find_flags, screen, search, search_again
 
-from .regression import FilledRows, RegressionState
+from .regression import FilledRows, RegressionState, filled_with
 from .response import ResponseLikelihood
 from .settings import SETTINGS
 
@@ -98,7 +96,8 @@ class FlaggingModel:
         final, imputed = imputer.resolve(self.model, batch, xp.asarray(odds, copy=True))
         fitted = Findings.of(batch, index, final, imputed, state.coef[1:])
         # The false-alarm rate assumes a valid y, so rows of weight 0 keep the usual threshold.
-        rejected = FilledRows.of(batch, imputed).fit(state).weights() == 0
+        with filled_with(imputed, batch) as filled:
+            rejected = filled.fit(state).weights() == 0
         flags, gain = odds > 0, backend_of(X).finite_or_zero(final - odds)
         odds = search_again(self.model, X, gaps, odds, shift, rejected, evidence)
         # Only a row whose flags change needs its faults and its imputations again.
@@ -110,12 +109,3 @@ class FlaggingModel:
         final, imputed = imputer.resolve(self.model, batch, odds, changed)
         others = Findings.of(batch, index, final, imputed, state.coef[1:])
         return fitted, fitted.revised(shifted, others, take(changed, row))
-
-
-@contextmanager
-def filled_with(found: Findings, rows: StandardizedRows) -> Iterator[FilledRows]:
-    """The rows with their imputations in place for the duration, which saves a copy of them."""
-    original = found.read(rows.design)
-    rows.design = found.write(rows.design, found.values)
-    yield FilledRows(rows.design, rows.response, [found], rows.mass, rows.groups)
-    rows.design = found.write(rows.design, original)

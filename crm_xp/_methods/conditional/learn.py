@@ -1,5 +1,6 @@
 """The stages of the conditional method. The equations are in docs/conditional.md."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,7 +16,7 @@ from crm_xp._data.standardizing.problem import Problem
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.cell_model.full import FullModel
-from crm_xp._methods.cell_model.imputation import Imputer
+from crm_xp._methods.cell_model.imputation import Imputed, Imputer
 from crm_xp._methods.cell_model.learn import has_settled, learn_cells, learning_size
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.relations import Relations
@@ -24,7 +25,7 @@ from crm_xp._methods.mm_lts.mm import ROUGH, m_estimate, mm_start
 from crm_xp._methods.mm_lts.problem import CasewiseProblem
 
 from .flagging import FlaggingModel
-from .regression import FilledRows, RegressionState, regress
+from .regression import FilledRows, RegressionState, filled_with, regress
 from .response import ResponseLikelihood
 from .settings import SETTINGS, Mechanisms
 
@@ -33,7 +34,7 @@ from .settings import SETTINGS, Mechanisms
 class Learned:
     flagging: FlaggingModel
     flagged: Array
-    filled: FilledRows
+    imputed: Sequence[Imputed]
     rejected_if_normal: float  # the share of the rows
 
     @property
@@ -63,22 +64,20 @@ def learn(
     imputer, flagged = FullModel.of(found, X, gaps, units, use.cells).imputer, found.outlying
     model = replace(found.model, log_odds_offset=log_odds_offset)
     announce("robust start")
-    filled = FilledRows.of(rows, imputer.complete(X, gaps | found.flagged, model.relations))
+    imputed = imputer.complete(X, gaps | found.flagged, model.relations)
     del found
-    state = mm_state(problem, rows, filled.design, rng)
     relations = Relations.learn(X, gaps, flagged, units, fewest=2) if use.cells.relations else None
     normality = _normality(model, imputer) * use.normal_likelihood
-    undetermined = _undetermined(relations, problem.estimated)
-    state = replace(state, undetermined=undetermined, normality=normality)
-    state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
-    rejected_if_normal = rows.count(filled.fit(state).weights() == 0) / X.shape[0]
+    with filled_with(imputed, rows) as filled:
+        state, rejected_if_normal = _start(problem, rows, filled, relations, normality, rng)
     for number in range(rounds):
         announce("revising the flags")
-        state = with_learned_noise(state, filled, problem.labels, noise, normality)
-        if number or state.noise.heaviness:
-            state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
-        flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
-        del filled  # It holds a copy of the rows.
+        with filled_with(imputed, rows) as filled:
+            state = with_learned_noise(state, filled, problem.labels, noise, normality)
+            if number or state.noise.heaviness:
+                state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
+            flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
+        del filled, imputed  # Their covariances can be as large as the table.
         flagging, odds = _revised(flagging, rows, flagged, use.response_evidence)
         last = has_settled(flagged, odds > 0) or number == rounds - 1
         model, imputer, flagged = flagging.model, flagging.likelihood.imputer, odds > 0
@@ -86,11 +85,24 @@ def learn(
         diagnosing = model if last and is_whole(problem, rows) else replace(model, faults=None)
         imputed = imputer.resolve(diagnosing, rows, odds)[1]
         del odds
-        filled = FilledRows.of(rows, imputed)
-        del imputed
         if last:
             break
-    return Learned(flagging, flagged, filled, rejected_if_normal)
+    return Learned(flagging, flagged, imputed, rejected_if_normal)
+
+
+def _start(
+    problem: Problem,
+    rows: StandardizedRows,
+    filled: FilledRows,
+    relations: Relations | None,
+    normality: float,
+    rng: np.random.Generator,
+) -> tuple[RegressionState, float]:
+    """MM and a few steps from it; and the share of the rows that normal noise rejects."""
+    undetermined = _undetermined(relations, problem.estimated)
+    state = replace(mm_state(problem, rows, rng), undetermined=undetermined, normality=normality)
+    state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
+    return state, rows.count(filled.fit(state).weights() == 0) / rows.design.shape[0]
 
 
 def is_whole(problem: Problem, sample: StandardizedRows) -> bool:
@@ -136,9 +148,8 @@ def learn_on_cleaned(
     """The start and the noise, on a sample; and the share of rows that normal noise rejects."""
     kept = sample_rows(problem.rows.used, learning_size(problem.rows.design.shape[1]), rng)
     rows = replace(problem.rows.take(kept), mass=None)
-    filled, state = filled_rows(rows, effects, kept), mm_state(problem, rows, rows.design, rng)
-    state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
-    rejected_if_normal = rows.count(filled.fit(state).weights() == 0) / kept.shape[0]
+    filled = filled_rows(rows, effects, kept)
+    state, rejected_if_normal = _start(problem, rows, filled, None, 0.0, rng)
     for _ in range(SETTINGS.rounds):
         state = replace(
             with_learned_noise(state, filled, problem.labels, noise, 1.0), normality=0.0
@@ -182,17 +193,14 @@ def _normality(model: CellModel, imputer: Imputer) -> float:
     return float(xp.sum(model.normality)) / continuous if shared and continuous else 0.0
 
 
-def mm_state(
-    problem: Problem, rows: StandardizedRows, design: Array, rng: np.random.Generator
-) -> RegressionState:
-    """MM on ``rows``, with ``design`` in place of their own."""
+def mm_state(problem: Problem, rows: StandardizedRows, rng: np.random.Generator) -> RegressionState:
+    """MM on ``rows`` that hold their imputations."""
+    design = rows.design
     xp, origin = backend_of(design).xp, problem.scaling.x.origin
     largest = collect_chunks(
         lambda i: xp.max(xp.abs(design[i, 1:] - origin), axis=1), design, width=2 * design.shape[1]
     )
-    rows = replace(
-        rows, design=design, largest_cell=xp.where(rows.lost, rows.largest_cell, largest)
-    )
+    rows = replace(rows, largest_cell=xp.where(rows.lost, rows.largest_cell, largest))
     casewise = CasewiseProblem.of(problem, rows)
     found = casewise.majority_fit(lambda: mm_start(casewise, rng))
     # Ties in y would let the scale shrink to nothing.

@@ -1,13 +1,14 @@
 """A robust regression in which a row counts for less, the less sure its imputations are."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Generic, TypeVar
 
-from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.caching import cached_property
-from crm_xp._core.linalg.products import fitted_values
+from crm_xp._core.linalg.products import fitted_values, read_together
 from crm_xp._core.linalg.sandwich import Sandwich, Score
 from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.statistics.noise import Noise
@@ -127,13 +128,6 @@ class FilledRows(Generic[Cells]):
     mass: Array = None
     groups: Array = None
 
-    @classmethod
-    def of(cls, rows: StandardizedRows, imputed: Sequence[Imputed]) -> "FilledRows[Imputed]":
-        design = backend_of(rows.design).xp.asarray(rows.design, copy=True)
-        for part in imputed:
-            design = part.write(design)
-        return FilledRows(design, rows.response, imputed, rows.mass, rows.groups)
-
     def fit(self, state: RegressionState) -> RowFit:
         backend = backend_of(self.response)
         variance = backend.xp.zeros_like(self.response)
@@ -156,9 +150,7 @@ class FilledRows(Generic[Cells]):
             gradient = equations.gradient + state.normality * self._spread_score(state, excess)
             equations = NormalEquations(equations.gram, gradient)
         terms = (weights, information, information * fit.discount, information * squares)
-        return RegressionSums(
-            equations, *backend.to_numpy(xp.stack(list(map(xp.sum, terms)))).tolist()
-        )
+        return RegressionSums(equations, *read_together(*map(xp.sum, terms)))
 
     def sandwich(self, state: RegressionState, inverse_gram: Array) -> Sandwich:
         fit = self.fit(state)
@@ -175,6 +167,18 @@ class FilledRows(Generic[Cells]):
             columns, pull = (xp.reshape(a, (-1,)) for a in (part.columns + 1, pull))
             score = score + backend.sum_by_index(columns, pull, score.shape[0])
         return score
+
+
+@contextmanager
+def filled_with(parts: Sequence[Cells], rows: StandardizedRows) -> Iterator[FilledRows[Cells]]:
+    """The rows with their imputations in place for the duration, which saves a copy of them."""
+    put_cells, entries = backend_of(rows.design).put_cells, [part.entries() for part in parts]
+    recorded = [rows.design[row, column] for row, column, _ in entries]
+    for entry in entries:
+        rows.design = put_cells(rows.design, *entry)
+    yield FilledRows(rows.design, rows.response, parts, rows.mass, rows.groups)
+    for (row, column, _), values in zip(entries, recorded, strict=True):
+        rows.design = put_cells(rows.design, row, column, values)
 
 
 @dataclass(frozen=True)
@@ -197,7 +201,7 @@ def regress(
 ) -> tuple[RegressionState, RegressionSums, int, bool]:
     """The state, its last sums, the steps that it took, and whether it converged."""
     xp, squares = backend_of(state.coef).xp, state.coef[1:] ** 2
-    total, largest = to_numpy(xp.stack([xp.sum(squares), xp.max(squares)])).tolist()
+    total, largest = read_together(xp.sum(squares), xp.max(squares))
     state = replace(state, slope_size=total / state.active.shape[0], largest_slope=largest)
     share, last_step, last_moved = 1.0, 0 * state.coef, 0.0
     for n_iter in count(1):

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from crm_xp._core.backends import Array, backend_of, take, to_numpy
-from crm_xp._core.linalg.products import fitted_values
+from crm_xp._core.backends import Array, backend_of, take
+from crm_xp._core.linalg.products import fitted_values, read_together
 from crm_xp._core.statistics.location import median
 from crm_xp._core.statistics.scale import residual_scale
 from crm_xp._core.statistics.weights import M_TUNING
@@ -36,8 +36,8 @@ class ResponseLikelihood:
         t = (fit.residuals / xp.sqrt(fit.total_variance))[:, None]
         dof, _ = column_tails(t, xp.isfinite(t), xp.ones_like(t[0, :], dtype=xp.bool))
         center, rejected = median(rows.response), xp.astype(xp.abs(t) > M_TUNING, t.dtype)
-        parts = [dof[0], xp.mean(rejected), center, residual_scale(rows.response - center)]
-        dof, share, center, spread = to_numpy(xp.stack(parts)).tolist()
+        spread = residual_scale(rows.response - center)
+        dof, share, center, spread = read_together(dof[0], xp.mean(rejected), center, spread)
         share = max(share, SETTINGS.bad_responses)
         return cls(state, dof, share, center, spread + state.scale, imputer)
 

@@ -24,8 +24,8 @@ from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
 from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.conditional.after_cleaning import CleaningRegression
-from crm_xp._methods.conditional.flagging import filled_with
 from crm_xp._methods.conditional.new_rows import best_offset
+from crm_xp._methods.conditional.regression import filled_with
 from crm_xp._methods.conditional.settings import SETTINGS as CONDITIONAL
 from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.counts import count_extreme_cells
@@ -177,7 +177,7 @@ class Penalized:
         cleaner = Cleaner.learn(problem.sample, units, problem.user.x, rng)
         found = cleaner.with_offset(SETTINGS.log_odds_offset).examine(rows)
         effects = Effects.of(found, rows.design.shape[0])
-        with filled_with(found, rows):
+        with filled_with([found], rows):
             estimate, outcome, details = self._solve(problem, effects, left_out, announce)
         del effects
         offset = _new_row_offset(problem, outcome, found, left_out)
