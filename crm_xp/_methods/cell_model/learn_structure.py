@@ -105,4 +105,5 @@ def cells_in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) ->
 
 
 def rows_for_structure(X: Array) -> slice:
-    return slice(None, None, -(-X.shape[0] * X.shape[1] // SETTINGS.structure_cells))
+    (n, p), cells = X.shape, SETTINGS.structure_cells
+    return slice(None, None, -(-n // max(cells // p, SETTINGS.structure_rows)))

@@ -120,7 +120,8 @@ class CellSettings:
     determined: float = 0.02  # In a wide table, one with a smaller error may leave the range.
 
     # Structure, which explains outlying cells
-    structure_cells: int = 1_000_000  # at most are learned from, as that takes eight such tables
+    structure_cells: int = 500_000  # at most are learned from, as that takes eight such tables,
+    structure_rows: int = 1000  # unless they are in fewer rows, which would miss a group of 1%
     tail_start: float = 3.0  # residual standard deviations, past which wider residuals are sought
     wide_scales: tuple[float, ...] = (0.7, 0.25, 0.08, 0.025, 0.008)  # steps of three
     widest_edge: float = 2.0  # A scale needs a twentieth of its mass in that tail to be estimated.
