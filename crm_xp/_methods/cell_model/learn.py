@@ -49,7 +49,7 @@ class Flagging(NamedTuple):
     model: CellModel
     outlying: Array
     flagged: Array  # the outlying cells that no structure explains
-    inflation: Array  # of the rows with no outlying cell, and NaN for the others
+    inflation: Array  # of the rows with no outlying cell, and NaN for the others; or None
 
 
 def learn_cells(X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms) -> Flagging:
@@ -64,7 +64,7 @@ def learn_cells(X: Array, gaps: Array, units: Units, y: Array, use: CellMechanis
     z = model.rows.marginals.forward(X[some, :])
     trends = Trends.learn(X[some, :], z, (gaps | found.flagged)[some, :])
     doubtful = doubtful_columns(model, found.outlying & ~found.flagged)
-    return found._replace(model=replace(model, trends=trends, doubtful=doubtful, faults=faults))
+    return Flagging(replace(model, trends=trends, doubtful=doubtful, faults=faults), *found[1:])
 
 
 def _with_heavy_tails(
@@ -84,7 +84,8 @@ def _with_heavy_tails(
         model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge, inflation))
         model = update_tails(model, X, gaps, flagged) if use.heavy_tails else model
         odds, inflation = search(model, X, gaps, outlying).for_update()
-        settled = has_settled(outlying, odds > 0) and _is_negligible(ridge, model.rows)
+        settled = has_settled(outlying, odds > 0)
+        settled = settled and _share_of(ridge, model.rows) < SETTINGS.heavy_ridge_share
         outlying, last = odds > 0, settled or ridge == SETTINGS.heavy_tail_ridges[-1]
         if number == 0 or (last and not (settled and number == 1)):
             model = replace(model, structure=learn_structure(model, X, gaps, outlying, use))
@@ -123,14 +124,11 @@ def has_settled(before: Array, after: Array) -> bool:
     return int(xp.max(xp.abs(change))) <= SETTINGS.settled_flags * n**0.5
 
 
-def _is_negligible(ridge: float, model: RowModel) -> bool:
-    """Whether it is under a hundredth of each continuous cell's conditional variance."""
-    xp, precision = backend_of(model.marginals.discrete).xp, model.scatter.precision
-    return (
-        float(xp.max(xp.where(model.marginals.discrete, 0.0, xp.linalg.diagonal(precision))))
-        * ridge
-        < 0.01
-    )
+def _share_of(ridge: float, model: RowModel) -> float:
+    """The largest that it has in a continuous cell's conditional variance."""
+    xp = backend_of(model.marginals.discrete).xp
+    precision = xp.linalg.diagonal(model.scatter.precision)
+    return ridge * float(xp.max(xp.where(model.marginals.discrete, 0.0, precision)))
 
 
 def _with_light_tails(
@@ -146,12 +144,14 @@ def _with_light_tails(
     in_groups = cells_in_groups(model, X, gaps, flagged) if use.groups else flagged & False
     flagged, some = flagged & ~in_groups, _rows_for_tails(X)
     for ridge in SETTINGS.light_tail_ridges:
-        rows = update_rows(rows, X, gaps | flagged, ridge, inflation)
+        rows, inflation = update_rows(rows, X, gaps | flagged, ridge, inflation), None
         t, _, _ = studentize(rows, X[some, :], (gaps | flagged)[some, :])
         model = replace(model, rows=rows, width=MAD_CONSISTENCY * median_size(t, ~gaps[some, :])[0])
+        if ridge == SETTINGS.light_tail_ridges[-1]:
+            break  # The next search has heavy tails.
         before, (flagged, inflation) = flagged, _flags(model, X, gaps, flagged)
         flagged &= ~in_groups
-        if has_settled(before, flagged):
+        if has_settled(before, flagged) and _share_of(ridge, rows) < SETTINGS.light_ridge_share:
             break
     return Flagging(model, flagged | in_groups, flagged, inflation)
 

@@ -236,7 +236,7 @@ def _next_move(odds: Array, flagged: Array, most: int) -> Array:
     drop, best = wrong & flagged, xp.argmax(xp.where(flagged, 0.0, odds), axis=1, keepdims=True)
     room = xp.count_nonzero(flagged, axis=1, keepdims=True) < most
     add = (backend.arange(odds.shape[1]) == best) & wrong & room
-    return xp.where(xp.any(drop, axis=1, keepdims=True), drop, add)
+    return drop | (add & ~xp.any(drop, axis=1, keepdims=True))  # ONNX has no `where` for these.
 
 
 def search_again(

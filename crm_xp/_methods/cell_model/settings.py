@@ -99,7 +99,7 @@ class CellSettings:
     #: The ridge on the scatter, pass by pass. A large one keeps an early, poor estimate from
     #: flagging good cells. It must then fall, or it swamps nearly collinear columns' variances.
     first_ridge: float = 0.1
-    light_tail_ridges: tuple[float, ...] = (0.05, 0.02)
+    light_tail_ridges: tuple[float, ...] = (0.05, 0.02, 0.005)
     heavy_tail_ridges: tuple[float, ...] = (1e-3, 1e-4, 1e-5, 1e-6)
     imputation_ridges: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-6)
     #: With this many rows, and as many for each column, the model's own error is negligible.
@@ -111,6 +111,10 @@ class CellSettings:
     #: more than this times √n. So many borderline cells move a variance by two standard errors.
     large_table: int = 10_000
     settled_flags: float = 0.2
+    #: The ridge must also be under this share of each conditional variance, or it may hide errors
+    #: that a smaller one would show. The passes with light tails need only find the gross ones.
+    light_ridge_share: float = 0.1
+    heavy_ridge_share: float = 0.01
 
     # Imputations
     #: They may leave the range of the good cells by its width times R² to this power, so only in a

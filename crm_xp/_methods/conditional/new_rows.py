@@ -66,12 +66,13 @@ def best_offset(
     on the fitted values. A lower offset undoes those whose odds it makes negative.
     """
     backend, n = backend_of(residuals), residuals.shape[0]
-    xp, trying = backend.xp, backend.asarray([offset for offset, _ in offsets], residuals.dtype)
-    undone = (found.odds > 0) & (found.odds < used - trying[:, None])
-    rows = found.rows + n * backend.arange(len(offsets))[:, None]
-    rows, effects = (xp.reshape(a, (-1,)) for a in (rows, xp.where(undone, effects, 0.0)))
-    trials = residuals + xp.reshape(backend.sum_by_index(rows, effects, len(offsets) * n), (-1, n))
-    errors = to_numpy(xp.sum(counts * xp.abs(trials), axis=1)).tolist()
+    xp, trials = backend.xp, []
+    for offset, _ in offsets:
+        undone = (found.odds > 0) & (found.odds < used - offset)
+        trials.append(
+            residuals + backend.sum_by_index(found.rows, xp.where(undone, effects, 0.0), n)
+        )
+    errors = to_numpy(xp.sum(counts * xp.abs(xp.stack(trials)), axis=1)).tolist()
     # With no error to go by, the margins alone decide.
     best = int(
         np.argmin(
@@ -81,4 +82,4 @@ def best_offset(
             ]
         )
     )
-    return offsets[best][0], trials[best, :]
+    return offsets[best][0], trials[best]

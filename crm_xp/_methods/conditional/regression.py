@@ -172,13 +172,17 @@ class FilledRows(Generic[Cells]):
 @contextmanager
 def filled_with(parts: Sequence[Cells], rows: StandardizedRows) -> Iterator[FilledRows[Cells]]:
     """The rows with their imputations in place for the duration, which saves a copy of them."""
-    put_cells, entries = backend_of(rows.design).put_cells, [part.entries() for part in parts]
-    recorded = [rows.design[row, column] for row, column, _ in entries]
-    for entry in entries:
-        rows.design = put_cells(rows.design, *entry)
+    recorded = [_exchange(rows, *part.entries()) for part in parts]
     yield FilledRows(rows.design, rows.response, parts, rows.mass, rows.groups)
-    for (row, column, _), values in zip(entries, recorded, strict=True):
-        rows.design = put_cells(rows.design, row, column, values)
+    for part, values in zip(parts, recorded, strict=True):
+        _exchange(rows, *part.entries()[:2], values)
+
+
+def _exchange(rows: StandardizedRows, row: Array, column: Array, values: Array) -> Array:
+    """Write the ``values`` into these cells of the design, and return what they held."""
+    held = rows.design[row, column]
+    rows.design = backend_of(held).put_cells(rows.design, row, column, values)
+    return held
 
 
 @dataclass(frozen=True)
