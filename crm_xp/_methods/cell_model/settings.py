@@ -113,7 +113,7 @@ class CellSettings:
     settled_flags: float = 0.2
     #: The ridge must also be under this share of each conditional variance, or it may hide errors
     #: that a smaller one would show. The passes with light tails need only find the gross ones.
-    light_ridge_share: float = 0.1
+    light_ridge_share: float = 0.15
     heavy_ridge_share: float = 0.01
 
     # Imputations
