@@ -25,7 +25,7 @@ from .contenders import ADAPTERS
 from .reporting import make_parser
 
 HERE = Path(__file__).parent
-SIZES = "400x50 10000x50 100000x50 100000x20 1000000x20 20000x200 10000x200 10000x500"
+SIZES = "400x50 10000x20 10000x50 100000x50 100000x20 1000000x20 20000x200 10000x200 10000x500"
 RIVALS = ("pylmrob", "twoblock")
 
 
