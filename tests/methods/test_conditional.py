@@ -223,6 +223,14 @@ def test_a_cubic_in_the_year_is_not_shrunk(rng):
     assert fit.coef[2] == pytest.approx(0.002, rel=0.15)  # 4 standard errors
 
 
+@pytest.mark.parametrize(("scenario", "rounds"), [({}, 1), (SCATTERED, 3)])
+def test_the_rounds_stop_early_unless_the_slopes_rest_on_imputations(scenario, rounds, caplog):
+    data = make_cellwise(structure="decaying", random_state=0, **scenario)
+    with caplog.at_level("DEBUG", "crm_xp"):
+        conditional_regression(data.X, data.y)
+    assert caplog.text.count("revising the flags") == rounds
+
+
 def test_one_step_is_weighted_least_squares(rng):
     X, coef = np.c_[np.ones(60), rng.normal(size=(60, 3))], np.array([0.5, 1, -2, 1])
     y, unknown = X @ coef + rng.standard_t(2, 60), rng.random((60, 3)) < 0.2

@@ -79,7 +79,8 @@ def learn(
             flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
         del filled, imputed  # Their covariances can be as large as the table.
         flagging, odds = _revised(flagging, rows, flagged, use.response_evidence)
-        last = has_settled(flagged, odds > 0) or number == rounds - 1
+        settled = has_settled(flagged, odds > 0) and not _rests_on_imputations(gaps | flagged)
+        last = settled or number == rounds - 1
         model, imputer, flagged = flagging.model, flagging.likelihood.imputer, odds > 0
         # Only the last regression needs the values that named faults give away.
         diagnosing = model if last and is_whole(problem, rows) else replace(model, faults=None)
@@ -103,6 +104,13 @@ def _start(
     state = replace(mm_state(problem, rows, rng), undetermined=undetermined, normality=normality)
     state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
     return state, rows.count(filled.fit(state).weights() == 0) / rows.design.shape[0]
+
+
+def _rests_on_imputations(unknown: Array) -> bool:
+    """Whether the scatter's error, which grows as p / n, reaches so many rows that each further
+    EM step still improves the slopes."""
+    xp, (n, p) = backend_of(unknown).xp, unknown.shape
+    return int(xp.count_nonzero(xp.any(unknown, axis=1))) / n * p / n > SETTINGS.imputation_error
 
 
 def is_whole(problem: Problem, sample: StandardizedRows) -> bool:

@@ -18,6 +18,9 @@ class Mechanisms:
 @dataclass(frozen=True)
 class ConditionalSettings:
     rounds: int = 3  # of searching with the response. Further ones only exchange a few flags.
+    #: All are run if p / n, times the share of rows with an imputation, exceeds this. At twice
+    #: this, a single round leaves the slopes' error some 5% larger.
+    imputation_error: float = 0.05
     steps_a_round: int = 4  # of the regression, which need not converge before the flags do
 
     #: The least share of bad responses. It bounds how much one residual can say about a cell.

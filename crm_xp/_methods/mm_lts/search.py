@@ -65,10 +65,10 @@ def best_candidate(
     coef, gram, preconditioner = _deterministic_fits(problem, rng)
     coef = xp.concat([coef, _subset_fits(problem, rng)])
     for number, (steps, survivors) in enumerate(rounds):
-        careful = number >= SETTINGS.bold_rounds
+        careful = agreement > 0 and number >= SETTINGS.bold_rounds
         path = partial(descend, problem, criterion, preconditioner=preconditioner, careful=careful)
         coef, scale = _rank(problem, criterion, coef, path, steps, survivors)
-        may_end = agreement and careful and number < len(rounds) - 1
+        may_end = careful and number < len(rounds) - 1
         if may_end and _agree(problem, coef, gram, agreement * scale[0, 0]):
             break
     return Point(coef[:1, :], problem.residuals(coef[:1, :]), scale)

@@ -16,9 +16,9 @@ class Settings:
     complete_share: float = 0.5  # Search only complete rows if they are this share of all,
     complete_rows_per_coef: int = 3  # and this many, so that they can determine a robust fit.
     rounds: Rounds = ((2, 100), (4, 20), (4, 20), (4, 5), (12, 1))  # Poor ones are dropped early.
-    bold_rounds: int = (
-        2  # Their overshoots find fits that a large cluster hides; later ones settle.
-    )
+    #: Their overshoots find fits that a large cluster hides. In a start, the later rounds are
+    #: careful, so that the candidates can come to agree.
+    bold_rounds: int = 2
     agreement: float = 0.5  # scales. From fits this close, the M-step of a start reaches one end.
     wide: int = 128  # From this d, the products of d x d take longer than ways to avoid them.
     leverage_probes: int = 64  # They give a leverage to 18%, and a cluster's is many times lower.
