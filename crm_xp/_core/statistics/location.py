@@ -31,6 +31,16 @@ def sorted_median(ordered: Array, count: Array) -> Array:
     return value_at(ordered, (count - 1) // 2) / 2 + value_at(ordered, count // 2) / 2
 
 
+def sorted_quantiles(ordered: Array, count: Array, levels: Array) -> Array:
+    """Of the first ``count`` values of each sorted row, at common ``levels`` or at its own."""
+    backend = backend_of(ordered)
+    xp, last = backend.xp, backend.clip(count - 1, low=0)[:, None]
+    position = levels * xp.astype(last, ordered.dtype)
+    below = xp.astype(xp.floor(position), count.dtype)
+    lower, upper = (backend.take_along(ordered, xp.minimum(i, last)) for i in (below, below + 1))
+    return lower + (position - xp.floor(position)) * (upper - lower)
+
+
 def median_where(x: Array, present: Array) -> Array:
     """The median of the ``present`` values along the last axis; 0 where there is none."""
     ordered, count = sort_present(x, present)

@@ -138,11 +138,11 @@ class Cleaner:
 
     def _check_drift(self, rows: StandardizedRows, schema: Schema) -> None:
         xp, n = backend_of(rows.design).xp, rows.flagged.shape[0]
-        if self.flag_shares is None or n < SETTINGS.drift_cells:
+        if self.flag_shares is None or n < SETTINGS.many_cells:
             return
         counts = xp.astype(xp.count_nonzero(rows.flagged, axis=0), rows.design.dtype)
-        drifting = (counts >= SETTINGS.drift_cells) & (
-            counts > n * (self.flag_shares + SETTINGS.drift_share)
+        drifting = (counts >= SETTINGS.many_cells) & (
+            counts > n * (self.flag_shares + SETTINGS.bad_shares[1])
         )
         if bool(xp.any(drifting)):
             warn(

@@ -27,7 +27,6 @@ _ROW_DOFS = np.array([2, 4, 8, 16, 50, NORMAL_DOF])
 _EDGES = np.linspace(0, 3.5 / 0.6745, 14)
 #: The scales that are tried, relative to the median's, which errors and chance have moved.
 _STRETCHES = np.array([0.85, 0.9, 0.95, 1.0, 1.05, 1.1])
-_PRIOR_STEPS = 10  # of EM, by which the columns' shared prior has settled
 _SMALLEST_MEDIAN = 1e-3  # for a column that the others determine exactly
 
 
@@ -61,50 +60,56 @@ def log_bad(z: Array) -> Array:
     )
 
 
-def median_size(t: Array, present: Array) -> tuple[Array, Array]:
-    """Each column's median absolute value, and those values in order."""
+def median_size(t: Array, present: Array, n_bad: Array = None) -> Array:
+    """Each column's median absolute value, without its ``n_bad`` largest."""
     backend = backend_of(t)
-    ordered, count = sort_present(contiguous(backend.xp.abs(t).T), contiguous(present.T))
-    median = backend.xp.where(count > 0, sorted_median(ordered, count), 1.0)
-    return backend.clip(median, low=_SMALLEST_MEDIAN), ordered
+    xp, (ordered, count) = (
+        backend.xp,
+        sort_present(contiguous(backend.xp.abs(t).T), contiguous(present.T)),
+    )
+    count = count if n_bad is None else count - xp.astype(n_bad, count.dtype)
+    return backend.clip(
+        xp.where(count > 0, sorted_median(ordered, count), 1.0), low=_SMALLEST_MEDIAN
+    )
 
 
-def column_tails(
-    t: Array, present: Array, voting: Array, bad_share: float = 0.0
-) -> tuple[Array, Array]:
+def column_tails(t: Array, present: Array, voting: Array, bad: Array) -> tuple[Array, Array]:
     """The degrees of freedom and the scale of each column of residuals ``t``.
 
-    The degrees are a posterior mean, under a prior that the ``voting`` columns share.
+    A cell counts as far as it is not ``bad``. The degrees are a posterior mean, under a prior that
+    the ``voting`` columns share.
     """
-    backend, (median, ordered) = backend_of(t), median_size(t, present)
-    median = median * (1 - 1.166 * bad_share)  # Bad cells raise it by this, to first order.
-    xp, dofs = backend.xp, backend.asarray(_CELL_DOFS, t.dtype)
-    below = backend.search_rows(ordered, median[:, None] * backend.asarray(_EDGES[1:], t.dtype))
-    below = xp.astype(xp.concat([0 * below[:, :1], below], axis=1), t.dtype)
-    fits = (below[:, 1:] - below[:, :-1]) @ backend.asarray(_log_bin_shares(bad_share), t.dtype)
+    backend, p, n_bins = backend_of(t), t.shape[1], len(_EDGES)
+    xp, dofs, bad = (
+        backend.xp,
+        backend.asarray(_CELL_DOFS, t.dtype),
+        backend.xp.where(present, bad, 0.0),
+    )
+    median = median_size(t, present, xp.sum(bad, axis=0))
+    bins = backend.clip(
+        xp.where(present, xp.abs(t), xp.inf) / (median * float(_EDGES[1])), high=n_bins - 1
+    )
+    bins = xp.astype(
+        backend.finite_or_zero(bins), backend.arange(0).dtype
+    ) + n_bins * backend.arange(p)
+    counts = backend.sum_by_index(xp.reshape(bins, (-1,)), xp.reshape(1 - bad, (-1,)), n_bins * p)
+    fits = xp.reshape(counts, (p, n_bins))[:, :-1] @ backend.asarray(_log_bin_shares(), t.dtype)
     fits = xp.max(xp.reshape(fits, (-1, len(_CELL_DOFS), len(_STRETCHES))), axis=2)
     likelihood = xp.exp(fits - xp.max(fits, axis=1, keepdims=True))
     prior, votes = xp.ones_like(dofs), xp.astype(voting, t.dtype)
-    for _ in range(_PRIOR_STEPS):
+    for _ in range(SETTINGS.em_steps):
         posterior = likelihood * prior / (likelihood @ prior)[:, None]
         prior = votes @ posterior + 0.01  # No tail is ruled out.
     quartiles = backend.asarray(stdtrit(_CELL_DOFS, 0.75), t.dtype)
     return 1 / (posterior @ (1 / dofs)), median / (posterior @ quartiles)
 
 
-def _log_bin_shares(bad_share: float) -> np.ndarray:
-    """Shape (bins, dofs * stretches), for t densities that are cut off at the last edge."""
-    # A heavy tail has room for the faint errors already.
-    faint = SETTINGS.faint_share * bad_share * (_CELL_DOFS[:, None, None] == NORMAL_DOF)
-    shares = (1 - faint) * _bin_shares() + faint * np.diff((_EDGES / _EDGES[-1]) ** 3)
-    return np.log(shares).reshape(-1, len(_EDGES) - 1).T
-
-
 @lru_cache
-def _bin_shares() -> np.ndarray:
+def _log_bin_shares() -> np.ndarray:
+    """Shape (bins, dofs * stretches), for t densities that are cut off at the last edge."""
     dofs = _CELL_DOFS[:, None, None]
     below = stdtr(dofs, _EDGES * stdtrit(dofs, 0.75) / _STRETCHES[:, None])
-    return np.diff(below) / (below[..., -1:] - 0.5)
+    return np.log(np.diff(below) / (below[..., -1:] - 0.5)).reshape(-1, len(_EDGES) - 1).T
 
 
 def row_tails(distance: Array, known: Array) -> float:

@@ -36,7 +36,7 @@ class Expectation:
         """Of standardised values. It is 0 for one that would itself be outlying."""
         xp, t = backend_of(X).xp, self.t(X)
         density = xp.exp(log_t(t, self.dof)) / (self.sd * self.marginals.stretch(X))
-        return xp.where(xp.abs(t) < SETTINGS.credible_t, density, 0.0)
+        return xp.where(xp.abs(t) < SETTINGS.gross_size, density, 0.0)
 
     def quantile(self, t: Array | float) -> Array:
         """The standardised values that lie ``t`` scales from the mean."""

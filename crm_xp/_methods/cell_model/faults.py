@@ -15,7 +15,6 @@ from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 from crm_xp._results.faults import FACTORS, SWAP, UNNAMED, is_nines
 
-from .densities import log_bad
 from .expectation import Expectation
 from .marginals import Marginals
 from .settings import SETTINGS
@@ -93,11 +92,11 @@ class Faults:
         backend, prior = backend_of(self.zero), self.shares
         xp, counts = backend.xp, prior
         ratios = xp.concat([prior[:, None][:, :0], *ratios], axis=1)
-        for _ in range(SETTINGS.fault_steps):
+        for _ in range(SETTINGS.em_steps):
             counts = prior + counts * backend.product(ratios, 1 / (counts @ ratios))
         # Other errors lend a share to a factor that happens to fit them, but are not named.
         named = counts[:-1, None] * ratios[:-1, :] > SETTINGS.certainty * (counts @ ratios)
-        common = int(xp.count_nonzero(named)) > SETTINGS.common_faults
+        common = int(xp.count_nonzero(named)) > SETTINGS.many_cells
         # A few named faults hardly count in ε, so they do not make the other errors rarer.
         shares = counts / (xp.sum(counts) if common else counts[-1])
         return replace(self, shares=shares, reach=SETTINGS.fault_reach * common)
@@ -166,7 +165,7 @@ class Faults:
         xp, first = backend.xp, CellLists(worst, worst >= 0)
         own, given = self._at(first.at_columns), cells.expected.at(first.of_table, first.at_columns)
         swapped = self.zero + (first.of_table(cells.X) - own.zero) * own.unit / self.unit
-        fitting = xp.abs(cells.expected.t(swapped)) < SETTINGS.credible_t
+        fitting = xp.abs(cells.expected.t(swapped)) < SETTINGS.gross_size
         lists = kind.like(fitting & cells.judged & (backend.arange(m) != worst), m)
         if lists.is_empty:
             none = xp.zeros_like(own.zero)
@@ -242,7 +241,7 @@ def _with_partners(alone: Diagnosis, found: _Ratios, columns: Array) -> Diagnosi
 
 
 def _bad_density(X: Array, marginals: Marginals) -> Array:
-    return backend_of(X).xp.exp(log_bad(marginals.forward(X))) / marginals.stretch(X)
+    return backend_of(X).xp.exp(marginals.log_bad(X, marginals.forward(X))) / marginals.stretch(X)
 
 
 def _rounding_error(size: Array) -> Array:
@@ -267,6 +266,6 @@ def _rounding_steps(X: Array, gaps: Array, units: Units) -> Array:
     powers = xp.astype(backend.arange(SETTINGS.rounding_digits), X.dtype)[:, None]
     steps = 10 ** (xp.floor(xp.log10(units.scale)) - powers) / units.scale
     off = ~(gaps | _is_rounded(X, units.zero, steps[:, None, :], 0.0))
-    rounded = xp.mean(xp.astype(off, X.dtype), axis=1) < SETTINGS.off_the_steps
+    rounded = xp.mean(xp.astype(off, X.dtype), axis=1) < SETTINGS.usual_bad_share
     resolved = _rounding_error(1 + xp.abs(units.zero)) < steps / 10
     return xp.max(xp.where(rounded & resolved, steps, 0.0), axis=0)

@@ -15,7 +15,7 @@ from crm_xp._format import stored_as
 from .expectation import Expectation, most_telling
 from .findings import Findings, Offset, batches
 from .imputation import Imputer
-from .learn import Flagging, learn_cells
+from .learn import CellLearner, Flagging
 from .model import CellModel
 from .relations import Relations
 from .rows import Examined, Row
@@ -33,7 +33,7 @@ class FullModel:
     def learn(
         cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
     ) -> "FullModel":
-        return cls.of(learn_cells(X, gaps, units, y, use), X, gaps, units, use)
+        return cls.of(CellLearner.of(X, gaps, units, y, use).learn(), X, gaps, units, use)
 
     @classmethod
     def of(
@@ -66,10 +66,10 @@ class FullModel:
         return odds, place(imputed.values, medians), place(imputed.faults, none)
 
     def is_nearly_collinear(self) -> bool:
-        """Whether the ridge of a restart is large beside some cell's conditional variance."""
+        """Whether the ridge of a restart is over a fifth of some cell's conditional variance."""
         rows = self.cells.rows
         precision = to_numpy(rows.scatter.precision).diagonal()[~to_numpy(rows.marginals.discrete)]
-        return bool(np.any(precision * SETTINGS.collinear_variance > 1))
+        return bool(np.any(precision * 5 * SETTINGS.restart_ridge > 1))
 
     def expect(
         self, rows: StandardizedRows, flagged: Array, offset: Offset
@@ -83,7 +83,7 @@ class FullModel:
         """By partial correlation. That is small among like columns, so the plain one counts too."""
         scatter = self.cells.rows.scatter
         partials, plain = (_sizes(to_numpy(a)) for a in (scatter.precision, scatter.covariance))
-        chance = SETTINGS.telling_errors / self.cells.rows.n_rows**0.5
+        chance = SETTINGS.significance / self.cells.rows.n_rows**0.5
         telling = np.maximum(partials, plain) > max(SETTINGS.telling_correlation, chance)
         return most_telling(np.where(telling, partials, 0.0))
 

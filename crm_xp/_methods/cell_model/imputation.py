@@ -80,7 +80,7 @@ class Imputer:
         if model.marginals.skew is None or not use.imputing_without_maps:
             return mapped
         model = first_rows(model.marginals.straight(), X, unknown, model.dof)
-        for ridge in SETTINGS.imputation_ridges:
+        for ridge in (SETTINGS.restart_ridge, *SETTINGS.heavy_tail_ridges[:2], None):
             model = update_rows(model, X, unknown, ridge)
         straight = replace(mapped, model=model)
         X, unknown = (table[rows_for_structure(X), :] for table in (X, unknown))
@@ -209,7 +209,7 @@ def _limits(cells: CellModel, X: Array, unknown: Array, units: Units) -> list[Ar
     extension, zero = (highest - lowest) * r_squared**SETTINGS.extension_power, units.zero
 
     def limit(end: Array, sign: int) -> Array:
-        is_bound = xp.count_nonzero(good == end, axis=0) >= SETTINGS.cells_at_a_bound
+        is_bound = xp.count_nonzero(good == end, axis=0) >= SETTINGS.few_cells
         to_zero = sign * (zero - end)
         room = xp.where(to_zero >= 0, xp.minimum(extension, to_zero), extension)
         return xp.where(is_bound, end, end + sign * room)

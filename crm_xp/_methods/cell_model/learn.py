@@ -1,6 +1,6 @@
 """Learning the cell model by EM, in which flagged cells count as missing."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +20,13 @@ from .learn_structure import (
     learn_structure,
     rows_for_structure,
 )
-from .marginals import Marginals
 from .model import CellModel
 from .relations import Relations, find_floors
 from .rows import RowModel
 from .scatter import first_rows, studentize, update_rows
 from .search import Searched, screen, search, suspects
 from .settings import SETTINGS, CellMechanisms
+from .shapes import Shapes
 from .structure import Trends
 
 
@@ -52,67 +52,127 @@ class Flagging(NamedTuple):
     inflation: Array  # of the rows with no outlying cell, and NaN for the others; or None
 
 
-def learn_cells(X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms) -> Flagging:
-    """The model of standardised rows, and what it finds in them.
+@dataclass(frozen=True)
+class CellLearner:
+    """Standardised rows, and the steps that fit a model to them."""
 
-    ``units`` lead from the user's to those of ``X``, and ``y`` may be None.
-    """
-    found, odds = _with_heavy_tails(_first_model(X, gaps, units, y, use), X, gaps, units, use)
-    model, some = found.model, rows_for_structure(X)
-    faults = learn_faults(model, X, gaps, odds, units) if use.named_faults else None
-    del odds
-    z = model.rows.marginals.forward(X[some, :])
-    trends = Trends.learn(X[some, :], z, (gaps | found.flagged)[some, :])
-    doubtful = doubtful_columns(model, found.outlying & ~found.flagged)
-    return Flagging(replace(model, trends=trends, doubtful=doubtful, faults=faults), *found[1:])
+    X: Array
+    gaps: Array
+    units: Units  # from the user's to those of X
+    shapes: Shapes
+    use: CellMechanisms
 
+    @classmethod
+    def of(
+        cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
+    ) -> "CellLearner":
+        """``y`` may be None."""
+        return cls(X, gaps, units, Shapes.of(X, gaps, units, y, use), use)
 
-def _with_heavy_tails(
-    start: Flagging, X: Array, gaps: Array, units: Units, use: CellMechanisms
-) -> tuple[Flagging, Array]:
-    """The later passes, and the cells' log odds after them."""
-    model, outlying, flagged, inflation = start
-    del start
-    if use.relations:
-        relations = Relations.learn(X, gaps, flagged, units)
-        model = replace(model, relations=relations, floors=find_floors(X, gaps, units.zero))
-    if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
-        # It may stop early, and EM is slow to lower ε.
-        model = _update_bad_shares(model, flagged, gaps)
-    for number, ridge in enumerate(SETTINGS.heavy_tail_ridges):
-        odds = None  # That frees a table.
-        model = replace(model, rows=update_rows(model.rows, X, gaps | flagged, ridge, inflation))
-        model = update_tails(model, X, gaps, flagged) if use.heavy_tails else model
-        odds, inflation = search(model, X, gaps, outlying).for_update()
-        settled = has_settled(outlying, odds > 0)
-        settled = settled and _share_of(ridge, model.rows) < SETTINGS.heavy_ridge_share
-        outlying, last = odds > 0, settled or ridge == SETTINGS.heavy_tail_ridges[-1]
-        if number == 0 or (last and not (settled and number == 1)):
-            model = replace(model, structure=learn_structure(model, X, gaps, outlying, use))
-        # Cells that structure explains stay in the scatter, or each pass would flag more of them.
-        odds = given_structure(model, X, gaps, odds)
-        flagged = odds > 0
-        model = _update_bad_shares(model, flagged, gaps, odds)
-        if not use.clustered_errors:
-            model = replace(model, further_share=model.bad_share)
-        if last:
-            break
-    return Flagging(model, outlying, flagged, inflation), odds
+    def learn(self) -> Flagging:
+        """The model, and what it finds in the rows."""
+        X, gaps, some = self.X, self.gaps, rows_for_structure(self.X)
+        found, odds = self._with_heavy_tails(self._with_light_tails())
+        model = found.model
+        faults = learn_faults(model, X, gaps, odds, self.units) if self.use.named_faults else None
+        z = model.rows.marginals.forward(X[some, :])
+        trends = Trends.learn(X[some, :], z, (gaps | found.flagged)[some, :])
+        doubtful = doubtful_columns(model, found.outlying & ~found.flagged)
+        return found._replace(model=replace(model, trends=trends, doubtful=doubtful, faults=faults))
 
+    def _with_light_tails(self) -> Flagging:
+        """The first passes take the tails for normal, or a cluster of errors would pass for one."""
+        X, gaps, some = self.X, self.gaps, _rows_for_tails(self.X)
+        model, flagged = self._first_model()
+        flagged, inflation = self._flags(model, flagged)
+        in_groups = cells_in_groups(model, X, gaps, flagged) if self.use.groups else flagged & False
+        flagged &= ~in_groups
+        for ridge in SETTINGS.light_tail_ridges[1:]:
+            rows, inflation = update_rows(model.rows, X, gaps | flagged, ridge, inflation), None
+            t = studentize(rows, X[some, :], (gaps | flagged)[some, :])[0]
+            width = MAD_CONSISTENCY * median_size(t, ~gaps[some, :])
+            model = replace(model, rows=rows, width=width)
+            if ridge == SETTINGS.light_tail_ridges[-1]:
+                break  # The next search has heavy tails.
+            before, (flagged, inflation) = flagged, self._flags(model, flagged)
+            flagged &= ~in_groups
+            if has_settled(before, flagged) and _share_of(ridge, rows) < SETTINGS.ridge_shares[0]:
+                break
+        return Flagging(model, flagged | in_groups, flagged, inflation)
 
-def _first_model(X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms) -> Flagging:
-    """The columns' maps, and a model with light tails."""
-    marginals, flaggable = Marginals.learn(X, ~gaps, units.zero, y, use), units.flaggable
-    marginals = (
-        marginals.within_labels(X, ~gaps, units.columns.two_valued) if use.groups else marginals
-    )
-    first = marginals.probe(X, ~gaps) if use.skew_probe else marginals
-    start = _with_light_tails(first, X, gaps, flaggable, use)
-    if marginals.skew is not None:
-        # One-sided errors and groups pass for skew, which then shows in the outlying cells alone.
-        usual = Marginals.learn(X, ~(gaps | start.outlying), units.zero, y, use)
-        marginals = usual if usual.skew is None else marginals
-    return start if marginals is first else _with_light_tails(marginals, X, gaps, flaggable, use)
+    def _first_model(self) -> tuple[CellModel, Array]:
+        """With the largest cells for its flags."""
+        marginals, flaggable = self.shapes.marginals, self.units.flaggable
+        ones, further = backend_of(self.X).xp.ones_like(marginals.scale), SETTINGS.usual_bad_share
+        first = min(further, SETTINGS.first_bad_cells / self.X.shape[1])
+        flagged = suspects(marginals, flaggable, self.X, self.gaps)
+        rows = first_rows(marginals, self.X, self.gaps | flagged)
+        return CellModel(rows, flaggable, NORMAL_DOF * ones, ones, first, further), flagged
+
+    def _flags(self, model: CellModel, flagged: Array) -> tuple[Array, Array]:
+        """After a search from these, and the inflation of the rows that have none."""
+        xp, X = backend_of(flagged).xp, self.X
+        index, inflation = screen(model, X, xp.any(self.gaps | flagged, axis=1), 0.0)
+        into = Searched(xp.zeros_like(X), inflation)
+        odds, inflation = search(model, X, self.gaps, flagged, None, index, into).for_update()
+        return odds > 0, inflation
+
+    def _with_heavy_tails(self, found: Flagging) -> tuple[Flagging, Array]:
+        """The later passes, and the cells' log odds after them."""
+        X, gaps, xp = self.X, self.gaps, backend_of(self.X).xp
+        model = self._with_rules(found.model, found.flagged)
+        if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
+            # It may stop early, and EM is slow to lower ε.
+            model = self.with_shares(model, xp.where(found.flagged, xp.inf, 0 * X - xp.inf))[0]
+        found = found._replace(model=model)
+        bad = xp.astype(found.flagged[_rows_for_tails(X), :], X.dtype)
+        for number, ridge in enumerate(SETTINGS.heavy_tail_ridges):
+            model = self._refitted(found, bad, ridge)
+            odds, inflation = search(model, X, gaps, found.outlying).for_update()
+            outlying, settled = odds > 0, has_settled(found.outlying, odds > 0)
+            settled = settled and _share_of(ridge, model.rows) < SETTINGS.ridge_shares[1]
+            last = settled or ridge == SETTINGS.heavy_tail_ridges[-1]
+            if number == 0 or (last and not (settled and number == 1)):
+                structure = learn_structure(model, X, gaps, outlying, self.use)
+                model = replace(model, structure=structure)
+            # Cells that structure explains stay in the scatter, or each pass would flag more.
+            odds = given_structure(model, X, gaps, odds)
+            model, bad = self.with_shares(model, odds)
+            found = Flagging(model, outlying, odds > 0, inflation)
+            if last:
+                break
+            del odds
+        return found, odds
+
+    def _with_rules(self, model: CellModel, flagged: Array) -> CellModel:
+        if not self.use.relations:
+            return model
+        relations = Relations.learn(self.X, self.gaps, flagged, self.units)
+        floors = find_floors(self.X, self.gaps, self.units.zero)
+        return replace(model, relations=relations, floors=floors)
+
+    def _refitted(self, found: Flagging, bad: Array, ridge: float) -> CellModel:
+        """The M-step for the good cells: their mean and scatter, and their tails."""
+        model, unknown, some = found.model, self.gaps | found.flagged, _rows_for_tails(self.X)
+        rows = update_rows(model.rows, self.X, unknown, ridge, found.inflation)
+        if not self.use.heavy_tails:
+            return replace(model, rows=rows)
+        t, distance, n_known = studentize(rows, self.X[some, :], unknown[some, :])
+        dof, width = column_tails(t, ~self.gaps[some, :], ~rows.marginals.discrete, bad)
+        # A robust scale from m spare rows is only as sure as a plain one from m / 3.
+        spare = self.X.shape[0] - self.X.shape[1]
+        dof = backend_of(t).clip(dof, high=max(spare / 3, SETTINGS.fewest_dof))
+        rows = replace(rows, dof=row_tails(distance, n_known)) if self.use.heavy_rows else rows
+        return replace(model, rows=rows, dof=dof, width=width)
+
+    def with_shares(self, model: CellModel, odds: Array) -> tuple[CellModel, Array]:
+        """The M-step for the bad cells; and in some rows, each cell's probability of being bad."""
+        share, first, further = _bad_shares(odds, self.gaps, self.shapes.judged)
+        tables = (table[_rows_for_tails(odds), :] for table in (self.X, self.gaps, odds))
+        marginals, bad = self.shapes.with_shifts(model.rows.marginals, *tables, share)
+        further = further if self.use.clustered_errors else first
+        rows = replace(model.rows, marginals=marginals)
+        return replace(model, rows=rows, bad_share=first, further_share=further), bad
 
 
 def has_settled(before: Array, after: Array) -> bool:
@@ -131,97 +191,35 @@ def _share_of(ridge: float, model: RowModel) -> float:
     return ridge * float(xp.max(xp.where(model.marginals.discrete, 0.0, precision)))
 
 
-def _with_light_tails(
-    marginals: Marginals, X: Array, gaps: Array, flaggable: Array, use: CellMechanisms
-) -> Flagging:
-    """The first passes take the tails for normal, or a cluster of errors would pass for a tail."""
-    ones, further = backend_of(X).xp.ones_like(marginals.scale), SETTINGS.first_bad_share
-    first = min(further, SETTINGS.first_bad_cells / X.shape[1])
-    flagged = suspects(marginals, flaggable, X, gaps)
-    rows = first_rows(marginals, X, gaps | flagged)
-    model = CellModel(rows, flaggable, NORMAL_DOF * ones, ones, first, further)
-    flagged, inflation = _flags(model, X, gaps, flagged)
-    in_groups = cells_in_groups(model, X, gaps, flagged) if use.groups else flagged & False
-    flagged, some = flagged & ~in_groups, _rows_for_tails(X)
-    for ridge in SETTINGS.light_tail_ridges:
-        rows, inflation = update_rows(rows, X, gaps | flagged, ridge, inflation), None
-        t, _, _ = studentize(rows, X[some, :], (gaps | flagged)[some, :])
-        model = replace(model, rows=rows, width=MAD_CONSISTENCY * median_size(t, ~gaps[some, :])[0])
-        if ridge == SETTINGS.light_tail_ridges[-1]:
-            break  # The next search has heavy tails.
-        before, (flagged, inflation) = flagged, _flags(model, X, gaps, flagged)
-        flagged &= ~in_groups
-        if has_settled(before, flagged) and _share_of(ridge, rows) < SETTINGS.light_ridge_share:
-            break
-    return Flagging(model, flagged | in_groups, flagged, inflation)
-
-
-def _flags(model: CellModel, X: Array, gaps: Array, flagged: Array) -> tuple[Array, Array]:
-    """After a search from these, and the inflation of the rows that have none."""
-    xp = backend_of(X).xp
-    index, inflation = screen(model, X, xp.any(gaps | flagged, axis=1), 0.0)
-    found = search(model, X, gaps, flagged, None, index, Searched(xp.zeros_like(X), inflation))
-    odds, inflation = found.for_update()
-    return odds > 0, inflation
-
-
 def _rows_for_tails(X: Array) -> slice:
     n, p = X.shape
-    return slice(None, None, max(1, min(n // SETTINGS.tail_rows, n * p // SETTINGS.tail_cells)))
+    return slice(None, None, max(1, min(n // SETTINGS.enough_rows, n * p // SETTINGS.tail_cells)))
 
 
-def update_tails(model: CellModel, X: Array, gaps: Array, flagged: Array) -> CellModel:
-    some = _rows_for_tails(X)
-    t, distance, n_known = studentize(model.rows, X[some, :], (gaps | flagged)[some, :])
-    # Only where no column is skewed is a slight excess in the tails taken for faint errors.
-    faint = model.bad_share if model.rows.marginals.skew is None else 0.0
-    dof, width = column_tails(t, ~gaps[some, :], ~model.rows.marginals.discrete, faint)
-    # A robust scale from m spare rows is only as sure as a plain one from m / 3.
-    dof = backend_of(t).clip(dof, high=max((X.shape[0] - X.shape[1]) / 3, SETTINGS.fewest_dof))
-    rows = replace(model.rows, dof=row_tails(distance, n_known))
-    return replace(model, rows=rows, dof=dof, width=width)
+def _bad_shares(odds: Array, gaps: Array, judged: Array) -> list[float]:
+    """The share of bad cells, and ε and ε', from the cells' log ``odds``.
 
-
-def _update_bad_shares(
-    model: CellModel, flags: Array, gaps: Array, odds: Array = None
-) -> CellModel:
-    """From the cells' log ``odds``, or else by taking the ``flags`` for certain.
-
-    ε is the median column's share, so that one column's long tail does not raise it for all.
+    The share is the median column's, so that one column's long tail does not raise it for all.
     """
-    backend, judged = backend_of(flags), model.flaggable & ~model.rows.marginals.discrete
-    xp, (n_rows, p), dtype = backend.xp, flags.shape, model.width.dtype
+    backend, p = backend_of(odds), odds.shape[1]
+    xp, few = backend.xp, SETTINGS.few_cells
 
     def count(rows: slice) -> Array:
         """By column, the bad and the present cells, and both among those beside another flag."""
-        flagged, present = (xp.astype(a, dtype) for a in (flags[rows, :], ~gaps[rows, :] & judged))
-        bad = present * (flagged if odds is None else _chance(odds[rows, :], model.bad_share))
+        masks = (odds[rows, :] > 0, ~gaps[rows, :] & judged)
+        flagged, present = (xp.astype(mask, odds.dtype) for mask in masks)
+        bad = present / (1 + xp.exp(-odds[rows, :]))
         joined = backend.clip(xp.sum(flagged, axis=1, keepdims=True) - flagged, high=1.0)
         parts = (bad, present, joined * bad, joined * present)
         return xp.stack([xp.sum(part, axis=0) for part in parts])
 
-    counts = sum_chunks(count, model.width, length=n_rows, width=4 * p)
+    counts = sum_chunks(count, odds, width=4 * p)
     share = median_where(counts[0, :] / (counts[1, :] + 1), judged)
     sums = xp.concat([share[None], xp.sum(counts, axis=1)])
     share, n_bad, n, n_joined_bad, n_joined = backend.to_numpy(sums).tolist()
     # How many times likelier a cell is to be bad if its row has another flag, and if it has none.
     rate = (n_bad + 1) / (n + 1)
-    together = max(
-        (n_joined_bad + SETTINGS.prior_cells) / (n_joined * rate + SETTINGS.prior_cells), 1.0
-    )
-    alone = min(
-        (n_bad - n_joined_bad + SETTINGS.prior_cells)
-        / ((n - n_joined) * rate + SETTINGS.prior_cells),
-        1.0,
-    )
-    least = min(SETTINGS.bad_shares[0], SETTINGS.least_bad_rows / p)
-    first, further = np.clip(
-        [share * alone, share * together], least, SETTINGS.bad_shares[1]
-    ).tolist()
-    return replace(model, bad_share=first, further_share=further)
-
-
-def _chance(odds: Array, prior: float) -> Array:
-    """That a cell is bad. One that was not examined is of ordinary size, as few bad cells are."""
-    xp = backend_of(odds).xp
-    return xp.where(odds == -xp.inf, SETTINGS.ordinary_bad_cells * prior, 1 / (1 + xp.exp(-odds)))
+    together = max((n_joined_bad + few) / (n_joined * rate + few), 1.0)
+    alone = min((n_bad - n_joined_bad + few) / ((n - n_joined) * rate + few), 1.0)
+    least, most = min(SETTINGS.bad_shares[0], SETTINGS.usual_bad_share / p), SETTINGS.bad_shares[1]
+    return np.clip([share, share * alone, share * together], least, most).tolist()

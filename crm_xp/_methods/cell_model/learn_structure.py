@@ -61,7 +61,7 @@ def doubtful_columns(model: CellModel, kept: Array) -> tuple[int, ...]:
     if not any(isinstance(part, WideResiduals) for part in model.structure):
         return ()
     xp = backend_of(kept).xp
-    many = xp.count_nonzero(kept, axis=0) > int(SETTINGS.doubtful_share * kept.shape[0])
+    many = xp.count_nonzero(kept, axis=0) > int(SETTINGS.usual_bad_share * kept.shape[0])
     for groups in (part for part in model.structure if isinstance(part, Groups)):
         many &= xp.sum(groups.columns, axis=0) == 0
     return tuple(np.flatnonzero(to_numpy(many)).tolist())
@@ -72,7 +72,7 @@ def learn_structure(
 ) -> tuple[Component, ...]:
     def measure(cells: Examined) -> tuple[Array, ...]:
         # The share of errors is the table's, so a column's excess of outlying cells needs a reason.
-        bad = max(model.bad_share, model.further_share) * xp.exp(log_bad(cells.mapped))
+        bad = max(model.bad_share, model.further_share) * xp.exp(model.log_bad(cells))
         return cells.residual, cells.sd * model.width, xp.exp(model.log_good(cells)) + bad
 
     xp, some = backend_of(X).xp, rows_for_structure(X)
@@ -89,7 +89,7 @@ def learn_structure(
 def cells_in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) -> Array:
     """A group must enter the scatter early, so that the model can learn what sets it apart."""
     xp, some = backend_of(X).xp, rows_for_structure(X)
-    if int(xp.max(xp.count_nonzero(outlying[some, :], axis=0))) < SETTINGS.fewest_in_group:
+    if int(xp.max(xp.count_nonzero(outlying[some, :], axis=0))) < SETTINGS.many_cells:
         return outlying & False
 
     def measure(rows: slice) -> tuple[Array, Array]:
@@ -106,4 +106,4 @@ def cells_in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) ->
 
 def rows_for_structure(X: Array) -> slice:
     (n, p), cells = X.shape, SETTINGS.structure_cells
-    return slice(None, None, -(-n // max(cells // p, SETTINGS.structure_rows)))
+    return slice(None, None, -(-n // max(cells // p, SETTINGS.enough_rows)))

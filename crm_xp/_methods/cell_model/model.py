@@ -108,10 +108,13 @@ class CellModel:
         xp, flagged = backend_of(X).xp, odds > 0
         if self.faults is None:
             return flagged
-        gross = xp.abs(self.rows.marginals.forward(X)) > SETTINGS.masked_size
+        gross = xp.abs(self.rows.marginals.forward(X)) > SETTINGS.gross_size
         pair = xp.count_nonzero(gross, axis=1, keepdims=True) > 1
         worst = (odds == xp.max(odds, axis=1, keepdims=True)) & (odds > -SETTINGS.masked_reach)
         return flagged | (pair & gross & worst)
+
+    def log_bad(self, cells: Examined) -> Array:
+        return self.rows.marginals.at(cells.at_columns).log_bad(cells.X, cells.mapped)
 
     def log_good(self, cells: Examined) -> Array:
         """The log density of each cell, if it is good and follows the joint model."""
@@ -133,7 +136,7 @@ class CellModel:
         further = log(self.further_share / (1 - self.further_share))
         m = flag_count(flagged, cells.X)
         prior = further + (cells.at_columns(self._first_odds) - further) / m
-        odds = prior + log_bad(cells.mapped) - self.log_good(cells)
+        odds = prior + self.log_bad(cells) - self.log_good(cells)
         if self._has_rules:
             odds = odds + cells.of_table(self.rule_evidence(cells.row))
         return backend_of(odds).xp.where(cells.among(self.flaggable), odds, -inf)
@@ -180,6 +183,8 @@ class CellModel:
         odds = x / xp.sqrt(1 + x) * student.power + (prior - peak)
         if row.discrete_density is not None:
             odds = xp.where(rows.marginals.discrete, prior - row.discrete_density, odds)
+        if rows.marginals.shifts is not None:
+            odds = odds + backend.clip(rows.marginals.log_shifted(row.X) - LOG_BAD_PEAK, low=0.0)
         return odds + self.rule_evidence(row) if self._has_rules else odds
 
     def odds_bound(self, row: Row, allowance: Array | float) -> Array:

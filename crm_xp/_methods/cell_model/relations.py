@@ -44,7 +44,7 @@ class Relations:
     ) -> "Relations | None":
         """From the rows with no ``unknown`` cell. ``unit`` is each column's scale for the user."""
         backend, p = backend_of(X), X.shape[1]
-        xp, most = backend.xp, SETTINGS.relation_rows
+        xp, most = backend.xp, SETTINGS.enough_rows
         (rows,) = xp.nonzero(~xp.any(unknown & flaggable, axis=1))
         if rows.shape[0] < 2 * p + SETTINGS.fewest_relation_rows or p > SETTINGS.most_related:
             return None
@@ -58,7 +58,7 @@ class Relations:
         weights = backend.asarray(np.array(found), X.dtype)
         constants = median(weights @ X.T)
         sizes = backend.sort(xp.abs(weights @ X.T - constants[:, None]))
-        usual = sizes[:, int((1 - SETTINGS.broken_share) * (X.shape[0] - 1))]
+        usual = sizes[:, int((1 - SETTINGS.usual_bad_share) * (X.shape[0] - 1))]
         parts = keep_rows(usual < SETTINGS.faint_break, weights, constants, 2 * usual + _ROUNDING)
         return cls(*parts) if parts[0].shape[0] else None
 
@@ -76,7 +76,7 @@ class Relations:
             signed = xp.concat([amounts * per_unit[k, :], -amounts * per_unit[k, :]], axis=1)
             holds = xp.abs(residuals[:, None] + signed) <= self.tolerances[k]
             before = xp.count_nonzero(xp.abs(residuals) <= self.tolerances[k])
-            joins = xp.count_nonzero(holds, axis=0) - before >= SETTINGS.rare_part_rows
+            joins = xp.count_nonzero(holds, axis=0) - before >= SETTINGS.few_cells
             signs = xp.reshape(xp.astype(joins, X.dtype), (2, -1))
             added.append((signs[0, :] - signs[1, :]) * per_unit[k, :])
         change = xp.where(units.flaggable, xp.stack(added), 0.0)
@@ -169,6 +169,6 @@ def find_floors(X: Array, gaps: Array, zero: Array) -> Array:
 
     counts = xp.astype(sum_chunks(count, X, width=2 * X.shape[1]), X.dtype)
     above, below, n_negative, n = xp.unstack(counts)
-    stops = (above >= SETTINGS.cells_near_zero) & (below <= SETTINGS.negative_share * above)
-    stops &= n_negative <= SETTINGS.negative_share * n
+    stops = (above >= SETTINGS.cells_near_zero) & (below <= SETTINGS.usual_bad_share * above)
+    stops &= n_negative <= SETTINGS.usual_bad_share * n
     return xp.where(stops, floors, -xp.inf) if bool(xp.any(stops)) else None

@@ -21,7 +21,7 @@ def first_rows(marginals: Marginals, X: Array, unknown: Array, dof: float = NORM
     """With the unknown cells at their medians."""
     moments = Moments.of(mapped_table(marginals, X, unknown), backend_of(X).xp.ones_like(X[:, 0]))
     return RowModel.of(
-        marginals, _scatter(marginals, moments, 0.0, SETTINGS.first_ridge), dof, X.shape[0]
+        marginals, _scatter(marginals, moments, 0.0, SETTINGS.light_tail_ridges[0]), dof, X.shape[0]
     )
 
 

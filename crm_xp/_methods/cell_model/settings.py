@@ -6,9 +6,12 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class CellMechanisms:
     skew_maps: bool = True
-    skew_probe: bool = True  # flags cells before the maps are learned, lest errors pass for skew
+    skew_probe: bool = True  # starts with no maps if the skew is in the deciles alone
+    shifts: bool = True  # a density, on the recorded scale, for errors of a few standard deviations
+    bumps: bool = True  # a column with a bump beyond its tail has its own share of those
     far_modes: bool = True  # a cluster far from its column's median makes the column discrete
     heavy_tails: bool = True
+    heavy_rows: bool = True  # a row that is large throughout may have larger residuals
     clustered_errors: bool = True  # a row's further bad cells have a probability of their own
     imputing_without_maps: bool = True
     relations: bool = True
@@ -21,6 +24,17 @@ class CellMechanisms:
 class CellSettings:
     """Sizes are in robust standard deviations of a column, unless a comment says otherwise."""
 
+    # Used throughout
+    few_cells: int = 3  # Fewer can share a value, or lie in a tail, by chance.
+    many_cells: int = 6  # Fewer can share a fault, and so pass for a group, a mode or a drift.
+    #: The share of bad cells before it is learned, which is the paper's. Exceptions to a rule that
+    #: are more common than this are not put down to errors.
+    usual_bad_share: float = 0.05
+    significance: float = 3.0  # standard errors, which chance exceeds once in 700 times
+    gross_size: float = 4.5  # Of normal values, one in 150,000 is further out.
+    enough_rows: int = 1200  # give a scale to 3% and a share to 1%, and show a group of 1%
+    em_steps: int = 8  # for the shares of a mixture, after which a count moves by under a cell
+
     # One column at a time
     #: A column is discrete if one value has this share of the rows, which puts a quartile and the
     #: median at one value or nearly so; or if it has no more values than a rating scale.
@@ -32,48 +46,38 @@ class CellSettings:
     far_mode: float = 50.0
     idle_band: float = 10.0  # about such a column's median, within which cells count as its mode
     #: That cluster needs more of the rows than slipped decimal points plausibly reach; or fewer if
-    #: y differs in its rows; and more cells than chance gives.
+    #: y differs in its rows.
     mode_share: float = 0.07
     mode_share_given_y: float = 0.01
-    mode_cells: int = 8
     skew_of_errors: float = 0.15  # the g that one-sided errors alone give a normal column
     #: A column gets a map if g exceeds that by this many standard errors, provided that some column
     #: does so by the second number, which chance does not reach in a table of normal columns.
     skew_evidence: tuple[float, float] = (2.0, 4.0)
     #: Errors in a fifth of the cells give the quartiles up to this share of the deciles' skew.
     inner_skew: float = 0.65
-    #: g is shrunk if the 3% quantiles show less skew than the deciles, as in a bounded column. The
-    #: shortfall that is put down to chance, and the least share of g that is kept:
-    outer_skew: tuple[float, float] = (0.1, 0.3)
-    #: A column gets no map if labels explain this share of its variance, and its residuals about
-    #: them have under this share of its skew.
-    label_r_squared: float = 0.7
-    skew_within_labels: float = 0.25
-    #: On the short side a map is linear from a knee, so that it has no pole. The knee is the second
-    #: value if the column's 3% quantile lies where the map expects it, to within the third.
-    knees: tuple[float, float, float] = (-1.5, -3.0, 0.3)
-    #: The least standard deviation of log distance from a discrete column's mode, and the least
-    #: share of a side. Without them, a value between or just past the levels would be flagged.
+    #: g is lowered to that of the 3% quantiles, as in a bounded column, but keeps this share.
+    least_skew_kept: float = 0.3
+    knee: float = -1.5  # the z from which a map is linear on the short side, and so has no pole
+    #: The least standard deviation of log distance from a discrete column's mode. Without it, a
+    #: value between or just past the levels would be flagged.
     least_log_sd: float = 0.35
-    least_side_share: float = 1e-3
 
     # Densities and priors
     #: The scale of a bad cell's Cauchy density. It is wide enough to cover faults of any size, and
     #: gives a cell of ordinary size little density.
     bad_scale: float = 5.0
-    ordinary_bad_cells: float = 0.16  # the peak of that density over the standard normal's
     fewest_dof: float = 3.0  # With fewer, a good cell's tail is as heavy as that of the bad ones.
     least_width: float = 0.8  # that of a t with 3 degrees of freedom and the quartiles of a normal
-    faint_share: float = 0.5  # of bad cells, taken to lie within the range that tails are fitted on
-    first_bad_share: float = 0.05  # ε before it is learned: the paper's contamination
-    first_bad_cells: float = (
-        2.5  # lowers that for a long row's first flag, or all rows would get one
-    )
+    #: The median of a shifted cell's distance, and the standard deviation of its log. That covers 3
+    #: to 9: a smaller error cannot be told from a good cell, and a larger one is found anyway.
+    shift_size: tuple[float, float] = (5.0, 0.27)
+    #: Their shares on the long and the short side at first, which the maps leave out. They are
+    #: generous, since EM lowers a share that is too high, but does not find the errors it missed.
+    first_shifts: tuple[float, float] = (0.035, 0.005)
+    first_bad_cells: float = 2.5  # in a row at most, before ε is learned, or all would get a flag
     #: The limits on ε. With no lower one, the model of a clean table could flag nothing new. The
     #: upper one is the share of a column past which errors pass for its shape.
     bad_shares: tuple[float, float] = (1e-3, 0.2)
-    least_bad_rows: float = 0.05  # lowers that limit in a wide table, or every row would be suspect
-    prior_cells: int = 3  # bad ones, added to the counts so that a few flags in a row do not set ε'
     #: The false flags in a clean row that the odds give with no offset, in a real table.
     usual_false_alarms: float = 0.02
     #: The most that a row's size multiplies its cells' variances. Without a limit, two gross cells
@@ -98,110 +102,81 @@ class CellSettings:
     # Learning
     #: The ridge on the scatter, pass by pass. A large one keeps an early, poor estimate from
     #: flagging good cells. It must then fall, or it swamps nearly collinear columns' variances.
-    first_ridge: float = 0.1
-    light_tail_ridges: tuple[float, ...] = (0.05, 0.02, 0.005)
+    light_tail_ridges: tuple[float, ...] = (0.1, 0.05, 0.02, 0.005)
     heavy_tail_ridges: tuple[float, ...] = (1e-3, 1e-4, 1e-5, 1e-6)
-    imputation_ridges: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-6)
     #: With this many rows, and as many for each column, the model's own error is negligible.
     sample_rows: int = 5000
     rows_per_column: int = 10
-    tail_rows: int = 1500  # give a column's residual scale to 3%
-    tail_cells: int = 100_000  # give the prior on the tails that the columns share
+    tail_cells: int = 100_000  # are enough for the columns' tails and shifts
     #: A table of this many cells stops early, once a pass changes no column's count of flags by
     #: more than this times √n. So many borderline cells move a variance by two standard errors.
     large_table: int = 10_000
     settled_flags: float = 0.2
     #: The ridge must also be under this share of each conditional variance, or it may hide errors
     #: that a smaller one would show. The passes with light tails need only find the gross ones.
-    light_ridge_share: float = 0.15
-    heavy_ridge_share: float = 0.01
+    ridge_shares: tuple[float, float] = (0.15, 0.01)
 
     # Imputations
     #: They may leave the range of the good cells by its width times R² to this power, so only in a
-    #: column that its row predicts well; and not past an end that this many cells share, or past 0.
+    #: column that its row predicts well; and not past an end that several cells share, or past 0.
     extension_power: int = 4
-    cells_at_a_bound: int = 3
     determined: float = 0.02  # In a wide table, one with a smaller error may leave the range.
 
     # Structure, which explains outlying cells
-    structure_cells: int = 500_000  # at most are learned from, as that takes eight such tables,
-    structure_rows: int = 1000  # unless they are in fewer rows, which would miss a group of 1%
-    tail_start: float = 3.0  # residual standard deviations, past which wider residuals are sought
+    structure_cells: int = 500_000  # at most are learned from, as that takes eight such tables
     wide_scales: tuple[float, ...] = (0.7, 0.25, 0.08, 0.025, 0.008)  # steps of three
     widest_edge: float = 2.0  # A scale needs a twentieth of its mass in that tail to be estimated.
-    first_wide_share: float = 0.002
-    wide_steps: int = 6  # of EM. Later ones only move shares between similar scales.
-    lone_cells: float = 2.5  # This many in a column are taken for errors, not for a share of it.
-    doubtful_share: float = 0.05  # of a column's cells that are kept so, which draws a warning
     most_groups: int = 24  # that are tried. More are found in later passes, as these are learned.
-    fewest_in_group: int = 6  # With fewer, rows that share a fault would pass for a group.
     group_rate: float = 0.5  # of its rows have the outlying cell. Errors reach a fifth at most.
     group_evidence: float = 3.0  # in log likelihood, beyond the log of the cuts that were tried
     group_spread: float = 0.15  # of its mean residual, added to the spread that few rows understate
     group_ridge: float = 0.05  # keeps a discriminant from resting on nearly collinear columns
-    context_limit: float = 5.0  # at which cells are cut off, so that a gross error makes no group
-    #: A column trends if its correlation with the row number exceeds this, and as many standard
-    #: errors. It may then go on for this many times its range, which is short of a decimal slip.
+    #: A column trends if its correlation with the row number exceeds this. It may then go on for
+    #: this many times its range, which is short of a decimal slip.
     trend: float = 0.8
-    trend_errors: float = 4.0
     trend_reach: float = 3.0
     late: float = 0.8  # the mean of the other trending cells, from which a row is in the last fifth
 
     # Exact relations
-    relation_rows: int = 1000  # give a relation's share of broken rows to 1%
     fewest_relation_rows: int = 10  # besides two for each column
     most_related: int = 200  # columns. In more, few rows are free of flags.
     tight_share: float = 0.25  # of its median deviation, that is left of a column in a relation
     trimmed_at: float = 6.0  # median residuals, or four standard deviations
     relation_steps: int = 4  # of trimming. Each cuts the median residual some tenfold.
-    broken_share: float = 0.05  # of the unflagged rows. With more, the exceptions are a regime.
-    rare_part_rows: int = 3  # must be mended by a further part. Fewer can agree by chance.
     faint_break: float = 0.03  # A relation holds more tightly, and a smaller break is not flagged.
     relation_evidence: float = 15.0  # in log odds, which outweighs any prior
-    #: A column stops at 0 if, within this distance of 0, it has this many cells above and only this
-    #: share as many below; and if negative cells are no more common than errors.
+    #: A column stops at 0 if, within this distance of 0, it has this many cells above, and if
+    #: negative cells are no more common than errors, both there and in all.
     near_zero: float = 1.0
     cells_near_zero: int = 20
-    negative_share: float = 0.05
     sign_evidence: float = 5.0  # in log odds. A true negative value is rarer than 1 in 150 there.
 
     # Named faults
     #: The prior counts of each named fault and of all others, so that one slip alone is doubted.
     prior_faults: tuple[float, float] = (0.05, 2.0)
-    fault_steps: int = 8  # of EM, after which a count moves by under a cell
     certainty: float = 0.9  # the probability from which a bad cell's fault is named and undone
-    credible_t: float = 4.5  # A restored value with a larger residual would itself be outlying.
-    #: With this many named faults in a table, a cell is examined if its log odds are short by less
-    #: than the second number, which is about the most that a fault can add to those of such a cell.
-    common_faults: int = 5
+    #: Where named faults are common, a cell is examined if its log odds are short by less than this,
+    #: which is about the most that a fault can add to them. So is the worse of two gross cells, if
+    #: its log odds are short by less than the second number.
     fault_reach: float = 4.0
-    #: So is the worse of two cells of this size, if its log odds are short by less than this.
-    masked_size: float = 4.0
     masked_reach: float = 8.0
     zeros_as_codes: float = 0.02  # In a column with a larger share of zeros, 0 is a value.
     finest_step: float = 0.01  # bounds the density of a code in a column that is not rounded
-    #: A column is rounded if at most this share of its cells are not, which slips do not exceed.
-    #: That is judged on this many rows, to this many digits, and to within this share of a step.
-    off_the_steps: float = 0.05
+    #: Whether a column is rounded is judged on this many rows, to this many digits, and to within
+    #: this share of a step.
     rounding_rows: int = 200
     rounding_digits: int = 5
     rounding_slack: float = 1e-3
 
     # Explanations
     telling_columns: int = 4  # are kept in view for each, as a row may lack the best two
-    #: A column is named if its correlation exceeds this, and as many standard errors.
-    telling_correlation: float = 0.2
-    telling_errors: float = 3.0
+    telling_correlation: float = 0.2  # from which a column is named
 
     # New rows
     #: A cell beyond its credible distance gets these log odds, which no tail outweighs; unless its
     #: row has more than this many such cells, and so may be large throughout.
     incredible_odds: float = 30.0
     most_incredible: int = 2
-    #: A batch draws a warning if a column's share of flags exceeds that in training by this much,
-    #: in this many rows at least. Errors reach a fifth of a column at most.
-    drift_share: float = 0.25
-    drift_cells: int = 8
 
     #: A PyTorch module's slots and moves for each row: so many, and one more for so many columns.
     #: With 3% of the cells bad and 1% missing, under one row in a thousand needs more.
@@ -210,8 +185,6 @@ class CellSettings:
     batch_slots: tuple[int, int] = (5, 12)
     batch_moves: tuple[int, int] = (4, 22)
     batch_dummies: int = 12  # further slots at most, since a missing label takes one for each dummy
-    #: It restarts rows if a cell's conditional variance is under this, five times that ridge.
-    collinear_variance: float = 0.1
 
     # Wide tables
     #: With fewer rows for each column, a cell's best partners predict it better than its whole row.

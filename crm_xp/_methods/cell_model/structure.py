@@ -46,9 +46,9 @@ class WideResiduals:
     ) -> "WideResiduals | None":
         """By EM on the residuals in the tail, beside the density of all ``others``, good or bad."""
         backend, (n, p) = backend_of(z), z.shape
-        xp, start = backend.xp, SETTINGS.tail_start * sd
+        xp, start = backend.xp, SETTINGS.suspect_size * sd
         row, column = xp.nonzero(judged & (xp.abs(residual) > start))
-        if row.shape[0] <= SETTINGS.lone_cells:
+        if row.shape[0] <= SETTINGS.few_cells:
             return None
         # The share of each component that lies in the tail, by a logistic fit to the normal's.
         scales = backend.asarray([2**0.5, *SETTINGS.wide_scales], z.dtype)[:, None]
@@ -56,8 +56,8 @@ class WideResiduals:
         seen = xp.where(edge < SETTINGS.widest_edge, 2 / (1 + xp.exp(1.7 * edge)), xp.inf)
         densities = _normal_densities(z[row, column], residual[row, column])
         slots = xp.reshape(backend.arange(scales.shape[0])[:, None] * p + column, (-1,))
-        shares, others = SETTINGS.first_wide_share / seen, others[row, column]
-        for _ in range(SETTINGS.wide_steps):
+        shares, others = SETTINGS.bad_shares[0] / seen, others[row, column]
+        for _ in range(SETTINGS.em_steps):
             parts = xp.take(shares, column, axis=1) * densities
             parts = xp.reshape(ratio_or_zero(parts, xp.sum(parts, axis=0) + others), (-1,))
             counts = xp.reshape(backend.sum_by_index(slots, parts, scales.shape[0] * p), (-1, p))
@@ -65,7 +65,7 @@ class WideResiduals:
         # The few widest residuals are taken for errors, and not for a share of the column.
         wider = xp.cumulative_sum(counts, axis=0)
         shares = ratio_or_zero(shares, counts) * xp.minimum(
-            backend.clip(wider - SETTINGS.lone_cells, low=0.0), counts
+            backend.clip(wider - SETTINGS.few_cells, low=0.0), counts
         )
         return cls(shares) if bool(xp.any(shares > 0)) else None
 
@@ -109,7 +109,7 @@ class Groups:
         sides = xp.concat([outlying & (residual > 0), outlying & (residual < 0)], axis=1)
         counts = xp.count_nonzero(sides, axis=0)
         largest = xp.argsort(-counts, stable=True)[: min(SETTINGS.most_groups, 2 * p)]
-        (tried,) = keep_rows(take(counts, largest) >= SETTINGS.fewest_in_group, largest)
+        (tried,) = keep_rows(take(counts, largest) >= SETTINGS.many_cells, largest)
         if tried.shape[0] == 0:
             return None
         members, own = xp.take(sides, tried, axis=1), tried % p
@@ -136,7 +136,7 @@ class Groups:
 
 def _context(z: Array) -> Array:
     """The cells as recorded, so that columns that move together identify each other's groups."""
-    return backend_of(z).clip(z, -SETTINGS.context_limit, SETTINGS.context_limit)
+    return backend_of(z).clip(z, -SETTINGS.gross_size, SETTINGS.gross_size)
 
 
 def _discriminate(z: Array, members: Array, own: Array) -> tuple[Array, Array]:
@@ -164,7 +164,7 @@ def _best_thresholds(scores: Array, members: Array) -> tuple[Array, Array]:
     size = xp.astype(backend.arange(1, n + 1), scores.dtype)
     rate, base = backend.clip(hits / size, high=0.999), hits[:, -1:] / n
     ratio = hits * xp.log(rate / base) + (size - hits) * xp.log((1 - rate) / (1 - base))
-    usual = (rate >= SETTINGS.group_rate) & (hits >= SETTINGS.fewest_in_group) & (rate > base)
+    usual = (rate >= SETTINGS.group_rate) & (hits >= SETTINGS.many_cells) & (rate > base)
     ratio, ordered = xp.where(usual, ratio, 0.0), backend.take_along(scores, order)
     best = xp.argmax(ratio, axis=1)
     return (value_at(ordered, best) + value_at(ordered, best + 1)) / 2, xp.max(ratio, axis=1)
@@ -186,7 +186,7 @@ class Trends:
         time, z = xp.astype(backend.arange(n), z.dtype) - (n - 1) / 2, z - xp.mean(z, axis=0)
         lengths = xp.linalg.vector_norm(z, axis=0) * xp.linalg.vector_norm(time)
         correlation = ratio_or_zero(backend.product(time, z), lengths)
-        trending = xp.abs(correlation) > max(SETTINGS.trend, SETTINGS.trend_errors / n**0.5)
+        trending = xp.abs(correlation) > max(SETTINGS.trend, SETTINGS.significance / n**0.5)
         if not bool(xp.any(trending)):
             return None
         direction = xp.where(trending, xp.sign(correlation), 0.0)

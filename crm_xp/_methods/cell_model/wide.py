@@ -16,7 +16,7 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 
-from .densities import NORMAL_DOF, column_tails, log_bad, log_t, median_size
+from .densities import NORMAL_DOF, column_tails, log_t, median_size
 from .expectation import Expectation, most_telling
 from .faults import Cells, Faults, diagnose
 from .findings import Findings, Offset
@@ -26,6 +26,7 @@ from .model import calibrated_offset, relative_offset
 from .partners import Partners
 from .search import Schedule
 from .settings import SETTINGS, CellMechanisms
+from .shapes import Shapes
 
 _MAD_ERROR = 1.17  # the standard error of a MAD, times the root of the number of values
 
@@ -41,9 +42,12 @@ class SearchOutcome:
 class _Pass:
     """What learning keeps of a search of all rows."""
 
-    flagged: Array
+    odds: Array
     filled: Array
-    n_bad: Array  # expected, in each column
+
+    @property
+    def flagged(self) -> Array:
+        return self.odds > 0
 
 
 @stored_as("wide model")
@@ -64,28 +68,30 @@ class WideModel:
     def learn(
         cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
     ) -> "WideModel":
-        xp, marginals = backend_of(X).xp, Marginals.learn(X, ~gaps, units.zero, y, use)
+        shapes = Shapes.of(X, gaps, units, y, use)
+        xp, marginals = backend_of(X).xp, shapes.marginals
         z, ones = marginals.forward(X), xp.ones_like(marginals.scale)
         filled = xp.where(
             gaps | ((xp.abs(z) > SETTINGS.suspect_size) & ~marginals.discrete), 0.0, z
         )
         partners = Partners.learn(filled)
-        width = MAD_CONSISTENCY * median_size(partners.residuals(z, filled), ~gaps)[0]
+        width = MAD_CONSISTENCY * median_size(partners.residuals(z, filled), ~gaps)
         model = cls(
             marginals,
             partners,
             units.flaggable,
             NORMAL_DOF * ones,
             width,
-            SETTINGS.first_bad_share,
+            SETTINGS.usual_bad_share,
             ones,
             ones,
         )
         del filled
-        last = model._pass(z, gaps)
+        last = model._pass(X, gaps)
         for _ in range(SETTINGS.wide_passes):
-            model = model._updated(z, gaps, last)
-            last = model._pass(z, gaps, last)
+            model, bad = model._with_shares(shapes, X, gaps, last.odds)
+            model = model._updated(z, gaps, last.flagged, last.filled, bad)
+            last = model._pass(X, gaps, last)
         good = xp.where(gaps | last.flagged, marginals.median, X)
         faults = model._learn_faults(X, gaps, last, units) if use.named_faults else None
         lowest, highest = xp.min(good, axis=0), xp.max(good, axis=0)
@@ -95,8 +101,8 @@ class WideModel:
         prior = Faults.prior(X, gaps, units, self.bad_share)
 
         def ratios(rows: slice) -> Array:
-            some, before = X[rows, :], (last.flagged[rows, :], last.filled[rows, :])
-            found = self.settle(self.marginals.forward(some), gaps[rows, :], 1, *before)
+            some, before = X[rows, :], (last.odds[rows, :] > 0, last.filled[rows, :])
+            found = self.settle(some, gaps[rows, :], 1, *before)
             return prior.ratios_of_outlying(self._cells(found, some, gaps[rows, :], found.odds))
 
         return prior.learned(map_chunks(ratios, X, width=3 * X.shape[1]))
@@ -109,17 +115,16 @@ class WideModel:
             recorded, judged, odds, found.expected, lambda _: 0 * found.filled, odds > 0, ones
         )
 
-    def _pass(self, z: Array, gaps: Array, start: _Pass | None = None) -> _Pass:
+    def _pass(self, X: Array, gaps: Array, start: _Pass | None = None) -> _Pass:
         """A few moves in all rows."""
-        xp = backend_of(z).xp
 
-        def settle(rows: slice) -> tuple[Array, Array, Array]:
-            before = () if start is None else (start.flagged[rows, :], start.filled[rows, :])
-            outcome = self.settle(z[rows, :], gaps[rows, :], SETTINGS.moves_a_pass, *before)
-            return outcome.odds > 0, outcome.filled, xp.sum(1 / (1 + xp.exp(-outcome.odds)), axis=0)
+        def settle(rows: slice) -> tuple[Array, Array]:
+            before = () if start is None else (start.odds[rows, :] > 0, start.filled[rows, :])
+            outcome = self.settle(X[rows, :], gaps[rows, :], SETTINGS.moves_a_pass, *before)
+            return outcome.odds, outcome.filled
 
-        flagged, filled, n_bad = zip(*map_chunks(settle, z, width=3 * z.shape[1]), strict=True)
-        return _Pass(xp.concat(flagged), xp.concat(filled), sum(n_bad))
+        parts = zip(*map_chunks(settle, X, width=3 * X.shape[1]), strict=True)
+        return _Pass(*map(backend_of(X).xp.concat, parts))
 
     def examine(self, rows: StandardizedRows, offset: Offset, slopes: Array) -> Findings:
         backend = backend_of(slopes)
@@ -147,7 +152,7 @@ class WideModel:
         """Each cell's log odds, its imputation, the error of that, and its fault."""
         xp, (X, gaps) = backend_of(rows.design).xp, rows.predictors_and_gaps
         model = self.with_offset(self.log_odds_offset + offset.at(X))
-        outcome = model.settle(self.marginals.forward(X), gaps, stop_early=stop_early)
+        outcome = model.settle(X, gaps, stop_early=stop_early)
         values, slope = self.marginals.back(outcome.expected.mean)
         sd = outcome.expected.sd * slope
         values = bounded(values, sd, self.lowest, self.highest, SETTINGS.determined)
@@ -165,7 +170,7 @@ class WideModel:
     ) -> tuple[Expectation, Array]:
         xp, (X, gaps) = backend_of(flagged).xp, rows.predictors_and_gaps
         model, z = self.with_offset(self.log_odds_offset + offset.at(X)), self.marginals.forward(X)
-        outcome = model.settle(z, gaps, flagged=flagged, filled=xp.where(gaps | flagged, 0.0, z))
+        outcome = model.settle(X, gaps, flagged=flagged, filled=xp.where(gaps | flagged, 0.0, z))
         return outcome.expected, outcome.odds
 
     def best_predictors(self) -> np.ndarray:
@@ -203,16 +208,19 @@ class WideModel:
 
     def settle(
         self,
-        z: Array,
+        X: Array,
         gaps: Array,
         moves: int = SETTINGS.wide_moves,
         flagged: Array = None,
         filled: Array = None,
         stop_early: bool = True,
     ) -> SearchOutcome:
-        """Search mapped rows for their flags, from none or from those of a ``filled`` table."""
-        backend, tails = backend_of(z), self.marginals.discrete_tails
-        xp, bad = backend.xp, log_bad(z) + (self._prior_odds + self.log_odds_offset)
+        """Search rows for their flags, from none or from those of a mapped, ``filled`` table."""
+        backend, tails, z = backend_of(X), self.marginals.discrete_tails, self.marginals.forward(X)
+        xp, bad = (
+            backend.xp,
+            self.marginals.log_bad(X, z) + (self._prior_odds + self.log_odds_offset),
+        )
         bad = xp.where(self.flaggable & ~gaps, bad, -xp.inf)
         if flagged is None:
             flagged, filled = xp.zeros_like(gaps), xp.where(gaps, 0.0, z)
@@ -248,24 +256,33 @@ class WideModel:
         chance = _MAD_ERROR / residuals.shape[1] ** 0.5
         return sd * backend.clip(rough - 2 * chance, low=1.0)[:, None]
 
-    def _updated(self, z: Array, gaps: Array, last: _Pass) -> "WideModel":
+    def _with_shares(
+        self, shapes: Shapes, X: Array, gaps: Array, odds: Array
+    ) -> tuple["WideModel", Array]:
+        """The M-step for the bad cells, and each cell's probability of being one."""
+        xp, (least, most) = backend_of(X).xp, SETTINGS.bad_shares
+        n_bad = float(xp.sum(xp.where(shapes.judged, 1 / (1 + xp.exp(-odds)), 0.0)))
+        share = n_bad / max(X.shape[0] * int(xp.count_nonzero(shapes.judged)), 1)
+        share = min(max(share, least), most)
+        marginals, bad = shapes.with_shifts(self.marginals, X, gaps, odds, share)
+        return replace(self, marginals=marginals, bad_share=share), bad
+
+    def _updated(
+        self, z: Array, gaps: Array, flagged: Array, filled: Array, bad: Array
+    ) -> "WideModel":
+        """The M-step for the good cells."""
         backend, n, judged = backend_of(z), z.shape[0], self.flaggable & ~self.marginals.discrete
-        xp, tight = backend.xp, float(median_where(self.width, judged)) < SETTINGS.tight_residuals
-        partners = Partners.learn(last.filled, None if tight else self.partners.columns)
-        residuals, n_judged = partners.residuals(z, last.filled), n * int(xp.count_nonzero(judged))
-        share = float(xp.sum(xp.where(judged, last.n_bad, 0.0))) / max(n_judged, 1)
-        share = min(max(share, SETTINGS.bad_shares[0]), SETTINGS.bad_shares[1])
-        model = replace(
-            self, partners=partners, width=MAD_CONSISTENCY * median_size(residuals, ~gaps)[0]
-        )
-        unknown = gaps | last.flagged
+        tight = float(median_where(self.width, judged)) < SETTINGS.tight_residuals
+        partners = Partners.learn(filled, None if tight else self.partners.columns)
+        residuals = partners.residuals(z, filled)
+        width = MAD_CONSISTENCY * median_size(residuals, ~gaps)
+        model = replace(self, partners=partners, width=width)
+        unknown = gaps | flagged
         residuals /= collect_chunks(
             lambda rows: model._sd(residuals[rows, :], unknown[rows, :]), z, width=3 * z.shape[1]
         )
-        dof, width = column_tails(
-            residuals, ~gaps, judged, share if self.marginals.skew is None else 0.0
-        )
+        dof, width = column_tails(residuals, ~gaps, judged, bad)
         # The slopes were fitted to these rows, and a robust scale from few rows is unsure.
         spare = max(n - SETTINGS.partners, n / 2)
         dof = backend.clip(dof, high=max(spare / 3, SETTINGS.fewest_dof))
-        return replace(model, dof=dof, width=model.width * width * n / spare, bad_share=share)
+        return replace(model, dof=dof, width=model.width * width * n / spare)

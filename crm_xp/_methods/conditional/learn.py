@@ -17,7 +17,7 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.imputation import Imputed, Imputer
-from crm_xp._methods.cell_model.learn import has_settled, learn_cells, learning_size
+from crm_xp._methods.cell_model.learn import CellLearner, has_settled, learning_size
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.relations import Relations
 from crm_xp._methods.cell_model.scatter import update_rows
@@ -60,7 +60,7 @@ def learn(
     X, gaps = rows.predictors_and_gaps
     announce("cell model")
     units = move_like(problem.user.x, X)
-    found = learn_cells(X, gaps, units, rows.response, use.cells)
+    found = CellLearner.of(X, gaps, units, rows.response, use.cells).learn()
     imputer, flagged = FullModel.of(found, X, gaps, units, use.cells).imputer, found.outlying
     model = replace(found.model, log_odds_offset=log_odds_offset)
     announce("robust start")

@@ -34,7 +34,7 @@ class ResponseLikelihood:
     def of(cls, state: RegressionState, rows: FilledRows, imputer: Imputer) -> "ResponseLikelihood":
         xp, fit = backend_of(state.coef).xp, rows.fit(state)
         t = (fit.residuals / xp.sqrt(fit.total_variance))[:, None]
-        dof, _ = column_tails(t, xp.isfinite(t), xp.ones_like(t[0, :], dtype=xp.bool))
+        dof, _ = column_tails(t, xp.isfinite(t), xp.ones_like(t[0, :], dtype=xp.bool), 0 * t)
         center, rejected = median(rows.response), xp.astype(xp.abs(t) > M_TUNING, t.dtype)
         spread = residual_scale(rows.response - center)
         dof, share, center, spread = read_together(dof[0], xp.mean(rejected), center, spread)

@@ -1,0 +1,97 @@
+"""Errors that put a cell a few standard deviations from its column's median.
+
+A map that removes skew shrinks such an error to look like tail. So their density is on the
+recorded scale, and each column's share of them is learned by EM.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import pi
+
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.statistics.location import median_where
+from crm_xp._format import stored_as
+
+from .settings import SETTINGS
+
+_TINY = 1e-6  # stands in for a share or a distance of 0, whose logarithm is taken
+
+
+@stored_as("shifts")
+@dataclass(frozen=True)
+class Shifts:
+    """A shifted cell's distance from the ``center``, over the ``sd``, is log-normal."""
+
+    center: Array
+    sd: Array  # of each column's good cells
+    below: Array  # the share of each column's cells that are shifted down
+    above: Array
+    bad_share: float  # that of all bad cells, in a typical column
+
+    @classmethod
+    def first(cls, center: Array, sd: Array, skew: Array) -> "Shifts":
+        xp = backend_of(sd).xp
+        long, short = (xp.full_like(sd, share) for share in SETTINGS.first_shifts)
+        sides = xp.where(skew < 0, long, short), xp.where(skew < 0, short, long)
+        return cls(center, sd, *sides, SETTINGS.usual_bad_share)
+
+    def at(self, pick: Callable[[Array], Array]) -> "Shifts":
+        return Shifts(*map(pick, (self.center, self.sd, self.below, self.above)), self.bad_share)
+
+    def share(self, X: Array) -> Array:
+        """That on each cell's side of its column."""
+        return backend_of(X).xp.where(self.center > X, self.below, self.above)
+
+    def log_density(self, X: Array) -> Array:
+        """Their part of the density of a bad cell."""
+        xp, (size, log_sd) = backend_of(X).xp, SETTINGS.shift_size
+        peak = self.sd * (size * log_sd * (2 * pi) ** 0.5 * self.bad_share)
+        weights = replace(self, below=xp.log(self.below / peak), above=xp.log(self.above / peak))
+        distance = xp.log(xp.abs(X - self.center) / (size * self.sd) + _TINY)
+        return weights.share(X) - distance * (1 + distance / (2 * log_sd**2))
+
+    def updated(
+        self, X: Array, present: Array, bad: Array, shifted: Array, voting: Array, bumps: Array
+    ) -> tuple["Shifts", Array]:
+        """After an EM step from each cell's probabilities of being ``bad`` and ``shifted``.
+
+        One column's excess of far cells may be its true tail. So a column has the median share of
+        the ``voting`` ones, except on a side with ``bumps``. The second result is the probability
+        of being bad, scaled down in each column to what the shares allow.
+        """
+        backend, low = backend_of(X), self.center > X
+        xp, weights = backend.xp, backend.xp.astype(present, X.dtype)
+        n, below = xp.sum(weights, axis=0) + 1, xp.sum(xp.where(low, shifted, 0.0), axis=0)
+        counts, others = xp.stack([below, xp.sum(shifted, axis=0) - below]), bad - shifted
+        shares = xp.where(bumps, counts / n, _pooled(counts, n, voting)) + _TINY
+        allowed = backend.clip(shares * n / (counts + _TINY), high=1.0)
+        shifted = shifted * xp.where(low, allowed[0, :], allowed[1, :])
+        weights = weights * (1 - others - shifted)
+        variance = xp.sum(weights * (X - self.center) ** 2, axis=0) / (xp.sum(weights, axis=0) + 1)
+        room = (self.bad_share * n - xp.sum(shifted, axis=0)) / (xp.sum(others, axis=0) + 1)
+        shifts = replace(self, sd=xp.sqrt(variance) + _TINY, below=shares[0, :], above=shares[1, :])
+        return shifts, shifted + others * backend.clip(room, 0.0, 1.0)
+
+
+def _pooled(counts: Array, n: Array, voting: Array) -> Array:
+    """The median share, parted between each column's sides. One vote is always for 0."""
+    xp, total = backend_of(n).xp, counts[0, :] + counts[1, :]
+    votes = xp.concat([total / n, xp.zeros_like(n[:1])])
+    share = median_where(votes, xp.concat([voting, xp.ones_like(voting[:1])]))
+    return share * (counts + 1) / (total + 2)
+
+
+def has_bump(ordered: Array, center: Array, sd: Array) -> Array:
+    """Shape (2, p): whether a side of a sorted column has more cells further out than further in.
+
+    The counts are in windows of one ``sd``. Their roots have a standard error of 1 / 2.
+    """
+    backend, (size, log_sd) = backend_of(ordered), SETTINGS.shift_size
+    xp, reach = backend.xp, round(2 * size * (1 + 3 * log_sd))
+    edges = xp.astype(backend.arange(-reach, reach + 1), sd.dtype) / 2
+    below = backend.search_rows(ordered, center[:, None] + sd[:, None] * edges)
+    roots = xp.sqrt(xp.astype(below[:, 2:] - below[:, :-2], sd.dtype) + 3 / 8)
+    # Each side's windows from two standard deviations outwards
+    roots = xp.stack([xp.flip(roots, axis=1), roots])[..., reach + 4 :]
+    rises = xp.triu(roots[..., None, :] - roots[..., :, None])
+    return xp.max(rises, axis=(2, 3)) * 2**0.5 > SETTINGS.significance
