@@ -13,7 +13,7 @@ from typing import Any, ClassVar, TypeVar
 
 from ._core.errors import CRMError
 
-FORMAT = 2
+FORMAT = 3
 
 Kind = TypeVar("Kind", bound=type)
 Fields = dict[str, Any]

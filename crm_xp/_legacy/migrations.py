@@ -96,4 +96,10 @@ def _from_1(old: Fields) -> Fields:
     return old["cleaner"] if kind == "model filler" else new
 
 
-MIGRATIONS.extend([_from_0, _from_1])
+def _from_2(old: Fields) -> Fields:
+    if old.get(TAG) == "cleaner" and old.get("credible") is not None:
+        return old | {"credible": old["credible"] / 2}  # A kept cell warns at twice this.
+    return old
+
+
+MIGRATIONS.extend([_from_0, _from_1, _from_2])

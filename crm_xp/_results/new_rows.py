@@ -23,12 +23,12 @@ def credible_distance(rows: StandardizedRows, weights: Array, units: Units) -> A
     return xp.max(map_extreme_rows(farthest, rows, units), axis=0) * units.columns.spread
 
 
-def warn_of_wild_cells(table: Table, units: Units, distance: Array) -> None:
+def warn_of_wild_cells(table: Table, units: Units, distance: Array, kept: Array = True) -> None:
     X = backend_of(table.values).adopt(table.values)
     median, distance = move_like((units.columns.median, distance), X)
-    wild = (median - distance > X) | (median + distance < X)
+    wild = ((median - distance > X) | (median + distance < X)) & kept
     if units.bounds is not None:
-        outside = is_outside(X, move_like(units.bounds, X))
+        outside = is_outside(X, move_like(units.bounds, X)) & kept
         _warn_of(outside, X, table, "out of bounds")
         wild &= ~outside
     _warn_of(wild, X, table, "far outside the values that were fitted")
@@ -42,8 +42,6 @@ def _warn_of(wild: Array, X: Array, table: Table, fault: str) -> None:
     warn(
         f"X holds {float(X[row, column]):g} in {table.describe_row(row)}, "
         f"{table.schema.describe([column])}, {fault}"
-        + f" ({count:,} such cells in all)"
-        * (count > 1)
-        + ". The prediction takes it as true. If it is not, set it to NaN to have it imputed, or "
-        "let a conditional_regression fit clean the rows."
+        + f" ({count:,} such cells in all)" * (count > 1)
+        + ". It is taken as true. If it is not, set it to NaN to have it imputed."
     )

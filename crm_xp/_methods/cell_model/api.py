@@ -17,7 +17,7 @@ from crm_xp._results.build import CellDetails
 from crm_xp._results.cells import Replacements, lay_out
 from crm_xp._results.counts import count_extreme_cells
 
-from .cleaner import Cleaner, Model, replacements
+from .cleaner import Cleaner, Model, doubted_distance, replacements
 from .effects import Effects
 from .findings import Findings
 from .result import CellFit
@@ -129,5 +129,6 @@ def _learn_and_flag(
     cleaner = cleaner.with_offset(offset(cleaner.model))
     found = cleaner.examine(rows)
     cells, cleaner = replacements(table, rows, found, units), cleaner.trained_on(rows, table)
-    cleaner = replace(cleaner, units=units, model=cleaner.model.for_new_rows())
+    credible = doubted_distance(rows, 1 + 0 * rows.largest_cell, cleaner.units)
+    cleaner = replace(cleaner, units=units, model=cleaner.model.for_new_rows(), credible=credible)
     return move_like(cleaner, table.values), cells, found, rows

@@ -31,7 +31,7 @@ class BatchCleaner:
         """The cleaned rows or their predictions, and the flags. ``X`` is ``given``, widened."""
         backend, cleaner = backend_of(X), self.cleaner
         xp, recorded = backend.xp, without_codes(backend.adopt(X), self.codes, given)
-        rows = StandardizedRows.of_batch(recorded, cleaner.units)
+        rows = StandardizedRows.of_batch(cleaner.usable(recorded), cleaner.units)
         odds, values, faults = cleaner.model.clean_batch(rows, cleaner.offset, self.schedule)
         values = cleaner.units.within_bounds(cleaner.units.restore(values))
         if self.coef is None:

@@ -16,6 +16,7 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 from crm_xp._results.cells import Replacements
+from crm_xp._results.new_rows import credible_distance, warn_of_wild_cells
 
 from .effects import Effects
 from .expectation import Expectation
@@ -25,6 +26,7 @@ from .learn import learning_sample
 from .relations import Relations
 from .search import Schedule
 from .settings import SETTINGS, CellMechanisms
+from .structure import Trends
 from .wide import WideModel
 
 
@@ -53,6 +55,9 @@ class Model(Protocol):
     @property
     def relations(self) -> Relations | None: ...
 
+    @property
+    def trends(self) -> Trends | None: ...
+
     def offset_for(self, false_alarms: float) -> Array | float: ...
 
     def with_offset(self, offset: Array | float) -> "Model": ...
@@ -79,9 +84,8 @@ class Cleaner:
     ) -> "Cleaner":
         """``user`` led to the standardised ``units``. A response only confirms far modes."""
         rows = learning_sample(rows, rng)
-        (X, gaps), (n, p) = rows.predictors_and_gaps, rows.flagged.shape
-        wide = n < SETTINGS.rows_for_a_scatter * p and (p > 3 * SETTINGS.partners or n <= p + 1)
-        kind = WideModel if wide else FullModel
+        X, gaps = rows.predictors_and_gaps
+        kind = WideModel if is_wide(*X.shape) else FullModel
         return cls(units, kind.learn(X, gaps, move_like(user, X), rows.response, CellMechanisms()))
 
     @property
@@ -103,10 +107,31 @@ class Cleaner:
 
     def find(self, table: Table, as_levels: bool = True) -> Replacements:
         """Without ``as_levels``, a missing label's dummies hold its levels' probabilities."""
-        rows = StandardizedRows.of_predictors(table.values, self.units)
-        cells = replacements(table, rows, self.examine(rows), self.units, as_levels)
-        self._check_drift(rows, table.schema)
-        return cells
+        return self._clean(table, None, as_levels)[0]
+
+    def _clean(
+        self, table: Table, slopes: Array, as_levels: bool = False
+    ) -> tuple[Replacements, Findings]:
+        rows = StandardizedRows.of_predictors(self.usable(table.values), self.units)
+        found = self.examine(rows, slopes)
+        cells = replacements(table, rows, found, self.units, as_levels)
+        self._check_drift(table, rows)
+        if self.credible is not None:
+            warn_of_wild_cells(table, self.units, self._far, kept=~rows.flagged)
+        return cells, found
+
+    @property
+    def _far(self) -> Array:
+        """In the user's units, the distance from its median past which no kept cell is silent."""
+        return self.credible * self.units.scale / SETTINGS.doubted_share
+
+    def usable(self, X: Array) -> Array:
+        """With NaN for a far cell that may not be flagged, lest its row's others be blamed."""
+        if self.credible is None:
+            return X
+        xp, units = backend_of(X).xp, self.units
+        far = xp.abs(X - units.columns.median) > self._far
+        return xp.where(far & ~units.may_flag(X), xp.nan, X)
 
     def trained_on(self, rows: StandardizedRows, table: Table) -> "Cleaner":
         """With the shares of flags in these rows, for new ones. Warns of doubtful values."""
@@ -136,43 +161,38 @@ class Cleaner:
                 "Check them if the relation should always hold, or protect such a column."
             )
 
-    def _check_drift(self, rows: StandardizedRows, schema: Schema) -> None:
+    def _check_drift(self, table: Table, rows: StandardizedRows) -> None:
+        """Of columns with many more flags than in training, or with any in a trend's direction."""
         xp, n = backend_of(rows.design).xp, rows.flagged.shape[0]
-        if self.flag_shares is None or n < SETTINGS.many_cells:
+        if self.flag_shares is None:
             return
         counts = xp.astype(xp.count_nonzero(rows.flagged, axis=0), rows.design.dtype)
-        drifting = (counts >= SETTINGS.many_cells) & (
-            counts > n * (self.flag_shares + SETTINGS.bad_shares[1])
-        )
+        usual = n * (self.flag_shares + SETTINGS.bad_shares[1])
+        drifting = (counts >= SETTINGS.many_cells) & (counts > usual)
+        if (trends := self.model.trends) is not None:
+            ahead = trends.is_ahead(self.units.standardize(table.values))
+            drifting |= xp.any(rows.flagged & ahead, axis=0)
         if bool(xp.any(drifting)):
             warn(
-                "Far more cells are flagged in these rows than in training, in "
-                f"{schema.describe(np.flatnonzero(to_numpy(drifting)))}, and they were imputed. If "
-                "the values have truly moved, refit on recent rows, protect such a column, or "
-                "predict with clean=False."
+                "These rows have moved away from the training rows, in "
+                f"{table.schema.describe(np.flatnonzero(to_numpy(drifting)))}, where cells were "
+                "flagged and imputed. If the values have truly moved, refit on recent rows, "
+                "protect such a column, or predict with clean=False."
             )
 
     def complete(self, table: Table, slopes: Array) -> tuple[Array, Array]:
         """The cleaned rows, and the variance that this adds to their product with ``slopes``."""
-        backend, rows = backend_of(slopes), StandardizedRows.of_predictors(table.values, self.units)
-        found = self.examine(rows, slopes * self.units.scale)
-        cells = replacements(table, rows, found, self.units, as_levels=False)
-        self._check_drift(rows, table.schema)
-        variance = backend.put_rows(
-            backend.xp.zeros_like(rows.largest_cell), found.rows, found.variance
-        )
-        return cells.put(backend.xp.asarray(table.values, copy=True), cells.imputed), variance
+        backend, X = backend_of(slopes), table.values
+        cells, found = self._clean(table, slopes * self.units.scale)
+        variance = backend.put_rows(backend.xp.zeros_like(X[:, 0]), found.rows, found.variance)
+        return cells.put(backend.xp.asarray(X, copy=True), cells.imputed), variance
 
     def with_effects(self, table: Table) -> tuple[Table, Effects]:
         """The cleaned rows, and the errors of their imputations."""
-        xp, rows = (
-            backend_of(table.values).xp,
-            StandardizedRows.of_predictors(table.values, self.units),
+        cells, found = self._clean(table, None)
+        values = cells.put(
+            backend_of(table.values).xp.asarray(table.values, copy=True), cells.imputed
         )
-        found = self.examine(rows)
-        cells = replacements(table, rows, found, self.units, as_levels=False)
-        self._check_drift(rows, table.schema)
-        values = cells.put(xp.asarray(table.values, copy=True), cells.imputed)
         effects = Effects.of(found, values.shape[0]).times(self.units.scale)
         return replace(table, values=values), effects
 
@@ -186,6 +206,16 @@ class Cleaner:
         return backend.xp.where(
             backend.xp.isnan(X), trusting.complete(table, 0 * moved.units.scale)[0], X
         )
+
+
+def doubted_distance(rows: StandardizedRows, weights: Array, units: Units) -> Array:
+    """How far from its median a new cell may lie before that counts against it."""
+    return SETTINGS.doubted_share * credible_distance(rows, weights, units)
+
+
+def is_wide(n: int, p: int) -> bool:
+    """Whether a cell's few best partners predict it better than its whole row does."""
+    return n < SETTINGS.rows_for_a_scatter * p and (p > 3 * SETTINGS.partners or n <= p + 1)
 
 
 def replacements(

@@ -200,6 +200,7 @@ class Faults:
         return rounded & precise & (x >= self.lowest) & (x <= self.highest)
 
 
+_CERTAIN = 30.0  # the log odds of a wild cell, which are finite so that its faults add to them
 _PRIOR_COUNTS = (*[SETTINGS.prior_faults[0]] * (len(FACTORS) + 2), SETTINGS.prior_faults[1])
 
 
@@ -215,7 +216,7 @@ def diagnose(
     if faults is None:
         return Diagnosis(odds, xp.zeros_like(odds), xp.full_like(odds, xp.nan))
     (recorded, wild), gaps = rows.with_wild_cells(), rows.predictors_and_gaps[1]
-    odds = xp.where(wild, SETTINGS.incredible_odds, odds)
+    odds = xp.where(wild, _CERTAIN, odds)
     examined = cells(recorded, gaps & ~wild, odds)
     found, place = faults.diagnose(examined, listing), examined.chosen.place
     if examined.chosen is ALL_CELLS:

@@ -17,18 +17,15 @@ class Offset:
 
     usual: Array | float
     origin: Array  # (p,) the medians
-    #: (p,) A cell that is further than this from its median is bad. None leaves that to its odds.
+    #: (p,) A cell that is further than this from its median is doubted. None leaves that to its odds.
     credible: Array
 
     def at(self, X: Array) -> Array:
         xp = backend_of(X).xp
         if self.credible is None:
             return xp.zeros_like(X) + self.usual
-        beyond = ~(xp.abs(X - self.origin) <= self.credible)
-        few = xp.count_nonzero(beyond, axis=1, keepdims=True) <= SETTINGS.most_incredible
-        return xp.where(
-            beyond, SETTINGS.incredible_odds * xp.astype(few, X.dtype), self.usual + 0 * X
-        )
+        within = xp.abs(X - self.origin) <= self.credible
+        return xp.where(within, self.usual + 0 * X, SETTINGS.doubted_odds)
 
 
 @dataclass(frozen=True)

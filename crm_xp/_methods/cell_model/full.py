@@ -21,6 +21,7 @@ from .relations import Relations
 from .rows import Examined, Row
 from .search import Schedule, find_flags, screen, search_batch
 from .settings import SETTINGS, CellMechanisms
+from .structure import Trends
 
 
 @stored_as("full model")
@@ -94,6 +95,11 @@ class FullModel:
     @property
     def relations(self) -> Relations | None:
         return self.cells.relations
+
+    @property
+    def trends(self) -> Trends | None:
+        found = (part for part in self.cells.structure if isinstance(part, Trends))
+        return next(found, self.cells.trends)
 
     def offset_for(self, false_alarms: float) -> Array:
         return self.cells.offset_for(false_alarms)

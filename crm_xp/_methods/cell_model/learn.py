@@ -105,7 +105,7 @@ class CellLearner:
         marginals, flaggable = self.shapes.marginals, self.units.flaggable
         ones, further = backend_of(self.X).xp.ones_like(marginals.scale), SETTINGS.usual_bad_share
         first = min(further, SETTINGS.first_bad_cells / self.X.shape[1])
-        flagged = suspects(marginals, flaggable, self.X, self.gaps)
+        flagged = suspects(marginals, flaggable, self.X, self.gaps, SETTINGS.suspect_size)
         rows = first_rows(marginals, self.X, self.gaps | flagged)
         return CellModel(rows, flaggable, NORMAL_DOF * ones, ones, first, further), flagged
 
@@ -141,7 +141,7 @@ class CellLearner:
             found = Flagging(model, outlying, odds > 0, inflation)
             if last:
                 break
-            del odds
+            odds = None  # That frees a table.
         return found, odds
 
     def _with_rules(self, model: CellModel, flagged: Array) -> CellModel:

@@ -110,7 +110,7 @@ class CellModel:
             return flagged
         gross = xp.abs(self.rows.marginals.forward(X)) > SETTINGS.gross_size
         pair = xp.count_nonzero(gross, axis=1, keepdims=True) > 1
-        worst = (odds == xp.max(odds, axis=1, keepdims=True)) & (odds > -SETTINGS.masked_reach)
+        worst = (odds == xp.max(odds, axis=1, keepdims=True)) & (odds > -SETTINGS.fault_reach)
         return flagged | (pair & gross & worst)
 
     def log_bad(self, cells: Examined) -> Array:

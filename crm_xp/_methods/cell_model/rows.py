@@ -26,6 +26,7 @@ class RowModel:
     n_rows: int  # that it was learned from
     discrete_columns: Array  # their indices
     discrete_precision: Array  # of those columns alone
+    sparse_columns: tuple[int, ...] = ()  # those with many gaps, for which EM would be slow
 
     @classmethod
     def of(

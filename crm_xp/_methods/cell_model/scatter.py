@@ -1,10 +1,13 @@
 """The mean and scatter of the rows by EM, and each cell's residual under them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from crm_xp._core.backends import Array, backend_of, collect_chunks, cut
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, collect_chunks, cut, to_numpy
 from crm_xp._core.linalg.like_rows import map_like_rows
-from crm_xp._core.linalg.sums import Moments, Scatter
+from crm_xp._core.linalg.sums import Moments, NormalEquations, Scatter
 
 from .densities import NORMAL_DOF
 from .marginals import Marginals
@@ -12,6 +15,7 @@ from .rows import Examined, Row, RowModel
 from .settings import SETTINGS
 
 _ROWS_FOR_A_PRODUCT = 4  # for each column
+_MOST_SPARSE = 8  # columns that get a regression of their own, at the cost of a product each
 
 #: Improves on the conditional means and covariances of some rows, given their indices.
 Sharpen = Callable[[Row, Array], tuple[Array, Array]]
@@ -19,10 +23,16 @@ Sharpen = Callable[[Row, Array], tuple[Array, Array]]
 
 def first_rows(marginals: Marginals, X: Array, unknown: Array, dof: float = NORMAL_DOF) -> RowModel:
     """With the unknown cells at their medians."""
-    moments = Moments.of(mapped_table(marginals, X, unknown), backend_of(X).xp.ones_like(X[:, 0]))
-    return RowModel.of(
-        marginals, _scatter(marginals, moments, 0.0, SETTINGS.light_tail_ridges[0]), dof, X.shape[0]
+    xp, n = backend_of(X).xp, X.shape[0]
+    moments = Moments.of(mapped_table(marginals, X, unknown), xp.ones_like(X[:, 0]))
+    counts = to_numpy(xp.count_nonzero(unknown, axis=0))
+    most = np.argsort(-counts, kind="stable")[:_MOST_SPARSE]
+    sparse = tuple(
+        j for j in most.tolist() if SETTINGS.bad_shares[1] * n < counts[j] < n - 2 * X.shape[1]
     )
+    covariance = moments.covariance()
+    scatter = _scatter(marginals, moments.mean, covariance, SETTINGS.light_tail_ridges[0])
+    return replace(RowModel.of(marginals, scatter, dof, n), sparse_columns=sparse)
 
 
 def update_rows(
@@ -41,11 +51,34 @@ def update_rows(
     (n, p), products, unseen = X.shape, 0.0, 0.0
     # One product of many rows is much faster than one for each chunk of the E-step.
     for rows in cut(X, n, p, least_numbers=_ROWS_FOR_A_PRODUCT * p * p):
-        moments, uncertainty = _expect(model, X, unknown, rows, inflation, sharpen)
-        products, unseen = products + moments.products, unseen + uncertainty
-    ridge = ridge or SETTINGS.heavy_tail_ridges[-1]
-    scatter = _scatter(model.marginals, Moments(products), unseen, ridge)
-    return RowModel.of(model.marginals, scatter, model.dof, n, model.discrete_columns)
+        own, uncertainty = _expect(model, X, unknown, rows, inflation, sharpen)
+        products, unseen = products + own, unseen + uncertainty
+    ridge, moments = ridge or SETTINGS.heavy_tail_ridges[-1], Moments(products[0, ...])
+    mean, covariance = moments.mean, moments.covariance(unseen=unseen)
+    for k, j in enumerate(model.sparse_columns):
+        recorded = Moments(products[k + 1, ...])
+        mean, covariance = _with_regression(mean, covariance, j, recorded, unseen / moments.total)
+    scatter = _scatter(model.marginals, mean, covariance, ridge)
+    updated = RowModel.of(model.marginals, scatter, model.dof, n, model.discrete_columns)
+    return replace(updated, sparse_columns=model.sparse_columns)
+
+
+def _with_regression(
+    mean: Array, covariance: Array, j: int, recorded: Moments, unseen: Array
+) -> tuple[Array, Array]:
+    """With column j's regression on the others taken from the rows in which it is ``recorded``.
+
+    EM converges to that regression too, but only at the rate of the share of cells that are known.
+    """
+    backend = backend_of(mean)
+    xp, own = backend.xp, backend.xp.astype(backend.arange(mean.shape[0]) == j, mean.dtype)
+    others = (1 - own) * (1 - own[:, None])
+    known = recorded.covariance() + unseen * others
+    slopes = NormalEquations(known * others + own * own[:, None], known[j, :] * (1 - own)).solve()
+    noise = backend.clip(known[j, j] - slopes @ known[j, :], low=0.0)
+    level = recorded.mean[j] + slopes @ (mean - recorded.mean)
+    change = backend.identity(mean.shape[0], mean.dtype) + own[:, None] * (slopes - own)
+    return mean + own * (level - mean), change @ covariance @ change.T + noise * own * own[:, None]
 
 
 def _expect(
@@ -55,8 +88,11 @@ def _expect(
     block: slice,
     inflation: Array,
     sharpen: Sharpen | None,
-) -> tuple[Moments, Array | float]:
-    """The weighted moments of a ``block`` of filled rows, and the fills' summed covariance."""
+) -> tuple[Array, Array | float]:
+    """The weighted products of a ``block`` of filled rows, and the fills' summed covariance.
+
+    The products are of all rows, and then of those in which each sparse column is known.
+    """
     X, unknown = X[block, :], unknown[block, :]
     backend, (n, p), unseen = backend_of(X), X.shape, 0.0
     xp = backend.xp
@@ -82,7 +118,11 @@ def _expect(
     for some, (part, own, uncertainty) in map_like_rows(expect, rows, unknown, X):
         filled, unseen = backend.put_rows(filled, some, part), unseen + uncertainty
         inflation = backend.put_rows(inflation, some, own)
-    return Moments.of(filled, 1 / inflation), unseen
+    weights = [
+        1 / inflation,
+        *(xp.where(unknown[:, j], 0.0, 1 / inflation) for j in model.sparse_columns),
+    ]
+    return xp.stack([Moments.of(filled, own).products for own in weights]), unseen
 
 
 def mapped_table(marginals: Marginals, X: Array, unknown: Array = None) -> Array:
@@ -96,15 +136,13 @@ def mapped_table(marginals: Marginals, X: Array, unknown: Array = None) -> Array
     return collect_chunks(mapped, X, width=4 * X.shape[1])
 
 
-def _scatter(
-    marginals: Marginals, moments: Moments, unseen: Array | float, ridge: float
-) -> Scatter:
-    xp, covariance = backend_of(moments.products).xp, moments.covariance(unseen=unseen)
+def _scatter(marginals: Marginals, mean: Array, covariance: Array, ridge: float) -> Scatter:
+    xp = backend_of(mean).xp
     least = 100 * float(xp.finfo(covariance.dtype).eps)  # A smaller ridge is lost in rounding.
     variance = xp.linalg.diagonal(covariance)
     # A rare level has little variance to begin with, which a full ridge would swamp.
     ridges = xp.where(marginals.discrete, 1e-4 * variance + 1e-9, max(ridge, least))
-    return Scatter.of(moments.mean, covariance, ridges)
+    return Scatter.of(mean, covariance, ridges)
 
 
 def by_row(

@@ -45,8 +45,8 @@ class Schedule:
         return Slots.at_most(self.slots, cells)
 
 
-def _suspect_size(p: int) -> float:
-    return max(SETTINGS.suspect_size, -float(ndtri(SETTINGS.chance_suspects / p / 2)))
+def _suspect_size(p: int, least: float = SETTINGS.suspect_size) -> float:
+    return max(least, -float(ndtri(SETTINGS.chance_suspects / p / 2)))
 
 
 def screen(
@@ -76,12 +76,13 @@ def screen(
 
 
 def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | None = None) -> Array:
-    """Each cell's log odds, from a search that starts afresh.
+    """Each cell's log odds, from a search that starts with the gross cells flagged.
 
+    Lesser ones are not, since two true ones that predict each other would both keep their flags.
     In nearly collinear columns it can blame the neighbours of a bad cell, and leave the row
     unexplained. Such a row starts again, from the flags of a model with a large ridge.
     """
-    start = suspects(model.rows.marginals, model.flaggable, X, gaps)
+    start = suspects(model.rows.marginals, model.flaggable, X, gaps, SETTINGS.gross_size)
     found = search(model, X, gaps, start, evidence)
     (rows,) = backend_of(X).xp.nonzero(found.inflation > SETTINGS.unexplained_inflation)
     if rows.shape[0]:
@@ -90,23 +91,25 @@ def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | Non
     return found.odds
 
 
-def suspects(marginals: Marginals, flaggable: Array, X: Array, gaps: Array) -> Array:
-    """A first guess at the bad cells: the largest ones, if they are large."""
+def suspects(marginals: Marginals, flaggable: Array, X: Array, gaps: Array, least: float) -> Array:
+    """A first guess at the bad cells: the largest ones, if they are over the ``least`` size."""
     xp, p = backend_of(X).xp, X.shape[1]
 
     def guess(rows: slice) -> Array:
-        size = _suspect_sizes(marginals, flaggable, X[rows, :], gaps[rows, :])
+        size = _suspect_sizes(marginals, flaggable, X[rows, :], gaps[rows, :], least)
         crowded = bool(xp.any(xp.count_nonzero(size, axis=1) > most_flags(p)))
         return _largest(size, most_flags(p)) if crowded else size > 0
 
     return collect_chunks(guess, X, width=4 * p)
 
 
-def _suspect_sizes(marginals: Marginals, flaggable: Array, X: Array, gaps: Array) -> Array:
+def _suspect_sizes(
+    marginals: Marginals, flaggable: Array, X: Array, gaps: Array, least: float
+) -> Array:
     """0 for a cell that is not suspect."""
     xp, z = backend_of(X).xp, marginals.forward(X)
     size = xp.abs(z)
-    large = size > _suspect_size(X.shape[1])
+    large = size > _suspect_size(X.shape[1], least)
     if marginals.discrete_tails is not None:
         rare = marginals.discrete_tails.log_density(z) < SETTINGS.suspect_log_density
         large = (marginals.discrete & rare) | (~marginals.discrete & large)
@@ -136,7 +139,8 @@ def search_batch(
         return odds, row
 
     start = _largest(
-        _suspect_sizes(model.rows.marginals, model.flaggable, X, gaps), most_flags(X.shape[1])
+        _suspect_sizes(model.rows.marginals, model.flaggable, X, gaps, SETTINGS.gross_size),
+        most_flags(X.shape[1]),
     )
     odds, row = settle(model, start, evidence)
     if not schedule.restart:

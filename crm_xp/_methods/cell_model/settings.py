@@ -31,7 +31,7 @@ class CellSettings:
     #: are more common than this are not put down to errors.
     usual_bad_share: float = 0.05
     significance: float = 3.0  # standard errors, which chance exceeds once in 700 times
-    gross_size: float = 4.5  # Of normal values, one in 150,000 is further out.
+    gross_size: float = 4.0  # Of normal values, one in 16,000 is further out.
     enough_rows: int = 1200  # give a scale to 3% and a share to 1%, and show a group of 1%
     em_steps: int = 8  # for the shares of a mixture, after which a count moves by under a cell
 
@@ -117,7 +117,7 @@ class CellSettings:
     ridge_shares: tuple[float, float] = (0.15, 0.01)
 
     # Imputations
-    #: They may leave the range of the good cells by its width times R² to this power, so only in a
+    #: They may leave the range of the good cells by its width times t / (1 - t), for t = R² to this power, so only in a
     #: column that its row predicts well; and not past an end that several cells share, or past 0.
     extension_power: int = 4
     determined: float = 0.02  # In a wide table, one with a smaller error may leave the range.
@@ -155,11 +155,9 @@ class CellSettings:
     #: The prior counts of each named fault and of all others, so that one slip alone is doubted.
     prior_faults: tuple[float, float] = (0.05, 2.0)
     certainty: float = 0.9  # the probability from which a bad cell's fault is named and undone
-    #: Where named faults are common, a cell is examined if its log odds are short by less than this,
-    #: which is about the most that a fault can add to them. So is the worse of two gross cells, if
-    #: its log odds are short by less than the second number.
-    fault_reach: float = 4.0
-    masked_reach: float = 8.0
+    #: The most that a fault adds to the log odds of an ordinary cell. Where faults are common, a
+    #: cell that is short by less is examined. So is the worse of two gross cells, always.
+    fault_reach: float = 6.0
     zeros_as_codes: float = 0.02  # In a column with a larger share of zeros, 0 is a value.
     finest_step: float = 0.01  # bounds the density of a code in a column that is not rounded
     #: Whether a column is rounded is judged on this many rows, to this many digits, and to within
@@ -173,10 +171,10 @@ class CellSettings:
     telling_correlation: float = 0.2  # from which a column is named
 
     # New rows
-    #: A cell beyond its credible distance gets these log odds, which no tail outweighs; unless its
-    #: row has more than this many such cells, and so may be large throughout.
-    incredible_odds: float = 30.0
-    most_incredible: int = 2
+    #: A cell is doubted from this share of the distance at which a kept one draws a warning, and so
+    #: from half as far again as any fitted one. These log odds then flag it unless it fits its row.
+    doubted_share: float = 0.5
+    doubted_odds: float = 8.0
 
     #: A PyTorch module's slots and moves for each row: so many, and one more for so many columns.
     #: With 3% of the cells bad and 1% missing, under one row in a thousand needs more.

@@ -48,7 +48,7 @@ class WideResiduals:
         backend, (n, p) = backend_of(z), z.shape
         xp, start = backend.xp, SETTINGS.suspect_size * sd
         row, column = xp.nonzero(judged & (xp.abs(residual) > start))
-        if row.shape[0] <= SETTINGS.few_cells:
+        if row.shape[0] < SETTINGS.few_cells:
             return None
         # The share of each component that lies in the tail, by a logistic fit to the normal's.
         scales = backend.asarray([2**0.5, *SETTINGS.wide_scales], z.dtype)[:, None]
@@ -65,7 +65,7 @@ class WideResiduals:
         # The few widest residuals are taken for errors, and not for a share of the column.
         wider = xp.cumulative_sum(counts, axis=0)
         shares = ratio_or_zero(shares, counts) * xp.minimum(
-            backend.clip(wider - SETTINGS.few_cells, low=0.0), counts
+            backend.clip(wider - (SETTINGS.few_cells - 1), low=0.0), counts
         )
         return cls(shares) if bool(xp.any(shares > 0)) else None
 
@@ -194,6 +194,9 @@ class Trends:
             xp.max(xp.where(unknown, -xp.inf, s * direction * X), axis=0) for s in (1, -1)
         )
         return cls(direction, end, SETTINGS.trend_reach * (end + start))
+
+    def is_ahead(self, X: Array) -> Array:
+        return self.direction * X > self.end
 
     def density(self, X: Array, z: Array, residual: Array, chosen: Chosen) -> Array:
         """Uniform beyond the end, unless the other trending columns place the row early."""

@@ -27,6 +27,7 @@ from .partners import Partners
 from .search import Schedule
 from .settings import SETTINGS, CellMechanisms
 from .shapes import Shapes
+from .structure import Trends
 
 _MAD_ERROR = 1.17  # the standard error of a MAD, times the root of the number of values
 
@@ -63,6 +64,7 @@ class WideModel:
     highest: Array
     log_odds_offset: Array | float = 0.0
     faults: Faults | None = None
+    trends: Trends | None = None  # only for a warning
 
     @classmethod
     def learn(
@@ -94,8 +96,9 @@ class WideModel:
             last = model._pass(X, gaps, last)
         good = xp.where(gaps | last.flagged, marginals.median, X)
         faults = model._learn_faults(X, gaps, last, units) if use.named_faults else None
+        trends = Trends.learn(X, z, gaps | last.flagged)
         lowest, highest = xp.min(good, axis=0), xp.max(good, axis=0)
-        return replace(model, lowest=lowest, highest=highest, faults=faults)
+        return replace(model, lowest=lowest, highest=highest, faults=faults, trends=trends)
 
     def _learn_faults(self, X: Array, gaps: Array, last: _Pass, units: Units) -> Faults:
         prior = Faults.prior(X, gaps, units, self.bad_share)

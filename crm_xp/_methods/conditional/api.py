@@ -20,19 +20,19 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._methods.cell_model.api import Cleaned
-from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
+from crm_xp._methods.cell_model.cleaner import Cleaner, doubted_distance, replacements
 from crm_xp._methods.cell_model.effects import Effects
-from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.learn import learning_sample
 from crm_xp._methods.cell_model.model import relative_offset
 from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.counts import count_extreme_cells
 from crm_xp._results.fits import RegressionFit
-from crm_xp._results.new_rows import credible_distance
 
 from .after_cleaning import CleaningRegression
+from .disagreement import warn_of_disagreement
 from .flagging import FlaggingModel
-from .learn import Learned, filled_rows, is_whole, learn, learn_on_cleaned
+from .learn import Learned, Learner, filled_rows, is_whole, learn_on_cleaned
+from .least_squares import LeastSquares
 from .new_rows import tune
 from .regression import RegressionState, RegressionSums, filled_with, regress
 from .result import ConditionalFit
@@ -183,6 +183,7 @@ class Conditional:
         flagging, start = learned.flagging, learned.flagged if sample is rows else None
         flagging = flagging.for_all(n) if self.use.fewer_flags_for_many_rows else flagging
         state, rejected_if_normal = learned.state, learned.rejected_if_normal
+        resistant, n_sampled = learned.resistant, sample.design.shape[0]
         del learned, sample
         fitted, found = flagging.examine(rows, self.false_alarms, start)
         with filled_with([fitted], rows) as filled:
@@ -194,6 +195,8 @@ class Conditional:
             sandwich = sandwich_at(state, inverse_among(estimate.gram, state.active))
         errors = SamplingError.of(sandwich, estimate.gram, state.active, problem.census.n_effective)
         del fitted, filled, sandwich_at
+        if self.noise == "auto":
+            warn_of_disagreement(resistant, state, errors, n_sampled, table.schema)
         found, weights, noise = flagging.report(rows, found, state)
         n_rejected, n_used = rows.count(weights == 0), problem.sample.response.shape[0]
         other = other_fit(state.noise, self.noise, n_rejected, n_used, rejected_if_normal)
@@ -246,16 +249,8 @@ class Conditional:
             )
         # More flags than the odds ask for would trim the residuals, and bias the fit.
         log_odds_offset = min(relative_offset(self.false_alarms), 0.0)
-        return learn(
-            problem,
-            sample,
-            log_odds_offset,
-            min(SETTINGS.rounds, self.max_iter),
-            self.noise,
-            self.use,
-            rng,
-            announce,
-        )
+        learner = Learner(problem, sample, LeastSquares(problem, sample, self.noise, rng), self.use)
+        return learner.learn(log_odds_offset, min(SETTINGS.rounds, self.max_iter), announce)
 
     def cleaner(
         self,
@@ -270,9 +265,9 @@ class Conditional:
         unflagged = xp.where(xp.any(learned.flagged, axis=1), 0.0, weights)
         offset, credible = (
             relative_offset(self.false_alarms),
-            credible_distance(sample, unflagged, units),
+            doubted_distance(sample, unflagged, units),
         )
-        model = FullModel(flagging.model, flagging.likelihood.imputer).with_offset(offset)
+        model = flagging.full_model.with_offset(offset)
         cleaner = Cleaner(units, model.for_new_rows(), credible=credible)
         if self.use.tuning_for_new_rows:
             discrete = flagging.model.rows.marginals.discrete

@@ -8,6 +8,7 @@ from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.findings import Findings, batches
+from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.search import Searched, find_flags, screen, search, search_again
 
@@ -23,6 +24,11 @@ class FlaggingModel:
 
     model: CellModel
     likelihood: ResponseLikelihood
+
+    @property
+    def full_model(self) -> FullModel:
+        """For rows without a response."""
+        return FullModel(self.model, self.likelihood.imputer)
 
     def for_all(self, n_rows: int) -> "FlaggingModel":
         """With lower odds for a fit to many rows, as the bias from false flags does not shrink."""

@@ -128,14 +128,18 @@ class FilledRows(Generic[Cells]):
     mass: Array = None
     groups: Array = None
 
-    def fit(self, state: RegressionState) -> RowFit:
+    def variance(self, slopes: Array) -> Array:
+        """v, which each row's imputations add to its fitted value."""
         backend = backend_of(self.response)
         variance = backend.xp.zeros_like(self.response)
         for part in self.imputed:
-            variance = backend.put_rows(variance, part.rows, part.effect(state.coef[1:])[1])
+            variance = backend.put_rows(variance, part.rows, part.effect(slopes)[1])
+        return backend.clip(variance, low=0.0)
+
+    def fit(self, state: RegressionState) -> RowFit:
         fitted = fitted_values(self.design, state.coef)
         excess = state.noise.excess(self.design[:, 1:], fitted)
-        return RowFit(state, self.response - fitted, backend.clip(variance, low=0.0), excess)
+        return RowFit(state, self.response - fitted, self.variance(state.coef[1:]), excess)
 
     def sums(self, state: RegressionState) -> "RegressionSums":
         """The sample weights enter the coefficients' equations, but not the scale's."""

@@ -10,6 +10,7 @@ from crm_xp._methods.cell_model.settings import CellMechanisms
 class Mechanisms:
     cells: CellMechanisms = field(default_factory=CellMechanisms)
     response_evidence: bool = True  # the residuals revise the flags while the model is learned
+    shares_given_response: bool = True  # and the shares of bad cells
     normal_likelihood: bool = True  # used in proportion to τ, the normality of the columns
     fewer_flags_for_many_rows: bool = True
     tuning_for_new_rows: bool = True
@@ -30,6 +31,12 @@ class ConditionalSettings:
     #: The most that many rows lower the log odds. With more, the errors that stay bias the fit.
     most_offset: float = 3.0
 
+    #: The fits with normal and with heavy noise disagree if a slope differs by this many standard
+    #: errors, and by this share of its size.
+    disagreement: tuple[float, float] = (5.0, 0.25)
+    #: With fewer rows than this beyond the coefficients, a few can lie near a wrong plane. The fit
+    #: then starts from least squares, unless the resistant fit gains more than chance would give.
+    few_spare_rows: int = 10
     #: Standardised slopes this large come, as a rule, from noise in nearly collinear columns.
     wild_slope: float = 20.0
     absolute_steps: int = 10  # of a least absolute fit, after which it is near enough to start from

@@ -10,7 +10,6 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._core.errors import ConvergenceWarning, InputError, warn
-from crm_xp._core.linalg.products import fitted_values
 from crm_xp._core.progress import Announce
 from crm_xp._core.statistics.noise import NOISES, other_fit
 from crm_xp._data.inputs.options import Seed, check_choice, check_count, check_flag, check_number
@@ -20,22 +19,24 @@ from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._methods.cell_model.api import Cleaned
-from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
+from crm_xp._methods.cell_model.cleaner import Cleaner, doubted_distance, is_wide, replacements
 from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.cell_model.findings import Findings
+from crm_xp._methods.cell_model.learn import learning_sample
 from crm_xp._methods.conditional.after_cleaning import CleaningRegression
+from crm_xp._methods.conditional.learn import Learner
 from crm_xp._methods.conditional.new_rows import best_offset
-from crm_xp._methods.conditional.regression import filled_with
+from crm_xp._methods.conditional.regression import RegressionState, RowFit, filled_with
 from crm_xp._methods.conditional.settings import SETTINGS as CONDITIONAL
+from crm_xp._methods.conditional.settings import Mechanisms
 from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.counts import count_extreme_cells
 from crm_xp._results.fits import RegressionFit
-from crm_xp._results.new_rows import credible_distance
 
 from .folds import deal_folds
 from .path import Penalty
 from .result import PenalizedFit, PenaltyPath
-from .rounds import Outcome, Rounds
+from .rounds import ElasticNet, Outcome, Rounds, with_level
 from .settings import SETTINGS
 
 _NO_ERRORS = (
@@ -173,29 +174,48 @@ class Penalized:
         self, problem: Problem, table: Table, rng: np.random.Generator, announce: Announce
     ) -> tuple[StandardizedFit, PenalizedDetails]:
         rows, units, left_out = problem.rows, problem.scaling.x, deal_folds(problem.rows, rng)
-        announce("cell model")
-        cleaner = Cleaner.learn(problem.sample, units, problem.user.x, rng)
-        found = cleaner.with_offset(SETTINGS.log_odds_offset).examine(rows)
+        cleaner, found, shown, state = self._flag(problem, rng, announce)
         effects = Effects.of(found, rows.design.shape[0])
-        with filled_with([found], rows):
-            estimate, outcome, details = self._solve(problem, effects, left_out, announce)
+        with filled_with([found], rows) as filled:
+            start = None if state is None else filled.fit(state)
+            estimate, outcome, details = self._solve(problem, effects, left_out, announce, start)
         del effects
         offset = _new_row_offset(problem, outcome, found, left_out)
         state, weights = outcome.state, outcome.weights
         del outcome, left_out  # Listing the cells is a narrow table's peak of memory.
-        cells = replacements(
-            table, rows, found.without_offset(SETTINGS.log_odds_offset), problem.user.x
-        )
+        cells = replacements(table, rows, shown, problem.user.x)
         cleaner = replace(
             cleaner.trained_on(rows, table),
             units=problem.user.x,
             model=cleaner.model.for_new_rows(),
             log_odds_offset=offset,
-            credible=credible_distance(rows, weights, units),
+            credible=doubted_distance(rows, weights, units),
         )
         extreme = count_extreme_cells(rows, units, table.schema)
         all_cells = CellDetails(cells, extreme, state.noise.cutoffs(state.scale))
         return estimate, details(all_cells, move_like(cleaner, table.values))
+
+    def _flag(
+        self, problem: Problem, rng: np.random.Generator, announce: Announce
+    ) -> tuple[Cleaner, Findings, Findings, RegressionState | None]:
+        """The cleaner, the cells to impute and those to report, and the fit that revised them.
+
+        In a wide table the residuals say too little of a cell, so the response has no part.
+        """
+        units, rows, sample = problem.scaling.x, problem.rows, learning_sample(problem.sample, rng)
+        if is_wide(*sample.flagged.shape):
+            announce("cell model")
+            cleaner = Cleaner.learn(sample, units, problem.user.x, rng)
+            found = cleaner.with_offset(SETTINGS.log_odds_offset).examine(rows)
+            return cleaner, found, found.without_offset(SETTINGS.log_odds_offset), None
+        solver = ElasticNet(problem, sample, self._penalty(problem), self.noise, rng)
+        learner = Learner(problem, sample, solver, Mechanisms(normal_likelihood=False))
+        learned = learner.learn(0.0, CONDITIONAL.rounds, announce)
+        found = learned.flagging.examine(rows, None, learned.flagged if sample is rows else None)[0]
+        return Cleaner(units, learned.flagging.full_model), found, found, learned.state
+
+    def _penalty(self, problem: Problem) -> Penalty:
+        return Penalty.of(self.l1_ratio, self.alpha, problem.user.y_unit, self.tol, self.max_iter)
 
     def estimate_cleaned(
         self,
@@ -212,13 +232,19 @@ class Penalized:
         return estimate, details(cells, cleaned.cleaner)
 
     def _solve(
-        self, problem: Problem, effects: Effects, left_out: Array, announce: Announce
+        self,
+        problem: Problem,
+        effects: Effects,
+        left_out: Array,
+        announce: Announce,
+        start: RowFit | None = None,
     ) -> tuple[StandardizedFit, Outcome, Callable[[CellDetails, Cleaner], PenalizedDetails]]:
         """On filled rows. The details still lack the cells and the cleaner."""
-        unit = problem.user.y_unit
-        penalty = Penalty.of(self.l1_ratio, self.alpha, unit, self.tol, self.max_iter)
+        unit, penalty = problem.user.y_unit, self._penalty(problem)
         per_alpha, l1_ratio = penalty.in_units_of_y(unit)
-        outcome = Rounds(problem, effects, left_out, penalty, self.noise).run(self.refit, announce)
+        outcome = Rounds(problem, effects.variance, left_out, penalty, self.noise).run(
+            self.refit, announce, start
+        )
         self._check(outcome, outcome.chosen.alpha * per_alpha)
         details = partial(
             PenalizedDetails,
@@ -262,10 +288,7 @@ def _is_auto(value: Any) -> bool:
 
 
 def _estimate(problem: Problem, outcome: Outcome, kind: str) -> StandardizedFit:
-    rows, slopes, xp = problem.rows, outcome.slopes[-1, :], backend_of(outcome.slopes).xp
-    weights = rows.weighted(outcome.weights * outcome.discount)
-    left = rows.response - fitted_values(rows.design[:, 1:], slopes)
-    level = xp.sum(weights * left, keepdims=True) / xp.sum(weights) * float(problem.estimated[0])
+    rows = problem.rows
     state, n = outcome.state, problem.census.n_rows
     other = other_fit(
         state.noise, kind, rows.count(outcome.weights == 0), n, outcome.rejected_if_normal
@@ -279,7 +302,7 @@ def _estimate(problem: Problem, outcome: Outcome, kind: str) -> StandardizedFit:
     )
     n_iter, converged = max(outcome.path.n_steps, 1), outcome.chosen.converged
     return StandardizedFit(
-        xp.concat([level, slopes]),
+        with_level(problem, outcome.slopes[-1, :], outcome.weights * outcome.discount),
         state.scale,
         outcome.weights,
         n_iter,

@@ -12,6 +12,7 @@ from crm_xp._core.linalg.groups import sum_within
 from crm_xp._core.linalg.products import ratio_or_zero, weighted_sum
 from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._core.linalg.sums import NormalEquations
+from crm_xp._core.linalg.systems import identity_like
 
 from .folds import Candidate, Folds, Validation
 from .settings import SETTINGS
@@ -106,5 +107,5 @@ def _solve_listed(folds: Folds | Quadratic, lists: CellLists, like: Array) -> Ar
     offsets = (backend.arange(n_folds * penalties) // penalties * m)[:, None]
     blocks = lists.blocks(xp.reshape(folds.gram, (-1, m)), offsets)
     target = lists.pick(xp.reshape(folds.target + 0 * like, (-1, m)))
-    solved = NormalEquations(blocks, target).solve()
+    solved = NormalEquations(blocks + SETTINGS.refit_ridge * identity_like(blocks), target).solve()
     return xp.reshape(lists.place(solved, xp.reshape(0 * like, (-1, m))), like.shape)

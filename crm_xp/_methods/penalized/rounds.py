@@ -1,21 +1,26 @@
 """Rounds of weighing rows by their held-out residuals, and following the path again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
 
+import numpy as np
+
 from crm_xp._core.backends import Array, backend_of, sum_chunks
-from crm_xp._core.linalg.products import weighted_sum
+from crm_xp._core.linalg.products import fitted_values, weighted_sum
 from crm_xp._core.progress import Announce
 from crm_xp._core.statistics.location import median
 from crm_xp._core.statistics.noise import Noise, Residuals
 from crm_xp._core.statistics.scale import nonzero_scale, residual_scale
+from crm_xp._core.statistics.weights import leverage_weights
+from crm_xp._data.standardizing.census import count_rows
 from crm_xp._data.standardizing.columns import WILD
 from crm_xp._data.standardizing.problem import Problem
-from crm_xp._methods.cell_model.effects import Effects
-from crm_xp._methods.conditional.regression import RegressionState, RowFit
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._methods.conditional.regression import FilledRows, RegressionState, RowFit
 
-from .folds import Candidate, Folds, Validation, usable_sd
+from .folds import Candidate, Folds, Validation, deal_folds, usable_sd
 from .path import Path, Penalty, follow_path
 from .refit import Refits, independent_rows
 from .ridge import leverages
@@ -48,19 +53,20 @@ class Weighing:
     residuals: Array = None  # held out
     rejected_if_normal: float = 0.0
     learned: bool = False  # whether the noise was, or was taken for normal
+    scale: float = 0.0
 
 
 @dataclass(frozen=True)
 class Rounds:
     problem: Problem  # with its rows filled
-    effects: Effects
+    variance: Callable[[Array], Array]  # that the imputations add to each row, given the slopes
     left_out: Array
     penalty: Penalty
     noise: str
 
-    def run(self, refit: bool | None, announce: Announce) -> Outcome:
+    def run(self, refit: bool | None, announce: Announce, start: RowFit | None = None) -> Outcome:
         """``refit`` is None if cross-validation is to decide."""
-        last = self._weigh(announce)
+        last = self.weigh(announce, start)
         weights, discount, noise = last.weights, last.discount, last.noise
         announce("path")
         folds, validation, sd = self._pose(weights * discount, 2, last.slopes)
@@ -92,16 +98,24 @@ class Rounds:
             last.rejected_if_normal,
         )
 
-    def _weigh(self, announce: Announce) -> Weighing:
+    def weigh(
+        self, announce: Announce, start: RowFit | None = None, most: int = SETTINGS.most_rounds
+    ) -> Weighing:
+        """Rounds from the weights of an earlier fit, or else from those of y alone."""
         rows, n = self.problem.rows, self.problem.census.n_rows
         xp, slopes = backend_of(rows.design).xp, 0 * rows.design[0, 1:]
-        last = Weighing(self._first_weights(), xp.ones_like(rows.response), Noise(), slopes)
-        for number in range(SETTINGS.most_rounds):
+        if start is None:
+            last = Weighing(self._first_weights(), xp.ones_like(rows.response), Noise(), slopes)
+        else:
+            last = Weighing(
+                start.weights(), start.discount, start.state.noise, start.state.coef[1:]
+            )
+        for number in range(most):
             announce("weighing rows")
             previous, noise = last.weights, last.noise
             rough = self._rough_fit(last.weights * last.discount, last.slopes)
             del last  # In a narrow table, a few numbers a row take as much room as the data.
-            last = self._reweigh(*rough, noise, early=number < SETTINGS.normal_rounds)
+            last = self._reweigh(*rough, noise, start is None and number < SETTINGS.normal_rounds)
             moved = rows.count(xp.abs(last.weights - previous) > 0.5)
             if last.learned and moved <= SETTINGS.settled_share * n:
                 break
@@ -132,7 +146,14 @@ class Rounds:
             fit = replace(fit)  # which frees its cached arrays
             fit = self._with_learned_noise(fit, noise)
         return Weighing(
-            fit.weights(), fit.discount, fit.state.noise, slopes, held_out, rejected, learning
+            fit.weights(),
+            fit.discount,
+            fit.state.noise,
+            slopes,
+            held_out,
+            rejected,
+            learning,
+            fit.state.scale,
         )
 
     @cached_property
@@ -149,7 +170,9 @@ class Rounds:
         away = y - median(self.problem.of_used(y))
         size = backend.xp.abs(away) / self._scale(away)
         huber = SETTINGS.first_corner / backend.clip(size, low=SETTINGS.first_corner)
-        return backend.xp.where(size < WILD, huber, 0.0)
+        return backend.xp.where(
+            size < WILD, huber * leverage_weights(self.problem.rows.largest_cell), 0.0
+        )
 
     def _pose(self, weights: Array, power: int, near: Array) -> tuple[AnyFolds, Validation, Array]:
         """With each column divided by its standard deviation under these weights."""
@@ -178,14 +201,14 @@ class Rounds:
             return 1.0
         backend = backend_of(folds.y)
         xp = backend.xp
-        imputed = self.effects.variance(xp.ones_like(folds.target[0, 0, :]))
+        imputed = self.variance(xp.ones_like(folds.target[0, 0, :]))
         variance = 1 + leverages(folds, validation, alpha)
         excess = backend.clip(variance / median(self.problem.of_used(variance)), low=1.0)
         return xp.where(imputed > 0, 1.0, xp.sqrt(excess))
 
     def _normal_fit(self, residuals: Array, slopes: Array) -> RowFit:
         """Under the bisquare and a median-based scale, with the conditional method's discounts."""
-        xp, variance = backend_of(residuals).xp, self.effects.variance(slopes)
+        xp, variance = backend_of(residuals).xp, self.variance(slopes)
         scale = self._scale(residuals)
         for _ in range(3):  # A fixed point, from above.
             discount = 1 / (1 + variance / scale**2)
@@ -218,3 +241,48 @@ class Rounds:
         residuals, least = self.problem.of_used(residuals), self.problem.scaling.resolution
         scale = float(residual_scale(residuals))
         return max(scale if scale > least else float(nonzero_scale(residuals, least)), least)
+
+
+def with_level(problem: Problem, slopes: Array, weights: Array) -> Array:
+    """The coefficients, with the intercept that suits these slopes."""
+    rows, xp = problem.rows, backend_of(slopes).xp
+    left, weights = (
+        rows.response - fitted_values(rows.design[:, 1:], slopes),
+        rows.weighted(weights),
+    )
+    level = xp.sum(weights * left, keepdims=True) / xp.sum(weights) * float(problem.estimated[0])
+    return xp.concat([level, slopes])
+
+
+class ElasticNet:
+    """A `Solver` that follows a rough path on the rows of a sample."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        rows: StandardizedRows,
+        penalty: Penalty,
+        noise: str,
+        rng: np.random.Generator,
+    ) -> None:
+        census = count_rows(rows, problem.scaling)
+        self.problem = replace(problem, rows=rows, sample=rows, used=None, census=census)
+        self.left_out, self.penalty, self.noise = deal_folds(rows, rng), penalty, noise
+
+    def start(self, filled: FilledRows, relations: object, normality: float) -> RegressionState:
+        return self._fit(filled, "normal", None, SETTINGS.most_rounds)
+
+    def refit(
+        self, state: RegressionState, filled: FilledRows, normality: float
+    ) -> RegressionState:
+        return self._fit(filled, self.noise, filled.fit(state), 1)
+
+    def _fit(
+        self, filled: FilledRows, noise: str, start: RowFit | None, most: int
+    ) -> RegressionState:
+        problem = self.problem
+        rounds = Rounds(problem, filled.variance, self.left_out, self.penalty, noise)
+        last = rounds.weigh(lambda _: None, start, most)
+        coef = with_level(problem, last.slopes, last.weights * last.discount)
+        least = problem.scaling.resolution
+        return RegressionState(coef, last.scale, least, problem.active, noise=last.noise)

@@ -40,6 +40,8 @@ class PenalizedSettings:
 
     #: The plain fit must beat the refitted one by this factor, as the smaller model is worth more.
     refit_margin: float = 1.12
+    #: It keeps the refit from fitting rounding error, where repairs have made two columns equal.
+    refit_ridge: float = 1e-9
     cost_of_search: float = 0.5  # of a column, in log(p). With 1, modest effects are lost.
     most_columns: int = 100  # A model with more, or with over a third of the rows, is not sparse.
 
