@@ -16,7 +16,7 @@ import crm_xp
 from crm_xp import find_cells
 from crm_xp._core.linalg.conditioning import Conditioned, LeftOut
 from crm_xp._core.linalg.sums import Scatter
-from crm_xp._methods.cell_model.learn import has_settled, learn_cells
+from crm_xp._methods.cell_model.learn import CellLearner, has_settled
 from crm_xp._methods.cell_model.marginals import Marginals
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.rows import Examined, Row, RowModel
@@ -181,7 +181,7 @@ def given_rest(z, covariance, target, known):
 def test_the_odds_and_an_em_step_equal_a_plain_version(rng):
     X = np.exp(correlated(rng, 400, 4) / np.sqrt(rng.chisquare(6, (400, 1)) / 6) / 2) - 1
     units = find_cells(X)._cleaner.units
-    model = learn_cells(X, X != X, units, None, CellMechanisms()).model
+    model = CellLearner.of(X, X != X, units, None, CellMechanisms()).learn().model
     model, rows = replace(model, bad_share=0.01, further_share=0.1, floors=None), model.rows
     g, u = rows.marginals.skew, (X - rows.marginals.median) / rows.marginals.scale
     mapped, nu = rows.marginals.forward(X), rows.dof

@@ -123,7 +123,7 @@ def test_many_slips_vouch_for_one_that_is_in_doubt(rng):
     factors = rng.choice([1, 10, 100], true.shape, p=[0.97, 0.02, 0.01])
     errors = np.where(factors > 1, factors * rng.uniform(0.5, 2, true.shape), 1)
     new = np.round(true[:500] * [10, 1, 1, 1], 2)
-    with pytest.warns(crm_xp.DataWarning, match="Far more"):
+    with pytest.warns(crm_xp.DataWarning, match="moved away"):
         found = [
             find_cells((true * f).round(2)).clean(new)[1][:, 0].mean() for f in (factors, errors)
         ]

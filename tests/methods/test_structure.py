@@ -116,14 +116,15 @@ def test_a_trend_may_go_on_but_not_by_a_decimal_point(any_xp, rng):
     X, y = growing(rng)
     fit = conditional_regression(any_xp(X[:156]), any_xp(y[:156]))
     assert np.std(host(fit.predict(any_xp(X[156:]))) - y[156:]) < 1.6
-    assert host(fit.clean(any_xp(X[250:252] * [10, 1, 1]))[1])[:, 0].all()
+    with pytest.warns(crm_xp.DataWarning, match="moved away.*column 0"):
+        assert host(fit.clean(any_xp(X[250:252] * [10, 1, 1]))[1])[:, 0].all()
 
 
 def test_a_batch_that_has_moved_draws_a_warning(rng):
     X = pd.DataFrame(rng.normal(size=(600, 3)), columns=list("uvw"))
     fit = conditional_regression(X[:500], X[:500].sum(axis=1) + rng.normal(size=500))
     for ask in (fit.predict, fit.clean, fit.predict_interval):
-        with pytest.warns(crm_xp.DataWarning, match="Far more cells.*'v'"):
+        with pytest.warns(crm_xp.DataWarning, match="moved away.*'v'"):
             ask(X[500:] + np.array([0, 20, 0]))
 
 

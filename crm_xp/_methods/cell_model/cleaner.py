@@ -117,11 +117,11 @@ class Cleaner:
         cells = replacements(table, rows, found, self.units, as_levels)
         self._check_drift(table, rows)
         if self.credible is not None:
-            warn_of_wild_cells(table, self.units, self._far, kept=~rows.flagged)
+            warn_of_wild_cells(table, self.units, self.far, kept=~rows.flagged)
         return cells, found
 
     @property
-    def _far(self) -> Array:
+    def far(self) -> Array:
         """In the user's units, the distance from its median past which no kept cell is silent."""
         return self.credible * self.units.scale / SETTINGS.doubted_share
 
@@ -130,7 +130,7 @@ class Cleaner:
         if self.credible is None:
             return X
         xp, units = backend_of(X).xp, self.units
-        far = xp.abs(X - units.columns.median) > self._far
+        far = xp.abs(X - units.columns.median) > self.far
         return xp.where(far & ~units.may_flag(X), xp.nan, X)
 
     def trained_on(self, rows: StandardizedRows, table: Table) -> "Cleaner":

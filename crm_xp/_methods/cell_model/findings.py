@@ -17,7 +17,7 @@ class Offset:
 
     usual: Array | float
     origin: Array  # (p,) the medians
-    #: (p,) A cell that is further than this from its median is doubted. None leaves that to its odds.
+    #: (p,) A cell that is further than this from its median is doubted; none is, if None.
     credible: Array
 
     def at(self, X: Array) -> Array:

@@ -1,7 +1,6 @@
 """Learning the cell model by EM, in which flagged cells count as missing."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +44,8 @@ def learning_sample(
     return rows.take(backend_of(rows.design).asarray(np.sort(drawn)))
 
 
-class Flagging(NamedTuple):
+@dataclass(frozen=True)
+class Flagging:
     model: CellModel
     outlying: Array
     flagged: Array  # the outlying cells that no structure explains
@@ -78,7 +78,7 @@ class CellLearner:
         z = model.rows.marginals.forward(X[some, :])
         trends = Trends.learn(X[some, :], z, (gaps | found.flagged)[some, :])
         doubtful = doubtful_columns(model, found.outlying & ~found.flagged)
-        return found._replace(model=replace(model, trends=trends, doubtful=doubtful, faults=faults))
+        return replace(found, model=replace(model, trends=trends, doubtful=doubtful, faults=faults))
 
     def _with_light_tails(self) -> Flagging:
         """The first passes take the tails for normal, or a cluster of errors would pass for one."""
@@ -124,7 +124,7 @@ class CellLearner:
         if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
             # It may stop early, and EM is slow to lower ε.
             model = self.with_shares(model, xp.where(found.flagged, xp.inf, 0 * X - xp.inf))[0]
-        found = found._replace(model=model)
+        found = replace(found, model=model)
         bad = xp.astype(found.flagged[_rows_for_tails(X), :], X.dtype)
         for number, ridge in enumerate(SETTINGS.heavy_tail_ridges):
             model = self._refitted(found, bad, ridge)
@@ -168,8 +168,8 @@ class CellLearner:
     def with_shares(self, model: CellModel, odds: Array) -> tuple[CellModel, Array]:
         """The M-step for the bad cells; and in some rows, each cell's probability of being bad."""
         share, first, further = _bad_shares(odds, self.gaps, self.shapes.judged)
-        tables = (table[_rows_for_tails(odds), :] for table in (self.X, self.gaps, odds))
-        marginals, bad = self.shapes.with_shifts(model.rows.marginals, *tables, share)
+        X, gaps, odds = (table[_rows_for_tails(odds), :] for table in (self.X, self.gaps, odds))
+        marginals, bad = self.shapes.with_shifts(model.rows.marginals, X, gaps, odds, share)
         further = further if self.use.clustered_errors else first
         rows = replace(model.rows, marginals=marginals)
         return replace(model, rows=rows, bad_share=first, further_share=further), bad

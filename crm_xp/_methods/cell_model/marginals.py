@@ -9,7 +9,6 @@ from crm_xp._format import stored_as
 
 from .densities import log_bad
 from .discrete import DiscreteTails
-from .settings import SETTINGS
 from .shifts import Shifts
 
 _LARGEST = 1e6  # z is cut here, so that its square times a precision stays finite in float32.
@@ -25,7 +24,7 @@ class Marginals:
     skew: Array  # g; None if it is 0 in every column
     discrete: Array
     discrete_tails: DiscreteTails | None
-    knee: Array | float = SETTINGS.knee  # the z on the short side from which the map is linear
+    knee: Array | float = 0.0  # the z on the short side from which the map is linear
     shifts: Shifts | None = None
 
     def straight(self) -> "Marginals":

@@ -48,7 +48,8 @@ def update_rows(
     A search under this model gives the complete rows' ``inflation``, which saves their product
     with the precision matrix. It is NaN for a row that must be conditioned again.
     """
-    (n, p), products, unseen = X.shape, 0.0, 0.0
+    (n, p), unseen = X.shape, 0.0
+    products: Array = 0.0
     # One product of many rows is much faster than one for each chunk of the E-step.
     for rows in cut(X, n, p, least_numbers=_ROWS_FOR_A_PRODUCT * p * p):
         own, uncertainty = _expect(model, X, unknown, rows, inflation, sharpen)
@@ -71,7 +72,7 @@ def _with_regression(
     EM converges to that regression too, but only at the rate of the share of cells that are known.
     """
     backend = backend_of(mean)
-    xp, own = backend.xp, backend.xp.astype(backend.arange(mean.shape[0]) == j, mean.dtype)
+    own = backend.xp.astype(backend.arange(mean.shape[0]) == j, mean.dtype)
     others = (1 - own) * (1 - own[:, None])
     known = recorded.covariance() + unseen * others
     slopes = NormalEquations(known * others + own * own[:, None], known[j, :] * (1 - own)).solve()

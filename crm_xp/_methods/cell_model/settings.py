@@ -31,7 +31,7 @@ class CellSettings:
     #: are more common than this are not put down to errors.
     usual_bad_share: float = 0.05
     significance: float = 3.0  # standard errors, which chance exceeds once in 700 times
-    gross_size: float = 4.0  # Of normal values, one in 16,000 is further out.
+    gross_size: float = 4.5  # Of normal values, one in 150,000 is further out.
     enough_rows: int = 1200  # give a scale to 3% and a share to 1%, and show a group of 1%
     em_steps: int = 8  # for the shares of a mixture, after which a count moves by under a cell
 
@@ -57,7 +57,9 @@ class CellSettings:
     inner_skew: float = 0.65
     #: g is lowered to that of the 3% quantiles, as in a bounded column, but keeps this share.
     least_skew_kept: float = 0.3
-    knee: float = -1.5  # the z from which a map is linear on the short side, and so has no pole
+    #: On the short side a map is linear from a knee, so that it has no pole. The knee is the second
+    #: value if the column's 3% quantile lies where the map expects it, to within the third.
+    knees: tuple[float, float, float] = (-1.5, -3.0, 0.3)
     #: The least standard deviation of log distance from a discrete column's mode. Without it, a
     #: value between or just past the levels would be flagged.
     least_log_sd: float = 0.35
@@ -117,8 +119,8 @@ class CellSettings:
     ridge_shares: tuple[float, float] = (0.15, 0.01)
 
     # Imputations
-    #: They may leave the range of the good cells by its width times t / (1 - t), for t = R² to this power, so only in a
-    #: column that its row predicts well; and not past an end that several cells share, or past 0.
+    #: With t for R² to this power, they may leave the range of the good cells by t / (1 - t) times
+    #: its width; but not past an end that several cells share, or past 0.
     extension_power: int = 4
     determined: float = 0.02  # In a wide table, one with a smaller error may leave the range.
 

@@ -16,7 +16,7 @@ from .marginals import Marginals
 from .settings import SETTINGS, CellMechanisms
 from .shifts import Shifts, has_bump
 
-_Z90 = 1.2816  # a normal quantile
+_Z90, _Z97 = 1.2816, 1.8808  # normal quantiles
 _SKEW_ERROR = 1.25  # the standard error of g, times the root of n
 _STEPS = 200  # between the quantiles that are kept of a column
 
@@ -81,16 +81,20 @@ def _with_maps(unmapped: Marginals, quantiles: Array, count: Array, zero: Array)
     evidence, (own, strongest) = xp.where(usable, excess, 0.0), SETTINGS.skew_evidence
     skewed = (evidence > own) & (xp.max(evidence) > strongest)
     # A bounded column is less skewed further out, and its map would hide errors there.
-    outer, lowest, _, _ = _skew(quantiles, 0.97, shifts)
+    outer, lowest, _, highest = _skew(quantiles, 0.97, shifts)
     skew = xp.where(skewed, skew * backend.clip(outer / skew, SETTINGS.least_skew_kept, 1.0), 0.0)
     skew = _at_most_log_normal(skew, half_range, median - zero, lowest - zero)
     scale = half_range / xp.where(skewed, xp.sinh(_Z90 * skew) / skew, _Z90)
-    return replace(
+    mapped = replace(
         unmapped,
-        median=xp.where(usable, median, unmapped.median),
+        median=xp.where(skewed, median, unmapped.median),
         scale=xp.where(usable, scale, unmapped.scale),
-        skew=skew if bool(xp.any(skewed)) else None,
     )
+    if not bool(xp.any(skewed)):
+        return mapped
+    (near, far, slack), short = SETTINGS.knees, xp.where(skew > 0, lowest, highest)
+    fits = xp.log1p(skew * (short - median) / scale) / xp.abs(skew) > -_Z97 - slack
+    return replace(mapped, skew=skew, knee=xp.where(fits, far, near + 0 * skew))
 
 
 def _is_skew_of_errors(mapped: Marginals, quantiles: Array) -> bool:

@@ -32,11 +32,12 @@ class Shifts:
     def first(cls, center: Array, sd: Array, skew: Array) -> "Shifts":
         xp = backend_of(sd).xp
         long, short = (xp.full_like(sd, share) for share in SETTINGS.first_shifts)
-        sides = xp.where(skew < 0, long, short), xp.where(skew < 0, short, long)
-        return cls(center, sd, *sides, SETTINGS.usual_bad_share)
+        below, above = xp.where(skew < 0, long, short), xp.where(skew < 0, short, long)
+        return cls(center, sd, below, above, SETTINGS.usual_bad_share)
 
     def at(self, pick: Callable[[Array], Array]) -> "Shifts":
-        return Shifts(*map(pick, (self.center, self.sd, self.below, self.above)), self.bad_share)
+        center, sd, below, above = map(pick, (self.center, self.sd, self.below, self.above))
+        return Shifts(center, sd, below, above, self.bad_share)
 
     def share(self, X: Array) -> Array:
         """That on each cell's side of its column."""

@@ -183,7 +183,7 @@ class Conditional:
         flagging, start = learned.flagging, learned.flagged if sample is rows else None
         flagging = flagging.for_all(n) if self.use.fewer_flags_for_many_rows else flagging
         state, rejected_if_normal = learned.state, learned.rejected_if_normal
-        resistant, n_sampled = learned.resistant, sample.design.shape[0]
+        resistant, heavy, n_sampled = learned.resistant, learned.state, sample.design.shape[0]
         del learned, sample
         fitted, found = flagging.examine(rows, self.false_alarms, start)
         with filled_with([fitted], rows) as filled:
@@ -196,7 +196,7 @@ class Conditional:
         errors = SamplingError.of(sandwich, estimate.gram, state.active, problem.census.n_effective)
         del fitted, filled, sandwich_at
         if self.noise == "auto":
-            warn_of_disagreement(resistant, state, errors, n_sampled, table.schema)
+            warn_of_disagreement(resistant, heavy, errors, n_sampled, table.schema)
         found, weights, noise = flagging.report(rows, found, state)
         n_rejected, n_used = rows.count(weights == 0), problem.sample.response.shape[0]
         other = other_fit(state.noise, self.noise, n_rejected, n_used, rejected_if_normal)
