@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.backends import Array, backend_of, take, to_numpy
 from crm_xp._core.errors import InputError, warn
 from crm_xp._core.linalg.groups import GroupSums
 from crm_xp._core.linalg.products import count_nonzero, cross_product_of_rows, read_together
+from crm_xp._core.linalg.sandwich import inverse_among
 from crm_xp._core.linalg.sums import Moments
 from crm_xp._core.linalg.systems import dependent_columns, solve_symmetric
 from crm_xp._core.statistics.neighbors import sample_rows
@@ -27,6 +28,13 @@ _FEWEST_ROWS = 3
 _FEW_GROUPS = 10
 #: A column's mean residual on the others, in spreads, that exceeds rounding; and the rows used.
 _VISIBLE, _ROWS = 1e-4, 2000
+#: The spreads by which one cell leaves a relation, well past float32's rounding; the share of a
+#: group in which bad cells do not all do so; and rows enough to show a group of a thousandth.
+_OFF, _THROUGHOUT, _GROUP_ROWS = 0.05, 0.8, 10_000
+_LOST = (
+    "{} rows that get weight 0 for a fill value, or a cell that is wild or out of bounds. To use "
+    "those rows, declare such values in missing_values."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,7 @@ class RowCensus:
     mass_squares: float
     n_sound: int
     n_incomplete: int  # rows with a missing or wild cell, whatever their mass
+    n_lost: int  # rows with an unusable cell that cannot be flagged
     n_damaged: int  # rows with a missing cell, or one well past unusual
     n_at_median: int  # responses equal to their median
     sound_products: Array = None
@@ -61,6 +70,7 @@ def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
     masks = {
         "n_rows": rows.used,
         "n_sound": rows.unremarkable & complete,
+        "n_lost": rows.lost,
         "n_damaged": (rows.largest_cell > rows.extreme_limit) | ~complete,
         "n_at_median": rows.response == scaling.y.origin,
     }
@@ -84,6 +94,7 @@ def take_census(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
     xp, census = backend_of(rows.design).xp, count_rows(rows, scaling)
     sound = rows.unremarkable & rows.complete & rows.used
     weights = rows.counted(xp.where(sound, 1.0, leverage_weights(rows.largest_cell)))
+    weights = xp.where(rows.lost, 0.0, weights)  # They must not be all that a coefficient rests on.
     order, cut = xp.argsort(xp.astype(~sound, xp.uint8), stable=True), census.n_sound
     return replace(
         census,
@@ -128,6 +139,14 @@ def check_size(n_rows: int, n_coef: int) -> None:
         )
 
 
+def check_lost_rows(census: RowCensus, n_coef: int) -> None:
+    if census.n_lost and (n_left := census.n_rows - census.n_lost) <= n_coef:
+        raise InputError(
+            f"X has {n_left} usable rows for {n_coef} coefficients, and "
+            + _LOST.format(census.n_lost)
+        )
+
+
 def find_active(
     census: RowCensus, rows: StandardizedRows, scaling: Scaling, schema: Schema
 ) -> np.ndarray:
@@ -140,7 +159,10 @@ def find_active(
         # as a rare level's dummy, whose few informative rows may be the ones left out.
         informative = _varies_in_clean_rows(census, units)[first:]
         hidden = redundant & informative & (census.n_sound > 2 * len(redundant))
-        redundant = hidden | dependent_columns(clean + others)
+        labels, redundant = redundant & ~informative, dependent_columns(clean + others)
+        if (labels & ~redundant).any() and (hidden & ~redundant).any():
+            hidden &= ~_differs_in_a_group(rows, clean, hidden, labels, scaling)
+        redundant |= hidden
     active = np.concatenate([np.zeros(first, dtype=bool), ~redundant])
     if not active.any():
         raise InputError("Every column of X is zero: set fit_intercept=True, or add a column.")
@@ -155,10 +177,35 @@ def find_active(
     if (redundant := ~active[1:] & ~rounded).any():
         warn(
             f"Redundant, so given coefficient 0: {schema.describe(np.flatnonzero(redundant))} "
-            "(constant, or a linear combination of earlier columns). Drop what is redundant to "
-            "silence this."
+            f"(constant, or a linear combination of earlier columns). {_remedy(census)}"
         )
     return active
+
+
+def _remedy(census: RowCensus) -> str:
+    if census.n_lost == 0:
+        return "Drop what is redundant to silence this."
+    return f"That is without the {_LOST.format(census.n_lost)}"
+
+
+def _differs_in_a_group(
+    rows: StandardizedRows, clean: Array, hidden: np.ndarray, labels: np.ndarray, scaling: Scaling
+) -> np.ndarray:
+    """Which ``hidden`` columns leave their relation throughout a group that has no clean row.
+
+    An interaction does so, while bad cells fall anywhere. Such a group is the rows in which one of
+    the ``labels`` leaves the relation that it has in the clean rows, such as being constant.
+    """
+    backend, first = backend_of(clean), 0 if scaling.fit_intercept else 1
+    xp, kept = backend.xp, backend.asarray(np.flatnonzero(~hidden & ~labels))
+    some = sample_rows(rows.complete, _GROUP_ROWS, np.random.default_rng(0))
+    design, spread = take(rows.design, some)[:, first:], scaling.x.spread
+    left = design - design @ (inverse_among(clean, kept) @ clean)
+    off = xp.abs(left) > _OFF * xp.concat([xp.ones_like(spread[:1]), spread])[first:]
+    off = xp.astype(off, left.dtype)
+    shared = to_numpy(xp.take(off, backend.asarray(np.flatnonzero(labels)), axis=1).T @ off)
+    sizes = np.diag(shared[:, labels])[:, None]
+    return np.asarray(((sizes >= _FEWEST_ROWS) & (shared >= _THROUGHOUT * sizes)).any(axis=0))
 
 
 def _lost_to_rounding(rows: StandardizedRows, active: np.ndarray, scaling: Scaling) -> np.ndarray:

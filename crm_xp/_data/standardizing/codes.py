@@ -17,6 +17,7 @@ from crm_xp._data.inputs.schema import Schema
 
 from .columns import ColumnSummary, summarize_columns
 from .fill_values import moves_the_response
+from .zeros import has_structural_zeros
 
 _ROWS = 5000  # They hold three copies of a code that is in a thousandth of the rows.
 _FEWEST_COPIES = 3
@@ -116,8 +117,10 @@ def warn_of_possible_codes(X: Array, flagged: Array, flaggable: Array, schema: S
         if (ends := _candidates(some, flagged, _repeating_columns(some, flaggable))) is None:
             return
         common = (ends.share > _COMMON[0]) & (ends.share < _COMMON[1])
+        apart, zero = common & (ends.gap > _GAP) & (ends.n_others > _FEW_LEVELS), ends.value == 0
+        structural = has_structural_zeros(some, backend_of(X).xp.any(apart & zero, axis=1))
         verdict = "It was kept, as it may be a true state."
-        _warn_of(ends, common & (ends.gap > _GAP) & (ends.n_others > _FEW_LEVELS), schema, verdict)
+        _warn_of(ends, apart & ~(zero & structural[:, None]), schema, verdict)
 
 
 def _by_columns(work: Callable[[Array], Sequence[Array]], X: Array, columns: Array) -> list[Array]:

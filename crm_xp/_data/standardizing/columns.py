@@ -33,7 +33,7 @@ class ColumnSummary:
 
     median: Array
     typical: Array  # the lower middle value, which unlike the median occurs in the column
-    qn: Array
+    qn: Array  # 0 if ties decide it, as structural zeros do
     spread: Array  # Qn; where ties make that zero, the scale of the values off the median; or 1
     reach: Array  # a spread that also covers a second mode or a long tail, for judging wild cells
     lowest: Array

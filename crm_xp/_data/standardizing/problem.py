@@ -15,6 +15,7 @@ from crm_xp._data.inputs.table import Table, Workplace
 from .census import (
     RowCensus,
     check_groups,
+    check_lost_rows,
     check_rows,
     check_size,
     count_rows,
@@ -63,6 +64,7 @@ class Problem(Standardized):
     def of(cls, data: Standardized, census: RowCensus, table: Table) -> "Problem":
         """Warns of a tied response, copied rows, few groups and redundant columns."""
         check_groups(census)
+        check_lost_rows(census, len(table.schema.features) + data.scaling.fit_intercept)
         warn_of_ties(data.rows, census, table)
         estimated = find_active(census, data.sample, data.scaling, table.schema)
         filler = GapFiller.learn(data.sample, data.scaling.x)
@@ -72,6 +74,18 @@ class Problem(Standardized):
         self.filler.fill_gaps(self.rows)
         if self.sample is not self.rows:
             self.filler.fill_gaps(self.sample)
+
+    @property
+    def usable(self) -> StandardizedRows:
+        """The sample without its lost rows, whose absurd response a search might fit exactly."""
+        if self.census.n_lost == 0:
+            return self.sample
+        return self.sample.take(backend_of(self.labels).xp.nonzero(~self.sample.lost)[0])
+
+    @property
+    def is_all_usable(self) -> bool:
+        """Whether `usable` is the rows themselves."""
+        return self.sample is self.rows and self.census.n_lost == 0
 
     def to_standard(self, intercept: float, slopes: Array) -> Array:
         return move_like(self.user.to_standard(intercept, slopes), self.rows.design)

@@ -127,6 +127,18 @@ class StandardizedRows:
     def unremarkable(self) -> Array:
         return self.largest_cell < self.usual_limit
 
+    def with_one_unusual_cell(self, units: Units) -> Array:
+        xp, origin, limit = (
+            backend_of(self.design).xp,
+            units.origin,
+            self.usual_limit * units.spread,
+        )
+
+        def lone(some: slice) -> Array:
+            return xp.count_nonzero(xp.abs(self.design[some, 1:] - origin) >= limit, axis=1) == 1
+
+        return collect_chunks(lone, self.design, width=2 * self.design.shape[1])
+
     def take(self, rows: Array) -> "StandardizedRows":
         """A copy of some rows."""
         return map_arrays(lambda part: backend_of(rows).take_rows(part, rows), self)

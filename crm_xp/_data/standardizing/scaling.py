@@ -14,6 +14,7 @@ from .bounds import possible_cells
 from .codes import with_codes
 from .columns import UNUSABLE, ColumnSummary, summarize_columns
 from .units import CENTERS, SCALES, Units, choose_units, has_zero_scale
+from .zeros import with_structural_zeros
 
 #: The roundings that a residual may collect in standardising, solving and multiplying out.
 _ROUNDING_STEPS = 32
@@ -138,6 +139,7 @@ def describe_predictors(
     columns = summarize_columns(X, y, flaggable, exact)
     if codes:
         columns = with_codes(X, columns, y, flaggable, schema)
+    columns = with_structural_zeros(X, columns, exact)
     binary = columns.two_valued & backend.xp.all(backend.xp.isnan(columns.fill_values), axis=1)
     return columns, flaggable & ~binary if auto else flaggable
 

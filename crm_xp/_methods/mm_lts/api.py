@@ -193,7 +193,7 @@ class LTS:
         problem.fill_gaps()
         announce("searching")
         sample, rows, n = CasewiseProblem.of(problem), problem.rows, problem.census.n_effective
-        whole = None if rows is problem.sample else CasewiseProblem.of(problem, rows)
+        whole = None if problem.is_all_usable else CasewiseProblem.of(problem, rows)
         estimate, raw = lts_estimate(sample, rng, self.coverage, whole)
         _check_convergence(self.name, estimate)
         caveat = "LTS has no reliable standard errors: use mm_regression."

@@ -42,9 +42,9 @@ class CasewiseProblem:
 
     @classmethod
     def of(cls, problem: Problem, rows: StandardizedRows | None = None) -> "CasewiseProblem":
-        """The casewise problem of these ``rows``, by default the problem's sample."""
+        """The casewise problem of these ``rows``, by default the problem's `usable` ones."""
         x, y, columns = problem.scaling.x, problem.scaling.y, problem.active
-        rows = rows or problem.sample
+        rows = rows or problem.usable
         backend, origin = backend_of(columns), x.origin
         xp, one = backend.xp, backend.xp.ones_like(origin[:1])
         tied = np.r_[True, problem.tied][problem.estimated]
@@ -88,7 +88,7 @@ class CasewiseProblem:
         return backend_of(shares).product(shares, self.leverage_weights)
 
     def sample(self, rows: Array) -> "CasewiseProblem":
-        by_row = ("design", "response", "largest_cell", "unremarkable", "complete")
+        by_row = ("design", "response", "largest_cell", "unremarkable", "complete", "mass")
         parts = {name: vars(self)[name] for name in by_row if vars(self)[name] is not None}
         return replace(self, **{name: take(part, rows) for name, part in parts.items()})
 
