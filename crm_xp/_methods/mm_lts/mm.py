@@ -12,12 +12,13 @@ from crm_xp._core.linalg.sandwich import Score
 from crm_xp._core.statistics.scale import S_TUNING, improve_m_scale, m_scale
 from crm_xp._core.statistics.weights import M_TUNING, bisquare
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
-from crm_xp._data.standardizing.sampling_error import sandwich_errors
+from crm_xp._data.standardizing.sampling_error import SamplingError, sandwich_errors
 
 from .descent import Point, converge
 from .problem import CasewiseProblem, with_discrete_refit
 from .search import best_candidate, is_small_and_wide, search_sample
 from .settings import SETTINGS
+from .unequal_noise import noise_excess
 
 ROUGH = SETTINGS.start_tol
 
@@ -41,6 +42,7 @@ class _SCriterion:
 class _MCriterion:
     fixed_scale: float
     mass: Array = None
+    excess: Array | float = 1.0  # each row's own scale over the fixed one
     smooth = True
 
     def scale(self, residuals: Array, near: Array | None = None) -> Array:
@@ -48,7 +50,7 @@ class _MCriterion:
         return xp.full_like(residuals[:, :1], self.fixed_scale) if near is None else near
 
     def weights(self, residuals: Array, scale: Array) -> Array:
-        weights = bisquare(residuals, M_TUNING * self.fixed_scale)
+        weights = bisquare(residuals, M_TUNING * self.fixed_scale * self.excess)
         return weights if self.mass is None else weights * self.mass
 
 
@@ -62,14 +64,46 @@ def mm_estimate(
 def mm_fit(problem: Problem, rng: np.random.Generator) -> StandardizedFit:
     """The MM-estimate under the sample weights, with its errors."""
     sample, rows = CasewiseProblem.of(problem), problem.rows
+    whole = sample if problem.is_all_usable else CasewiseProblem.of(problem, rows)
     start = sample.majority_fit(lambda: _s_estimate(sample, rng, plain=False))
-    fit = _m_step(sample if rows is problem.sample else CasewiseProblem.of(problem, rows), start)
-    solved = rows is problem.sample and start.n_iter > 0 and not start.rounding
-    on_scale = _influence_on_scale(sample, start) if solved else None
-    weigh = partial(bisquare, cutoff=M_TUNING * start.scale)
-    score = Score(weigh, start.scale, 1 if problem.weighted else SETTINGS.leverage_power, on_scale)
-    errors = sandwich_errors(rows, fit.coef, score, problem.active, problem.census.n_effective)
+    fit, solved = _m_step(whole, start), start.n_iter > 0 and not start.rounding
+    excess = noise_excess(sample, fit, whole.design) if solved else None
+    if excess is None:
+        on_scale = _influence_on_scale(sample, start) if solved and whole is sample else None
+        errors = _equal_noise_errors(problem, fit.coef, start.scale, on_scale)
+    else:
+        errors = _unequal_noise_errors(problem, whole, fit, excess)
     return replace(fit, errors=errors.biased_by(rows.count((fit.weights == 0) & ~rows.lost)))
+
+
+def _equal_noise_errors(
+    problem: Problem, coef: Array, scale: float, on_scale: Array
+) -> SamplingError:
+    """A dummy or a heavy weight can rest a coefficient on a few rows, however long the table."""
+    few_rows = problem.weighted or problem.labels.shape[0] > 0
+    weigh = partial(bisquare, cutoff=M_TUNING * scale)
+    score = Score(weigh, scale, 1 if few_rows else SETTINGS.leverage_power, on_scale)
+    return sandwich_errors(problem.rows, coef, score, problem.active, problem.census.n_effective)
+
+
+def _unequal_noise_errors(
+    problem: Problem, whole: CasewiseProblem, fit: StandardizedFit, excess: Array
+) -> SamplingError:
+    """The covariance of a refit with each row's own scale, plus the square of the step to it.
+
+    Of noisy rows MM keeps a few that agree by chance, so its own sandwich is far too small. The
+    refit is efficient, so its error is uncorrelated with that step (Hausman 1978).
+    """
+    coef = _efficient_refit(whole, fit, excess)
+    noise, step = fit.scale * excess, coef - fit.coef
+    score = Score(lambda residuals: bisquare(residuals, M_TUNING * noise) / excess**2, noise)
+    errors = sandwich_errors(problem.rows, coef, score, problem.active, problem.census.n_effective)
+    return replace(errors, covariance=errors.covariance + step[:, None] * step)
+
+
+def _efficient_refit(whole: CasewiseProblem, fit: StandardizedFit, excess: Array) -> Array:
+    criterion = _MCriterion(fit.scale, whole.weighted(excess**-2), excess)
+    return whole.whole(converge(whole, criterion, whole.batch(fit.coef), SETTINGS.s_tol).coef)
 
 
 def _m_step(problem: CasewiseProblem, start: StandardizedFit) -> StandardizedFit:

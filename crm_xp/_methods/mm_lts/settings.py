@@ -48,7 +48,20 @@ class Settings:
     max_scale_ratio: float = 1.1  # Ordinary rows with a larger S-scale than all rows are no safer.
     extreme_rows_level: float = 1e-4  # of the test for dropping extreme rows; low, as they inform
     max_uncorrected_ratio: float = 0.3  # Up to this d / n, the S-scale is reported as in lmrob.
-    leverage_power: int = 16  # Unlike lmrob, restore the variance of rows of leverage near 1 only.
+    # MM's standard errors
+    leverage_power: int = 16  # To stay near lmrob, restore the variance at a leverage near 1 only.
+    noise_level: float = 0.03  # of the test for unequal noise, over all columns together
+    noise_rows: int = 20_000  # to test on. They show a noisy group of a thousandth of the rows.
+    noise_rows_per_coef: int = 5  # With fewer, leverage decides the residuals' sizes.
+    log_offset: float = 0.2  # The effects are on log(abs(u) + this), lest zeros dominate.
+    attenuation: float = 2.0  # by which that understates them: 1.4, and the rest for the cap on u
+    largest_log_excess: float = 3.5  # 33 scales. Capped residuals cannot show more.
+    #: Rejected rows are one-sided if the sides differ by this share of them, plus some standard
+    #: errors. For a measurement that takes 3 rows. For a discrete column it takes 16, as MM can fit
+    #: the edge of a small noisy group, which leaves the rest on one side.
+    lopsided_share: float = 0.75
+    lopsided_errors: float = 0.4
+    discrete_lopsided_errors: float = 1.0
 
 
 SETTINGS = Settings()
