@@ -15,6 +15,7 @@ import crm_xp
 from crm_xp import distributed
 from crm_xp.datasets import make_cellwise
 from tests.helpers import all_coef, contaminate, ordinary
+from tests.methods.test_crm import correlated_with_bad_cells
 
 ROW_FIELDS = "imputed cell_outliers cell_deviations weights residuals repaired_rows rejected_rows"
 
@@ -46,6 +47,12 @@ def test_data_within_the_sample_size_get_the_fit_in_memory(options, rng):
     X = da.from_array(data.X, chunks=((0, 1, 700, 0, 299), (2, 4)))
     ours = distributed.crm(X, cut(data.y[:, None], (333, 0, 667)), **options)
     assert_same_fit(ours, crm_xp.crm(data.X, data.y, **options))
+
+
+def test_bad_cells_in_correlated_columns_do_not_bend_the_polished_start(rng):
+    X, y = correlated_with_bad_cells(rng, 30_000)
+    fit = distributed.crm(cut(X, 10_000), cut(y, 10_000), sample_size=5000)
+    assert np.abs(fit.coef - crm_xp.crm(X, y).coef).max() < 2 * fit.std_error[1:].max()
 
 
 @pytest.mark.parametrize("layout", ["even", "bad rows together", "uneven"])

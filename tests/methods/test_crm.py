@@ -230,3 +230,19 @@ def test_a_bad_option_is_named(name, value, rng):
     data = ordinary(rng)
     with pytest.raises(crm_xp.InputError, match=name):
         crm_xp.crm(data.X, data.y, **{name: value})
+
+
+def correlated_with_bad_cells(rng, n=6000):
+    """MM on all rows keeps the bad cells of some columns here, and moves their slopes by 0.6."""
+    X = (rng.normal(size=(n, 1)) + 0.5 * rng.normal(size=(n, 6))) / np.hypot(1, 0.5)
+    shifts = rng.uniform(2, 7, X.shape) * rng.choice([-1, 1], X.shape)
+    return X + shifts * (rng.random(X.shape) < 0.04), X.sum(axis=1) + rng.normal(size=n)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_bad_cells_in_correlated_columns_give_one_fit_under_any_seed(weighted, rng):
+    (X, y), weights = correlated_with_bad_cells(rng), rng.uniform(1, 2, 6000) if weighted else None
+    fits = [crm_xp.crm(X, y, sample_weight=weights, random_state=seed) for seed in range(4)]
+    slopes, error = np.array([fit.coef for fit in fits]), fits[0].std_error[1:].max()
+    assert np.ptp(slopes, axis=0).max() < 2 * error
+    assert np.abs(slopes - 1).max() < 7 * error  # Faint bad cells add to the usual four.

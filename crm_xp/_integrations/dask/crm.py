@@ -125,5 +125,6 @@ def _scale(problem: Problem, coef: np.ndarray) -> float:
 def _sums(partition: LocalRows, coef: Array, cutoff: float) -> tuple[NormalEquations, Array]:
     xp, design, residuals = backend_of(coef).xp, partition.rows.design, partition.residuals(coef)
     weights = bisquare(residuals, cutoff)
-    root_gram = cross_product(design, partition.rows.weighted(xp.sqrt(weights)))
-    return NormalEquations.of(design, residuals, partition.rows.weighted(weights)), root_gram
+    mass = partition.variant.start_mass(partition.rows, partition.units)
+    root_gram = cross_product(design, mass * xp.sqrt(weights))
+    return NormalEquations.of(design, residuals, mass * weights), root_gram

@@ -17,7 +17,6 @@ from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import sandwich_errors
 from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._methods.mm_lts.mm import ROUGH, m_estimate
-from crm_xp._methods.mm_lts.problem import CasewiseProblem
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.cells import Replacements
@@ -29,7 +28,7 @@ from .donors import DonorPool
 from .loop import Loop
 from .operations import in_memory
 from .options import ETAS, Settings
-from .start import find_start
+from .start import find_start, mm_problem
 
 
 def crm(
@@ -209,7 +208,8 @@ class CRM:
         announce("robust start")
         start = find_start(self.start, problem, settings.variant, rng)
         if problem.weighted and self.is_mm(start):
-            whole = CasewiseProblem.of(problem, rows)  # The loop keeps much of its start's error.
+            # The loop keeps much of its start's error.
+            whole = mm_problem(problem, rows, settings.variant)
             start = replace(
                 start, coef=m_estimate(whole, whole.batch(start.coef), start.scale, ROUGH).coef
             )

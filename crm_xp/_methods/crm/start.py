@@ -1,5 +1,6 @@
 """The coefficients from which CRM starts."""
 
+from dataclasses import replace
 from math import isfinite
 from typing import Any
 
@@ -9,6 +10,7 @@ from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.errors import InputError
 from crm_xp._data.inputs.table import as_vector
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
+from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._methods.mm_lts.lts import lts_estimate
 from crm_xp._methods.mm_lts.problem import CasewiseProblem
 from crm_xp._results.fits import RegressionFit
@@ -24,10 +26,16 @@ def find_start(
     if not (isinstance(start, str) and start in _METHODS):
         given = _check_start(start, len(problem.estimated) - 1, problem.scaling.fit_intercept)
         return StandardizedFit(problem.to_standard(*given), 0.0, None, 0, True)
-    casewise = CasewiseProblem.of(problem)
     if start == "lts":
+        casewise = CasewiseProblem.of(problem)
         return casewise.majority_fit(lambda: lts_estimate(casewise, rng)[0])
+    casewise = mm_problem(problem, problem.usable, variant)
     return casewise.majority_fit(lambda: variant.mm_start(casewise, rng))
+
+
+def mm_problem(problem: Problem, rows: StandardizedRows, variant: Paper) -> CasewiseProblem:
+    mass = variant.start_mass(rows, problem.scaling.x)
+    return CasewiseProblem.of(problem, replace(rows, mass=mass))
 
 
 def _check_start(start: Any, n_features: int, fit_intercept: bool) -> tuple[float, Array]:

@@ -24,6 +24,9 @@ from .spadimo import outlying_cutoff
 _CROWDED = 1 / 6
 #: A column whose trusted rows vary this many times more than Qn says has a second mode.
 _SECOND_MODE = 10
+#: The mass in the start of a row with one unusual cell. At 0.2, bad cells in 4% of closely
+#: correlated columns still bend the slopes; less than 0.1 gains little, and wastes long tails.
+_SUSPECT_MASS = 0.1
 
 
 class Paper:
@@ -39,6 +42,16 @@ class Paper:
     max_donors = 10_000
     exact_qn = False
     mm_start = staticmethod(mm_start)
+
+    def start_mass(self, rows: StandardizedRows, units: Units) -> Array:
+        """What each row counts for in the M-step of the start.
+
+        Among correlated columns, MM can keep one column's bad cells by moving its slope to the
+        others. It then has a minimum for each such choice, and the loop stays in it. A true tail
+        tends to show in several cells, or else has leverage enough to count at this mass.
+        """
+        xp, lone = backend_of(rows.design).xp, rows.with_one_unusual_cell(units)
+        return rows.weighted(xp.where(lone, _SUSPECT_MASS, xp.ones_like(rows.response)))
 
     def may_repair(self, z: Array, imputed: Array, scatter: Scatter) -> Array:
         """Which of the downweighted rows are examined, given the cells that are already imputed."""
@@ -122,6 +135,9 @@ class CrmReg(Paper):
     fewest_columns = 2
     exact_qn = True
     mm_start = staticmethod(partial(mm_estimate, plain=True))
+
+    def start_mass(self, rows: StandardizedRows, units: Units) -> Array:
+        return rows.weighted(backend_of(rows.design).xp.ones_like(rows.response))
 
     def shrinkage(self, n: int, d: int) -> float:
         return 1.0
