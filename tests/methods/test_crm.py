@@ -8,10 +8,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crm_xp
+from crm_xp._core.backends import backend_of
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.scaling import predictor_units
 from crm_xp._methods.crm.loop import _is_cycling
 from crm_xp._methods.mm_lts.settings import SETTINGS
 from crm_xp.datasets import make_cellwise
-from tests.helpers import FITS, all_coef, least_squares, ordinary
+from tests.helpers import FITS, all_coef, host, least_squares, ordinary
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -246,3 +250,12 @@ def test_bad_cells_in_correlated_columns_give_one_fit_under_any_seed(weighted, r
     slopes, error = np.array([fit.coef for fit in fits]), fits[0].std_error[1:].max()
     assert np.ptp(slopes, axis=0).max() < 2 * error
     assert np.abs(slopes - 1).max() < 7 * error  # Faint bad cells add to the usual four.
+
+
+def test_the_start_discounts_only_a_cell_that_stands_out_from_its_row(xp, rng):
+    X = rng.uniform(-1, 1, (400, 20))  # Their Qn is about 0.6.
+    X[0, 0], X[1, :2], X[2, :2], X[3, :] = 5, (2.4, 1.75), (9, 3), np.eye(20)[0]
+    with backend_of(xp(X)).computing():
+        units = predictor_units(xp(X), Schema.unnamed(20), "auto")
+        lone = StandardizedRows.of_predictors(xp(X), units).with_a_lone_cell(units)
+    assert np.flatnonzero(host(lone)).tolist() == [0]

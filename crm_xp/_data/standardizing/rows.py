@@ -16,6 +16,8 @@ from .units import Units
 _UNUSUAL_SHARE = 0.02
 #: Extreme is this much further out than unusual, which a low estimate of spread does not reach.
 _EXTREME_MARGIN = 1.25
+#: A lone cell is this many times the next in its row. In a wide, good row the two are closer.
+_LONE = 1.5
 
 
 @dataclass
@@ -127,17 +129,17 @@ class StandardizedRows:
     def unremarkable(self) -> Array:
         return self.largest_cell < self.usual_limit
 
-    def with_one_unusual_cell(self, units: Units) -> Array:
-        xp, origin, limit = (
-            backend_of(self.design).xp,
-            units.origin,
-            self.usual_limit * units.spread,
-        )
+    def with_a_lone_cell(self, units: Units) -> Array:
+        """The rows with just one unusual cell, which stands out from their others."""
+        backend, origin, spread = backend_of(self.design), units.origin, units.spread
+        xp, limits = backend.xp, backend.clip(self.largest_cell / _LONE, high=self.usual_limit)
 
         def lone(some: slice) -> Array:
-            return xp.count_nonzero(xp.abs(self.design[some, 1:] - origin) >= limit, axis=1) == 1
+            sizes = xp.abs(self.design[some, 1:] - origin) / spread
+            return xp.count_nonzero(sizes >= limits[some, None], axis=1) == 1
 
-        return collect_chunks(lone, self.design, width=2 * self.design.shape[1])
+        width = 2 * self.design.shape[1]
+        return collect_chunks(lone, self.design, width=width) & ~self.unremarkable
 
     def take(self, rows: Array) -> "StandardizedRows":
         """A copy of some rows."""

@@ -24,7 +24,7 @@ from .spadimo import outlying_cutoff
 _CROWDED = 1 / 6
 #: A column whose trusted rows vary this many times more than Qn says has a second mode.
 _SECOND_MODE = 10
-#: The mass in the start of a row with one unusual cell. At 0.2, bad cells in 4% of closely
+#: The mass in the start of a row with a lone far cell. At 0.2, bad cells in 4% of closely
 #: correlated columns still bend the slopes; less than 0.1 gains little, and wastes long tails.
 _SUSPECT_MASS = 0.1
 
@@ -50,7 +50,7 @@ class Paper:
         others. It then has a minimum for each such choice, and the loop stays in it. A true tail
         tends to show in several cells, or else has leverage enough to count at this mass.
         """
-        xp, lone = backend_of(rows.design).xp, rows.with_one_unusual_cell(units)
+        xp, lone = backend_of(rows.design).xp, rows.with_a_lone_cell(units)
         return rows.weighted(xp.where(lone, _SUSPECT_MASS, xp.ones_like(rows.response)))
 
     def may_repair(self, z: Array, imputed: Array, scatter: Scatter) -> Array:
