@@ -8,10 +8,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import crm_xp
+from crm_xp._core.backends import backend_of
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._data.standardizing.scaling import predictor_units
 from crm_xp._methods.crm.loop import _is_cycling
 from crm_xp._methods.mm_lts.settings import SETTINGS
 from crm_xp.datasets import make_cellwise
-from tests.helpers import FITS, all_coef, least_squares, ordinary
+from tests.helpers import FITS, all_coef, host, least_squares, ordinary
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -230,3 +234,28 @@ def test_a_bad_option_is_named(name, value, rng):
     data = ordinary(rng)
     with pytest.raises(crm_xp.InputError, match=name):
         crm_xp.crm(data.X, data.y, **{name: value})
+
+
+def correlated_with_bad_cells(rng, n=6000):
+    """MM on all rows keeps the bad cells of some columns here, and moves their slopes by 0.6."""
+    X = (rng.normal(size=(n, 1)) + 0.5 * rng.normal(size=(n, 6))) / np.hypot(1, 0.5)
+    shifts = rng.uniform(2, 7, X.shape) * rng.choice([-1, 1], X.shape)
+    return X + shifts * (rng.random(X.shape) < 0.04), X.sum(axis=1) + rng.normal(size=n)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_bad_cells_in_correlated_columns_give_one_fit_under_any_seed(weighted, rng):
+    (X, y), weights = correlated_with_bad_cells(rng), rng.uniform(1, 2, 6000) if weighted else None
+    fits = [crm_xp.crm(X, y, sample_weight=weights, random_state=seed) for seed in range(4)]
+    slopes, error = np.array([fit.coef for fit in fits]), fits[0].std_error[1:].max()
+    assert np.ptp(slopes, axis=0).max() < 2 * error
+    assert np.abs(slopes - 1).max() < 7 * error  # Faint bad cells add to the usual four.
+
+
+def test_the_start_discounts_only_a_cell_that_stands_out_from_its_row(xp, rng):
+    X = rng.uniform(-1, 1, (400, 20))  # Their Qn is about 0.6.
+    X[0, 0], X[1, :2], X[2, :2], X[3, :] = 5, (2.4, 1.75), (9, 3), np.eye(20)[0]
+    with backend_of(xp(X)).computing():
+        units = predictor_units(xp(X), Schema.unnamed(20), "auto")
+        lone = StandardizedRows.of_predictors(xp(X), units).with_a_lone_cell(units)
+    assert np.flatnonzero(host(lone)).tolist() == [0]
