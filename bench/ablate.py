@@ -1,7 +1,8 @@
 """Turn off each optional mechanism of the conditional method, and score what is left.
 
-Each cell is the error without the mechanism over the error with all of them: the geometric mean,
-and in brackets the worst table or repeat. A mechanism earns its place where this is well over 1.
+The first table has the error without the mechanism over the error with all of them: the geometric
+mean, and in brackets the worst table or repeat. The second has the scores of `bench.grid`, and the
+flags on real tables. A mechanism earns its place where some score is clearly worse without it.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from crm_xp._methods.conditional.settings import Mechanisms
 from crm_xp._methods.pipeline import Regression
 from crm_xp.datasets import make_cellwise
 
+from . import grid
 from .parallel import on_all_cores
 from .reporting import make_parser, publish
 from .tables import FURTHER, Sample
@@ -53,6 +55,21 @@ def real_table(errors: str, use: Mechanisms, number: int) -> float:
     return np.abs(predicted - test.y).mean()
 
 
+def real_flags(errors: str, use: Mechanisms, number: int) -> tuple[float, float]:
+    """The shares of the bad cells and of the good ones that are flagged."""
+    seen = Sample.read(REAL[number]).spoiled(errors, np.random.default_rng(number))
+    flagged = fit_with(use, seen.X, seen.y).cell_outliers
+    return flagged[seen.bad].sum() / max(seen.bad.sum(), 1), flagged[~seen.bad].mean()
+
+
+def known_truth(name: str, use: Mechanisms, repeats: int) -> dict[str, float]:
+    kinds, tables = ("long", "untouched"), range(len(REAL))
+    flags = on_all_cores(name, real_flags, kinds, [use], tables, ignore=UserWarning)
+    (recall, _), (_, false) = np.reshape(flags, (2, -1, 2)).mean(axis=1)
+    scores = grid.summarize(grid.measure(name, partial(fit_with, use), repeats))
+    return scores | {"recall on the long side": recall, "flags if untouched, %": 100 * false}
+
+
 def simulation(scenario: dict[str, Any], use: Mechanisms, seed: int) -> float:
     data = make_cellwise(random_state=seed, **scenario)
     return np.abs(fit_with(use, data.X, data.y).coef - data.coef).mean()
@@ -74,7 +91,7 @@ def trials(repeats: int) -> dict[str, tuple[Trial, int]]:
         "15% one-sided": {"n": 1000, "p": 8, "row_fraction": 0, "scattered": 0.15},
         "50,000 rows": scattered | {"n": 50_000, "p": 10},
     }
-    kinds = ("untouched", "scattered", "slips")
+    kinds = ("untouched", "scattered", "long", "slips")
     return (
         {f"real, {kind}": (partial(real_table, kind), len(REAL)) for kind in kinds}
         | {name: (partial(simulation, scenario), repeats) for name, scenario in scenarios.items()}
@@ -92,8 +109,15 @@ def main() -> None:
         axes = [Mechanisms(), *tried.values()], range(count)
         errors = np.reshape(on_all_cores(label, trial, *axes, ignore=UserWarning), (-1, count))
         cells[label] = [f"{gmean(r):.2f} ({r.max():.2f})" for r in errors[1:] / errors[0]]
-    table = pd.DataFrame(cells, list(tried))
-    publish({"Error without a mechanism, over the error with it": table}, options.out / "ablate.md")
+    known = {
+        name: known_truth(name, use, max(options.repeats // 3, 1))
+        for name, use in ({"with all": Mechanisms()} | tried).items()
+    }
+    tables = {
+        "Error without a mechanism, over the error with it": pd.DataFrame(cells, list(tried)),
+        "Slopes, coverage and flags without a mechanism": pd.DataFrame(known).T,
+    }
+    publish(tables, options.out / "ablate.md")
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ palmerpenguins/penguins: body_mass_g year
 #: For the sweep: an R package, a table, a response and the predictors, all chosen by a rule from
 #: the usable tables of the collection. Some of these regressions make little sense, as users' may.
 SWEEP = Path(__file__).with_name("sweep_tables.jsonl").read_text().splitlines()
-ERRORS = ("untouched", "rows", "scattered", "slips")
+ERRORS = ("untouched", "rows", "scattered", "long", "slips")
 _MOST_ROWS, _MOST_SWEPT = 3000, 2000
 
 
@@ -91,6 +91,8 @@ class Sample:
             wrong = table * np.c_[rng.choice([0, 0.1, 10, 100], self.X.shape), np.full(n, 10)]
         else:
             shift = rng.uniform(3, 8, table.shape) * rng.choice([-1, 1], table.shape)
+            if errors == "long":
+                shift = np.copysign(shift, ((table - table.mean(axis=0)) ** 3).mean(axis=0))
             wrong = table + shift * table.std(axis=0)
         table = np.where(hit, wrong, table)
         return Sample(table[:, :-1], table[:, -1], table[:, :-1] != self.X)

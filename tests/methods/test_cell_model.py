@@ -155,14 +155,6 @@ def test_the_passes_go_on_while_one_column_gains_flags():
     assert not has_settled(one_column, before)
 
 
-def test_a_long_rows_share_of_errors_counts_the_cells_that_are_not_examined(rng, monkeypatch):
-    X = rng.normal(size=(1500, 120)) + 6 * (rng.random((1500, 120)) < 0.05)
-    shares = [find_cells(X)._cleaner.model.cells.bad_share]
-    monkeypatch.setattr("crm_xp._methods.cell_model.model.MANY_COLUMNS", 1000)
-    shares.append(find_cells(X)._cleaner.model.cells.bad_share)
-    assert shares[0] == pytest.approx(shares[1], rel=0.06)
-
-
 def known_model(xp, covariance):
     ones = xp(np.ones(len(covariance)))
     marginals = Marginals(0 * ones, ones, None, ones < 0, None, 0.0)

@@ -12,7 +12,7 @@ from crm_xp._format import stored_as
 from crm_xp._results.faults import SWAP
 
 from .faults import diagnose
-from .learn_structure import rows_for_structure
+from .learn_structure import rows_for_details
 from .model import CellModel
 from .relations import Relations
 from .rows import Examined, Row, RowModel
@@ -83,7 +83,7 @@ class Imputer:
         for ridge in (SETTINGS.restart_ridge, *SETTINGS.heavy_tail_ridges[:2], None):
             model = update_rows(model, X, unknown, ridge)
         straight = replace(mapped, model=model)
-        X, unknown = (table[rows_for_structure(X), :] for table in (X, unknown))
+        X, unknown = (table[rows_for_details(X), :] for table in (X, unknown))
         gain = xp.log(mapped._errors(X, unknown) / straight._errors(X, unknown))
         return (
             straight if float(xp.sum(xp.where(model.marginals.discrete, 0.0, gain))) > 0 else mapped

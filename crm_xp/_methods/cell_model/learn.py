@@ -17,7 +17,7 @@ from .learn_structure import (
     given_structure,
     learn_faults,
     learn_structure,
-    rows_for_structure,
+    rows_for_details,
 )
 from .model import CellModel
 from .relations import Relations, find_floors
@@ -27,6 +27,8 @@ from .search import Searched, screen, search, suspects
 from .settings import SETTINGS, CellMechanisms
 from .shapes import Shapes
 from .structure import Trends
+
+_REMAPPING_PASS = 2  # with heavy tails, by which the shares of shifts have left their first guess
 
 
 def learning_size(p: int) -> int:
@@ -71,9 +73,9 @@ class CellLearner:
 
     def learn(self) -> Flagging:
         """The model, and what it finds in the rows."""
-        X, gaps, some = self.X, self.gaps, rows_for_structure(self.X)
+        X, gaps, some = self.X, self.gaps, rows_for_details(self.X)
         found, odds = self._with_heavy_tails(self._with_light_tails())
-        model = found.model
+        model = found.model.with_marginals(found.model.rows.marginals.cautious())
         faults = learn_faults(model, X, gaps, odds, self.units) if self.use.named_faults else None
         z = model.rows.marginals.forward(X[some, :])
         trends = Trends.learn(X[some, :], z, (gaps | found.flagged)[some, :])
@@ -82,7 +84,7 @@ class CellLearner:
 
     def _with_light_tails(self) -> Flagging:
         """The first passes take the tails for normal, or a cluster of errors would pass for one."""
-        X, gaps, some = self.X, self.gaps, _rows_for_tails(self.X)
+        X, gaps, some = self.X, self.gaps, rows_for_details(self.X)
         model, flagged = self._first_model()
         flagged, inflation = self._flags(model, flagged)
         in_groups = cells_in_groups(model, X, gaps, flagged) if self.use.groups else flagged & False
@@ -125,12 +127,14 @@ class CellLearner:
             # It may stop early, and EM is slow to lower ε.
             model = self.with_shares(model, xp.where(found.flagged, xp.inf, 0 * X - xp.inf))[0]
         found = replace(found, model=model)
-        bad = xp.astype(found.flagged[_rows_for_tails(X), :], X.dtype)
+        bad = xp.astype(found.flagged[rows_for_details(X), :], X.dtype)
         for number, ridge in enumerate(SETTINGS.heavy_tail_ridges):
+            found = self._remapped(found) if number == _REMAPPING_PASS else found
             model = self._refitted(found, bad, ridge)
             odds, inflation = search(model, X, gaps, found.outlying).for_update()
             outlying, settled = odds > 0, has_settled(found.outlying, odds > 0)
             settled = settled and _share_of(ridge, model.rows) < SETTINGS.ridge_shares[1]
+            settled = settled and (model.rows.marginals.skew is None or number >= _REMAPPING_PASS)
             last = settled or ridge == SETTINGS.heavy_tail_ridges[-1]
             if number == 0 or (last and not (settled and number == 1)):
                 structure = learn_structure(model, X, gaps, outlying, self.use)
@@ -151,9 +155,15 @@ class CellLearner:
         floors = find_floors(self.X, self.gaps, self.units.zero)
         return replace(model, relations=relations, floors=floors)
 
+    def _remapped(self, found: Flagging) -> Flagging:
+        old = found.model.rows.marginals
+        if (new := self.shapes.remapped(old)) is old:
+            return found
+        return replace(found, model=found.model.with_marginals(new), inflation=None)
+
     def _refitted(self, found: Flagging, bad: Array, ridge: float) -> CellModel:
         """The M-step for the good cells: their mean and scatter, and their tails."""
-        model, unknown, some = found.model, self.gaps | found.flagged, _rows_for_tails(self.X)
+        model, unknown, some = found.model, self.gaps | found.flagged, rows_for_details(self.X)
         rows = update_rows(model.rows, self.X, unknown, ridge, found.inflation)
         if not self.use.heavy_tails:
             return replace(model, rows=rows)
@@ -165,14 +175,22 @@ class CellLearner:
         rows = replace(rows, dof=row_tails(distance, n_known)) if self.use.heavy_rows else rows
         return replace(model, rows=rows, dof=dof, width=width)
 
+    def given_response(self, model: CellModel, odds: Array) -> CellModel:
+        """With the shares and the size of the errors that these log ``odds`` show."""
+        model, bad = self.with_shares(model, odds)
+        marginals, X = model.rows.marginals, self.X[rows_for_details(odds), :]
+        if marginals.skew is None or marginals.shifts is None:
+            return model
+        shifts = marginals.shifts.resized(X, backend_of(X).xp.where(self.shapes.judged, bad, 0.0))
+        return model.with_marginals(replace(marginals, shifts=shifts))
+
     def with_shares(self, model: CellModel, odds: Array) -> tuple[CellModel, Array]:
         """The M-step for the bad cells; and in some rows, each cell's probability of being bad."""
         share, first, further = _bad_shares(odds, self.gaps, self.shapes.judged)
-        X, gaps, odds = (table[_rows_for_tails(odds), :] for table in (self.X, self.gaps, odds))
+        X, gaps, odds = (table[rows_for_details(odds), :] for table in (self.X, self.gaps, odds))
         marginals, bad = self.shapes.with_shifts(model.rows.marginals, X, gaps, odds, share)
         further = further if self.use.clustered_errors else first
-        rows = replace(model.rows, marginals=marginals)
-        return replace(model, rows=rows, bad_share=first, further_share=further), bad
+        return replace(model.with_marginals(marginals), bad_share=first, further_share=further), bad
 
 
 def has_settled(before: Array, after: Array) -> bool:
@@ -189,11 +207,6 @@ def _share_of(ridge: float, model: RowModel) -> float:
     xp = backend_of(model.marginals.discrete).xp
     precision = xp.linalg.diagonal(model.scatter.precision)
     return ridge * float(xp.max(xp.where(model.marginals.discrete, 0.0, precision)))
-
-
-def _rows_for_tails(X: Array) -> slice:
-    n, p = X.shape
-    return slice(None, None, max(1, min(n // SETTINGS.enough_rows, n * p // SETTINGS.tail_cells)))
 
 
 def _bad_shares(odds: Array, gaps: Array, judged: Array) -> list[float]:

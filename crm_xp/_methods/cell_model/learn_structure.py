@@ -75,7 +75,7 @@ def learn_structure(
         bad = max(model.bad_share, model.further_share) * xp.exp(model.log_bad(cells))
         return cells.residual, cells.sd * model.width, xp.exp(model.log_good(cells)) + bad
 
-    xp, some = backend_of(X).xp, rows_for_structure(X)
+    xp, some = backend_of(X).xp, rows_for_details(X)
     X, gaps, outlying = (table[some, :] for table in (X, gaps, outlying))
     residual, sd, others = by_row(measure, model.rows, X, gaps | outlying)
     z = mapped_table(model.rows.marginals, X, gaps)
@@ -88,7 +88,7 @@ def learn_structure(
 
 def cells_in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) -> Array:
     """A group must enter the scatter early, so that the model can learn what sets it apart."""
-    xp, some = backend_of(X).xp, rows_for_structure(X)
+    xp, some = backend_of(X).xp, rows_for_details(X)
     if int(xp.max(xp.count_nonzero(outlying[some, :], axis=0))) < SETTINGS.many_cells:
         return outlying & False
 
@@ -104,6 +104,7 @@ def cells_in_groups(model: CellModel, X: Array, gaps: Array, outlying: Array) ->
     return outlying & (groups.density(X, z, residual) > model.bad_share * xp.exp(log_bad(z)))
 
 
-def rows_for_structure(X: Array) -> slice:
-    (n, p), cells = X.shape, SETTINGS.structure_cells
+def rows_for_details(X: Array) -> slice:
+    """Evenly spaced ones, for the steps that hold several tables."""
+    (n, p), cells = X.shape, SETTINGS.detail_cells
     return slice(None, None, -(-n // max(cells // p, SETTINGS.enough_rows)))

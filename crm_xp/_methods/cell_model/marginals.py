@@ -9,6 +9,7 @@ from crm_xp._format import stored_as
 
 from .densities import log_bad
 from .discrete import DiscreteTails
+from .settings import SETTINGS
 from .shifts import Shifts
 
 _LARGEST = 1e6  # z is cut here, so that its square times a precision stays finite in float32.
@@ -30,6 +31,13 @@ class Marginals:
     def straight(self) -> "Marginals":
         """With no skew, under which linear relations between the columns stay linear."""
         return replace(self, skew=None)
+
+    def cautious(self) -> "Marginals":
+        """With less density for shifts, since to rewrite a true tail is worse than to miss one."""
+        if self.shifts is None:
+            return self
+        bad_share = self.shifts.bad_share * SETTINGS.shift_odds
+        return replace(self, shifts=replace(self.shifts, bad_share=bad_share))
 
     def forward(self, X: Array) -> Array:
         backend, u, g = backend_of(X), (X - self.median) / self.scale, self.skew

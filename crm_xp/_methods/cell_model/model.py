@@ -17,6 +17,7 @@ from crm_xp._format import stored_as
 from .densities import LOG_BAD_PEAK, NORMAL_DOF, Student, log_bad, log_t
 from .expectation import Expectation
 from .faults import Cells, Faults
+from .marginals import Marginals
 from .relations import Relations
 from .rows import Examined, Row, RowModel
 from .settings import SETTINGS
@@ -195,6 +196,9 @@ class CellModel:
         xp, most = backend_of(row.z).xp, SETTINGS.masking_inflation
         bound = xp.max(self.rough_odds(row) + allowance, axis=1) + (self.reach + log(most) / 2)
         return xp.where(row.inflation < most, bound, inf)
+
+    def with_marginals(self, marginals: Marginals) -> "CellModel":
+        return replace(self, rows=replace(self.rows, marginals=marginals))
 
     def with_ridge(self) -> "CellModel":
         """With normal tails and a large ridge, under which gross cells stand out one by one."""

@@ -46,7 +46,8 @@ class Schedule:
 
 
 def _suspect_size(p: int, least: float = SETTINGS.suspect_size) -> float:
-    return max(least, -float(ndtri(SETTINGS.chance_suspects / p / 2)))
+    """It is raised in a long row, so that a normal one seldom has a suspect."""
+    return max(least, -float(ndtri(SETTINGS.bad_shares[1] / p / 2)))
 
 
 def screen(

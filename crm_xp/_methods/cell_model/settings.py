@@ -32,6 +32,9 @@ class CellSettings:
     usual_bad_share: float = 0.05
     significance: float = 3.0  # standard errors, which chance exceeds once in 700 times
     gross_size: float = 4.5  # Of normal values, one in 150,000 is further out.
+    tight_share: float = (
+        0.25  # of its spread, that is left of a column which others predict tightly
+    )
     enough_rows: int = 1200  # give a scale to 3% and a share to 1%, and show a group of 1%
     em_steps: int = 8  # for the shares of a mixture, after which a count moves by under a cell
 
@@ -49,7 +52,7 @@ class CellSettings:
     #: y differs in its rows.
     mode_share: float = 0.07
     mode_share_given_y: float = 0.01
-    skew_of_errors: float = 0.15  # the g that one-sided errors alone give a normal column
+    skew_of_errors: float = 0.1  # the g that one-sided errors beyond the first shifts give a column
     #: A column gets a map if g exceeds that by this many standard errors, provided that some column
     #: does so by the second number, which chance does not reach in a table of normal columns.
     skew_evidence: tuple[float, float] = (2.0, 4.0)
@@ -76,6 +79,7 @@ class CellSettings:
     #: Their shares on the long and the short side at first, which the maps leave out. They are
     #: generous, since EM lowers a share that is too high, but does not find the errors it missed.
     first_shifts: tuple[float, float] = (0.035, 0.005)
+    shift_odds: float = 1.5  # to one, that a flag needs if it rests on the shifts alone
     first_bad_cells: float = 2.5  # in a row at most, before ε is learned, or all would get a flag
     #: The limits on ε. With no lower one, the model of a clean table could flag nothing new. The
     #: upper one is the share of a column past which errors pass for its shape.
@@ -88,8 +92,6 @@ class CellSettings:
 
     # The search for a row's flags
     suspect_size: float = 3.0  # A larger cell starts out flagged, so that it cannot mask another.
-    #: That size gives a normal row of 55 cells this many suspects. For a longer row it is raised.
-    chance_suspects: float = 0.15
     suspect_log_density: float = -7.0  # the same for a discrete cell: a normal's density at 3.5
     moves: int = 10  # Most rows need three. The few that need more than this are bad throughout.
     #: In a long row, each move examines so many of the known cells exactly, and flags one at most.
@@ -109,7 +111,7 @@ class CellSettings:
     #: With this many rows, and as many for each column, the model's own error is negligible.
     sample_rows: int = 5000
     rows_per_column: int = 10
-    tail_cells: int = 100_000  # are enough for the columns' tails and shifts
+    detail_cells: int = 200_000  # at most give the tails, the shifts and the structure
     #: A table of this many cells stops early, once a pass changes no column's count of flags by
     #: more than this times √n. So many borderline cells move a variance by two standard errors.
     large_table: int = 10_000
@@ -125,7 +127,6 @@ class CellSettings:
     determined: float = 0.02  # In a wide table, one with a smaller error may leave the range.
 
     # Structure, which explains outlying cells
-    structure_cells: int = 500_000  # at most are learned from, as that takes eight such tables
     wide_scales: tuple[float, ...] = (0.7, 0.25, 0.08, 0.025, 0.008)  # steps of three
     widest_edge: float = 2.0  # A scale needs a twentieth of its mass in that tail to be estimated.
     most_groups: int = 24  # that are tried. More are found in later passes, as these are learned.
@@ -142,7 +143,6 @@ class CellSettings:
     # Exact relations
     fewest_relation_rows: int = 10  # besides two for each column
     most_related: int = 200  # columns. In more, few rows are free of flags.
-    tight_share: float = 0.25  # of its median deviation, that is left of a column in a relation
     trimmed_at: float = 6.0  # median residuals, or four standard deviations
     relation_steps: int = 4  # of trimming. Each cuts the median residual some tenfold.
     faint_break: float = 0.03  # A relation holds more tightly, and a smaller break is not flagged.
@@ -194,8 +194,6 @@ class CellSettings:
     wide_moves: int = 8  # Each flags one cell among a set of partners, and imputes again.
     wide_passes: int = 2  # of learning with heavy tails, after one with normal tails
     moves_a_pass: int = 3
-    #: With residuals under this size, the first correlations were too noisy to rank the partners.
-    tight_residuals: float = 0.3
 
 
 SETTINGS = CellSettings()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from scipy.special import ndtri
 
@@ -28,6 +29,7 @@ class Shapes:
     marginals: Marginals  # with a first guess at the shifts
     judged: Array  # the continuous columns whose cells may be flagged
     bumps: Array  # (2, p): whether there is one below the median, and above it
+    map_without: Callable[[Marginals], Marginals]  # the shares of shifts that those have
 
     @classmethod
     def of(cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms) -> "Shapes":
@@ -41,10 +43,21 @@ class Shapes:
         idle = ~repeats & ((xp.abs(skew) > SETTINGS.most_skew) | far)
         shifts = Shifts.first(median, sd, skew) if use.shifts else None
         unmapped = replace(_unmapped(X, known, median, repeats, idle), shifts=shifts)
-        mapped = _with_maps(unmapped, quantiles, xp.astype(count, X.dtype), units.zero)
+        with_maps = partial(_with_maps, quantiles, xp.astype(count, X.dtype), units.zero)
+        mapped = with_maps(unmapped)
         real = use.skew_maps and not (use.skew_probe and _is_skew_of_errors(mapped, quantiles))
         judged = units.flaggable & ~unmapped.discrete
-        return cls(mapped if real else unmapped, judged, bumps & judged & use.bumps)
+        return cls(mapped if real else unmapped, judged, bumps & judged & use.bumps, with_maps)
+
+    def remapped(self, marginals: Marginals) -> Marginals:
+        """With maps that leave out no more cells than have turned out to be shifted."""
+        first, learned = self.marginals.shifts, marginals.shifts
+        if marginals.skew is None or first is None or learned is None:
+            return marginals
+        least = backend_of(first.sd).xp.minimum
+        below, above = least(first.below, learned.below), least(first.above, learned.above)
+        fewer = replace(marginals, shifts=replace(learned, below=below, above=above))
+        return replace(self.map_without(fewer), shifts=learned)
 
     def with_shifts(
         self, marginals: Marginals, X: Array, gaps: Array, odds: Array, bad_share: float
@@ -72,7 +85,7 @@ def _unmapped(X: Array, known: Array, median: Array, repeats: Array, idle: Array
     return Marginals(median, scale, None, discrete, DiscreteTails(*tails))
 
 
-def _with_maps(unmapped: Marginals, quantiles: Array, count: Array, zero: Array) -> Marginals:
+def _with_maps(quantiles: Array, count: Array, zero: Array, unmapped: Marginals) -> Marginals:
     """For the columns whose deciles are more skewed than chance and errors would make them."""
     backend, shifts = backend_of(count), unmapped.shifts
     xp, (skew, low, median, high) = backend.xp, _skew(quantiles, 0.9, shifts)
@@ -83,10 +96,14 @@ def _with_maps(unmapped: Marginals, quantiles: Array, count: Array, zero: Array)
     # A bounded column is less skewed further out, and its map would hide errors there.
     outer, lowest, _, highest = _skew(quantiles, 0.97, shifts)
     skew = xp.where(skewed, skew * backend.clip(outer / skew, SETTINGS.least_skew_kept, 1.0), 0.0)
-    skew = _at_most_log_normal(skew, half_range, median - zero, lowest - zero)
+    most = xp.minimum(_skew(quantiles, 0.9)[0], _skew(quantiles, 0.97)[0]) + _SKEW_ERROR / xp.sqrt(
+        count
+    )
+    skew = _log_normal_if_near(skew, most, half_range, median - zero, lowest - zero)
     scale = half_range / xp.where(skewed, xp.sinh(_Z90 * skew) / skew, _Z90)
     mapped = replace(
         unmapped,
+        skew=None,
         median=xp.where(skewed, median, unmapped.median),
         scale=xp.where(usable, scale, unmapped.scale),
     )
@@ -146,12 +163,15 @@ def _skew(quantiles: Array, level: float, shifts: Shifts | None = None) -> tuple
     return xp.log((high - median) / (median - low)) / float(ndtri(level)), low, median, high
 
 
-def _at_most_log_normal(skew: Array, half_range: Array, median: Array, short: Array) -> Array:
-    """g, lowered to the logarithm's if that puts the map's pole at 0 and not just above it.
+def _log_normal_if_near(
+    skew: Array, most: Array, half_range: Array, median: Array, short: Array
+) -> Array:
+    """g, or the logarithm's for amounts that come near 0, if the quantiles allow it.
 
-    Errors on the long side raise g, and a pole that is too near stretches the smallest values.
+    They do if it is at ``most`` that of all cells, and if g puts the map's pole below the ``short``
+    quantile. A pole at 0 shows a value that is far too small, and stretches no true one.
     """
     xp = backend_of(skew).xp
-    pole = median - half_range / xp.sinh(_Z90 * skew)
-    near_zero = (skew > 0) & (pole > 0) & (pole < short) & (short < median / 2)
-    return xp.where(near_zero, xp.asinh(half_range / median) / _Z90, skew)
+    pole, of_log = median - half_range / xp.sinh(_Z90 * skew), xp.asinh(half_range / median) / _Z90
+    amounts = (skew > 0) & (pole < short) & (short > 0) & (short < median / 2)
+    return xp.where(amounts & (of_log < most), of_log, skew)

@@ -6,7 +6,7 @@ recorded scale, and each column's share of them is learned by EM.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import pi
+from math import log, pi
 
 from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.statistics.location import median_where
@@ -27,17 +27,20 @@ class Shifts:
     below: Array  # the share of each column's cells that are shifted down
     above: Array
     bad_share: float  # that of all bad cells, in a typical column
+    size: Array  # () the median of that distance
+    log_sd: Array  # () the standard deviation of its log
 
     @classmethod
     def first(cls, center: Array, sd: Array, skew: Array) -> "Shifts":
         xp = backend_of(sd).xp
         long, short = (xp.full_like(sd, share) for share in SETTINGS.first_shifts)
         below, above = xp.where(skew < 0, long, short), xp.where(skew < 0, short, long)
-        return cls(center, sd, below, above, SETTINGS.usual_bad_share)
+        size, log_sd = (xp.full_like(sd[0], value) for value in SETTINGS.shift_size)
+        return cls(center, sd, below, above, SETTINGS.usual_bad_share, size, log_sd)
 
     def at(self, pick: Callable[[Array], Array]) -> "Shifts":
         center, sd, below, above = map(pick, (self.center, self.sd, self.below, self.above))
-        return Shifts(center, sd, below, above, self.bad_share)
+        return replace(self, center=center, sd=sd, below=below, above=above)
 
     def share(self, X: Array) -> Array:
         """That on each cell's side of its column."""
@@ -45,7 +48,7 @@ class Shifts:
 
     def log_density(self, X: Array) -> Array:
         """Their part of the density of a bad cell."""
-        xp, (size, log_sd) = backend_of(X).xp, SETTINGS.shift_size
+        xp, size, log_sd = backend_of(X).xp, self.size, self.log_sd
         peak = self.sd * (size * log_sd * (2 * pi) ** 0.5 * self.bad_share)
         weights = replace(self, below=xp.log(self.below / peak), above=xp.log(self.above / peak))
         distance = xp.log(xp.abs(X - self.center) / (size * self.sd) + _TINY)
@@ -72,6 +75,19 @@ class Shifts:
         room = (self.bad_share * n - xp.sum(shifted, axis=0)) / (xp.sum(others, axis=0) + 1)
         shifts = replace(self, sd=xp.sqrt(variance) + _TINY, below=shares[0, :], above=shares[1, :])
         return shifts, shifted + others * backend.clip(room, 0.0, 1.0)
+
+    def resized(self, X: Array, bad: Array) -> "Shifts":
+        """With the moments of the ``bad`` cells' log distances, if those are near the first guess.
+
+        That needs a response. Without one only the far errors show, and the estimate follows them.
+        """
+        xp, (size, log_sd), prior = backend_of(X).xp, SETTINGS.shift_size, SETTINGS.many_cells
+        distance = xp.log(xp.abs(X - self.center) / (size * self.sd) + _TINY)
+        bad = xp.where(xp.abs(distance) < log(size), bad, 0.0)
+        total = xp.sum(bad) + prior
+        mean = xp.sum(bad * distance) / total
+        variance = (xp.sum(bad * (distance - mean) ** 2) + prior * log_sd**2) / total
+        return replace(self, size=size * xp.exp(mean), log_sd=xp.sqrt(variance))
 
 
 def _pooled(counts: Array, n: Array, voting: Array) -> Array:

@@ -275,7 +275,8 @@ class WideModel:
     ) -> "WideModel":
         """The M-step for the good cells."""
         backend, n, judged = backend_of(z), z.shape[0], self.flaggable & ~self.marginals.discrete
-        tight = float(median_where(self.width, judged)) < SETTINGS.tight_residuals
+        # In tight columns, the first correlations were too noisy to rank the partners.
+        tight = float(median_where(self.width, judged)) < SETTINGS.tight_share
         partners = Partners.learn(filled, None if tight else self.partners.columns)
         residuals = partners.residuals(z, filled)
         width = MAD_CONSISTENCY * median_size(residuals, ~gaps)

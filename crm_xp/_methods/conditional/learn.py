@@ -113,7 +113,7 @@ class Learner:
         diagnosing = model if last and self.whole else replace(model, faults=None)
         odds, imputed = imputer.resolve(diagnosing, self.rows, odds)
         if self.use.shares_given_response:
-            model = self.cells.with_shares(model, odds)[0]
+            model = self.cells.given_response(model, odds)
         del odds
         with filled_with(imputed, self.rows) as filled:
             state = self.solver.refit(before.state, filled, normality)
