@@ -14,9 +14,11 @@ import numpy as np
 import pandas as pd
 from scipy.stats import gmean
 
-from crm_xp._methods.conditional.api import Conditional
+from crm_xp._data.reading import Reading, Roles
+from crm_xp._methods.conditional.method import Conditional
+from crm_xp._methods.conditional.pipeline import CellModelRegression
 from crm_xp._methods.conditional.settings import Mechanisms
-from crm_xp._methods.pipeline import Regression
+from crm_xp._methods.pipeline import Execution
 from crm_xp.datasets import make_cellwise
 
 from . import grid
@@ -34,7 +36,7 @@ def fit_with(use: Mechanisms, X: np.ndarray, y: np.ndarray) -> Any:
         false_alarms=0.02, noise="auto", fit_intercept=True, protect="auto", tol=0.1, max_iter=100
     )
     method.use = use
-    return Regression(method, "error", "error", None, None, 0, False).run(X, y, None)
+    return CellModelRegression(method, Reading(), Execution()).run(X, y, Roles())
 
 
 def variants() -> Iterator[tuple[str, Mechanisms]]:

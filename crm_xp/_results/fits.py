@@ -376,6 +376,10 @@ def unwrap(result: Any, kind: type, makers: str) -> Any:
     return result
 
 
+def filler_of(fit: RegressionFit) -> Any:
+    return fit._filler
+
+
 def estimated_coefficients(fit: RegressionFit) -> tuple[bool, ...]:
     """Intercept first; False for a coefficient that is fixed at 0."""
     return fit._estimated

@@ -32,16 +32,20 @@ class FormulaTable:
 
     @classmethod
     def read(
-        cls, X: Any, text: str, declared: Declarations, intercept: bool, lenient: bool, groups: Any
+        cls,
+        X: Any,
+        text: str,
+        declared: Declarations,
+        intercept: bool,
+        lenient: bool,
+        taken: list[str],
     ) -> "FormulaTable":
-        """A column of ``groups`` is left out of "."."""
+        """The ``taken`` columns, which have another role, are left out of "."."""
         frame = frames.as_frame(X, "X")
         if not isinstance(frame, nw.DataFrame):
             raise InputError("A formula names columns, so X must be a pandas or a Polars frame.")
         names = [name for name in frame.columns if isinstance(name, str)]
-        parsed = Parsed.of(
-            text, [n for n in names if not (isinstance(groups, str) and n == groups)]
-        )
+        parsed = Parsed.of(text, [n for n in names if n not in taken])
         _check_lookups(parsed, names)
         terms = tuple(term for term in parsed.terms if intercept or term != INTERCEPT)
         if not (used := variables(terms, names)):

@@ -6,7 +6,7 @@ Formulas are evaluated by formulaic on the host, where data frames are.
 import warnings
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,22 @@ class Terms:
     @property
     def has_intercept(self) -> bool:
         return INTERCEPT in self.terms
+
+    @cached_property
+    def curved(self) -> np.ndarray:
+        """The numeric features that some term does not use as they are."""
+        pairs, raw = list(zip(self.names, self.uses, strict=True)), self.raw
+        used = {j for name, uses in pairs for j in uses if name != str(raw.names[j])}
+        return np.flatnonzero(np.isin(raw.sources, list(used)) & ~raw.categorical)
+
+    @cached_property
+    def linear(self) -> np.ndarray:
+        """Shape (features, terms): the change for one unit of a feature that is not `curved`."""
+        base = np.where(self.raw.categorical, 0.0, self.usual)
+        design = self.of(base + np.eye(len(base) + 1)[:, 1:])
+        changes = np.nan_to_num(design[1:] - design[0], posinf=0.0, neginf=0.0)
+        changes[self.curved] = 0
+        return changes
 
     def of(self, X: np.ndarray) -> np.ndarray:
         """The design for raw features. A term is NaN where a cell that it uses is missing."""

@@ -22,14 +22,6 @@ _NO_LABEL = -1
 _FORM = "groups must hold one label for each row, or name a column of a data frame X"
 
 
-def split_off_groups(X: Any, groups: Any) -> tuple[Any, Any]:
-    """If ``groups`` names a column of the frame ``X``, the other columns and that one."""
-    frame = frames.as_frame(X, "X") if isinstance(groups, str) else None
-    if not isinstance(frame, nw.DataFrame) or groups not in frame.columns:
-        return X, groups
-    return frame.drop(groups).to_native(), frame[groups].to_native()
-
-
 def with_groups(response: Response, groups: Any, table: Table) -> Response:
     if groups is None:
         return response

@@ -87,6 +87,10 @@ class Schema:
         """With no object of pandas, Polars or NumPy among the names and levels."""
         return replace(self, columns=tuple(column.plain() for column in self.columns))
 
+    def without_declarations(self) -> "Schema":
+        """For values in which the codes and the cells out of bounds are replaced already."""
+        return replace(self, columns=tuple(replace(c, codes=(), bounds=None) for c in self.columns))
+
     @property
     def names(self) -> list[Any]:
         return [column.name for column in self.columns]

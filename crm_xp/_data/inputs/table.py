@@ -127,6 +127,10 @@ class Workplace:
     values: Array
     backend: Backend
 
+    @classmethod
+    def of(cls, values: Array, backend: Backend) -> "Workplace":
+        return cls(values if narrows(values, backend) else move(values, backend), backend)
+
     def receive(self, record: Any) -> Any:
         """An array, or a dataclass of them, on the backend and in the float type of the work."""
         with backend_of(self.values).current():
@@ -140,8 +144,7 @@ def computing(table: Table, backend: str | None = None, device: Any = None) -> I
     chosen = select_backend(backend, device, home)
     warn_if_slow(chosen)
     with home.computing(), chosen.computing():
-        waiting = narrows(table.values, chosen)
-        yield Workplace(table.values if waiting else move(table.values, chosen), chosen)
+        yield Workplace.of(table.values, chosen)
 
 
 def _describe(X: Any, name: str, intercept: bool, lenient: bool, declared: Declarations) -> Table:

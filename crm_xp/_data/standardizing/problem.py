@@ -53,6 +53,7 @@ class Standardized:
 
 @dataclass(frozen=True)
 class Problem(Standardized):
+    schema: Schema
     census: RowCensus
     #: Which coefficients, intercept first, are estimated. The others are 0. On the host.
     estimated: np.ndarray
@@ -68,7 +69,9 @@ class Problem(Standardized):
         warn_of_ties(data.rows, census, table)
         estimated = find_active(census, data.sample, data.scaling, table.schema)
         filler = GapFiller.learn(data.sample, data.scaling.x)
-        return cls(**vars(data), census=census, estimated=estimated, filler=filler)
+        return cls(
+            **vars(data), schema=table.schema, census=census, estimated=estimated, filler=filler
+        )
 
     def fill_gaps(self) -> None:
         self.filler.fill_gaps(self.rows)
@@ -89,6 +92,10 @@ class Problem(Standardized):
 
     def to_standard(self, intercept: float, slopes: Array) -> Array:
         return move_like(self.user.to_standard(intercept, slopes), self.rows.design)
+
+    def starting_at(self, near: tuple[float, Array] | None) -> "Problem":
+        """From an intercept and slopes in the user's units."""
+        return self if near is None else replace(self, near=self.to_standard(*near))
 
     @property
     def active(self) -> Array:
@@ -127,7 +134,7 @@ def pose_problem(
         estimated = np.r_[options.fit_intercept, np.ones(place.values.shape[1], dtype=bool)]
         census = count_rows(data.rows, data.scaling)
         check_groups(census)
-        return Problem(**vars(data), census=census, estimated=estimated)
+        return Problem(**vars(data), schema=table.schema, census=census, estimated=estimated)
     check_size(response.n_used, place.values.shape[1] + options.fit_intercept)
     data = standardize(place, response, table.schema, options)
     return Problem.of(data, take_census(data.rows, data.scaling), table)

@@ -33,6 +33,7 @@ class StandardizedRows:
     #: (n, 2) The column and the value of one wild cell of each row, or NaN; None if there is none.
     wild: Array = None
     groups: Array = None  # (n,) integer codes; None if the rows are independent
+    positions: Array = None  # (n,) in the user's table, if a design is derived from that
 
     @classmethod
     def of_predictors(cls, X: Array, units: Units) -> "StandardizedRows":
@@ -79,14 +80,22 @@ class StandardizedRows:
         cls, X: Array, y: Array, scaling: Scaling, mass: Array = None, groups: Array = None
     ) -> "StandardizedRows":
         rows = cls.of_predictors(X, scaling.x)
-        xp, rows.mass = backend_of(X).xp, mass
-        rows.groups = move_like(groups, X)
-        rows.response = move_like(scaling.standardize_response(y), X)
-        if rows.gaps is not None or mass is not None:
-            # An absurd response gets a row rejected by every method.
-            absurd = move_like(scaling.y.origin + UNUSABLE * scaling.y.spread, X)
-            rows.response = xp.where(rows.lost | xp.isnan(rows.response), absurd, rows.response)
+        rows.mass, rows.groups = mass, move_like(groups, X)
+        rows.response = rows.response_of(y, scaling)
         return rows
+
+    def response_of(self, y: Array, scaling: Scaling) -> Array:
+        """Standardised. Where a row is lost or lacks it, it is absurd, and so is rejected."""
+        xp, like = backend_of(self.design).xp, self.design
+        response = move_like(scaling.standardize_response(y), like)
+        absurd = move_like(scaling.y.origin + UNUSABLE * scaling.y.spread, like)
+        return xp.where(self.lost | xp.isnan(response), absurd, response)
+
+    def exchange(self, row: Array, column: Array, values: Array) -> Array:
+        """Write the ``values`` into these cells of the design, and return what they held."""
+        held = self.design[row, column]
+        self.design = backend_of(held).put_cells(self.design, row, column, values)
+        return held
 
     def weighted(self, values: Array) -> Array:
         return values if self.mass is None else values * self.mass

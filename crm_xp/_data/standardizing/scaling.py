@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
+from crm_xp._core.backends import Array, backend_of, move_like, take, to_numpy
 from crm_xp._core.linalg.products import read_together
 from crm_xp._data.inputs.options import check_choice, check_flag
 from crm_xp._data.inputs.schema import Schema
@@ -37,6 +37,7 @@ class ScalingOptions:
     penalized: bool = False
     codes: bool = False  # whether codes that are nearer than fill values are sought too
     units: Units | None = None  # those of X, if they are known already
+    y_units: Units | None = None  # likewise
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
@@ -97,11 +98,11 @@ class Scaling:
 def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) -> Scaling:
     """The units of ``y`` are in its own float type, which may be wider than that of ``X``."""
     center = options.center if options.fit_intercept else None
-    if options.units is not None:
-        y_columns, never = summarize_columns(y[:, None]), move_like(options.units.flaggable[:1], y)
-        y_units = choose_units(y[:, None], y_columns, never & False, center, options.scale)
-        resolution = _resolution(options.units.columns, y_units)
-        return Scaling(options.units, y_units, options.fit_intercept, resolution)
+    if options.units is not None and options.y_units is not None:
+        x_units, y_units = move_like(options.units, X), move_like(options.y_units, y)
+        return Scaling(
+            x_units, y_units, options.fit_intercept, _resolution(x_units.columns, y_units)
+        )
     X, bounds = possible_cells(X, schema)
     x_columns, flaggable = describe_predictors(
         X, schema, options.protect, move_like(y, X), options.exact_qn, options.codes
@@ -113,7 +114,16 @@ def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) 
     x_units = choose_units(*pairs[0], flaggable & options.cellwise, center, scale)
     x_units = replace(x_units, bounds=bounds, cellwise=options.cellwise)
     y_units = choose_units(*pairs[1], move_like(flaggable[:1] & False, y), center, scale)
+    y_units = move_like(options.y_units, y) or y_units
     return Scaling(x_units, y_units, options.fit_intercept, _resolution(x_columns, y_units))
+
+
+def response_units(y: Array, weights: Array, options: ScalingOptions) -> Units:
+    """From the rows with a weight."""
+    xp = backend_of(y).xp
+    y = (y if weights is None else take(y, xp.nonzero(move_like(weights, y))[0]))[:, None]
+    center, never = options.center if options.fit_intercept else None, xp.isnan(y[0, :]) & False
+    return choose_units(y, summarize_columns(y), never, center, options.scale)
 
 
 def predictor_units(X: Array, schema: Schema, protect: Any) -> Units:

@@ -12,7 +12,10 @@ from crm_xp._core.errors import InputError, warn
 from crm_xp._data.inputs.limits import check_memory
 from crm_xp._data.inputs.options import Seed, check_count, check_flag, make_generator
 from crm_xp._data.inputs.table import Table
+from crm_xp._data.reading import Inputs, Roles
+from crm_xp._methods.conditional.result import terms_of
 from crm_xp._methods.pipeline import Regression
+from crm_xp._results.cells import schema_of
 from crm_xp._results.cellwise import CellwiseFit
 from crm_xp._results.fits import RegressionFit, estimated_coefficients
 
@@ -77,7 +80,10 @@ def bootstrap(
     regression = regression_of(estimator)
     n_resamples = check_count("n_resamples", n_resamples, 2)
     shown = progress is None or check_flag("progress", progress)
-    table, response = regression.read(X, y, sample_weight, groups)
+    inputs = regression.read(X, y, Roles(sample_weight=sample_weight, groups=groups))
+    if len(inputs.responses) > 1:
+        raise InputError("The bootstrap takes one response: pass one column of y at a time.")
+    table = inputs.table
     n_bytes = n_resamples * (_BYTES_A_RESAMPLE + 24 * table.values.shape[1])
     check_memory(
         n_bytes, f"n_resamples={n_resamples:,}", "A few thousand are enough for any interval."
@@ -85,9 +91,13 @@ def bootstrap(
     seeds = make_generator(random_state).integers(2**62, size=n_resamples).tolist()
     processes = _processes(n_jobs, table, regression)
 
-    fit, plain = regression.fit(table, response), Table(table.values, table.schema)
-    near, estimated = (fit.intercept, fit.coef), estimated_coefficients(fit)
-    resampler = Resampler(regression, plain, response, near, estimated)
+    fit = regression.fit(inputs)
+    # The resamples keep the whole data's knots and centres, so that their slopes mean the same.
+    terms = None if inputs.terms is None else terms_of(fit)
+    inputs = Inputs(Table(table.values, schema_of(fit)), inputs.responses, terms)
+    resampler = Resampler(
+        regression, inputs, (fit.intercept, fit.coef), estimated_coefficients(fit)
+    )
     refits = resampler.run(seeds, processes, must_pay=n_jobs is None)
     refits = tqdm(refits, "bootstrap", n_resamples, disable=not shown, delay=0 if progress else 2)
     samples, stability, failures, n_unconverged = _tally(zip(refits, seeds, strict=True), resampler)
@@ -109,7 +119,10 @@ def _processes(n_jobs: int | None, table: Table, regression: Regression) -> int:
     if n_jobs is not None:
         return -1 if n_jobs == -1 else check_count("n_jobs", n_jobs)
     home = backend_of(table.values)
-    on_host = home.on_host and select_backend(regression.backend, regression.device, home).on_host
+    on_host = (
+        home.on_host
+        and select_backend(regression.execution.backend, regression.execution.device, home).on_host
+    )
     return allowed_threads() if on_host else 1
 
 
@@ -117,7 +130,7 @@ def _tally(
     refits: Iterable[tuple[Refit | str, int]], resampler: Resampler
 ) -> tuple[np.ndarray, np.ndarray, Counter[str], int]:
     """The coefficients, each cell's share of flags, the failures and the unconverged count."""
-    n, p = resampler.table.values.shape
+    n, p = resampler.inputs.table.values.shape
     samples, n_unconverged, drawn, flags = [], 0, np.zeros(n), np.zeros(n * p)
     failures: Counter[str] = Counter()
     for refit, seed in refits:

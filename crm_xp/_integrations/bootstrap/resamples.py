@@ -9,9 +9,10 @@ import numpy as np
 
 from crm_xp._core.backends import Array, to_numpy
 from crm_xp._core.errors import InputError, muted
-from crm_xp._core.linalg.columns import take_rows
+from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.response import Response
-from crm_xp._data.inputs.table import Table
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.reading import Inputs
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.cells import replacements_of
 from crm_xp._results.cellwise import CellwiseFit
@@ -34,14 +35,17 @@ class Resampler:
     """Holds data that are already read and encoded, so that no resample does that again."""
 
     regression: Regression
-    table: Table
-    response: Response
+    inputs: Inputs
     near: tuple[float, Array]  # the intercept and slopes of the fit to all rows
     estimated: tuple[bool, ...]
 
+    @property
+    def response(self) -> Response:
+        return self.inputs.responses[0]
+
     def draw(self, seed: int) -> np.ndarray:
         """Rows, or the rows of whole groups. Copies of a group keep its code, and so one fold."""
-        n, rng = self.table.values.shape[0], np.random.default_rng(seed)
+        n, rng = self.inputs.table.values.shape[0], np.random.default_rng(seed)
         if not self.n_groups:
             return rng.integers(n, size=n)
         index, used = self._groups
@@ -63,18 +67,20 @@ class Resampler:
     def refit(self, seed: int) -> Refit | str:
         """The fit to one resample, or the reason that there is none."""
         rows = self.draw(seed)
-        X = take_rows(self.table.values, rows)
-        table = Table(X, self.table.schema)
-        regression = replace(self.regression, random_state=seed + 1, progress=False)
+        inputs, execution = self.inputs.take(rows), self.regression.execution
+        X, execution = (
+            inputs.table.values,
+            replace(execution, random_state=seed + 1, progress=False),
+        )
         try:
             with muted():  # The fit to the whole data has warned already.
-                fit = regression.fit(table, self.response.take(rows), self.near)
+                fit = replace(self.regression, execution=execution).fit(inputs, self.near)
         except InputError as error:
             return str(error)
         lost = np.flatnonzero(np.greater(self.estimated[1:], estimated_coefficients(fit)[1:]))
         unknown = self._unknown(lost, X)
         if unknown is None:
-            column = table.schema.describe(lost[:1])
+            column = self._design.describe(lost[:1])
             return f"{column} was constant or redundant, as when a rare level is not drawn"
         cells = np.empty(0, dtype=np.int64)
         if isinstance(fit, CellwiseFit):
@@ -84,10 +90,17 @@ class Resampler:
             )
         return Refit(np.where(unknown, np.nan, estimate_of(fit)), fit.converged, cells)
 
+    @property
+    def _design(self) -> Schema:
+        terms = self.inputs.terms
+        return (
+            Schema.of_names(terms.names) if isinstance(terms, Terms) else self.inputs.table.schema
+        )
+
     def _unknown(self, lost: np.ndarray, X: Array) -> np.ndarray | None:
         """The coefficients that lose their meaning with the ``lost`` slopes; None if all do."""
         unknown = np.zeros(len(self.estimated), dtype=bool)
-        for column, dummies in self.table.schema.dummies():
+        for column, dummies in self._design.dummies():
             absent = lost[(dummies.start <= lost) & (lost < dummies.stop)]
             if column.lenient and len(absent):
                 unknown[1 + absent] = True

@@ -5,10 +5,11 @@ from typing import Any
 
 from crm_xp._core.statistics.weights import HAMPEL_LEVELS
 from crm_xp._data.inputs.options import Seed
-from crm_xp._methods.conditional.api import Conditional
+from crm_xp._data.reading import Reading, Roles
+from crm_xp._methods.conditional.method import Conditional
 from crm_xp._methods.crm.api import CRM
 from crm_xp._methods.crm.options import ETAS, Settings
-from crm_xp._methods.pipeline import Regression
+from crm_xp._methods.pipeline import Execution, Regression
 
 from .conditional import fit_conditional
 from .crm import fit_crm
@@ -91,18 +92,19 @@ def crm(
         outlyingness_factor, etas, hampel, max_donors, tol, max_iter, variant
     )
     method = CRM(settings, start, center, scale, fit_intercept, protect)
-    regression = Regression(
-        method,
-        missing_y,
-        unseen_levels,
-        backend,
-        device,
-        random_state,
-        progress,
-        missing_values,
-        bounds,
+    reading = Reading(
+        missing_values=missing_values,
+        bounds=bounds,
+        missing_y=missing_y,
+        unseen_levels=unseen_levels,
     )
-    with driving(regression, X, y, sample_weight, groups, sample_size, settings) as driver:
+    execution = Execution(
+        backend=backend, device=device, random_state=random_state, progress=progress
+    )
+    regression = Regression(method, reading, execution)
+    with driving(
+        regression, X, y, Roles(sample_weight=sample_weight, groups=groups), sample_size, settings
+    ) as driver:
         return fit_crm(method, driver)
 
 
@@ -158,17 +160,25 @@ def conditional_regression(
     >>> bool(abs(fit.coef - data.coef).max() < 0.2)
     True
     """
-    method = Conditional(false_alarms, noise, fit_intercept, protect, tol, max_iter)
-    regression = Regression(
-        method,
-        missing_y,
-        unseen_levels,
-        backend,
-        device,
-        random_state,
-        progress,
-        missing_values,
-        bounds,
+    method = Conditional(
+        false_alarms=false_alarms,
+        noise=noise,
+        fit_intercept=fit_intercept,
+        protect=protect,
+        tol=tol,
+        max_iter=max_iter,
     )
-    with driving(regression, X, y, sample_weight, groups, sample_size) as driver:
+    reading = Reading(
+        missing_values=missing_values,
+        bounds=bounds,
+        missing_y=missing_y,
+        unseen_levels=unseen_levels,
+    )
+    execution = Execution(
+        backend=backend, device=device, random_state=random_state, progress=progress
+    )
+    regression = Regression(method, reading, execution)
+    with driving(
+        regression, X, y, Roles(sample_weight=sample_weight, groups=groups), sample_size
+    ) as driver:
         return fit_conditional(method, driver)

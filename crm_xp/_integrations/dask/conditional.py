@@ -4,10 +4,12 @@ from typing import Any
 
 from crm_xp._core.backends import Array
 from crm_xp._core.linalg.sandwich import Sandwich
-from crm_xp._methods.conditional.api import Conditional
+from crm_xp._data.reading import Inputs
 from crm_xp._methods.conditional.flagging import FlaggingModel
-from crm_xp._methods.conditional.regression import RegressionState, RegressionSums, filled_with
-from crm_xp._results.build import regression_fit
+from crm_xp._methods.conditional.method import Conditional
+from crm_xp._methods.conditional.pipeline import Results
+from crm_xp._methods.conditional.regression import RegressionState, RegressionSums
+from crm_xp._methods.conditional.study import OnColumns
 
 from .driver import Driver
 from .outcome import Totals, row_results, totals
@@ -34,12 +36,11 @@ class _Partitions:
 
 
 def fit_conditional(method: Conditional, driver: Driver) -> DistributedConditionalFit:
-    table, response, problem = driver.table, driver.response, driver.problem
+    study = OnColumns(Inputs(driver.table, [driver.response]), driver.problem)
     partitions = _Partitions(driver, method.false_alarms)
-    estimate, details = method.estimate(problem, table, driver.rng, driver.announce, partitions)
+    found = method.estimate(study, driver.rng, driver.announce, partitions)
     driver.announce("results")
-    fit = regression_fit(method.name, table, response, problem, estimate)
-    model = method.report(fit, details, table, response)
+    model = Results.of(method.name, study, found).as_fit(method.result)
     result = driver.result(model, partitions.totals, *partitions.lazy)
     return DistributedConditionalFit(**vars(result))
 
@@ -47,7 +48,9 @@ def fit_conditional(method: Conditional, driver: Driver) -> DistributedCondition
 def _sums(
     partition: PartitionRows, flagging: FlaggingModel, state: RegressionState
 ) -> RegressionSums:
-    with filled_with(flagging.examine(partition.rows, None)[:1], partition.rows) as filled:
+    with flagging.design.filled(
+        partition.rows, flagging.examine(partition.rows, None)[:1]
+    ) as filled:
         return filled.sums(state)
 
 
@@ -59,7 +62,7 @@ def _outcome(
     inverse_gram: Array,
 ) -> tuple[Totals, Sandwich]:
     fitted, found = flagging.examine(partition.rows, false_alarms)
-    with filled_with([fitted], partition.rows) as filled:
+    with flagging.design.filled(partition.rows, [fitted]) as filled:
         sandwich = filled.sandwich(state, inverse_gram)
     found, partition.weights, _ = flagging.report(partition.rows, found, state)
     found.record(partition.rows)

@@ -13,6 +13,7 @@ from crm_xp._core.progress import Announce, stages
 from crm_xp._data.inputs.options import check_count, check_flag, make_generator
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table, Workplace, read_table
+from crm_xp._data.reading import Roles
 from crm_xp._data.standardizing.census import check_size
 from crm_xp._data.standardizing.problem import Problem, standardize
 from crm_xp._methods.crm.donors import DonorPool
@@ -65,20 +66,19 @@ def driving(
     run: Regression,
     X: Any,
     y: Any,
-    weights: Any,
-    groups: Any,
+    roles: Roles,
     size: int,
     settings: Settings | None = None,
 ) -> Iterator[Driver]:
     """Draw a sample of ``size`` rows and count the others. ``settings`` are CRM's."""
     options, donors = run.method.scaling, settings.max_donors if settings else 0
-    rng, size = make_generator(run.random_state), check_count("sample_size", size)
+    rng, size = make_generator(run.execution.random_state), check_count("sample_size", size)
     with (
-        stages(run.method.name, check_flag("progress", run.progress)) as announce,
+        stages(run.method.name, check_flag("progress", run.execution.progress)) as announce,
         HOST.computing(),
     ):
         announce("sampling")
-        source = open_source(X, y, weights, groups, run)
+        source = open_source(X, y, roles, run.reading, options.fit_intercept)
         n_coef = len(source.schema.features) + options.fit_intercept
         check_size(source.n_rows, n_coef)
         drawn, pool = draw_sample(source, max(size, _ROWS_PER_COEFFICIENT * n_coef), donors, rng)
@@ -88,7 +88,14 @@ def driving(
         data = standardize(Workplace(table.values, HOST), response, source.schema, options)
         if response.weights is not None:
             pool = DonorPool.draw(data.sample.design.shape[0], rng, donors)
-        plan = Plan(data.user, settings, run.backend, run.device, current_budget(), data.per_weight)
+        plan = Plan(
+            data.user,
+            settings,
+            run.execution.backend,
+            run.execution.device,
+            current_budget(),
+            data.per_weight,
+        )
         passes = Passes(source, plan)
         problem = Problem.of(data, passes.total(PartitionRows.census), table)
         yield Driver(table, response, problem, pool, passes, rng, announce)

@@ -24,7 +24,7 @@ from crm_xp._data.inputs.groups import code_labels, list_labels, number_labels, 
 from crm_xp._data.inputs.response import check_length, response_name
 from crm_xp._data.inputs.schema import Codes, Column, Schema
 from crm_xp._data.inputs.table import as_vector, check_shape
-from crm_xp._methods.pipeline import Regression
+from crm_xp._data.reading import Reading, Roles
 
 from .graph import Graph
 from .partition import Partition, Stretch, apply_to_partition
@@ -59,13 +59,13 @@ class Source:
         return graph.map(apply_to_partition, calls, function.__name__)
 
 
-def open_source(X: Any, y: Any, weights: Any, groups: Any, run: Regression) -> Source:
+def open_source(X: Any, y: Any, roles: Roles, reading: Reading, intercept: bool) -> Source:
     """Learn the lengths of the partitions and the columns' levels, in at most one pass."""
     X, graph = check_predictors(X), Graph()
     _check_one_response(X, y)
-    if groups is not None:
-        X, groups = _split_off_groups(X, groups)
-    declared, y_codes = run.declared.split_off(y)
+    X, roles = roles.split_off(X)
+    weights, groups = roles.sample_weight, _as_collection(roles.groups, X)
+    declared, y_codes = reading.declared.split_off(y)
     if isinstance(y, str) and isinstance(X, dd.DataFrame) and y in X.columns:
         X, y = X.drop(columns=y), X[y]
         y = y.map_partitions(_without_codes, y_codes, meta=(y.name, float)) if y_codes else y
@@ -91,13 +91,13 @@ def open_source(X: Any, y: Any, weights: Any, groups: Any, run: Regression) -> S
     for name, own in zip(vectors, lengths[1:], strict=True):
         check_length(name, sum(own), n)
     if framed:
-        columns, intercept = describe_columns(X, schema, labels), run.method.scaling.fit_intercept
-        schema = Schema.of_columns(columns, intercept, run.lenient, "pandas")
+        columns = describe_columns(X, schema, labels)
+        schema = Schema.of_columns(columns, intercept, reading.lenient, "pandas")
     partitions, name = (
         _partitions(["X", *vectors], pieces, lengths),
         response_name(getattr(y, "_meta", y)),
     )
-    return Source(X, graph, schema, run.drops_missing_y, lengths[0], partitions, name)
+    return Source(X, graph, schema, reading.drops_missing_y, lengths[0], partitions, name)
 
 
 def _check_one_response(X: Any, y: Any) -> None:
@@ -115,15 +115,13 @@ def _check_one_response(X: Any, y: Any) -> None:
         )
 
 
-def _split_off_groups(X: Any, groups: Any) -> tuple[Any, Any]:
-    """X without the column that ``groups`` names, if it does, and the labels as a collection."""
-    columns = X.columns.tolist() if isinstance(X, dd.DataFrame) else []
-    if isinstance(groups, str) and groups in columns:
-        return X.drop(columns=groups), X[groups]
+def _as_collection(groups: Any, X: Any) -> Any:
+    if groups is None:
+        return None
     if isinstance(groups, da.Array | dd.Series | dd.DataFrame):
-        return X, _check_vector(groups, "groups")
-    codes = to_numpy(read_groups(groups, columns))
-    return X, da.from_array(np.where(codes < 0, np.nan, codes))
+        return _check_vector(groups, "groups")
+    codes = to_numpy(read_groups(groups, list(getattr(X, "columns", ()))))
+    return da.from_array(np.where(codes < 0, np.nan, codes))
 
 
 def _find_groups(piece: Any) -> dict[Hashable, int]:

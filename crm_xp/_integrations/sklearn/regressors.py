@@ -17,13 +17,14 @@ from crm_xp._data.inputs.response import read_vector
 from crm_xp._data.inputs.responses import as_columns
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table
-from crm_xp._methods.conditional.after_cleaning import CleaningRegression
-from crm_xp._methods.conditional.api import Conditional
+from crm_xp._data.reading import Reading, Roles
+from crm_xp._methods.conditional.method import Conditional
+from crm_xp._methods.conditional.pipeline import CellModelRegression
 from crm_xp._methods.crm.api import CRM
 from crm_xp._methods.crm.options import ETAS, Settings
 from crm_xp._methods.mm_lts.api import MM
-from crm_xp._methods.penalized.api import Penalized
-from crm_xp._methods.pipeline import Method, Regression
+from crm_xp._methods.penalized.method import Penalized
+from crm_xp._methods.pipeline import Execution, Regression
 from crm_xp._results.summary import Summary
 
 from .base import Estimator
@@ -34,6 +35,7 @@ class _Regressor(RegressorMixin, Estimator):
 
     def __init__(
         self,
+        *,
         missing_y: str,
         unseen_levels: str,
         backend: str | None,
@@ -49,7 +51,7 @@ class _Regressor(RegressorMixin, Estimator):
         self.backend, self.device, self.random_state = backend, device, random_state
 
     @abstractmethod
-    def _method(self) -> Method: ...
+    def _method(self) -> Any: ...
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the model.
@@ -68,7 +70,7 @@ class _Regressor(RegressorMixin, Estimator):
         -------
         self
         """
-        self._hold(regression_of(self).run(X, y, sample_weight, groups))
+        self._hold(regression_of(self).run(X, y, Roles(sample_weight=sample_weight, groups=groups)))
         if tuple(y.shape if hasattr(y, "shape") else np.asarray(y).shape)[1:] == (1,):
             # The wording is scikit-learn's contract.
             warn(
@@ -217,15 +219,15 @@ class CRMRegressor(_CellwiseRegressor):
         progress: bool = False,
     ) -> None:
         super().__init__(
-            missing_y,
-            unseen_levels,
-            backend,
-            device,
-            random_state,
-            progress,
-            missing_values,
-            bounds,
-            formula,
+            missing_y=missing_y,
+            unseen_levels=unseen_levels,
+            backend=backend,
+            device=device,
+            random_state=random_state,
+            progress=progress,
+            missing_values=missing_values,
+            bounds=bounds,
+            formula=formula,
         )
         self.outlyingness_factor, self.etas, self.hampel = outlyingness_factor, etas, hampel
         self.start, self.center, self.scale = start, center, scale
@@ -285,22 +287,27 @@ class ConditionalRegressor(_CleaningRegressor):
         progress: bool = False,
     ) -> None:
         super().__init__(
-            missing_y,
-            unseen_levels,
-            backend,
-            device,
-            random_state,
-            progress,
-            missing_values,
-            bounds,
-            formula,
+            missing_y=missing_y,
+            unseen_levels=unseen_levels,
+            backend=backend,
+            device=device,
+            random_state=random_state,
+            progress=progress,
+            missing_values=missing_values,
+            bounds=bounds,
+            formula=formula,
         )
         self.false_alarms, self.fit_intercept, self.protect = false_alarms, fit_intercept, protect
         self.noise, self.tol, self.max_iter = noise, tol, max_iter
 
     def _method(self) -> Conditional:
         return Conditional(
-            self.false_alarms, self.noise, self.fit_intercept, self.protect, self.tol, self.max_iter
+            false_alarms=self.false_alarms,
+            noise=self.noise,
+            fit_intercept=self.fit_intercept,
+            protect=self.protect,
+            tol=self.tol,
+            max_iter=self.max_iter,
         )
 
 
@@ -345,15 +352,15 @@ class PenalizedRegressor(_CleaningRegressor):
         progress: bool = False,
     ) -> None:
         super().__init__(
-            missing_y,
-            unseen_levels,
-            backend,
-            device,
-            random_state,
-            progress,
-            missing_values,
-            bounds,
-            formula,
+            missing_y=missing_y,
+            unseen_levels=unseen_levels,
+            backend=backend,
+            device=device,
+            random_state=random_state,
+            progress=progress,
+            missing_values=missing_values,
+            bounds=bounds,
+            formula=formula,
         )
         self.l1_ratio, self.alpha, self.refit = l1_ratio, alpha, refit
         self.fit_intercept, self.protect, self.tol = fit_intercept, protect, tol
@@ -367,14 +374,14 @@ class PenalizedRegressor(_CleaningRegressor):
 
     def _method(self) -> Penalized:
         return Penalized(
-            self.l1_ratio,
-            self.alpha,
-            self.refit,
-            self.noise,
-            self.fit_intercept,
-            self.protect,
-            self.tol,
-            self.max_iter,
+            l1_ratio=self.l1_ratio,
+            alpha=self.alpha,
+            refit=self.refit,
+            noise=self.noise,
+            fit_intercept=self.fit_intercept,
+            protect=self.protect,
+            tol=self.tol,
+            max_iter=self.max_iter,
         )
 
 
@@ -412,15 +419,15 @@ class MMRegressor(_Regressor):
         progress: bool = False,
     ) -> None:
         super().__init__(
-            missing_y,
-            unseen_levels,
-            backend,
-            device,
-            random_state,
-            progress,
-            missing_values,
-            bounds,
-            formula,
+            missing_y=missing_y,
+            unseen_levels=unseen_levels,
+            backend=backend,
+            device=device,
+            random_state=random_state,
+            progress=progress,
+            missing_values=missing_values,
+            bounds=bounds,
+            formula=formula,
         )
         self.fit_intercept = fit_intercept
 
@@ -434,6 +441,9 @@ def regression_of(estimator: Any) -> Regression:
             "estimator must be one of crm-xp's estimators, such as CRMRegressor(); "
             f"got {estimator!r}."
         )
-    shared = (getattr(estimator, field.name) for field in fields(Regression)[1:])
-    kind: Any = CleaningRegression if isinstance(estimator, _CleaningRegressor) else Regression
-    return kind(estimator._method(), *shared)
+    reading, execution = (
+        record(**{field.name: getattr(estimator, field.name) for field in fields(record)})
+        for record in (Reading, Execution)
+    )
+    kind: Any = CellModelRegression if isinstance(estimator, _CleaningRegressor) else Regression
+    return kind(estimator._method(), reading, execution)

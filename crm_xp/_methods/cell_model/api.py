@@ -1,25 +1,20 @@
 """The cell model on its own, as the user calls it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.backends import move_like
 from crm_xp._data.inputs.declarations import Declarations
 from crm_xp._data.inputs.options import Seed, check_number, is_lenient, make_generator
 from crm_xp._data.inputs.table import Table, Workplace, computing, read_table
 from crm_xp._data.standardizing.census import check_rows
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.scaling import predictor_units
-from crm_xp._results.build import CellDetails
 from crm_xp._results.cells import Replacements, lay_out
-from crm_xp._results.counts import count_extreme_cells
 
-from .cleaner import Cleaner, Model, doubted_distance, replacements
-from .effects import Effects
-from .findings import Findings
+from .cleaner import Cleaner, doubted_distance, replacements
 from .result import CellFit
 
 
@@ -69,66 +64,27 @@ def find_cells(
     declared, rng = Declarations(missing_values, bounds), make_generator(random_state)
     table = read_table(X, lenient=is_lenient(unseen_levels), declared=declared)
 
-    def offset(model: Model) -> Array | float:
-        return 0.0 if false_alarms is None else model.offset_for(false_alarms)
-
     with computing(table, backend, device) as place:
-        cleaner, cells = _learn_and_flag(table, place, protect, offset, rng)[:2]
+        cleaner, cells = _learn_and_flag(table, place, protect, false_alarms, rng)
         del place
         return CellFit(**vars(lay_out(table, cells)), _cleaner=cleaner)
-
-
-#: Gives the offset of the log odds for a learned model.
-ChooseOffset = Callable[[Model], Array | float]
-
-
-@dataclass(frozen=True)
-class Cleaned:
-    """A table that was cleaned for regressions to be fitted to it, on its own device."""
-
-    table: Table  # with the probabilities of a missing label's levels in its dummies
-    effects: Effects  # in the user's units
-    cleaner: Cleaner
-    cells: CellDetails  # without the cutoffs, which each regression has of its own
-
-
-def clean_table(
-    table: Table,
-    protect: Any,
-    offset: ChooseOffset,
-    backend: str | None,
-    device: Any,
-    rng: np.random.Generator,
-) -> Cleaned:
-    X = table.values
-    with computing(table, backend, device) as place:
-        cleaner, cells, found, rows = _learn_and_flag(table, place, protect, offset, rng)
-        units = place.receive(move_like(cleaner.units, place.values).standardized())
-        extreme = count_extreme_cells(rows, units, table.schema)
-        expected = replacements(table, rows, found, cleaner.units, as_levels=False)
-        del rows
-    with backend_of(X).computing():
-        effects = move_like(Effects.of(found, X.shape[0]), X).times(cleaner.units.scale)
-        values = expected.put(backend_of(X).xp.asarray(X, copy=True), expected.imputed)
-        details = CellDetails(cells, extreme, (0.0, 0.0), lay_out(table, cells))
-    return Cleaned(replace(table, values=values), effects, cleaner, details)
 
 
 def _learn_and_flag(
     table: Table,
     place: Workplace,
     protect: Any,
-    offset: ChooseOffset,
+    false_alarms: float | None,
     rng: np.random.Generator,
-) -> tuple[Cleaner, Replacements, Findings, StandardizedRows]:
-    """The cleaner for new rows; and this table's cells, in both units, and its flagged rows."""
+) -> tuple[Cleaner, Replacements]:
+    """The cleaner for new rows, and this table's cells."""
     check_rows(table.values.shape[0])
     units = predictor_units(place.values, table.schema, protect)
     rows = place.receive(StandardizedRows.of_predictors(place.values, units))
     cleaner = Cleaner.learn(rows, place.receive(units.standardized()), units, rng)
-    cleaner = cleaner.with_offset(offset(cleaner.model))
-    found = cleaner.examine(rows)
-    cells, cleaner = replacements(table, rows, found, units), cleaner.trained_on(rows, table)
+    if false_alarms is not None:
+        cleaner = cleaner.with_offset(cleaner.model.offset_for(false_alarms))
+    cells = replacements(table, rows, cleaner.examine(rows, 0 * cleaner.units.scale), units)
     credible = doubted_distance(rows, 1 + 0 * rows.largest_cell, cleaner.units)
-    cleaner = replace(cleaner, units=units, model=cleaner.model.for_new_rows(), credible=credible)
-    return move_like(cleaner, table.values), cells, found, rows
+    cleaner = replace(cleaner.trained_on(rows, table), units=units, credible=credible)
+    return move_like(replace(cleaner, model=cleaner.model.for_new_rows()), table.values), cells

@@ -9,6 +9,7 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
 from crm_xp._core.errors import warn
+from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table
 from crm_xp._data.standardizing.codes import warn_of_possible_codes
@@ -18,15 +19,17 @@ from crm_xp._format import stored_as
 from crm_xp._results.cells import Replacements
 from crm_xp._results.new_rows import credible_distance, warn_of_wild_cells
 
-from .effects import Effects
 from .expectation import Expectation
 from .findings import Findings, Offset
 from .full import FullModel
 from .learn import learning_sample
+from .loadings import Loadings
+from .marginals import Marginals
 from .relations import Relations
 from .search import Schedule
 from .settings import SETTINGS, CellMechanisms
 from .structure import Trends
+from .versions import Ranges, expected_terms
 from .wide import WideModel
 
 
@@ -51,6 +54,9 @@ class Model(Protocol):
     @property
     def limits(self) -> tuple[Array, Array]:
         """Those of each column's imputations."""
+
+    @property
+    def imputing_maps(self) -> Marginals: ...
 
     @property
     def relations(self) -> Relations | None: ...
@@ -85,8 +91,9 @@ class Cleaner:
         """``user`` led to the standardised ``units``. A response only confirms far modes."""
         rows = learning_sample(rows, rng)
         X, gaps = rows.predictors_and_gaps
+        y = None if rows.response is None or rows.response.ndim > 1 else rows.response
         kind = WideModel if is_wide(*X.shape) else FullModel
-        return cls(units, kind.learn(X, gaps, move_like(user, X), rows.response, CellMechanisms()))
+        return cls(units, kind.learn(X, gaps, move_like(user, X), y, CellMechanisms()))
 
     @property
     def offset(self) -> Offset:
@@ -100,14 +107,11 @@ class Cleaner:
         return replace(self, model=self.model.with_offset(offset))
 
     def examine(self, rows: StandardizedRows, slopes: Array = None) -> Findings:
-        slopes = (
-            backend_of(rows.design).xp.zeros_like(self.units.scale) if slopes is None else slopes
-        )
         return self.model.examine(rows, self.offset, slopes)
 
     def find(self, table: Table, as_levels: bool = True) -> Replacements:
         """Without ``as_levels``, a missing label's dummies hold its levels' probabilities."""
-        return self._clean(table, None, as_levels)[0]
+        return self._clean(table, 0 * self.units.scale, as_levels)[0]
 
     def _clean(
         self, table: Table, slopes: Array, as_levels: bool = False
@@ -187,25 +191,28 @@ class Cleaner:
         variance = backend.put_rows(backend.xp.zeros_like(X[:, 0]), found.rows, found.variance)
         return cells.put(backend.xp.asarray(X, copy=True), cells.imputed), variance
 
-    def with_effects(self, table: Table) -> tuple[Table, Effects]:
-        """The cleaned rows, and the errors of their imputations."""
+    def expect_terms(self, table: Table, terms: Terms) -> tuple[np.ndarray, Loadings]:
+        """The design of the cleaned rows on the host, and the errors of its imputations."""
         cells, found = self._clean(table, None)
-        values = cells.put(
-            backend_of(table.values).xp.asarray(table.values, copy=True), cells.imputed
-        )
-        effects = Effects.of(found, values.shape[0]).times(self.units.scale)
-        return replace(table, values=values), effects
+        filled = replace(table, values=cells.put(table.values.copy(), cells.imputed))
+        errors = Loadings.of([found], table.values).times(self.units.scale)
+        return expected_terms(terms, self.ranges, filled, (cells.row, cells.feature), errors)
+
+    @property
+    def ranges(self) -> Ranges:
+        return Ranges(self.units, self.model.imputing_maps, *self.model.limits)
+
+    def trusting(self) -> "Cleaner":
+        """One that only imputes the missing cells, and is silent."""
+        credible = self.units.scale + inf
+        return replace(self, log_odds_offset=-inf, credible=credible, flag_shares=None)
 
     def fill(self, X: Array) -> Array:
         """``X`` with its missing cells imputed, as by a `GapFiller`, and no cell flagged."""
-        backend, moved = backend_of(X), move_like(self, X)
-        trusting = replace(
-            moved, log_odds_offset=-inf, credible=moved.units.scale + inf, flag_shares=None
-        )
+        backend, trusting = backend_of(X), move_like(self, X).trusting()
         table = Table(backend.adopt(X), Schema.unnamed(X.shape[1]))
-        return backend.xp.where(
-            backend.xp.isnan(X), trusting.complete(table, 0 * moved.units.scale)[0], X
-        )
+        filled = trusting.complete(table, 0 * trusting.units.scale)[0]
+        return backend.xp.where(backend.xp.isnan(X), filled, X)
 
 
 def doubted_distance(rows: StandardizedRows, weights: Array, units: Units) -> Array:

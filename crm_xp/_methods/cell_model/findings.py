@@ -8,6 +8,7 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._results.cells import Verdicts
 
 from .imputation import Imputed
+from .loadings import independent_factor
 from .settings import SETTINGS
 
 
@@ -37,9 +38,11 @@ class Findings:
     odds: Array  # log odds; minus infinity for a missing cell
     values: Array  # the imputations
     sd: Array  # of those
-    shared: Array  # V b: their covariance with the row's fitted value, if slopes b were given
-    variance: Array  # v = b'V b, which the cells of a row share
     faults: Array  # numbered as in `_results.faults`
+    #: If the slopes b are known, V b, the covariance with the row's fitted value, and v = b'V b.
+    shared: Array = None
+    variance: Array = None
+    factor: Array = None  # If they are not, that of V, as in `Factored`.
 
     @classmethod
     def of(
@@ -54,10 +57,10 @@ class Findings:
         backend, p = backend_of(odds), odds.shape[1]
         xp = backend.xp
         odds = xp.where(batch.flagged, xp.inf, odds)  # A wild cell is bad beyond doubt.
-        parts = [(index[:0], *[slopes[:0]] * 5), *(_list(part, slopes, p) for part in imputed)]
-        cells, *fields = map(xp.concat, zip(*parts, strict=True))
+        parts = [_list(part, slopes, p) for part in imputed or [Imputed.none(odds)]]
+        cells, *fields = map(_joined, zip(*parts, strict=True))
         order = xp.argsort(cells)
-        cells, *fields = (xp.take(field, order) for field in (cells, *fields))
+        cells, *fields = map_arrays(lambda field: take(field, order), [cells, *fields])
         odds = xp.take(xp.reshape(odds, (-1,)), cells)
         return cls(xp.take(index, cells // p), cells % p, odds, *fields)
 
@@ -76,16 +79,17 @@ class Findings:
         xp = backend_of(odds).xp
         unknown = odds > 0 if batch.gaps is None else (odds > 0) | batch.gaps
         row, column = xp.nonzero(unknown)
+        tables = (xp.where(batch.flagged, xp.inf, odds), values, sd, faults)
+        found = cls(xp.take(index, row), column, *(table[row, column] for table in tables))
+        if slopes is None:
+            return replace(found, factor=independent_factor(found.sd))
         shared = xp.where(unknown, sd * sd * slopes, 0.0)
-        tables = (xp.where(batch.flagged, xp.inf, odds), values, sd, shared, faults)
         variance = xp.take(xp.sum(shared * slopes, axis=1), row)
-        odds, values, sd, shared, faults = (table[row, column] for table in tables)
-        return cls(xp.take(index, row), column, odds, values, sd, shared, variance, faults)
+        return replace(found, shared=shared[row, column], variance=variance)
 
     @classmethod
     def joined(cls, parts: Sequence["Findings"]) -> "Findings":
-        fields = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*map(backend_of(parts[0].rows).xp.concat, fields))
+        return cls(*map(_joined, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def revised(self, odds: Array, others: "Findings", changed: Array) -> "Findings":
         """With these log ``odds``, and ``others`` in place of the cells that have ``changed``."""
@@ -103,9 +107,7 @@ class Findings:
         """With a positive offset taken off the log odds, and without the flags that it caused."""
         xp = backend_of(self.odds).xp
         (kept,) = xp.nonzero((self.odds > offset) | xp.isinf(self.odds))
-        return map_arrays(
-            lambda field: xp.take(field, kept), replace(self, odds=self.odds - offset)
-        )
+        return map_arrays(lambda field: take(field, kept), replace(self, odds=self.odds - offset))
 
     def entries(self) -> tuple[Array, Array, Array]:
         """As in `Imputed`."""
@@ -115,13 +117,9 @@ class Findings:
         """What these cells hold in ``design``, whose first column is ones."""
         return design[self.rows, self.columns + 1]
 
-    def write(self, design: Array, values: Array) -> Array:
-        """The inverse of `read`. It may change ``design`` in place."""
-        return backend_of(design).put_cells(design, self.rows, self.columns + 1, values)
-
     def record(self, rows: StandardizedRows) -> None:
         """Write the flags and the imputations to the rows."""
-        rows.design = self.write(rows.design, self.values)
+        rows.exchange(*self.entries())
         flags = self.odds > 0
         rows.flagged = backend_of(flags).put_cells(rows.flagged, self.rows, self.columns, flags)
 
@@ -136,10 +134,17 @@ def batches(rows: StandardizedRows, index: Array) -> Iterator[tuple[Standardized
         yield rows.take(index[part]), index[part]
 
 
+def _joined(parts: Sequence[Array]) -> Array:
+    return None if parts[0] is None else backend_of(parts[0]).xp.concat(parts)
+
+
 def _list(part: Imputed, slopes: Array, p: int) -> tuple[Array, ...]:
-    xp, (row, column, listed) = backend_of(slopes).xp, part.lists.cells
-    shared, variance = part.effect(slopes)
-    tables = (part.values, part.sd, shared, variance[:, None] + 0 * shared, part.faults)
-    return xp.take(part.rows, row) * p + column, *(
-        take(xp.reshape(a, (-1,)), listed) for a in tables
-    )
+    """The cells' positions in the flattened batch, and the fields of `Findings` from the values."""
+    xp, (row, column, listed) = backend_of(part.values).xp, part.lists.cells
+    tables = [part.values, part.sd, part.faults]
+    if slopes is not None:
+        shared, variance = part.effect(slopes)
+        tables += [shared, variance[:, None] + 0 * shared]
+    fields = [take(xp.reshape(table, (-1,)), listed) for table in tables]
+    others = [None, None, part.factor] if slopes is None else [None]
+    return xp.take(part.rows, row) * p + column, *fields, *others

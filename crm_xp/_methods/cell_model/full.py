@@ -16,6 +16,7 @@ from .expectation import Expectation, most_telling
 from .findings import Findings, Offset, batches
 from .imputation import Imputer
 from .learn import CellLearner, Flagging
+from .marginals import Marginals
 from .model import CellModel
 from .relations import Relations
 from .rows import Examined, Row
@@ -91,6 +92,10 @@ class FullModel:
     @property
     def limits(self) -> tuple[Array, Array]:
         return self.imputer.lowest, self.imputer.highest
+
+    @property
+    def imputing_maps(self) -> Marginals:
+        return self.imputer.model.marginals
 
     @property
     def relations(self) -> Relations | None:

@@ -13,6 +13,7 @@ from crm_xp._results.faults import SWAP
 
 from .faults import diagnose
 from .learn_structure import rows_for_details
+from .loadings import LINKED_CELLS, banded_factor
 from .model import CellModel
 from .relations import Relations
 from .rows import Examined, Row, RowModel
@@ -36,6 +37,20 @@ class Imputed:
     values: Array  # (rows, k)
     covariance: Array  # (rows, k, k)
     faults: Array  # (rows, k), numbered as in `_results.faults`
+
+    @classmethod
+    def none(cls, like: Array) -> "Imputed":
+        values = like[:0, :1]
+        rows, lists = backend_of(like).arange(0), CellLists.empty(values)
+        return cls(rows, lists, values, values[..., None], values)
+
+    @property
+    def factor(self) -> Array:
+        """As in `Factored`."""
+        bands = backend_of(self.values).xp.reshape(
+            banded_factor(self.covariance), (-1, LINKED_CELLS)
+        )
+        return take(bands, self.lists.cells[2])
 
     @property
     def columns(self) -> Array:

@@ -130,7 +130,7 @@ class WideModel:
         return _Pass(*map(backend_of(X).xp.concat, parts))
 
     def examine(self, rows: StandardizedRows, offset: Offset, slopes: Array) -> Findings:
-        backend = backend_of(slopes)
+        backend = backend_of(rows.design)
 
         def examine(part: slice) -> Findings:
             index = backend.arange(part.start, part.stop)
@@ -139,7 +139,9 @@ class WideModel:
                 batch, index, *self._resolve(batch, offset, CellLists.of), slopes
             )
 
-        return Findings.joined(list(map_chunks(examine, rows.design, width=3 * slopes.shape[0])))
+        return Findings.joined(
+            list(map_chunks(examine, rows.design, width=3 * rows.flagged.shape[1]))
+        )
 
     def clean_batch(
         self, rows: StandardizedRows, offset: Offset, schedule: Schedule
@@ -184,6 +186,10 @@ class WideModel:
     @property
     def limits(self) -> tuple[Array, Array]:
         return self.lowest, self.highest
+
+    @property
+    def imputing_maps(self) -> Marginals:
+        return self.marginals
 
     @property
     def relations(self) -> None:

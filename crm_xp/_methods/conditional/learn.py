@@ -1,34 +1,30 @@
 """Learning the flags and the regression in turn. The equations are in docs/conditional.md."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
-import numpy as np
-
-from crm_xp._core.backends import Array, backend_of, move_like, take
+from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._core.progress import Announce
-from crm_xp._core.statistics.neighbors import sample_rows
-from crm_xp._data.standardizing.problem import Problem
 from crm_xp._data.standardizing.rows import StandardizedRows
-from crm_xp._methods.cell_model.effects import Effects
 from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.imputation import Imputed, Imputer
-from crm_xp._methods.cell_model.learn import CellLearner, has_settled, learning_size
+from crm_xp._methods.cell_model.learn import CellLearner, has_settled
 from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.relations import Relations
 from crm_xp._methods.cell_model.scatter import update_rows
 
 from .flagging import FlaggingModel
-from .least_squares import LeastSquares
-from .regression import FilledRows, RegressionState, filled_with
+from .regression import FilledRows, RegressionState
 from .response import ResponseLikelihood
 from .settings import SETTINGS, Mechanisms
+from .study import Equation, OnColumns, Study
 
 
 class Solver(Protocol):
-    """Fits a regression to filled rows. ``normality`` is that of their columns."""
+    """Fits one response to filled rows. ``normality`` is that of their columns."""
 
     def start(
         self, filled: FilledRows, relations: Relations | None, normality: float
@@ -42,20 +38,32 @@ class Solver(Protocol):
 
 
 @dataclass(frozen=True)
+class Stages:
+    """One response's fits to the sample."""
+
+    resistant: RegressionState  # the start
+    state: RegressionState  # the latest
+    n_rows: int
+    rejected_if_normal: float  # the share of those that the start rejects
+
+
+@dataclass(frozen=True)
 class Learned:
     flagging: FlaggingModel
+    stages: list[Stages]
     flagged: Array
     imputed: Sequence[Imputed]
-    resistant: RegressionState  # the start
-    rejected_if_normal: float  # the share of the rows that it rejects
+    has_all_rows: bool
+    n_rounds: int = 0
 
     @property
-    def state(self) -> RegressionState:
-        return self.flagging.likelihood.state
+    def flags_of_all_rows(self) -> Array:
+        """For the last search to start from; None if only a sample has been searched."""
+        return self.flagged if self.has_all_rows else None
 
-    def with_state(self, state: RegressionState) -> "Learned":
-        likelihood = replace(self.flagging.likelihood, state=state)
-        return replace(self, flagging=replace(self.flagging, likelihood=likelihood))
+    def with_states(self, states: list[RegressionState]) -> "Learned":
+        stages = [replace(old, state=new) for old, new in zip(self.stages, states, strict=True)]
+        return replace(self, flagging=self.flagging.with_states(states), stages=stages)
 
 
 class Learner:
@@ -66,59 +74,99 @@ class Learner:
     """
 
     def __init__(
-        self, problem: Problem, rows: StandardizedRows, solver: Solver, use: Mechanisms
+        self,
+        study: Study,
+        rows: StandardizedRows,
+        make_solver: Callable[[Equation], Solver],
+        use: Mechanisms,
     ) -> None:
-        (X, gaps), self.rows, self.solver, self.use = rows.predictors_and_gaps, rows, solver, use
-        self.cells = CellLearner.of(X, gaps, move_like(problem.user.x, X), rows.response, use.cells)
-        self.whole = is_whole(problem, rows)
+        (X, gaps), raw = rows.predictors_and_gaps, study.raw
+        self.study, self.rows, self.make_solver, self.use = study, rows, make_solver, use
+        y = rows.response if rows.response.ndim == 1 else None
+        self.cells = CellLearner.of(X, gaps, move_like(raw.user.x, X), y, use.cells)
+        #: Whether the last regression is on these very rows.
+        self.is_whole = rows is raw.sample and not raw.weighted
 
     def learn(self, log_odds_offset: float, rounds: int, announce: Announce) -> Learned:
-        learned, normality = self._start(log_odds_offset, announce)
-        for number in range(rounds):
+        announce("cell model")
+        learned = self._start(log_odds_offset, announce)
+        last = False
+        while not last:
             announce("revising the flags")
-            learned = replace(
-                learned, imputed=()
-            )  # Their covariances can be as large as the table.
-            learned, last = self._round(learned, normality, last=number == rounds - 1)
-            if last:
-                break
+            # Their covariances can be as large as the table.
+            learned = replace(learned, imputed=(), n_rounds=learned.n_rounds + 1)
+            learned, last = self._round(learned, last=learned.n_rounds == rounds)
         return learned
 
-    def _start(self, log_odds_offset: float, announce: Announce) -> tuple[Learned, float]:
-        """Also the columns' normality."""
-        announce("cell model")
-        cells, found = self.cells, self.cells.learn()
-        X, gaps, use = cells.X, cells.gaps, cells.use
-        imputer = FullModel.of(found, X, gaps, cells.units, use).imputer
-        model = replace(found.model, log_odds_offset=log_odds_offset)
-        announce("robust start")
-        imputed = imputer.complete(X, gaps | found.flagged, model.relations)
-        relations = (
-            Relations.learn(X, gaps, found.outlying, cells.units, 2) if use.relations else None
-        )
-        normality = _normality(model, imputer) * self.use.normal_likelihood
-        with filled_with(imputed, self.rows) as filled:
-            state = self.solver.start(filled, relations, normality)
-            rejected = self.rows.count(filled.fit(state).weights() == 0) / X.shape[0]
-            flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
-        return Learned(flagging, found.outlying, imputed, state, rejected), normality
+    @contextmanager
+    def filled(self, imputed: Sequence[Imputed]) -> Iterator[list[FilledRows]]:
+        """For each response, the rows that have it."""
+        with self.design.filled(self.rows, imputed) as rows:
+            yield [rows.of_response(j).take(own.used) for j, own in enumerate(self.equations)]
 
-    def _round(self, before: Learned, normality: float, last: bool) -> tuple[Learned, bool]:
+    def weights(self, learned: Learned, filled: list[FilledRows]) -> Array:
+        """Those of the sample's rows, if there is one response; else ones."""
+        if len(filled) > 1:
+            return backend_of(self.rows.design).xp.ones_like(self.rows.largest_cell)
+        return filled[0].fit(learned.stages[0].state).weights()
+
+    def _start(self, log_odds_offset: float, announce: Announce) -> Learned:
+        cells, found = self.cells, self.cells.learn()
+        full = FullModel.of(found, cells.X, cells.gaps, cells.units, cells.use)
+        imputed = full.imputer.complete(cells.X, cells.gaps | found.flagged, found.model.relations)
+        announce("robust start")
+        self.design, self.equations = self.study.equations(self.rows, full, imputed)
+        self.solvers = list(map(self.make_solver, self.equations))
+        relations, self.normality = self._closed_form(full, found.outlying)
+        with self.filled(imputed) as filled:
+            states = [
+                solver.start(rows, relations, self.normality)
+                for solver, rows in zip(self.solvers, filled, strict=True)
+            ]
+            stages = list(map(_first_stages, states, filled))
+            model = replace(found.model, log_odds_offset=log_odds_offset)
+            flagging = self._flagging(model, full.imputer, states, filled)
+        return Learned(flagging, stages, found.outlying, imputed, self.rows is self.study.raw.rows)
+
+    def _closed_form(self, model: FullModel, outlying: Array) -> tuple[Relations | None, float]:
+        """The columns' exact relations and their normality, if the slopes are on the columns."""
+        if not isinstance(self.study, OnColumns):
+            return None, 0.0
+        cells, normality = self.cells, _normality(model) * self.use.normal_likelihood
+        if not cells.use.relations:
+            return None, normality
+        return Relations.learn(cells.X, cells.gaps, outlying, cells.units, fewest=2), normality
+
+    def _round(self, before: Learned, last: bool) -> tuple[Learned, bool]:
         """Also whether it is the last."""
         model, imputer, odds = self._revised(before.flagging, before.flagged)
         flagged = odds > 0
         settled = has_settled(before.flagged, flagged)
         last = last or (settled and not _rests_on_imputations(self.cells.gaps | before.flagged))
         # Only the last regression needs the values that named faults give away.
-        diagnosing = model if last and self.whole else replace(model, faults=None)
+        diagnosing = model if last and self.is_whole else replace(model, faults=None)
         odds, imputed = imputer.resolve(diagnosing, self.rows, odds)
         if self.use.shares_given_response:
             model = self.cells.given_response(model, odds)
         del odds
-        with filled_with(imputed, self.rows) as filled:
-            state = self.solver.refit(before.state, filled, normality)
-            flagging = FlaggingModel(model, ResponseLikelihood.of(state, filled, imputer))
-        return replace(before, flagging=flagging, flagged=flagged, imputed=imputed), last
+        with self.filled(imputed) as filled:
+            states = [
+                solver.refit(stages.state, rows, self.normality)
+                for solver, stages, rows in zip(self.solvers, before.stages, filled, strict=True)
+            ]
+            flagging = self._flagging(model, imputer, states, filled)
+        after = replace(before, flagging=flagging, flagged=flagged, imputed=imputed)
+        return after.with_states(states), last
+
+    def _flagging(
+        self,
+        model: CellModel,
+        imputer: Imputer,
+        states: list[RegressionState],
+        filled: list[FilledRows],
+    ) -> FlaggingModel:
+        first, *others = map(partial(ResponseLikelihood.of, imputer=imputer), states, filled)
+        return FlaggingModel(model, first, tuple(others), self.design)
 
     def _revised(self, flagging: FlaggingModel, flagged: Array) -> tuple[CellModel, Imputer, Array]:
         """The model after a search and, for normal data, an EM step; and the search's log odds."""
@@ -131,6 +179,11 @@ class Learner:
         return replace(model, rows=sharper), replace(likelihood.imputer, model=sharper), odds
 
 
+def _first_stages(state: RegressionState, rows: FilledRows) -> Stages:
+    xp, n = backend_of(rows.design).xp, rows.design.shape[0]
+    return Stages(state, state, n, int(xp.count_nonzero(rows.fit(state).weights() == 0)) / n)
+
+
 def _rests_on_imputations(unknown: Array) -> bool:
     """Whether the scatter's error, which grows as p / n, reaches so many rows that each further
     EM step still improves the slopes."""
@@ -138,47 +191,9 @@ def _rests_on_imputations(unknown: Array) -> bool:
     return int(xp.count_nonzero(xp.any(unknown, axis=1))) / n * p / n > SETTINGS.imputation_error
 
 
-def is_whole(problem: Problem, sample: StandardizedRows) -> bool:
-    """Whether the last regression is on the very rows that the model is learned from."""
-    return not problem.weighted and sample is problem.sample
-
-
-@dataclass(frozen=True)
-class _Variances:
-    """`Effects`, as `FilledRows` asks of its imputations."""
-
-    effects: Effects
-    rows: Array  # all of them
-    kept: Array = None  # the rows, among those of the effects, if these are a sample
-
-    def effect(self, slopes: Array) -> tuple[None, Array]:
-        variance = self.effects.variance(slopes)
-        return None, variance if self.kept is None else take(variance, self.kept)
-
-
-def filled_rows(rows: StandardizedRows, effects: Effects, kept: Array = None) -> FilledRows:
-    every: Any = _Variances(effects, backend_of(rows.design).arange(rows.design.shape[0]), kept)
-    return FilledRows(rows.design, rows.response, [every], rows.mass, rows.groups)
-
-
-def learn_on_cleaned(
-    problem: Problem, effects: Effects, noise: str, rng: np.random.Generator
-) -> tuple[RegressionState, float]:
-    """The start and the noise, on a sample; and the share of rows that normal noise rejects."""
-    kept = sample_rows(problem.rows.used, learning_size(problem.rows.design.shape[1]), rng)
-    rows = replace(problem.rows.take(kept), mass=None)
-    filled = filled_rows(rows, effects, kept)
-    solver = LeastSquares(problem, rows, noise, rng)
-    state = solver.start(filled, None, 0.0)
-    rejected_if_normal = rows.count(filled.fit(state).weights() == 0) / rows.design.shape[0]
-    for _ in range(SETTINGS.rounds):
-        state = solver.refit(state, filled, 0.0)
-    return state, rejected_if_normal
-
-
-def _normality(model: CellModel, imputer: Imputer) -> float:
+def _normality(model: FullModel) -> float:
     """τ, the mean over the continuous columns; 0 if the imputations come from another model."""
-    xp = backend_of(model.dof).xp
-    continuous = int(xp.count_nonzero(~model.rows.marginals.discrete))
-    shared = imputer.model is model.rows
-    return float(xp.sum(model.normality)) / continuous if shared and continuous else 0.0
+    xp, cells = backend_of(model.cells.dof).xp, model.cells
+    continuous = int(xp.count_nonzero(~cells.rows.marginals.discrete))
+    shared = model.imputer.model is cells.rows
+    return float(xp.sum(cells.normality)) / continuous if shared and continuous else 0.0

@@ -6,6 +6,7 @@ from math import comb, log
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks
+from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.products import fitted_values
 from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.statistics.noise import Residuals
@@ -18,14 +19,18 @@ from crm_xp._methods.mm_lts.problem import CasewiseProblem
 
 from .regression import FilledRows, RegressionState, RowFit, regress
 from .settings import SETTINGS
+from .study import Equation
 
 
 class LeastSquares:
-    """A `Solver` that reweighs the rows of a sample, which hold their imputations at each call."""
+    """A `Solver` that reweighs the rows of a sample."""
 
-    def __init__(
-        self, problem: Problem, rows: StandardizedRows, noise: str, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, equation: Equation, noise: str, rng: np.random.Generator) -> None:
+        problem, rows = equation.problem, equation.rows
+        if not problem.estimated[1:].any():
+            raise InputError(
+                "Every column of X is constant, so there is nothing to predict a cell from."
+            )
         self.problem, self.rows, self.noise, self.rng = problem, rows, noise, rng
         spare = rows.design.shape[0] - problem.estimated.sum()
         self.ordinary = _ordinary_fit(problem, rows) if spare < SETTINGS.few_spare_rows else None
@@ -34,7 +39,7 @@ class LeastSquares:
         self, filled: FilledRows, relations: Relations | None, normality: float
     ) -> RegressionState:
         undetermined = _undetermined(relations, self.problem.estimated)
-        state = mm_state(self.problem, self.rows, self.rng)
+        state = mm_state(self.problem, replace(self.rows, design=filled.design), self.rng)
         state = _stepped(replace(state, undetermined=undetermined, normality=normality), filled)
         if self.ordinary and _is_chance(filled.fit(state), self.ordinary[1]):
             return replace(state, coef=self.ordinary[0], scale=max(self.ordinary[1], state.scale))

@@ -13,38 +13,52 @@ from crm_xp._core.backends import Array, backend_of, take, to_numpy
 from crm_xp._core.linalg.products import fitted_values
 from crm_xp._core.statistics.neighbors import sample_rows
 from crm_xp._data.standardizing.rows import StandardizedRows
-from crm_xp._methods.cell_model.cleaner import Cleaner
+from crm_xp._methods.cell_model.cleaner import Cleaner, doubted_distance
 from crm_xp._methods.cell_model.findings import Findings
 
-from .regression import RegressionState
-from .settings import SETTINGS
+from .flagging import FlaggingModel
+from .learn import Learned
+from .settings import SETTINGS, Mechanisms
+from .study import Study
 
 
-def tune(
-    cleaner: Cleaner,
-    discrete: Array,
-    rows: StandardizedRows,
-    state: RegressionState,
-    kept: Array,
+def cleaner_for_new_rows(
+    study: Study,
+    sample: StandardizedRows,
+    learned: Learned,
+    weights: Array,
+    offset: float,
+    use: Mechanisms,
     rng: np.random.Generator,
 ) -> Cleaner:
-    """The cleaner with the offsets that best predict the responses of the ``kept`` rows.
+    """``weights`` are those of the sample's rows, and ``offset`` is the user's."""
+    xp, flagging, units = backend_of(weights).xp, learned.flagging, study.raw.scaling.x
+    unflagged = xp.where(xp.any(learned.flagged, axis=1), 0.0, weights)
+    model = flagging.full_model.with_offset(offset).for_new_rows()
+    cleaner = Cleaner(units, model, credible=doubted_distance(sample, unflagged, units))
+    if not use.tuning_for_new_rows or flagging.others:
+        return cleaner
+    most = SETTINGS.tuning_rows
+    size = min(most, max(SETTINGS.tuning_cells // sample.design.shape[1], most // 5))
+    return _tuned(cleaner, flagging, sample.take(sample_rows(weights > 0, size, rng)))
+
+
+def _tuned(cleaner: Cleaner, flagging: FlaggingModel, rows: StandardizedRows) -> Cleaner:
+    """With the offsets that best predict the responses of these rows.
 
     Discrete columns have a density of another kind, and so an offset of their own.
     """
-    most = SETTINGS.tuning_rows
-    size = min(most, max(SETTINGS.tuning_cells // rows.design.shape[1], most // 5))
-    xp, rows = backend_of(kept).xp, rows.take(sample_rows(kept, size, rng))
+    xp, state, design = backend_of(rows.design).xp, flagging.likelihood.state, flagging.design
     limit = 1 + SETTINGS.normal_offset * state.normality
     offsets = [(offset, margin) for offset, margin in SETTINGS.new_row_offsets if offset <= limit]
-    found = replace(cleaner, log_odds_offset=offsets[0][0]).examine(rows)
-    recorded = found.read(rows.design)
-    residuals = rows.response - fitted_values(found.write(rows.design, found.values), state.coef)
-    effects = (found.values - recorded) * take(state.coef[1:], found.columns)
-    # An offset does not apply beyond the credible distance.
-    distance = xp.abs(recorded - take(cleaner.units.origin, found.columns))
-    effects = xp.where(distance <= take(cleaner.credible, found.columns), effects, 0.0)
-    chosen = xp.zeros_like(cleaner.credible)
+    found = replace(cleaner, log_odds_offset=offsets[0][0]).examine(rows, flagging.slopes)
+    with design.filled(rows, [found]) as filled:
+        residuals = rows.response - fitted_values(filled.design, state.coef)
+    # An offset does not apply to a doubted cell.
+    distance = xp.abs(found.read(rows.design) - take(cleaner.units.origin, found.columns))
+    usual = distance <= take(cleaner.credible, found.columns)
+    effects = xp.where(usual, design.repairs(rows, found, state.coef[1:]), 0.0)
+    chosen, discrete = xp.zeros_like(cleaner.credible), flagging.model.rows.marginals.discrete
     for group in (discrete, ~discrete):
         own = xp.where(take(group, found.columns), effects, 0.0)
         offset, residuals = best_offset(found, offsets[0][0], own, residuals, 1.0, offsets)

@@ -1,25 +1,21 @@
 """A robust regression in which a row counts for less, the less sure its imputations are."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import Generic, TypeVar
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._core.caching import cached_property
 from crm_xp._core.linalg.products import fitted_values, read_together
 from crm_xp._core.linalg.sandwich import Sandwich, Score
 from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.statistics.noise import Noise
-from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.cell_model.imputation import Imputed
+from crm_xp._methods.cell_model.loadings import Loadings
 
 from .settings import SETTINGS
-
-Cells = TypeVar("Cells", Imputed, Findings)
 
 
 @stored_as("regression state")
@@ -119,20 +115,33 @@ class RowFit:
 
 
 @dataclass(frozen=True)
-class FilledRows(Generic[Cells]):
+class FilledRows:
     """Rows with their flagged and missing cells imputed from the predictors alone."""
 
     design: Array
-    response: Array
-    imputed: Sequence[Cells]
+    response: Array  # with a column for each, if there are several
+    errors: Sequence[Imputed | Findings] | Loadings  # of the imputations
     mass: Array = None
     groups: Array = None
 
+    def of_response(self, j: int) -> "FilledRows":
+        return self if self.response.ndim == 1 else replace(self, response=self.response[:, j])
+
+    def take(self, rows: Array) -> "FilledRows":
+        """Some of the rows of a sample, or all if they are None."""
+        if rows is None:
+            return self
+        assert isinstance(self.errors, Loadings)
+        errors = replace(self.errors, kept=rows)
+        return FilledRows(take(self.design, rows), take(self.response, rows), errors)
+
     def variance(self, slopes: Array) -> Array:
         """v, which each row's imputations add to its fitted value."""
+        if isinstance(self.errors, Loadings):
+            return self.errors.variance(slopes)
         backend = backend_of(self.response)
         variance = backend.xp.zeros_like(self.response)
-        for part in self.imputed:
+        for part in self.errors:
             variance = backend.put_rows(variance, part.rows, part.effect(slopes)[1])
         return backend.clip(variance, low=0.0)
 
@@ -166,27 +175,11 @@ class FilledRows(Generic[Cells]):
         """v grows with the slopes, so the size of an imputed row's residual tells of them."""
         backend, score = backend_of(excess), 0 * state.coef
         xp = backend.xp
-        for part in self.imputed:
+        for part in () if isinstance(self.errors, Loadings) else self.errors:
             pull = part.effect(state.coef[1:])[0] * xp.take(excess, part.rows)[:, None]
             columns, pull = (xp.reshape(a, (-1,)) for a in (part.columns + 1, pull))
             score = score + backend.sum_by_index(columns, pull, score.shape[0])
         return score
-
-
-@contextmanager
-def filled_with(parts: Sequence[Cells], rows: StandardizedRows) -> Iterator[FilledRows[Cells]]:
-    """The rows with their imputations in place for the duration, which saves a copy of them."""
-    recorded = [_exchange(rows, *part.entries()) for part in parts]
-    yield FilledRows(rows.design, rows.response, parts, rows.mass, rows.groups)
-    for part, values in zip(parts, recorded, strict=True):
-        _exchange(rows, *part.entries()[:2], values)
-
-
-def _exchange(rows: StandardizedRows, row: Array, column: Array, values: Array) -> Array:
-    """Write the ``values`` into these cells of the design, and return what they held."""
-    held = rows.design[row, column]
-    rows.design = backend_of(held).put_cells(rows.design, row, column, values)
-    return held
 
 
 @dataclass(frozen=True)

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from crm_xp._core.backends import Array, backend_of, take
-from crm_xp._core.linalg.products import fitted_values, read_together
+from crm_xp._core.linalg.products import read_together
 from crm_xp._core.statistics.location import median
 from crm_xp._core.statistics.scale import residual_scale
 from crm_xp._core.statistics.weights import M_TUNING
-from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.densities import Student, column_tails, log_bad
 from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.cell_model.imputation import Imputer, bounded
-from crm_xp._methods.cell_model.model import CellModel, flag_count
+from crm_xp._methods.cell_model.model import CellModel
 from crm_xp._methods.cell_model.rows import Examined, Row
 
+from .design import COLUMNS, Alternatives, Design, Prediction
 from .regression import FilledRows, RegressionState, RowFit
 from .settings import SETTINGS
+
+Predict = Callable[[Array, Alternatives], Prediction]
 
 
 @stored_as("response likelihood")
@@ -41,21 +44,10 @@ class ResponseLikelihood:
         share = max(share, SETTINGS.bad_responses)
         return cls(state, dof, share, center, spread + state.scale, imputer)
 
-    def evidence(self, response: Array, odds: Array, cells: Examined, index: Array) -> Array:
-        """The cells' log ``odds``, given the response too."""
-        backend, ratio = backend_of(odds), self._log_ratio(take(response, index), cells)
-        # Among several unknown cells, one may fit a bad response by chance.
-        cleared = (ratio < -SETTINGS.clearing_log_ratio) & (flag_count(cells.unknown, odds) == 1)
-        return (
-            backend.xp.where(cleared, backend.clip(odds, high=SETTINGS.clearing_log_ratio), odds)
-            + ratio
-        )
-
-    def _log_ratio(self, y: Array, cells: Examined) -> Array:
-        """The log ratio of the residual's density with each cell imputed to that with it kept."""
-        backend, row, slopes = backend_of(y), cells.row, cells.at_columns(self.state.coef[1:])
-        xp, (expected, steepness, fit, shared) = backend.xp, self._residual_terms(cells, y)
-        shift = slopes * (cells.X - expected)
+    def log_ratio(self, y: Array, cells: Examined, predict: Predict) -> Array:
+        """That of the residual's density with each cell imputed to that with it kept."""
+        backend, row = backend_of(y), cells.row
+        xp, (shift, steepness, fit, shared) = backend.xp, self._residual_terms(cells, y, predict)
         if not row.complete:
             # Imputing cell j, or trusting it again, also moves the row's other imputations.
             own = shared / xp.linalg.diagonal(row.covariance) - cells.lists.of_table(steepness)
@@ -65,7 +57,7 @@ class ResponseLikelihood:
         density = self._density(y, fit.total_variance * fit.discount)
         r, v = fit.residuals[:, None], (fit.variance * row.inflation)[:, None]
         changed = density(r + sign * shift, v + sign * (steepness * cells.sd) ** 2)
-        return sign * xp.log(changed / density(r, v))
+        return backend.finite_or_zero(sign * xp.log(changed / density(r, v)))
 
     def _density(self, y: Array, noise: Array) -> Callable[[Array, Array], Array]:
         """That of each row's residuals, good or bad, given the variances that imputations add."""
@@ -83,22 +75,20 @@ class ResponseLikelihood:
 
     def sharpen(self, response: Array, row: Row, index: Array) -> tuple[Array, Array]:
         """The unknown cells' means and covariance given the response too, for the EM step."""
-        _, _, fit, shared = self._residual_terms(Examined(row, row.cells), take(response, index))
+        cells, predict = Examined(row, row.cells), partial(COLUMNS.predict, positions=None)
+        _, _, fit, shared = self._residual_terms(cells, take(response, index), predict)
         gain, outer = self.state.normality * _gain(fit), shared[:, :, None] * shared[:, None, :]
         means = row.means + shared * (gain * fit.residuals)[:, None]
         return means, row.covariance - gain[:, None, None] * outer
 
-    def limits(self, rows: StandardizedRows, model: CellModel) -> tuple[Array, Array]:
-        """The most that the evidence can add, as a part for each column and one for each row."""
-        xp, state = backend_of(rows.design).xp, self.state
-        residuals = (rows.response - fitted_values(rows.design, state.coef)) / state.scale
-        variance = model.width**2 / xp.linalg.diagonal(model.rows.scatter.precision)
-        allowance = -model.normality * xp.log1p(self.precision(model) * variance) / 2
-        return allowance, (self.dof + 1) / 2 * xp.log1p(residuals**2 / self.dof)
+    def most_gain(self, y: Array, fitted: Array) -> Array:
+        """The most that the evidence can add to the log odds of a row's first flag."""
+        residuals = (y - fitted) / self.state.scale
+        return (self.dof + 1) / 2 * backend_of(y).xp.log1p(residuals**2 / self.dof)
 
-    def precision(self, model: CellModel) -> Array:
+    def precision(self, model: CellModel, design: Design) -> Array:
         """What a good response adds to the precision of each cell."""
-        return (self.state.coef[1:] * model.rows.marginals.scale / self.state.scale) ** 2
+        return (design.slopes(self.state.coef) * model.rows.marginals.scale / self.state.scale) ** 2
 
     def correct(self, cells: Findings, fit: RowFit) -> Findings:
         """Imputations given the response too, from the ``fit`` of the rows that hold them."""
@@ -107,20 +97,25 @@ class ResponseLikelihood:
         low, high = (xp.take(a, cells.columns) for a in (self.imputer.lowest, self.imputer.highest))
         return replace(cells, values=bounded(values, cells.sd, low, high, self.imputer.determined))
 
-    def _residual_terms(self, cells: Examined, y: Array) -> tuple[Array, Array, RowFit, Array]:
-        """The expected cells, unmapped, and y's slopes on the mapped ones; the rows' fit; V b."""
-        backend, row, slopes, imputer = backend_of(y), cells.row, self.state.coef[1:], self.imputer
+    def _residual_terms(
+        self, cells: Examined, y: Array, predict: Predict
+    ) -> tuple[Array, Array, RowFit, Array]:
+        """The shift of a `Prediction`, and y's slopes on the mapped cells; the rows' fit; V b."""
+        backend, row, imputer = backend_of(y), cells.row, self.imputer
         marginals = row.model.marginals.at(cells.at_columns)
         expected, stretch = marginals.back(cells.mapped - cells.residual)
         lowest, highest = map(cells.at_columns, (imputer.lowest, imputer.highest))
-        expected = bounded(expected, cells.sd * stretch, lowest, highest, imputer.determined)
+        sd = cells.sd * stretch
+        expected = bounded(expected, sd, lowest, highest, imputer.determined)
         filled = cells.chosen.place(backend.xp.where(cells.unknown, expected, cells.X), row.X)
-        fitted = self.state.coef[0] + filled @ slopes
-        steepness = stretch * cells.at_columns(slopes)
+        design, fitted, shift, slopes = predict(
+            self.state.coef, Alternatives(cells, expected, sd, filled)
+        )
+        steepness = stretch * slopes
         b = cells.lists.of_table(steepness)
-        shared, excess = row.times_covariance(b), self.state.noise.excess(filled, fitted)
+        shared, excess = row.times_covariance(b), self.state.noise.excess(design, fitted)
         fit = RowFit(self.state, y - fitted, backend.dot_rows(shared, b), excess)
-        return expected, steepness, fit, shared
+        return shift, steepness, fit, shared
 
 
 def _gain(fit: RowFit) -> Array:

@@ -3,16 +3,33 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
 from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
-from crm_xp._methods.cell_model.effects import Effects, cleaned_terms
+from crm_xp._data.standardizing.units import Units
+from crm_xp._format import stored_as
+from crm_xp._methods.cell_model.cleaner import Cleaner
+from crm_xp._methods.cell_model.loadings import Loadings
 from crm_xp._methods.cell_model.result import CellFit
 from crm_xp._results.cells import schema_of
 from crm_xp._results.cellwise import CellwiseFit
 from crm_xp._results.explanations.table import Explained
 from crm_xp._results.new_rows import warn_of_wild_cells
+
+
+@stored_as("cleaned filler")
+@dataclass(frozen=True)
+class CleanedFiller:
+    """The cleaner has the raw columns' units, and the regression those of its design."""
+
+    units: Units
+    cleaner: Cleaner
+
+    def fill(self, X: Array) -> Array:
+        return self.cleaner.fill(X)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,35 +94,45 @@ class ConditionalFit(CellwiseFit, CellFit):
         if self._terms is None:
             cleaner, slopes = move_like((self._cleaner, self.coef), table.values)
             return cleaner.complete(table, slopes / self.scale)
-        design, effects = self._cleaned_terms(self._terms, table)
-        design, effects, slopes = move_like((design, effects, self.coef), table.values)
-        return design, effects.variance(slopes / self.scale)
+        design, errors = self._expected_terms(self._terms, table, self._cleaner)
+        return design, errors.variance(move_like(self.coef, design) / self.scale)
 
     def _design(self, X: Array) -> Array:
         return X if self._terms is None else self._terms.of(to_numpy(X))
 
     def _predictors(self, table: Table, clean: bool) -> Array:
         """The design of new rows. Gradients pass through the good cells, but not through terms."""
-        values, terms, backend = table.values, self._terms, backend_of(table.values)
-        xp = backend.xp
-        with backend.computing():
-            if clean and terms is None:
-                cleaner = move_like(self._cleaner, values)
-                cells = cleaner.find(Table(backend.adopt(values), table.schema), as_levels=False)
-                imputed = cells.put(xp.full_like(values, xp.nan), cells.imputed)
-                return xp.where(xp.isnan(imputed), values, imputed)
-            if clean and terms:
-                return move_like(self._cleaned_terms(terms, table)[0], values)
-            filled = self._filler.fill(values) if bool(xp.any(xp.isnan(values))) else values
-            if terms is not None:
-                filled = move_like(terms.checked(replace(table, values=to_numpy(filled))), values)
-                table = Table(filled, Schema.of_names(terms.names), table.frame)
+        with backend_of(table.values).computing():
+            if clean:
+                return self._cleaned(table)
+            table = self._trusted(table)
             warn_of_wild_cells(table, self._filler.units, self._credible_distance)
-            return filled
+            return table.values
 
-    def _cleaned_terms(self, terms: Terms, table: Table) -> tuple[Array, Effects]:
-        table = replace(table, values=to_numpy(table.values))
-        return cleaned_terms(terms, *move_like(self._cleaner, table.values).with_effects(table))
+    def _cleaned(self, table: Table) -> Array:
+        if self._terms is not None:
+            return self._expected_terms(self._terms, table, self._cleaner)[0]
+        X, backend = table.values, backend_of(table.values)
+        cells = move_like(self._cleaner, X).find(replace(table, values=backend.adopt(X)), False)
+        imputed = cells.put(backend.xp.full_like(X, backend.xp.nan), cells.imputed)
+        return backend.xp.where(backend.xp.isnan(imputed), X, imputed)
+
+    def _trusted(self, table: Table) -> Table:
+        """The design with only the missing cells imputed."""
+        X, terms, xp = table.values, self._terms, backend_of(table.values).xp
+        if terms is None:
+            return (
+                replace(table, values=self._filler.fill(X)) if bool(xp.any(xp.isnan(X))) else table
+            )
+        design = self._expected_terms(terms, table, self._cleaner.trusting())[0]
+        return Table(design, Schema.of_names(terms.names), table.frame)
+
+    @staticmethod
+    def _expected_terms(terms: Terms, table: Table, cleaner: Cleaner) -> tuple[Array, Loadings]:
+        on_host = replace(table, values=to_numpy(table.values))
+        with np.errstate(all="ignore"):
+            found = move_like(cleaner, on_host.values).expect_terms(on_host, terms)
+        return move_like(found, table.values)
 
 
 def terms_of(fit: Any) -> Terms | None:

@@ -12,12 +12,13 @@ from crm_xp._core.statistics.weights import HAMPEL_LEVELS, hampel_cutoffs
 from crm_xp._data.inputs.options import Seed
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table
+from crm_xp._data.reading import Reading, Roles
 from crm_xp._data.standardizing.census import warn_of_contamination
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import sandwich_errors
 from crm_xp._data.standardizing.scaling import ScalingOptions
 from crm_xp._methods.mm_lts.mm import ROUGH, m_estimate
-from crm_xp._methods.pipeline import Regression
+from crm_xp._methods.pipeline import Execution, Regression
 from crm_xp._results.build import CellDetails, cellwise_fit
 from crm_xp._results.cells import Replacements
 from crm_xp._results.cellwise import CellwiseFit
@@ -162,18 +163,17 @@ def crm(
         outlyingness_factor, etas, hampel, max_donors, tol, max_iter, variant
     )
     method = CRM(settings, start, center, scale, fit_intercept, protect)
-    regression = Regression(
-        method,
-        missing_y,
-        unseen_levels,
-        backend,
-        device,
-        random_state,
-        progress,
-        missing_values,
-        bounds,
+    reading = Reading(
+        missing_values=missing_values,
+        bounds=bounds,
+        missing_y=missing_y,
+        unseen_levels=unseen_levels,
     )
-    return regression.run(X, y, sample_weight, groups)
+    execution = Execution(
+        backend=backend, device=device, random_state=random_state, progress=progress
+    )
+    regression = Regression(method, reading, execution)
+    return regression.run(X, y, Roles(sample_weight=sample_weight, groups=groups))
 
 
 class CRM:

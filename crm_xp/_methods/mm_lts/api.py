@@ -11,10 +11,11 @@ from crm_xp._core.progress import Announce
 from crm_xp._data.inputs.options import Seed, check_number
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table
+from crm_xp._data.reading import Reading, Roles
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
-from crm_xp._methods.pipeline import Regression
+from crm_xp._methods.pipeline import Execution, Regression
 from crm_xp._results.fits import LTSFit, RegressionFit, unrepaired_residuals
 
 from .lts import lts_estimate
@@ -70,18 +71,17 @@ def mm_regression(
     True
     """
     method = MM(fit_intercept)
-    regression = Regression(
-        method,
-        missing_y,
-        unseen_levels,
-        backend,
-        device,
-        random_state,
-        progress,
-        missing_values,
-        bounds,
+    reading = Reading(
+        missing_values=missing_values,
+        bounds=bounds,
+        missing_y=missing_y,
+        unseen_levels=unseen_levels,
     )
-    return regression.run(X, y, sample_weight, groups)
+    execution = Execution(
+        backend=backend, device=device, random_state=random_state, progress=progress
+    )
+    regression = Regression(method, reading, execution)
+    return regression.run(X, y, Roles(sample_weight=sample_weight, groups=groups))
 
 
 def lts_regression(
@@ -135,18 +135,17 @@ def lts_regression(
     False
     """
     method = LTS(coverage, fit_intercept)
-    regression = Regression(
-        method,
-        missing_y,
-        unseen_levels,
-        backend,
-        device,
-        random_state,
-        progress,
-        missing_values,
-        bounds,
+    reading = Reading(
+        missing_values=missing_values,
+        bounds=bounds,
+        missing_y=missing_y,
+        unseen_levels=unseen_levels,
     )
-    return regression.run(X, y, sample_weight, groups)
+    execution = Execution(
+        backend=backend, device=device, random_state=random_state, progress=progress
+    )
+    regression = Regression(method, reading, execution)
+    return regression.run(X, y, Roles(sample_weight=sample_weight, groups=groups))
 
 
 class MM:

@@ -1,6 +1,5 @@
 """Rounds of weighing rows by their held-out residuals, and following the path again."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
@@ -17,8 +16,8 @@ from crm_xp._core.statistics.weights import leverage_weights
 from crm_xp._data.standardizing.census import count_rows
 from crm_xp._data.standardizing.columns import WILD
 from crm_xp._data.standardizing.problem import Problem
-from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._methods.conditional.regression import FilledRows, RegressionState, RowFit
+from crm_xp._methods.conditional.study import Equation
 
 from .folds import Candidate, Folds, Validation, deal_folds, usable_sd
 from .path import Path, Penalty, follow_path
@@ -32,7 +31,7 @@ from .tall import AnyFolds, TallFolds
 class Outcome:
     path: Path
     chosen: Candidate
-    slopes: Array  # (folds, p), in standardised units
+    slopes: Array  # (p,), in standardised units
     sd: Array  # (p,) of the columns, which the penalty divides them by
     weights: Array  # the robust ones
     discount: Array
@@ -59,12 +58,14 @@ class Weighing:
 @dataclass(frozen=True)
 class Rounds:
     problem: Problem  # with its rows filled
-    variance: Callable[[Array], Array]  # that the imputations add to each row, given the slopes
+    filled: FilledRows
     left_out: Array
     penalty: Penalty
     noise: str
 
-    def run(self, refit: bool | None, announce: Announce, start: RowFit | None = None) -> Outcome:
+    def run(
+        self, refit: bool | None, announce: Announce, start: RegressionState | None = None
+    ) -> Outcome:
         """``refit`` is None if cross-validation is to decide."""
         last = self.weigh(announce, start)
         weights, discount, noise = last.weights, last.discount, last.noise
@@ -81,9 +82,9 @@ class Rounds:
         margin = SETTINGS.refit_margin if noise.local is None else 1.0
         sparse = path.sparse and (refit or path.sparse.loss <= margin * path.best.loss)
         chosen = path.sparse if sparse and path.sparse else path.best
-        residuals, slopes = folds.held_out(chosen.coef, validation), chosen.coef / sd
+        residuals, slopes = folds.held_out(chosen.coef, validation), chosen.coef[-1, :] / sd
         del folds, validation, refits  # to make room
-        final = self._with_learned_noise(self._normal_fit(residuals, slopes[-1, :]), noise)
+        final = self._with_learned_noise(self._normal_fit(residuals, slopes), noise)
         row_noise = final.state.scale / backend_of(sd).xp.sqrt(final.discount)
         return Outcome(
             path,
@@ -99,7 +100,10 @@ class Rounds:
         )
 
     def weigh(
-        self, announce: Announce, start: RowFit | None = None, most: int = SETTINGS.most_rounds
+        self,
+        announce: Announce,
+        start: RegressionState | None = None,
+        most: int = SETTINGS.most_rounds,
     ) -> Weighing:
         """Rounds from the weights of an earlier fit, or else from those of y alone."""
         rows, n = self.problem.rows, self.problem.census.n_rows
@@ -107,9 +111,9 @@ class Rounds:
         if start is None:
             last = Weighing(self._first_weights(), xp.ones_like(rows.response), Noise(), slopes)
         else:
-            last = Weighing(
-                start.weights(), start.discount, start.state.noise, start.state.coef[1:]
-            )
+            fit = self.filled.fit(start)
+            last = Weighing(fit.weights(), fit.discount, start.noise, start.coef[1:])
+            del fit
         for number in range(most):
             announce("weighing rows")
             previous, noise = last.weights, last.noise
@@ -201,14 +205,14 @@ class Rounds:
             return 1.0
         backend = backend_of(folds.y)
         xp = backend.xp
-        imputed = self.variance(xp.ones_like(folds.target[0, 0, :]))
+        imputed = self.filled.variance(xp.ones_like(folds.target[0, 0, :]))
         variance = 1 + leverages(folds, validation, alpha)
         excess = backend.clip(variance / median(self.problem.of_used(variance)), low=1.0)
         return xp.where(imputed > 0, 1.0, xp.sqrt(excess))
 
     def _normal_fit(self, residuals: Array, slopes: Array) -> RowFit:
         """Under the bisquare and a median-based scale, with the conditional method's discounts."""
-        xp, variance = backend_of(residuals).xp, self.variance(slopes)
+        xp, variance = backend_of(residuals).xp, self.filled.variance(slopes)
         scale = self._scale(residuals)
         for _ in range(3):  # A fixed point, from above.
             discount = 1 / (1 + variance / scale**2)
@@ -258,13 +262,9 @@ class ElasticNet:
     """A `Solver` that follows a rough path on the rows of a sample."""
 
     def __init__(
-        self,
-        problem: Problem,
-        rows: StandardizedRows,
-        penalty: Penalty,
-        noise: str,
-        rng: np.random.Generator,
+        self, equation: Equation, penalty: Penalty, noise: str, rng: np.random.Generator
     ) -> None:
+        problem, rows = equation.problem, equation.rows
         census = count_rows(rows, problem.scaling)
         self.problem = replace(problem, rows=rows, sample=rows, used=None, census=census)
         self.left_out, self.penalty, self.noise = deal_folds(rows, rng), penalty, noise
@@ -275,13 +275,14 @@ class ElasticNet:
     def refit(
         self, state: RegressionState, filled: FilledRows, normality: float
     ) -> RegressionState:
-        return self._fit(filled, self.noise, filled.fit(state), 1)
+        return self._fit(filled, self.noise, state, 1)
 
     def _fit(
-        self, filled: FilledRows, noise: str, start: RowFit | None, most: int
+        self, filled: FilledRows, noise: str, start: RegressionState | None, most: int
     ) -> RegressionState:
-        problem = self.problem
-        rounds = Rounds(problem, filled.variance, self.left_out, self.penalty, noise)
+        rows = replace(self.problem.rows, design=filled.design)
+        problem = replace(self.problem, rows=rows, sample=rows)
+        rounds = Rounds(problem, filled, self.left_out, self.penalty, noise)
         last = rounds.weigh(lambda _: None, start, most)
         coef = with_level(problem, last.slopes, last.weights * last.discount)
         least = problem.scaling.resolution

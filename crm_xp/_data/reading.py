@@ -1,0 +1,141 @@
+"""From what the user passed to the predictors, the responses and the terms of a regression."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import narwhals.stable.v2 as nw
+
+from crm_xp._core.backends import Array, is_partitioned
+from crm_xp._core.errors import InputError
+from crm_xp._core.linalg.columns import take_rows
+
+from .formulas.parsing import Term
+from .formulas.reading import FormulaTable, is_formula
+from .formulas.terms import Terms
+from .inputs import frames
+from .inputs.declarations import Declarations
+from .inputs.groups import with_groups
+from .inputs.options import check_choice, is_lenient
+from .inputs.response import Response, read_response, split_off_response
+from .inputs.responses import as_columns, names_responses, split_off_responses
+from .inputs.schema import Codes
+from .inputs.table import Table, read_table
+from .inputs.tidiness import warn_of_response_among
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """The options that say how a table is read."""
+
+    missing_values: Any = None
+    bounds: Any = None
+    missing_y: str = "error"
+    unseen_levels: str = "error"
+    formula: str | None = None  # an estimator's. A function takes it in place of y.
+
+    @property
+    def declared(self) -> Declarations:
+        return Declarations(self.missing_values, self.bounds)
+
+    @property
+    def drops_missing_y(self) -> bool:
+        return bool(check_choice("missing_y", self.missing_y, ("error", "drop")) == "drop")
+
+    @property
+    def lenient(self) -> bool:
+        return is_lenient(self.unseen_levels)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """What goes with each row and is no predictor: a vector, or the name of a column of X."""
+
+    sample_weight: Any = None
+    groups: Any = None
+
+    def named(self, X: Any) -> dict[str, str]:
+        """The columns of the frame ``X`` that have a role, by role."""
+        frame = X if is_partitioned(X) else frames.as_frame(X, "X")
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        columns = list(getattr(frame, "columns", ()))
+        return {role: n for role, n in given.items() if isinstance(n, str) and n in columns}
+
+    def split_off(self, X: Any) -> tuple[Any, "Roles"]:
+        """``X`` without those columns, and the roles with the columns in place of their names."""
+        if not (named := self.named(X)):
+            return X, self
+        names, series = set(named.values()), {role: X[name] for role, name in named.items()}
+        others = (
+            X.drop(columns=list(names))
+            if is_partitioned(X)
+            else nw.from_native(X).drop(*names).to_native()
+        )
+        return others, replace(self, **series)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    table: Table  # the predictors, as they were recorded
+    responses: list[Response]
+    #: Those of a formula that does more than add columns, until they are made into the table.
+    terms: tuple[Term, ...] | Terms | None = None
+
+    def take(self, rows: Array) -> "Inputs":
+        table = Table(take_rows(self.table.values, rows), self.table.schema)
+        return Inputs(table, [response.take(rows) for response in self.responses], self.terms)
+
+
+def read_inputs(
+    X: Any, y: Any, roles: Roles, reading: Reading, *, intercept: bool, raw: bool
+) -> Inputs:
+    """With ``raw``, the table keeps the columns that a formula uses. Otherwise it has its terms."""
+    text, terms = reading.formula or (y if is_formula(X, y) else None), None
+    if text is not None and not isinstance(text, str):
+        raise InputError(f"formula must be a text such as 'y ~ a + b', or None; got {text!r}.")
+    others, vectors = roles.split_off(X)
+    if text is None:
+        table, ys, codes = _read_columns(others, y, reading, intercept)
+    else:
+        taken = list(roles.named(X).values())
+        formula = FormulaTable.read(X, text, reading.declared, intercept, reading.lenient, taken)
+        ys = formula.responses or as_columns(y) or [None if y is text else y]
+        table, codes = formula.raw, [()] * len(ys)
+    responses = [
+        _read_response(*pair, table, vectors, reading, f"y{j}" * (len(ys) > 1))
+        for j, pair in enumerate(zip(ys, codes, strict=True))
+    ]
+    if text is not None and raw and not formula.is_plain:
+        terms = formula.terms
+    elif text is not None:
+        table = formula.as_design()
+    return Inputs(table, responses, terms)
+
+
+def _read_response(
+    y: Any, codes: Codes, table: Table, roles: Roles, reading: Reading, name: str
+) -> Response:
+    """``name`` is for one of several that has none of its own."""
+    response = read_response(y, roles.sample_weight, table, reading.drops_missing_y, codes)
+    if table.frame is not None:
+        warn_of_response_among(table.values, table.schema, response.values)
+    if name and frames.as_frame(y, "y") is None:
+        response = replace(response, name=name)
+    return with_groups(response, roles.groups, table)
+
+
+def _read_columns(
+    X: Any, y: Any, reading: Reading, intercept: bool
+) -> tuple[Table, list[Any], list[Codes]]:
+    """The predictors, each response, and its declared codes."""
+    declared, codes = reading.declared, []
+    for name in y if names_responses(y) else [y]:
+        declared, own = declared.split_off(name)
+        codes.append(own)
+    if names_responses(y):
+        X, ys = split_off_responses(X, y)
+    else:
+        X, y = split_off_response(X, y)
+        ys = as_columns(y) or [y]
+        codes *= len(ys)
+    table = read_table(X, intercept=intercept, lenient=reading.lenient, declared=declared)
+    return table, ys, codes

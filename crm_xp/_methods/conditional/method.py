@@ -1,0 +1,163 @@
+"""The conditional method: learning on a sample, and then the last regression on all rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.errors import ConvergenceWarning, warn
+from crm_xp._core.linalg.sandwich import Sandwich, inverse_among
+from crm_xp._core.progress import Announce
+from crm_xp._core.statistics.noise import NOISES, other_fit
+from crm_xp._data.inputs.options import check_choice, check_count, check_number
+from crm_xp._data.standardizing.problem import Problem, StandardizedFit
+from crm_xp._data.standardizing.sampling_error import SamplingError
+from crm_xp._data.standardizing.scaling import ScalingOptions
+from crm_xp._methods.cell_model.cleaner import Cleaner
+from crm_xp._methods.cell_model.learn import learning_sample
+from crm_xp._methods.cell_model.model import relative_offset
+
+from .disagreement import warn_of_disagreement
+from .flagging import FlaggingModel
+from .learn import Learned, Learner, Stages
+from .least_squares import LeastSquares
+from .new_rows import cleaner_for_new_rows
+from .pipeline import Estimate, Estimates
+from .regression import FilledRows, RegressionState, RegressionSums, regress
+from .result import ConditionalFit
+from .settings import SETTINGS, Mechanisms
+from .study import OnColumns, Study
+
+
+class Partitions(Protocol):
+    """Rows that are held elsewhere. Each call is one pass, in which they are flagged and filled."""
+
+    has_more_rows: bool
+    #: The rows of the sample that a fit in memory would learn from, if they are known.
+    drawn: np.ndarray | None
+
+    def sums(self, flagging: FlaggingModel, state: RegressionState) -> RegressionSums: ...
+
+    def sandwich(
+        self, flagging: FlaggingModel, state: RegressionState, inverse_gram: Array
+    ) -> Sandwich: ...
+
+
+class Conditional:
+    name, result = "conditional", ConditionalFit
+
+    def __init__(
+        self,
+        *,
+        false_alarms: float,
+        noise: str,
+        fit_intercept: bool,
+        protect: Any,
+        tol: float,
+        max_iter: int,
+    ) -> None:
+        self.noise, self.use = check_choice("noise", noise, NOISES), Mechanisms()
+        self.false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
+        self.tol, self.max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
+        self.scaling = ScalingOptions(fit_intercept, protect=protect, codes=True)
+
+    def estimate(
+        self,
+        study: Study,
+        rng: np.random.Generator,
+        announce: Announce,
+        partitions: Partitions | None = None,
+    ) -> Estimates:
+        """With ``partitions``, the study's rows are a sample of theirs."""
+        learned, cleaner = self._learn(study, rng, announce, partitions and partitions.drawn)
+        announce("all rows")
+        flagging, rows = learned.flagging, study.raw.rows
+        if self.use.fewer_flags_for_many_rows:
+            flagging = flagging.for_all(study.n_rows)
+        fitted, shown = flagging.examine(rows, self.false_alarms, learned.flags_of_all_rows)
+        with study.filled(flagging.design, fitted) as regressions:
+            last = [
+                self._last_regression(*pair, stages, flagging, partitions, learned)
+                for pair, stages in zip(regressions, learned.stages, strict=True)
+            ]
+        del fitted, regressions
+        each = [estimate for estimate, _ in last]
+        if isinstance(study, OnColumns):
+            shown, weights, noise = flagging.report(rows, shown, last[0][1])
+            errors = replace(each[0].fit.errors, noise=noise)
+            each = [replace(each[0], fit=replace(each[0].fit, weights=weights, errors=errors))]
+        return Estimates(each, flagging.design, shown, cleaner)
+
+    def _learn(
+        self, study: Study, rng: np.random.Generator, announce: Announce, drawn: Any
+    ) -> tuple[Learned, Cleaner]:
+        """On a sample, which is freed on return."""
+        sample = learning_sample(study.raw.sample, rng, drawn)
+        solver = partial(LeastSquares, noise=self.noise, rng=rng)
+        learner, offset = (
+            Learner(study, sample, solver, self.use),
+            relative_offset(self.false_alarms),
+        )
+        # More flags than the odds ask for would trim the residuals, and bias the fit.
+        learned = learner.learn(min(offset, 0.0), min(SETTINGS.rounds, self.max_iter), announce)
+        with learner.filled(learned.imputed) as filled:
+            if learner.is_whole:  # The last flags can then rest on the final slopes.
+                learned = learned.with_states(
+                    [
+                        regress(stages.state, rows.sums, self.tol, self.max_iter)[0]
+                        for stages, rows in zip(learned.stages, filled, strict=True)
+                    ]
+                )
+            weights = learner.weights(learned, filled)
+        del filled
+        learned = replace(learned, imputed=())
+        cleaner = cleaner_for_new_rows(study, sample, learned, weights, offset, self.use, rng)
+        return learned, cleaner
+
+    def _last_regression(
+        self,
+        problem: Problem,
+        filled: FilledRows,
+        stages: Stages,
+        flagging: FlaggingModel,
+        partitions: Partitions | None,
+        learned: Learned,
+    ) -> tuple[Estimate, RegressionState]:
+        state = replace(stages.state, active=problem.active)
+        estimate, state = self._converge(state, filled.sums, learned.n_rounds)
+        if partitions and partitions.has_more_rows:
+            sums = partial(partitions.sums, flagging)
+            estimate, state = self._converge(state, sums, learned.n_rounds)
+        sandwich_at = partial(partitions.sandwich, flagging) if partitions else filled.sandwich
+        sandwich = sandwich_at(state, inverse_among(estimate.gram, state.active))
+        errors = SamplingError.of(sandwich, estimate.gram, state.active, problem.census.n_effective)
+        if self.noise == "auto":
+            warn_of_disagreement(stages, errors, problem.schema)
+        fit, rows = filled.fit(state), problem.rows
+        weights, noise = fit.weights(), state.scale / backend_of(state.coef).xp.sqrt(fit.discount)
+        n_rejected, n_used = rows.count(weights == 0), problem.sample.response.shape[0]
+        other = other_fit(state.noise, self.noise, n_rejected, n_used, stages.rejected_if_normal)
+        errors = replace(errors, noise=noise)
+        estimate = replace(estimate, weights=weights, errors=errors, alternative=other)
+        return Estimate(problem, estimate, state.noise.cutoffs(state.scale)), state
+
+    def _converge(
+        self,
+        state: RegressionState,
+        sums_at: Callable[[RegressionState], RegressionSums],
+        n_rounds: int,
+    ) -> tuple[StandardizedFit, RegressionState]:
+        """The rounds of the search count among the iterations."""
+        left = self.max_iter - n_rounds
+        state, sums, steps, converged = regress(state, sums_at, self.tol, max(left, 1), near=True)
+        if not (converged := converged and left > 0):
+            warn(
+                f"The conditional method did not converge in max_iter={self.max_iter} steps. "
+                "Raise max_iter or tol.",
+                ConvergenceWarning,
+            )
+        n_iter, gram = min(n_rounds + steps, self.max_iter), sums.equations.gram
+        return StandardizedFit(state.coef, state.scale, None, n_iter, converged, gram), state
