@@ -97,8 +97,7 @@ def _from_1(old: Fields) -> Fields:
 
 
 def _from_2(old: Fields) -> Fields:
-    if old.get(TAG) == "cleaner" and old.get("credible") is not None:
-        return old | {"credible": old["credible"] / 2}  # A kept cell warns at twice this.
+    """Format 3 only adds fields that have defaults."""
     return old
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import crm_xp
 from bench.grid import Design
 from crm_xp import conditional_regression, find_cells, penalized_regression
-from crm_xp._methods.cell_model.shifts import has_bump
+from crm_xp._methods.cell_model.far_cells import describe_far_cells
 
 from ..helpers import host
 
@@ -50,6 +51,33 @@ def test_a_true_tail_is_not_taken_for_shifts(shape):
     )
 
 
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng, shape: rng.poisson(rng.lognormal(0.5, 1.3, shape)),
+        lambda rng, shape: rng.lognormal(size=shape) * (rng.random(shape) > 0.3),
+    ],
+    ids=["overdispersed counts", "many zeros"],
+)
+def test_a_long_tail_whose_quartiles_are_less_skewed_keeps_its_map(rng, draw):
+    assert find_cells(draw(rng, (2000, 4))).cell_outliers.mean() < 0.003
+
+
+def test_a_top_bracket_is_no_bump(rng):
+    X = rng.normal(size=(3000, 4))
+    X[:, 0] = np.where(rng.random(3000) < 0.03, 200, rng.lognormal(3, 0.8, 3000).round(-1))
+    with pytest.warns(crm_xp.DataWarning, match="200 in 3% of column 0. It was kept"):
+        assert find_cells(X).cell_outliers[:, 0].mean() < 0.003
+
+
+def test_a_curved_relation_is_not_extended_to_the_gaps(rng):
+    X = stats.gamma(0.5).ppf(stats.norm.cdf(related(rng, 1500, 5, 1 / 3)))
+    y = X.sum(axis=1) + 0.7 * rng.normal(size=1500)
+    X[X[:, 1] > np.median(X[:, 1]), 0] = np.nan
+    fit = conditional_regression(X, y)
+    assert abs(fit.coef[0] - 1) < 4 * fit.std_error[1]
+
+
 def test_a_bump_in_one_column_is_found(rng):
     X, bad = rng.gamma(3, size=(4000, 5)), rng.random(4000) < 0.03
     X[:, 0] = 18 + 50 * rng.beta(1.6, 2.8, 4000) + 60 * bad
@@ -61,7 +89,7 @@ def test_a_bump_in_one_column_is_found(rng):
 def test_a_bump_is_a_rise_in_the_counts_on_one_side(rng):
     falling = rng.standard_t(3, (3, 3000))
     falling[1, :90], falling[2, :90] = rng.normal(6, 0.5, (2, 90)) * [[1], [-1]]
-    found = has_bump(np.sort(falling), np.zeros(3), np.ones(3))
+    found = describe_far_cells(np.sort(falling), np.zeros(3), np.ones(3)).bump
     assert found.tolist() == [[False, False, True], [False, True, False]]
 
 
@@ -104,8 +132,9 @@ def test_a_row_with_more_far_cells_than_flags_draws_a_warning(rng):
 
 def test_a_value_well_beyond_a_long_tail_is_flagged_unless_its_row_agrees(rng):
     X = np.exp(0.7 * related(rng, 1000, 3, 0.4))
-    cells, far = find_cells(X), 1.8 * X.max(axis=0)
-    flags = cells.clean([[far[0], 1.0, 1.0], far])[1]
+    cells, far = find_cells(X), 2.2 * X.max(axis=0)
+    with pytest.warns(crm_xp.DataWarning, match="in row 1, column 0, far outside"):
+        flags = cells.clean([[far[0], 1.0, 1.0], far])[1]
     assert flags.tolist() == [[True, False, False], [False, False, False]]
 
 

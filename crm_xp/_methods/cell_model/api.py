@@ -85,6 +85,6 @@ def _learn_and_flag(
     if false_alarms is not None:
         cleaner = cleaner.with_offset(cleaner.model.offset_for(false_alarms))
     cells = replacements(table, rows, cleaner.examine(rows, 0 * cleaner.units.scale), units)
-    credible = doubted_distance(rows, 1 + 0 * rows.largest_cell, cleaner.units)
+    credible = doubted_distance(rows, 1 + 0 * rows.largest_cell, cleaner.units, cleaner.model)
     cleaner = replace(cleaner.trained_on(rows, table), units=units, credible=credible)
     return move_like(replace(cleaner, model=cleaner.model.for_new_rows()), table.values), cells

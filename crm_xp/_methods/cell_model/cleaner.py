@@ -56,6 +56,9 @@ class Model(Protocol):
         """Those of each column's imputations."""
 
     @property
+    def marginals(self) -> Marginals: ...
+
+    @property
     def imputing_maps(self) -> Marginals: ...
 
     @property
@@ -119,15 +122,17 @@ class Cleaner:
         rows = StandardizedRows.of_predictors(self.usable(table.values), self.units)
         found = self.examine(rows, slopes)
         cells = replacements(table, rows, found, self.units, as_levels)
-        self._check_drift(table, rows)
+        trends, ahead = self.model.trends, rows.flagged[:1, :] & False
+        ahead = ahead if trends is None else trends.is_ahead(self.units.standardize(table.values))
+        self._check_drift(rows.flagged, ahead, table.schema)
         if self.credible is not None:
-            warn_of_wild_cells(table, self.units, self.far, kept=~rows.flagged)
+            warn_of_wild_cells(table, self.units, self.far, kept=~(rows.flagged | ahead))
         return cells, found
 
     @property
     def far(self) -> Array:
         """In the user's units, the distance from its median past which no kept cell is silent."""
-        return self.credible * self.units.scale / SETTINGS.doubted_share
+        return self.credible * self.units.scale
 
     def usable(self, X: Array) -> Array:
         """With NaN for a far cell that may not be flagged, lest its row's others be blamed."""
@@ -165,21 +170,20 @@ class Cleaner:
                 "Check them if the relation should always hold, or protect such a column."
             )
 
-    def _check_drift(self, table: Table, rows: StandardizedRows) -> None:
-        """Of columns with many more flags than in training, or with any in a trend's direction."""
-        xp, n = backend_of(rows.design).xp, rows.flagged.shape[0]
+    def _check_drift(self, flagged: Array, ahead: Array, schema: Schema) -> None:
+        """Of columns with many more flags than in training, or with any ``ahead`` of a trend."""
+        xp, n = backend_of(flagged).xp, flagged.shape[0]
         if self.flag_shares is None:
             return
-        counts = xp.astype(xp.count_nonzero(rows.flagged, axis=0), rows.design.dtype)
+        counts = xp.astype(xp.count_nonzero(flagged, axis=0), self.flag_shares.dtype)
         usual = n * (self.flag_shares + SETTINGS.bad_shares[1])
-        drifting = (counts >= SETTINGS.many_cells) & (counts > usual)
-        if (trends := self.model.trends) is not None:
-            ahead = trends.is_ahead(self.units.standardize(table.values))
-            drifting |= xp.any(rows.flagged & ahead, axis=0)
+        drifting = ((counts >= SETTINGS.many_cells) & (counts > usual)) | xp.any(
+            flagged & ahead, axis=0
+        )
         if bool(xp.any(drifting)):
             warn(
                 "These rows have moved away from the training rows, in "
-                f"{table.schema.describe(np.flatnonzero(to_numpy(drifting)))}, where cells were "
+                f"{schema.describe(np.flatnonzero(to_numpy(drifting)))}, where cells were "
                 "flagged and imputed. If the values have truly moved, refit on recent rows, "
                 "protect such a column, or predict with clean=False."
             )
@@ -215,9 +219,24 @@ class Cleaner:
         return backend.xp.where(backend.xp.isnan(X), filled, X)
 
 
-def doubted_distance(rows: StandardizedRows, weights: Array, units: Units) -> Array:
-    """How far from its median a new cell may lie before that counts against it."""
-    return SETTINGS.doubted_share * credible_distance(rows, weights, units)
+def doubted_distance(rows: StandardizedRows, weights: Array, units: Units, model: Model) -> Array:
+    """How far from its median a new cell may lie before that counts against it.
+
+    It is 1.5 to 3 times as far as any fitted one: the longer the column's tail, the further.
+    """
+    xp, maps, most = (
+        backend_of(weights).xp,
+        model.marginals,
+        credible_distance(rows, weights, units),
+    )
+    side = 1.0 if maps.skew is None else xp.where(maps.skew < 0, -1.0, xp.ones_like(most))
+    further = maps.back(
+        maps.forward(units.origin + side * most / 3) + side * SETTINGS.doubted_step
+    )[0]
+    distance = xp.minimum(xp.maximum(xp.abs(further - units.origin), most / 2), most)
+    distance = xp.where(maps.discrete | ~units.flaggable, most, distance)
+    span = (units.columns.highest - units.columns.lowest) / units.scale
+    return xp.where(units.columns.two_valued & (span > 0), xp.minimum(3 * span, most), distance)
 
 
 def is_wide(n: int, p: int) -> bool:

@@ -94,6 +94,10 @@ class FullModel:
         return self.imputer.lowest, self.imputer.highest
 
     @property
+    def marginals(self) -> Marginals:
+        return self.cells.rows.marginals
+
+    @property
     def imputing_maps(self) -> Marginals:
         return self.imputer.model.marginals
 

@@ -79,7 +79,10 @@ def _with_regression(
     noise = backend.clip(known[j, j] - slopes @ known[j, :], low=0.0)
     level = recorded.mean[j] + slopes @ (mean - recorded.mean)
     change = backend.identity(mean.shape[0], mean.dtype) + own[:, None] * (slopes - own)
-    return mean + own * (level - mean), change @ covariance @ change.T + noise * own * own[:, None]
+    changed = change @ covariance @ change.T + noise * own * own[:, None]
+    # A loose relation may be curved, and must not be extended to where the gaps are.
+    close, xp = noise < SETTINGS.tight_share * known[j, j], backend.xp
+    return xp.where(close, mean + own * (level - mean), mean), xp.where(close, changed, covariance)
 
 
 def _expect(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class CellMechanisms:
     skew_maps: bool = True
-    skew_probe: bool = True  # starts with no maps if the skew is in the deciles alone
+    skew_probe: bool = True  # there are no maps if the skew is in the far cells alone
     shifts: bool = True  # a density, on the recorded scale, for errors of a few standard deviations
     bumps: bool = True  # a column with a bump beyond its tail has its own share of those
     far_modes: bool = True  # a cluster far from its column's median makes the column discrete
@@ -56,8 +56,6 @@ class CellSettings:
     #: A column gets a map if g exceeds that by this many standard errors, provided that some column
     #: does so by the second number, which chance does not reach in a table of normal columns.
     skew_evidence: tuple[float, float] = (2.0, 4.0)
-    #: Errors in a fifth of the cells give the quartiles up to this share of the deciles' skew.
-    inner_skew: float = 0.65
     #: g is lowered to that of the 3% quantiles, as in a bounded column, but keeps this share.
     least_skew_kept: float = 0.3
     #: On the short side a map is linear from a knee, so that it has no pole. The knee is the second
@@ -79,7 +77,8 @@ class CellSettings:
     #: Their shares on the long and the short side at first, which the maps leave out. They are
     #: generous, since EM lowers a share that is too high, but does not find the errors it missed.
     first_shifts: tuple[float, float] = (0.035, 0.005)
-    shift_odds: float = 1.5  # to one, that a flag needs if it rests on the shifts alone
+    shift_odds: float = 1.2  # to one, that a flag needs if it rests on the shifts alone
+    heap_share: float = 0.02  # of a column, that one far value must have to be taken for true
     first_bad_cells: float = 2.5  # in a row at most, before ε is learned, or all would get a flag
     #: The limits on ε. With no lower one, the model of a clean table could flag nothing new. The
     #: upper one is the share of a column past which errors pass for its shape.
@@ -173,9 +172,9 @@ class CellSettings:
     telling_correlation: float = 0.2  # from which a column is named
 
     # New rows
-    #: A cell is doubted from this share of the distance at which a kept one draws a warning, and so
-    #: from half as far again as any fitted one. These log odds then flag it unless it fits its row.
-    doubted_share: float = 0.5
+    #: A cell is doubted if its mapped value is this much further out than any fitted one's. These
+    #: log odds then flag it, unless it fits its row.
+    doubted_step: float = 0.75
     doubted_odds: float = 8.0
 
     #: A PyTorch module's slots and moves for each row: so many, and one more for so many columns.

@@ -13,9 +13,10 @@ from crm_xp._data.standardizing.units import Units
 
 from .densities import log_bad
 from .discrete import DiscreteTails, has_far_mode, is_repetitive, learn_discrete_tails
+from .far_cells import FarCells, describe_far_cells
 from .marginals import Marginals
 from .settings import SETTINGS, CellMechanisms
-from .shifts import Shifts, has_bump
+from .shifts import Shifts
 
 _Z90, _Z97 = 1.2816, 1.8808  # normal quantiles
 _SKEW_ERROR = 1.25  # the standard error of g, times the root of n
@@ -28,26 +29,33 @@ class Shapes:
 
     marginals: Marginals  # with a first guess at the shifts
     judged: Array  # the continuous columns whose cells may be flagged
-    bumps: Array  # (2, p): whether there is one below the median, and above it
+    far: FarCells
     map_without: Callable[[Marginals], Marginals]  # the shares of shifts that those have
 
     @classmethod
     def of(cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms) -> "Shapes":
         """From standardised ``X``. A response can confirm a far mode."""
         xp, known = backend_of(X).xp, ~gaps
-        quantiles, count, repeats, n_far, sd, bumps = _by_column(_describe, X, known)
+        quantiles, count, repeats, n_far, sd, bump, heap = _by_column(_describe, X, known)
         quantiles = contiguous(quantiles.T)
         skew, _, median, _ = _skew(quantiles, 0.9)
         repeats = repeats | ~xp.isfinite(skew)
-        far = has_far_mode(X, known, median, n_far, y) & use.far_modes
-        idle = ~repeats & ((xp.abs(skew) > SETTINGS.most_skew) | far)
-        shifts = Shifts.first(median, sd, skew) if use.shifts else None
+        far = FarCells(bump & use.bumps, heap)
+        far_mode = has_far_mode(X, known, median, n_far, y) & use.far_modes
+        idle = ~repeats & ((xp.abs(skew) > SETTINGS.most_skew) | far_mode)
+        shifts = Shifts.first(median, sd, skew, far) if use.shifts else None
         unmapped = replace(_unmapped(X, known, median, repeats, idle), shifts=shifts)
         with_maps = partial(_with_maps, quantiles, xp.astype(count, X.dtype), units.zero)
         mapped = with_maps(unmapped)
-        real = use.skew_maps and not (use.skew_probe and _is_skew_of_errors(mapped, quantiles))
+        real = use.skew_maps and mapped.skew is not None
+        if real and use.skew_probe:
+            # Many one-sided errors pass for skew, which then shows in the far cells alone.
+            near = replace(
+                unmapped, shifts=_all_far_cells(quantiles, Shifts.first(median, sd, skew, far))
+            )
+            real = with_maps(near).skew is not None
         judged = units.flaggable & ~unmapped.discrete
-        return cls(mapped if real else unmapped, judged, bumps & judged & use.bumps, with_maps)
+        return cls(mapped if real else unmapped, judged, far, with_maps)
 
     def remapped(self, marginals: Marginals) -> Marginals:
         """With maps that leave out no more cells than have turned out to be shifted."""
@@ -69,7 +77,7 @@ class Shapes:
         bad = xp.where(gaps, 0.0, 1 / (1 + xp.exp(-odds)))
         shifted = bad / (1 + xp.exp(log_bad(marginals.forward(X)) - marginals.log_shifted(X)))
         shifts, bad = replace(old, bad_share=bad_share).updated(
-            X, ~gaps, bad, shifted, self.judged, self.bumps
+            X, ~gaps, bad, shifted, self.judged, self.far
         )
         return replace(marginals, shifts=shifts), bad
 
@@ -96,9 +104,9 @@ def _with_maps(quantiles: Array, count: Array, zero: Array, unmapped: Marginals)
     # A bounded column is less skewed further out, and its map would hide errors there.
     outer, lowest, _, highest = _skew(quantiles, 0.97, shifts)
     skew = xp.where(skewed, skew * backend.clip(outer / skew, SETTINGS.least_skew_kept, 1.0), 0.0)
-    most = xp.minimum(_skew(quantiles, 0.9)[0], _skew(quantiles, 0.97)[0]) + _SKEW_ERROR / xp.sqrt(
-        count
-    )
+    most = xp.minimum(
+        _skew(quantiles, 0.9)[0], _skew(quantiles, 0.97)[0]
+    ) + own * _SKEW_ERROR / xp.sqrt(count)
     skew = _log_normal_if_near(skew, most, half_range, median - zero, lowest - zero)
     scale = half_range / xp.where(skewed, xp.sinh(_Z90 * skew) / skew, _Z90)
     mapped = replace(
@@ -114,13 +122,15 @@ def _with_maps(quantiles: Array, count: Array, zero: Array, unmapped: Marginals)
     return replace(mapped, skew=skew, knee=xp.where(fits, far, near + 0 * skew))
 
 
-def _is_skew_of_errors(mapped: Marginals, quantiles: Array) -> bool:
-    """Many one-sided errors skew the deciles of the mapped columns, but hardly their quartiles."""
-    if mapped.skew is None:
-        return False
-    xp, inner, outer = backend_of(quantiles).xp, _skew(quantiles, 0.75)[0], _skew(quantiles, 0.9)[0]
-    excess = xp.where(xp.isfinite(inner), inner, outer) - SETTINGS.inner_skew * outer
-    return float(xp.sum(xp.where(mapped.skew != 0, excess * outer, 0.0))) <= 0
+def _all_far_cells(quantiles: Array, shifts: Shifts) -> Shifts:
+    """With the shares of the cells that are suspect in a normal column, if errors can have that."""
+    xp, offsets = backend_of(quantiles).xp, quantiles - shifts.center[:, None]
+    below, above = (
+        xp.mean(xp.astype(side * offsets > SETTINGS.suspect_size, offsets.dtype), axis=1)
+        for side in (-1, 1)
+    )
+    few = below + above < SETTINGS.bad_shares[1]
+    return replace(shifts, below=xp.where(few, below, 0.0), above=xp.where(few, above, 0.0))
 
 
 def _by_column(
@@ -138,7 +148,7 @@ def _by_column(
 
 
 def _describe(ordered: Array, count: Array) -> tuple[Array, ...]:
-    """The quantiles, the count, whether the values repeat, how many are far out, sd and bumps."""
+    """The quantiles, the count, whether the values repeat, how many are far out, sd, `FarCells`."""
     backend = backend_of(ordered)
     xp, levels = backend.xp, backend.xp.astype(backend.arange(_STEPS + 1), ordered.dtype) / _STEPS
     quantiles = xp.where(count[:, None] > 0, sorted_quantiles(ordered, count, levels), 0.0)
@@ -149,7 +159,14 @@ def _describe(ordered: Array, count: Array) -> tuple[Array, ...]:
         xp.mean(distances[:, : round(_STEPS * (1 - sum(SETTINGS.first_shifts)))] ** 2, axis=1)
     )
     sd, repeats = xp.where(sd > 0, sd, 1.0), is_repetitive(ordered, count)
-    return quantiles.T, count, repeats, count - n_near, sd, has_bump(ordered, median, sd)
+    return (
+        quantiles.T,
+        count,
+        repeats,
+        count - n_near,
+        sd,
+        *describe_far_cells(ordered, median, sd),
+    )
 
 
 def _skew(quantiles: Array, level: float, shifts: Shifts | None = None) -> tuple[Array, ...]:

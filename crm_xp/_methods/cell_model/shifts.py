@@ -12,6 +12,7 @@ from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.statistics.location import median_where
 from crm_xp._format import stored_as
 
+from .far_cells import FarCells
 from .settings import SETTINGS
 
 _TINY = 1e-6  # stands in for a share or a distance of 0, whose logarithm is taken
@@ -31,10 +32,11 @@ class Shifts:
     log_sd: Array  # () the standard deviation of its log
 
     @classmethod
-    def first(cls, center: Array, sd: Array, skew: Array) -> "Shifts":
+    def first(cls, center: Array, sd: Array, skew: Array, far: FarCells) -> "Shifts":
         xp = backend_of(sd).xp
         long, short = (xp.full_like(sd, share) for share in SETTINGS.first_shifts)
-        below, above = xp.where(skew < 0, long, short), xp.where(skew < 0, short, long)
+        shares = xp.stack([xp.where(skew < 0, long, short), xp.where(skew < 0, short, long)])
+        below, above = xp.unstack(xp.where(far.heap, _TINY, shares))
         size, log_sd = (xp.full_like(sd[0], value) for value in SETTINGS.shift_size)
         return cls(center, sd, below, above, SETTINGS.usual_bad_share, size, log_sd)
 
@@ -55,19 +57,20 @@ class Shifts:
         return weights.share(X) - distance * (1 + distance / (2 * log_sd**2))
 
     def updated(
-        self, X: Array, present: Array, bad: Array, shifted: Array, voting: Array, bumps: Array
+        self, X: Array, present: Array, bad: Array, shifted: Array, voting: Array, far: FarCells
     ) -> tuple["Shifts", Array]:
         """After an EM step from each cell's probabilities of being ``bad`` and ``shifted``.
 
         One column's excess of far cells may be its true tail. So a column has the median share of
-        the ``voting`` ones, except on a side with ``bumps``. The second result is the probability
+        the ``voting`` ones, except on a side with a bump or a heap. The second result is the probability
         of being bad, scaled down in each column to what the shares allow.
         """
         backend, low = backend_of(X), self.center > X
         xp, weights = backend.xp, backend.xp.astype(present, X.dtype)
         n, below = xp.sum(weights, axis=0) + 1, xp.sum(xp.where(low, shifted, 0.0), axis=0)
         counts, others = xp.stack([below, xp.sum(shifted, axis=0) - below]), bad - shifted
-        shares = xp.where(bumps, counts / n, _pooled(counts, n, voting)) + _TINY
+        shares = xp.where(far.bump & voting, counts / n, _pooled(counts, n, voting))
+        shares = xp.where(far.heap, 0.0, shares) + _TINY
         allowed = backend.clip(shares * n / (counts + _TINY), high=1.0)
         shifted = shifted * xp.where(low, allowed[0, :], allowed[1, :])
         weights = weights * (1 - others - shifted)
@@ -96,19 +99,3 @@ def _pooled(counts: Array, n: Array, voting: Array) -> Array:
     votes = xp.concat([total / n, xp.zeros_like(n[:1])])
     share = median_where(votes, xp.concat([voting, xp.ones_like(voting[:1])]))
     return share * (counts + 1) / (total + 2)
-
-
-def has_bump(ordered: Array, center: Array, sd: Array) -> Array:
-    """Shape (2, p): whether a side of a sorted column has more cells further out than further in.
-
-    The counts are in windows of one ``sd``. Their roots have a standard error of 1 / 2.
-    """
-    backend, (size, log_sd) = backend_of(ordered), SETTINGS.shift_size
-    xp, reach = backend.xp, round(2 * size * (1 + 3 * log_sd))
-    edges = xp.astype(backend.arange(-reach, reach + 1), sd.dtype) / 2
-    below = backend.search_rows(ordered, center[:, None] + sd[:, None] * edges)
-    roots = xp.sqrt(xp.astype(below[:, 2:] - below[:, :-2], sd.dtype) + 3 / 8)
-    # Each side's windows from two standard deviations outwards
-    roots = xp.stack([xp.flip(roots, axis=1), roots])[..., reach + 4 :]
-    rises = xp.triu(roots[..., None, :] - roots[..., :, None])
-    return xp.max(rises, axis=(2, 3)) * 2**0.5 > SETTINGS.significance

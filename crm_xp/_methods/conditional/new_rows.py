@@ -35,7 +35,7 @@ def cleaner_for_new_rows(
     xp, flagging, units = backend_of(weights).xp, learned.flagging, study.raw.scaling.x
     unflagged = xp.where(xp.any(learned.flagged, axis=1), 0.0, weights)
     model = flagging.full_model.with_offset(offset).for_new_rows()
-    cleaner = Cleaner(units, model, credible=doubted_distance(sample, unflagged, units))
+    cleaner = Cleaner(units, model, credible=doubted_distance(sample, unflagged, units, model))
     if not use.tuning_for_new_rows or flagging.others:
         return cleaner
     most = SETTINGS.tuning_rows

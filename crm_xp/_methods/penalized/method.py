@@ -98,7 +98,7 @@ class Penalized:
         cleaner = replace(flags.cleaner, model=flags.cleaner.model.for_new_rows())
         offset = _new_row_offset(raw.rows, flags, outcome) if len(each) == 1 else 0.0
         with COLUMNS.filled(raw.rows, [flags.fitted]):
-            credible = doubted_distance(raw.rows, outcome.weights, raw.scaling.x)
+            credible = doubted_distance(raw.rows, outcome.weights, raw.scaling.x, cleaner.model)
         cleaner = replace(cleaner, log_odds_offset=offset, credible=credible)
         return Estimates(each, flags.design, flags.shown, cleaner)
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from crm_xp._core.statistics.weights import leverage_weights
 from crm_xp._data.standardizing.census import count_rows
 from crm_xp._data.standardizing.columns import WILD
 from crm_xp._data.standardizing.problem import Problem
+from crm_xp._methods.conditional.least_squares import LeastSquares
 from crm_xp._methods.conditional.regression import FilledRows, RegressionState, RowFit
 from crm_xp._methods.conditional.study import Equation
 
@@ -24,7 +26,7 @@ from .path import Path, Penalty, follow_path
 from .refit import Refits, independent_rows
 from .ridge import leverages
 from .settings import SETTINGS
-from .tall import AnyFolds, TallFolds
+from .tall import AnyFolds, TallFolds, is_tall
 
 
 @dataclass(frozen=True)
@@ -184,7 +186,7 @@ class Rounds:
         validation = Validation(
             self.left_out, self._members, rows.weighted(weights), rows.counted(weights), power
         )
-        if weights.shape[0] >= SETTINGS.tall * near.shape[0]:
+        if is_tall(weights.shape[0], near.shape[0]):
             tall = TallFolds(rows.design, rows.response, validation, centered, near)
             return tall, validation, tall.sd
         training = validation.training
@@ -268,8 +270,13 @@ class ElasticNet:
         census = count_rows(rows, problem.scaling)
         self.problem = replace(problem, rows=rows, sample=rows, used=None, census=census)
         self.left_out, self.penalty, self.noise = deal_folds(rows, rng), penalty, noise
+        # In a tall table, MM resists leverage better than any penalised start.
+        own = replace(equation, problem=self.problem)
+        self.unpenalized = LeastSquares(own, noise, rng) if is_tall(*rows.flagged.shape) else None
 
-    def start(self, filled: FilledRows, relations: object, normality: float) -> RegressionState:
+    def start(self, filled: FilledRows, relations: Any, normality: float) -> RegressionState:
+        if self.unpenalized:
+            return self.unpenalized.start(filled, relations, normality)
         return self._fit(filled, "normal", None, SETTINGS.most_rounds)
 
     def refit(

@@ -8,6 +8,7 @@ from crm_xp._core.linalg.columns import take_columns
 from crm_xp._core.linalg.products import cross_product, fitted_values, ratio_or_zero, weighted_sum
 
 from .folds import Folds, Validation, in_own_fold, usable_sd
+from .settings import SETTINGS
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,10 @@ class Quadratic:
 
     def curvature(self) -> Callable[[Array], Array]:
         return lambda coef: coef @ self.gram
+
+
+def is_tall(n: int, p: int) -> bool:
+    return n >= SETTINGS.tall * p
 
 
 class TallFolds:
