@@ -33,7 +33,13 @@ REAL = FURTHER.strip().splitlines()
 
 def fit_with(use: Mechanisms, X: np.ndarray, y: np.ndarray) -> Any:
     method = Conditional(
-        false_alarms=0.02, noise="auto", fit_intercept=True, protect="auto", tol=0.1, max_iter=100
+        family="normal",
+        false_alarms=0.02,
+        noise="auto",
+        fit_intercept=True,
+        protect="auto",
+        tol=0.1,
+        max_iter=100,
     )
     method.use = use
     return CellModelRegression(method, Reading(), Execution()).run(X, y, Roles())

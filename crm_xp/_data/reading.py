@@ -8,6 +8,7 @@ import narwhals.stable.v2 as nw
 from crm_xp._core.backends import Array, is_partitioned
 from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.columns import take_rows
+from crm_xp._core.statistics.families import Family
 
 from .formulas.parsing import Term
 from .formulas.reading import FormulaTable, is_formula
@@ -16,7 +17,8 @@ from .inputs import frames
 from .inputs.declarations import Declarations
 from .inputs.groups import with_groups
 from .inputs.options import check_choice, is_lenient
-from .inputs.response import Response, read_response, split_off_response
+from .inputs.outcomes import check_range, read_labels
+from .inputs.response import Response, read_response, read_vector, split_off_response
 from .inputs.responses import as_columns, names_responses, split_off_responses
 from .inputs.schema import Codes
 from .inputs.table import Table, read_table
@@ -32,6 +34,7 @@ class Reading:
     missing_y: str = "error"
     unseen_levels: str = "error"
     formula: str | None = None  # an estimator's. A function takes it in place of y.
+    family: Family | None = None
 
     @property
     def declared(self) -> Declarations:
@@ -52,6 +55,7 @@ class Roles:
 
     sample_weight: Any = None
     groups: Any = None
+    offset: Any = None
 
     def named(self, X: Any) -> dict[str, str]:
         """The columns of the frame ``X`` that have a role, by role."""
@@ -92,11 +96,13 @@ def read_inputs(
     text, terms = reading.formula or (y if is_formula(X, y) else None), None
     if text is not None and not isinstance(text, str):
         raise InputError(f"formula must be a text such as 'y ~ a + b', or None; got {text!r}.")
-    others, vectors = roles.split_off(X)
+    if roles.offset is not None and reading.family is None:
+        raise InputError("offset needs a family. For a normal response, subtract it from y.")
+    (others, vectors), named = roles.split_off(X), roles.named(X)
     if text is None:
         table, ys, codes = _read_columns(others, y, reading, intercept)
     else:
-        taken = list(roles.named(X).values())
+        taken = list(named.values())
         formula = FormulaTable.read(X, text, reading.declared, intercept, reading.lenient, taken)
         ys = formula.responses or as_columns(y) or [None if y is text else y]
         table, codes = formula.raw, [()] * len(ys)
@@ -108,14 +114,24 @@ def read_inputs(
         terms = formula.terms
     elif text is not None:
         table = formula.as_design()
-    return Inputs(table, responses, terms)
+    schema = replace(table.schema, roles=tuple(named.items()))
+    return Inputs(replace(table, schema=schema), responses, terms)
 
 
 def _read_response(
     y: Any, codes: Codes, table: Table, roles: Roles, reading: Reading, name: str
 ) -> Response:
     """``name`` is for one of several that has none of its own."""
-    response = read_response(y, roles.sample_weight, table, reading.drops_missing_y, codes)
+    family, labels = reading.family, None
+    if family is not None:
+        y, labels = read_labels(y, family, codes)
+    response = read_response(
+        y, roles.sample_weight, table, reading.drops_missing_y, () if labels else codes
+    )
+    if family is not None:
+        check_range(response, family, table)
+    offset = None if roles.offset is None else read_vector(roles.offset, "offset", table)
+    response = replace(response, offset=offset, labels=labels)
     if table.frame is not None:
         warn_of_response_among(table.values, table.schema, response.values)
     if name and frames.as_frame(y, "y") is None:

@@ -97,8 +97,8 @@ def _from_1(old: Fields) -> Fields:
 
 
 def _from_2(old: Fields) -> Fields:
-    """Format 3 only adds fields that have defaults."""
-    return old
+    """Format 3 adds fields that have defaults, and options of the estimators."""
+    return old | {"family": "normal"} if TAG not in old and "noise" in old else old
 
 
 MIGRATIONS.extend([_from_0, _from_1, _from_2])

@@ -12,11 +12,12 @@ from crm_xp._core.linalg.products import count_nonzero, fitted_values
 from crm_xp._data.inputs import frames
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table
-from crm_xp._data.standardizing.problem import Problem, StandardizedFit
+from crm_xp._data.standardizing.problem import Outcome, Problem, StandardizedFit
 
 from .cells import CellMap, Replacements, lay_out
 from .cellwise import CellwiseFit
 from .counts import Variation
+from .families import FamilyFit
 from .fits import RegressionFit
 from .new_rows import credible_distance
 from .uncertainty import ResidualNoise, uncertainty_of
@@ -61,13 +62,18 @@ def regression_fit(
             f"The coefficients overflow {slopes.dtype}, because y and the columns of X differ too "
             "much in size. Rescale them, or fit in float64."
         )
-    y_unit = scaling.y_unit
-    residuals = rows.response - fitted_values(rows.design, estimate.coef)
-    variation = Variation.of(rows.response, residuals, rows.weighted(weights))
+    y_unit, outcome, family = scaling.y_unit, estimate.outcome, None
+    if outcome is None:
+        residuals = rows.response - fitted_values(rows.design, estimate.coef)
+        variation = Variation.of(rows.response, residuals, rows.weighted(weights))
+        r_squared = variation.r_squared(centered=scaling.fit_intercept)
+        noise = ResidualNoise.of(problem, estimate, residuals)
+    else:
+        family = family_fit(outcome, response, problem.per_weight)
+        residuals, r_squared, noise = outcome.residuals, family.explained, None
     weights, shown = as_shown(weights, residuals, y_unit, table, response)
     kept = move_like(weights, residuals)
     credible = move_like(credible_distance(rows, kept, problem.scaling.x), scaling.x.scale)
-    noise = ResidualNoise.of(problem, estimate, residuals)
     filler = problem.filler and replace(problem.filler, units=scaling.x)
     return RegressionFit(
         coef=move_like(slopes, table.values),
@@ -75,7 +81,7 @@ def regression_fit(
         scale=estimate.scale * y_unit,
         weights=weights,
         residuals=shown,
-        r_squared=variation.r_squared(centered=scaling.fit_intercept),
+        r_squared=r_squared,
         n_iter=estimate.n_iter,
         converged=estimate.converged,
         _method=method,
@@ -86,8 +92,16 @@ def regression_fit(
         _uncertainty=move_like(uncertainty_of(problem, estimate, noise), table.values),
         _n_left_out=0 if rows.mass is None else rows.mass.shape[0] - count_nonzero(rows.mass),
         _labels=frames.row_labels(table.frame),
-        _doubt=noise.doubt if estimate.alternative is None else estimate.alternative,
+        _doubt=noise.doubt
+        if noise and estimate.alternative is None
+        else estimate.alternative or "",
+        _family=family,
     )
+
+
+def family_fit(outcome: Outcome, response: Response, per_weight: float) -> FamilyFit:
+    deviance, null = outcome.deviance / per_weight, outcome.null_deviance / per_weight
+    return FamilyFit(outcome.family, deviance, null, response.labels, response.offset is not None)
 
 
 def as_shown(

@@ -8,7 +8,7 @@ import numpy as np
 from crm_xp._core.backends import Array, backend_of, take, to_numpy
 from crm_xp._core.errors import InputError
 from crm_xp._data.inputs.options import check_number
-from crm_xp._results.explanations.responses import explain_responses
+from crm_xp._results.explanations.responses import explain_outcomes, explain_responses
 from crm_xp._results.explanations.suspects import LEVEL, Suspects
 from crm_xp._results.explanations.table import Explained
 
@@ -74,8 +74,12 @@ class CellwiseFit(RegressionFit, CellMap):
         return X
 
     def _explain_responses(self) -> Explained:
+        rows = np.flatnonzero(to_numpy(self.rejected_rows))
+        if self._family:
+            y, residuals = to_numpy(self._rejected_responses), to_numpy(self.residuals)[rows]
+            return explain_outcomes(self._response_name, self._family, rows, y, y - residuals)
         imputed = self._design(imputed_table(self).values)
-        backend, rows = backend_of(imputed), np.flatnonzero(to_numpy(self.rejected_rows))
+        backend = backend_of(imputed)
         with backend.computing():
             X, fitted = take(imputed, backend.asarray(rows)), to_numpy(self._linear(imputed))
             offsets = np.array(self._cutoffs[:1]) * [-1, 1]

@@ -13,6 +13,7 @@ from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
 
 from .counts import share
+from .families import FamilyFit
 from .inference import Inference, check_level, coefficient_table
 from .new_rows import warn_of_wild_cells
 from .summary import Summary
@@ -33,13 +34,14 @@ class RegressionFit(Learned):
     intercept : float
         0 if ``fit_intercept=False``.
     scale : float
-        The robust standard deviation of the residuals.
+        The robust standard deviation of the residuals. It is 1 for a family.
     weights : array of shape (n,)
         Each row's robustness weight, from 0 to 1. It is 0 too in a row that was left out.
     residuals : array of shape (n,)
         ``y`` minus the fit, on the imputed predictors. NaN where ``y`` is missing.
     r_squared : float
-        The share of the weighted variation of ``y`` that the fit explains.
+        The share of the weighted variation of ``y`` that the fit explains; for a family, of the
+        deviance.
     n_iter : int
         The iterations that were run.
     converged : bool
@@ -71,6 +73,17 @@ class RegressionFit(Learned):
     _n_left_out: int = 0  # rows with no sample weight or no response
     _labels: Any = None  # a data frame's index
     _doubt: str = ""  # about its rejected rows, for the summary
+    _family: FamilyFit | None = None
+
+    @property
+    def family(self) -> str:
+        """That of the response: "normal", "binomial" or "poisson"."""
+        return self._family.family.name if self._family else "normal"
+
+    @property
+    def deviance(self) -> float:
+        """That of a family's rows that were not rejected. A normal fit has none, and gives NaN."""
+        return self._family.deviance if self._family else float("nan")
 
     @property
     def feature_names(self) -> list[str]:
@@ -129,6 +142,11 @@ class RegressionFit(Learned):
         """
         if self._uncertainty is None:
             raise CRMError(_STORED)
+        if self._family:
+            raise InputError(
+                f"A fit with family={self.family!r} has no intervals for new responses. Use "
+                "predict for their means, and conf_int for the coefficients."
+            )
         level, (table, _) = check_level(level), read_new_rows(X, self._schema)
         backend = backend_of(table.values)
         with backend.computing():
@@ -183,7 +201,8 @@ class RegressionFit(Learned):
         -------
         data frame or NumPy structured array of shape (1 + p,), or (p,) with no intercept
             With the fields ``name`` (the index, in pandas) and ``coef``; and, if the fit has
-            standard errors, ``std_error``, ``t``, ``p_value``, ``lower`` and ``upper``.
+            standard errors, ``std_error``, ``t``, ``p_value``, ``lower`` and ``upper``. A family
+            adds ``odds_ratio`` or ``rate_ratio``, and the limits of that.
 
         Examples
         --------
@@ -192,7 +211,16 @@ class RegressionFit(Learned):
         >>> crm_xp.crm(data.X, data.y).coefficients()["name"].tolist()
         ['(Intercept)', 'x0', 'x1']
         """
-        return tabulate(self, {} if self._no_errors else self._inference().columns(level))
+        columns = {} if self._no_errors else self._inference().columns(level)
+        return tabulate(self, columns | self._ratios(columns))
+
+    def _ratios(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """For a family, the exponentials of the coefficients and of their limits, if given."""
+        if self._family is None:
+            return {}
+        name, own = self._family.family.ratio.replace(" ", "_"), {"": estimate_of(self)}
+        own |= {f"_{end}": columns[end] for end in ("lower", "upper") if end in columns}
+        return {name + end: self._family.ratios(values) for end, values in own.items()}
 
     @property
     def _no_errors(self) -> str:
@@ -283,6 +311,9 @@ class RegressionFit(Learned):
     def _summarize(self, columns: dict[str, list[str]], facts: dict[str, str]) -> Summary:
         """The summary, with more columns for the coefficients and more facts."""
         coef = [f"{value:.5g}" for value in estimate_of(self)]
+        if self._family:
+            ratios = self._family.ratios(estimate_of(self))
+            columns = columns | {self._family.family.ratio: [f"{ratio:.4g}" for ratio in ratios]}
         lines = zip(self._schema.coefficient_names, coef, *columns.values(), strict=True)
         redundant = ["(redundant)", *[""] * len(columns)]
         rows = [
@@ -290,7 +321,8 @@ class RegressionFit(Learned):
             for line, estimated in zip(lines, self._estimated, strict=True)
         ]
         rows = list(compress(rows, self._shown()))
-        title = f"{self._method[0].upper()}{self._method[1:]} regression"
+        kind = f" {self._family.family.title}" if self._family else ""
+        title = f"{self._method[0].upper()}{self._method[1:]}{kind} regression"
         own = (self._digest and self._digest.facts) or self._facts()
         return Summary(title, ["", "coef", *columns], rows, own | facts)
 
@@ -314,14 +346,14 @@ class RegressionFit(Learned):
             if c.baseline and self._schema.terms is None
         ]
         n_groups = self._uncertainty.n_groups if self._uncertainty else 0
+        noise = {"Residual scale": f"{self.scale:.4g}", "Robust R²": f"{self.r_squared:.4f}"}
         return (
             ({"Baseline levels": ", ".join(baselines)} if baselines else {})
             | ({"Groups": f"{n_groups:,}"} if n_groups else {})
             | {
                 "Rows": f"{self._n_rows:,}"
                 + f", and {self._n_left_out:,} left out" * (self._n_left_out > 0),
-                "Residual scale": f"{self.scale:.4g}",
-                "Robust R²": f"{self.r_squared:.4f}",
+                **(self._family.facts() if self._family else noise),
                 "Converged": f"{ending} {self.n_iter} iteration{'s' * (self.n_iter != 1)}",
                 "Rejected rows": share(self._n_rejected, self._n_rows),
             }
@@ -336,7 +368,11 @@ class RegressionFit(Learned):
 
     def _details(self) -> list[str]:
         size = f"{self._n_rows:,} x {self.coef.shape[0]}"
-        return [size, f"scale {self.scale:.4g}", "converged" if self.converged else "NOT converged"]
+        return [
+            size,
+            self.family if self._family else f"scale {self.scale:.4g}",
+            "converged" if self.converged else "NOT converged",
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -374,6 +410,10 @@ def unwrap(result: Any, kind: type, makers: str) -> Any:
             f"Pass the result of {makers}, or a fitted estimator; got {type(result).__name__}."
         )
     return result
+
+
+def family_of(fit: Any) -> FamilyFit | None:
+    return getattr(fit, "_family", None)
 
 
 def filler_of(fit: RegressionFit) -> Any:

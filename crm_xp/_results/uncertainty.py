@@ -113,8 +113,9 @@ class Uncertainty:
 
 
 def uncertainty_of(
-    problem: Problem, estimate: StandardizedFit, found: ResidualNoise
+    problem: Problem, estimate: StandardizedFit, found: ResidualNoise | None
 ) -> Uncertainty:
+    """A family has no noise to be ``found``, and so no intervals for new responses."""
     errors, n_groups, coef_freedom = estimate.errors, problem.census.n_groups, None
     freedom = max(errors.n_rows - round(errors.share_fitted * errors.n_rows), 1)
     freedom = min(freedom, n_groups - 1) if n_groups else freedom
@@ -128,14 +129,18 @@ def uncertainty_of(
             std_error, coef_freedom = _allow_for_groups(
                 std_error, errors.groups, freedom, estimate.scale, problem.user
             )
-    tails = tuple(map(tuple, (_residual_tails(found.values, found.kept) / shrinkage**0.5).tolist()))
+    tails = (
+        []
+        if found is None
+        else (_residual_tails(found.values, found.kept) / shrinkage**0.5).tolist()
+    )
     return Uncertainty(
         freedom,
-        tails,
+        tuple(map(tuple, tails)),
         covariance,
         std_error,
         errors.caveat,
-        found.noise.local,
+        None if found is None else found.noise.local,
         estimate.coef,
         n_groups,
         coef_freedom,

@@ -9,6 +9,7 @@ import numpy as np
 
 from crm_xp._core.backends import is_array, to_numpy
 from crm_xp._core.errors import InputError
+from crm_xp._core.statistics.families import FAMILIES, Family
 from crm_xp._core.statistics.weights import Levels
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
@@ -22,6 +23,11 @@ def check_choice(name: str, value: Any, choices: Sequence[str | None]) -> Any:
 
 def is_lenient(unseen_levels: Any) -> bool:
     return bool(check_choice("unseen_levels", unseen_levels, ("error", "missing")) == "missing")
+
+
+def check_family(family: Any) -> Family | None:
+    """None for a normal response."""
+    return FAMILIES.get(check_choice("family", family, ("normal", *FAMILIES)))
 
 
 def check_flag(name: str, value: Any) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 
-from crm_xp._core.backends import Array, backend_of, is_array, move, move_like, narrows
+from crm_xp._core.backends import Array, backend_of, is_array, map_arrays, move, move_like, narrows
 from crm_xp._core.errors import InputError, warn
 from crm_xp._core.linalg.columns import take_rows
 from crm_xp._core.linalg.products import count_nonzero
@@ -25,6 +25,8 @@ class Response:
     weights: Array = None  # None if all rows count alike
     name: str = "y"
     groups: Array = None  # an integer code for each row; None if the rows are independent
+    offset: Array = None  # added to the linear predictor of a family
+    labels: tuple[Any, ...] | None = None  # that 0 and 1 stand for
 
     @property
     def n_used(self) -> int:
@@ -35,9 +37,7 @@ class Response:
         raise InputError(NO_WEIGHT)
 
     def take(self, rows: Array) -> "Response":
-        weights = None if self.weights is None else take_rows(self.weights, rows)
-        groups = None if self.groups is None else take_rows(self.groups, rows)
-        return Response(take_rows(self.values, rows), weights, self.name, groups)
+        return map_arrays(lambda vector: take_rows(vector, rows), self)
 
 
 def split_off_response(X: Any, y: Any) -> tuple[Any, Any]:

@@ -63,6 +63,8 @@ class Schema:
     terms: tuple[str, ...] | None = None
     intercept: bool = True  # False if a formula leaves it out
     formula: Any = None  # the `Terms` that make these columns of raw ones, if they are terms
+    #: Each role that a further column of the frame had, with its name. New rows may hold those too.
+    roles: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def unnamed(cls, n_columns: int) -> "Schema":

@@ -88,6 +88,8 @@ def read_new_rows(
     if isinstance(X, Table):
         return X, _has_missing(X, "X")
     frame, values = _open(X, "X")
+    if frame is not None and schema.terms is None and schema.roles:
+        frame = frame.drop(*{name for _, name in schema.roles}, strict=False)
     if schema.formula is not None and (frame is None or frame.columns != schema.names):
         frame, values = _open(schema.formula.read(X), "X")
     if frame is not None and schema.terms is not None:

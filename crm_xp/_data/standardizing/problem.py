@@ -8,6 +8,7 @@ import numpy as np
 from crm_xp._core.backends import Array, backend_of, move, move_like, narrows, to_numpy
 from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.columns import take_rows
+from crm_xp._core.statistics.families import Family
 from crm_xp._data.inputs.response import NO_WEIGHT, Response
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, Workplace
@@ -26,7 +27,7 @@ from .gaps import GapFiller
 from .rows import StandardizedRows
 from .sampling_error import SamplingError
 from .scaling import Scaling, ScalingOptions, choose_scaling
-from .ties import warn_of_ties
+from .ties import warn_if_binary, warn_of_ties
 
 _NO_ERRORS = SamplingError(0, 0.0)
 
@@ -62,11 +63,14 @@ class Problem(Standardized):
     near: Array | None = None
 
     @classmethod
-    def of(cls, data: Standardized, census: RowCensus, table: Table) -> "Problem":
+    def of(
+        cls, data: Standardized, census: RowCensus, table: Table, family: bool = False
+    ) -> "Problem":
         """Warns of a tied response, copied rows, few groups and redundant columns."""
         check_groups(census)
         check_lost_rows(census, len(table.schema.features) + data.scaling.fit_intercept)
-        warn_of_ties(data.rows, census, table)
+        if not family:
+            warn_of_ties(data.rows, census, table, data.user.y)
         estimated = find_active(census, data.sample, data.scaling, table.schema)
         filler = GapFiller.learn(data.sample, data.scaling.x)
         return cls(
@@ -110,6 +114,16 @@ class Problem(Standardized):
 
 
 @dataclass(frozen=True)
+class Outcome:
+    """How a family's means fit the responses."""
+
+    family: Family
+    residuals: Array
+    deviance: float
+    null_deviance: float  # with no slopes
+
+
+@dataclass(frozen=True)
 class StandardizedFit:
     coef: Array  # (1 + p,) intercept first
     scale: float
@@ -123,6 +137,7 @@ class StandardizedFit:
     errors: SamplingError = _NO_ERRORS  # A start has none.
     #: For a method that learns its noise, what the summary says of another defensible fit, if any.
     alternative: str | None = None
+    outcome: Outcome | None = None  # if the response has a family
 
 
 def pose_problem(
@@ -134,10 +149,12 @@ def pose_problem(
         estimated = np.r_[options.fit_intercept, np.ones(place.values.shape[1], dtype=bool)]
         census = count_rows(data.rows, data.scaling)
         check_groups(census)
+        if not options.family:
+            warn_if_binary(data.user.y)
         return Problem(**vars(data), schema=table.schema, census=census, estimated=estimated)
     check_size(response.n_used, place.values.shape[1] + options.fit_intercept)
     data = standardize(place, response, table.schema, options)
-    return Problem.of(data, take_census(data.rows, data.scaling), table)
+    return Problem.of(data, take_census(data.rows, data.scaling), table, options.family)
 
 
 def standardize(
@@ -147,7 +164,9 @@ def standardize(
     y = y if narrows(y, backend_of(X)) else move(y, backend_of(X))
     if response.weights is None:
         user = choose_scaling(X, y, schema, options)
-        rows = place.receive(StandardizedRows.of(X, y, user, groups=response.groups))
+        rows = place.receive(
+            StandardizedRows.of(X, y, user, None, response.groups, response.offset)
+        )
         return Standardized(
             rows, rows, False, 1.0, user.at(place), user, None, *_discrete(user, place)
         )
@@ -158,7 +177,9 @@ def standardize(
     largest, positive = float(xp.max(weights)), take_rows(weights, used)
     per_weight = 1 / largest / float(xp.mean(positive / largest))
     user = choose_scaling(take_rows(X, used), take_rows(y, used), schema, options)
-    rows = place.receive(StandardizedRows.of(X, y, user, weights * per_weight, response.groups))
+    rows = place.receive(
+        StandardizedRows.of(X, y, user, weights * per_weight, response.groups, response.offset)
+    )
     weighted, used = float(xp.min(positive)) < largest, move(used, place.backend)
     sample = replace(rows.take(used), mass=None)
     return Standardized(

@@ -33,6 +33,7 @@ class StandardizedRows:
     #: (n, 2) The column and the value of one wild cell of each row, or NaN; None if there is none.
     wild: Array = None
     groups: Array = None  # (n,) integer codes; None if the rows are independent
+    offset: Array = None  # (n,) of a family's linear predictor
     positions: Array = None  # (n,) in the user's table, if a design is derived from that
 
     @classmethod
@@ -77,10 +78,16 @@ class StandardizedRows:
 
     @classmethod
     def of(
-        cls, X: Array, y: Array, scaling: Scaling, mass: Array = None, groups: Array = None
+        cls,
+        X: Array,
+        y: Array,
+        scaling: Scaling,
+        mass: Array = None,
+        groups: Array = None,
+        offset: Array = None,
     ) -> "StandardizedRows":
         rows = cls.of_predictors(X, scaling.x)
-        rows.mass, rows.groups = mass, move_like(groups, X)
+        rows.mass, (rows.groups, rows.offset) = mass, move_like((groups, offset), X)
         rows.response = rows.response_of(y, scaling)
         return rows
 

@@ -38,6 +38,7 @@ class ScalingOptions:
     codes: bool = False  # whether codes that are nearer than fill values are sought too
     units: Units | None = None  # those of X, if they are known already
     y_units: Units | None = None  # likewise
+    family: bool = False  # whether y has one, and so keeps its own units
 
     def __post_init__(self) -> None:
         check_flag("fit_intercept", self.fit_intercept)
@@ -53,6 +54,7 @@ class Scaling:
     fit_intercept: bool
     #: Standardised residuals this small are rounding error.
     resolution: float
+    least_scale: float = 0.0  # of the residuals, in the fits that learn their noise
 
     def standardize_response(self, y: Array) -> Array:
         xp, limit = backend_of(y).xp, UNUSABLE * self.y.spread
@@ -114,7 +116,7 @@ def choose_scaling(X: Array, y: Array, schema: Schema, options: ScalingOptions) 
     x_units = choose_units(*pairs[0], flaggable & options.cellwise, center, scale)
     x_units = replace(x_units, bounds=bounds, cellwise=options.cellwise)
     y_units = choose_units(*pairs[1], move_like(flaggable[:1] & False, y), center, scale)
-    y_units = move_like(options.y_units, y) or y_units
+    y_units = move_like(options.y_units, y) or _for_family(y_units, options)
     return Scaling(x_units, y_units, options.fit_intercept, _resolution(x_columns, y_units))
 
 
@@ -123,7 +125,11 @@ def response_units(y: Array, weights: Array, options: ScalingOptions) -> Units:
     xp = backend_of(y).xp
     y = (y if weights is None else take(y, xp.nonzero(move_like(weights, y))[0]))[:, None]
     center, never = options.center if options.fit_intercept else None, xp.isnan(y[0, :]) & False
-    return choose_units(y, summarize_columns(y), never, center, options.scale)
+    return _for_family(choose_units(y, summarize_columns(y), never, center, options.scale), options)
+
+
+def _for_family(y: Units, options: ScalingOptions) -> Units:
+    return replace(y, center=0 * y.center, scale=1 + 0 * y.scale) if options.family else y
 
 
 def predictor_units(X: Array, schema: Schema, protect: Any) -> Units:

@@ -4,12 +4,14 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.errors import warn
+from crm_xp._core.linalg.products import read_together
 from crm_xp._core.statistics.location import median_where
 from crm_xp._core.statistics.scale import residual_scale
 from crm_xp._data.inputs.table import Table
 
 from .census import RowCensus
 from .rows import StandardizedRows
+from .units import Units
 
 #: With this share of the rows one step off an exact relation, those rows are noise, not errors.
 _NOISY_SHARE = 0.15
@@ -27,7 +29,27 @@ def response_is_tied(census: RowCensus) -> bool:
     return 2 * census.n_at_median > census.n_rows
 
 
-def warn_of_ties(rows: StandardizedRows, census: RowCensus, table: Table) -> None:
+def binary_values(y: Units) -> list[float]:
+    """The two values of a response that has no others; else none."""
+    xp, columns = backend_of(y.scale).xp, y.columns
+    two = xp.astype(columns.two_valued[0], y.scale.dtype)
+    two, low, high = read_together(two, columns.lowest[0], columns.highest[0])
+    return [low, high] if two and low < high else []
+
+
+def warn_if_binary(y: Units) -> bool:
+    if values := binary_values(y):
+        warn(
+            f"y has only the values {values[0]:g} and {values[1]:g}, and a straight line suits a "
+            "binary response poorly. For a logistic fit, pass family='binomial' to "
+            "conditional_regression or penalized_regression."
+        )
+    return bool(values)
+
+
+def warn_of_ties(rows: StandardizedRows, census: RowCensus, table: Table, y: Units) -> None:
+    if warn_if_binary(y):
+        return
     if census.n_at_median == census.n_rows:
         warn("y is constant: the fit is that constant, with zero slopes. Check the column.")
     elif response_is_tied(census):

@@ -161,6 +161,7 @@ def conditional_regression(
     True
     """
     method = Conditional(
+        family="normal",
         false_alarms=false_alarms,
         noise=noise,
         fit_intercept=fit_intercept,

@@ -271,6 +271,7 @@ class ConditionalRegressor(_CleaningRegressor):
         self,
         *,
         formula: str | None = None,
+        family: str = "normal",
         false_alarms: float = 0.02,
         noise: str = "auto",
         fit_intercept: bool = True,
@@ -298,10 +299,11 @@ class ConditionalRegressor(_CleaningRegressor):
             formula=formula,
         )
         self.false_alarms, self.fit_intercept, self.protect = false_alarms, fit_intercept, protect
-        self.noise, self.tol, self.max_iter = noise, tol, max_iter
+        self.family, self.noise, self.tol, self.max_iter = family, noise, tol, max_iter
 
     def _method(self) -> Conditional:
         return Conditional(
+            family=self.family,
             false_alarms=self.false_alarms,
             noise=self.noise,
             fit_intercept=self.fit_intercept,
@@ -336,6 +338,7 @@ class PenalizedRegressor(_CleaningRegressor):
         alpha: float | str = "auto",
         *,
         formula: str | None = None,
+        family: str = "normal",
         refit: bool | str = "auto",
         noise: str = "auto",
         fit_intercept: bool = True,
@@ -364,7 +367,7 @@ class PenalizedRegressor(_CleaningRegressor):
         )
         self.l1_ratio, self.alpha, self.refit = l1_ratio, alpha, refit
         self.fit_intercept, self.protect, self.tol = fit_intercept, protect, tol
-        self.noise, self.max_iter = noise, max_iter
+        self.family, self.noise, self.max_iter = family, noise, max_iter
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -374,6 +377,7 @@ class PenalizedRegressor(_CleaningRegressor):
 
     def _method(self) -> Penalized:
         return Penalized(
+            family=self.family,
             l1_ratio=self.l1_ratio,
             alpha=self.alpha,
             refit=self.refit,
@@ -442,7 +446,13 @@ def regression_of(estimator: Any) -> Regression:
             f"got {estimator!r}."
         )
     reading, execution = (
-        record(**{field.name: getattr(estimator, field.name) for field in fields(record)})
+        record(
+            **{
+                field.name: getattr(estimator, field.name)
+                for field in fields(record)
+                if field.name != "family"
+            }
+        )
         for record in (Reading, Execution)
     )
     kind: Any = CellModelRegression if isinstance(estimator, _CleaningRegressor) else Regression

@@ -195,11 +195,15 @@ class Cleaner:
         variance = backend.put_rows(backend.xp.zeros_like(X[:, 0]), found.rows, found.variance)
         return cells.put(backend.xp.asarray(X, copy=True), cells.imputed), variance
 
+    def with_errors(self, table: Table) -> tuple[Replacements, Loadings]:
+        """The cells to replace, and the errors of their imputations in the user's units."""
+        cells, found = self._clean(table, None)
+        return cells, Loadings.of([found], table.values).times(self.units.scale)
+
     def expect_terms(self, table: Table, terms: Terms) -> tuple[np.ndarray, Loadings]:
         """The design of the cleaned rows on the host, and the errors of its imputations."""
-        cells, found = self._clean(table, None)
+        cells, errors = self.with_errors(table)
         filled = replace(table, values=cells.put(table.values.copy(), cells.imputed))
-        errors = Loadings.of([found], table.values).times(self.units.scale)
         return expected_terms(terms, self.ranges, filled, (cells.row, cells.feature), errors)
 
     @property

@@ -62,8 +62,8 @@ class Shifts:
         """After an EM step from each cell's probabilities of being ``bad`` and ``shifted``.
 
         One column's excess of far cells may be its true tail. So a column has the median share of
-        the ``voting`` ones, except on a side with a bump or a heap. The second result is the probability
-        of being bad, scaled down in each column to what the shares allow.
+        the ``voting`` ones, except on a side with a bump or a heap. The second result is the
+        probability of being bad, scaled down in each column to what the shares allow.
         """
         backend, low = backend_of(X), self.center > X
         xp, weights = backend.xp, backend.xp.astype(present, X.dtype)

@@ -14,6 +14,8 @@ def conditional_regression(
     X: Any,
     y: Any,
     *,
+    family: str = "normal",
+    offset: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
     false_alarms: float = 0.02,
@@ -45,6 +47,12 @@ def conditional_regression(
     y : array of shape (n,) or (n, k), column names, or a formula
         The responses, or a formula such as ``"np.log(y) ~ a + I(a**2)"``. It is the raw columns
         whose cells are flagged. A formula is code: use only one that you trust.
+    family : {"normal", "binomial", "poisson"}, default "normal"
+        "binomial" is a logistic fit, to booleans, to two labels of which the second in sorted order
+        is the event, or to shares with their trials as ``sample_weight``. "poisson" fits the
+        logarithm of the mean of a count, and allows for overdispersion.
+    offset : array of shape (n,) or a column's name, optional
+        Added to a family's linear predictor, such as the logarithm of a count's exposure.
     false_alarms : float, default 0.02
         The expected number of flags in a clean normal row. In a skewed or heavy-tailed table, the
         odds of a row's first flag are multiplied by ``false_alarms / 0.02`` instead.
@@ -78,6 +86,7 @@ def conditional_regression(
     True
     """
     method = Conditional(
+        family=family,
         false_alarms=false_alarms,
         noise=noise,
         fit_intercept=fit_intercept,
@@ -95,4 +104,4 @@ def conditional_regression(
         backend=backend, device=device, random_state=random_state, progress=progress
     )
     regression = CellModelRegression(method, reading, execution)
-    return regression.run(X, y, Roles(sample_weight=sample_weight, groups=groups))
+    return regression.run(X, y, Roles(sample_weight=sample_weight, groups=groups, offset=offset))

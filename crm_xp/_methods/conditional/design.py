@@ -52,7 +52,7 @@ class Columns:
         """The rows with their imputations in place for the duration, which saves a copy of them."""
         cells = [part.entries() for part in parts]
         recorded = [rows.exchange(*own) for own in cells]
-        yield FilledRows(rows.design, rows.response, parts, rows.mass, rows.groups)
+        yield FilledRows.of(rows, parts)
         for (row, column, _), values in zip(cells, recorded, strict=True):
             rows.exchange(row, column, values)
 
@@ -123,7 +123,7 @@ class Derived:
             self._standardize(design, rows.design),
             self.standardized(errors, rows.design),
         )
-        yield FilledRows(with_ones(design), rows.response, errors, rows.mass, rows.groups)
+        yield FilledRows.of(rows, errors, with_ones(design))
 
     def fitted(self, rows: StandardizedRows, coef: Array) -> Array:
         return coef[0] + self._design(self._recorded(rows.positions), coef) @ coef[1:]

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from math import log
 from operator import or_
+from typing import Any
 
-from crm_xp._core.backends import Array, backend_of, take
+from crm_xp._core.backends import Array, backend_of, map_arrays, take
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.findings import Findings, batches
@@ -16,9 +17,9 @@ from crm_xp._methods.cell_model.model import CellModel, flag_count
 from crm_xp._methods.cell_model.rows import Examined
 from crm_xp._methods.cell_model.search import Searched, find_flags, screen, search, search_again
 
-from .design import COLUMNS, Columns, Design
+from .design import COLUMNS, Alternatives, Columns, Design, Prediction
 from .regression import FilledRows, RegressionState
-from .response import ResponseLikelihood
+from .response import Likelihood, ResponseLikelihood
 from .settings import SETTINGS
 
 
@@ -28,16 +29,16 @@ class FlaggingModel:
     """It holds no rows, so it can be sent to where they are."""
 
     model: CellModel
-    likelihood: ResponseLikelihood  # of the first response
-    others: tuple[ResponseLikelihood, ...] = ()
+    likelihood: Likelihood  # of the first response
+    others: tuple[Likelihood, ...] = ()
     design: Design = COLUMNS
 
     @property
-    def likelihoods(self) -> tuple[ResponseLikelihood, ...]:
+    def likelihoods(self) -> tuple[Likelihood, ...]:
         return self.likelihood, *self.others
 
     def with_states(self, states: Sequence[RegressionState]) -> "FlaggingModel":
-        pairs = zip(self.likelihoods, states, strict=True)
+        pairs: Any = zip(self.likelihoods, states, strict=True)
         first, *others = (replace(likelihood, state=state) for likelihood, state in pairs)
         return replace(self, likelihood=first, others=tuple(others))
 
@@ -87,13 +88,14 @@ class FlaggingModel:
 
         It fills the ``rows``.
         """
+        assert isinstance(self.likelihood, ResponseLikelihood)
         rows.exchange(*found.entries())
         fit = FilledRows(rows.design, rows.response, [found]).fit(state)
         found = self.likelihood.correct(found, fit)
         # The correction multiplies a residual by the discount.
         return found, fit.weights(), state.scale * backend_of(rows.design).xp.sqrt(fit.discount)
 
-    def _each(self, response: Array) -> Iterator[tuple[ResponseLikelihood, Array]]:
+    def _each(self, response: Array) -> Iterator[tuple[Likelihood, Array]]:
         columns = backend_of(response).xp.unstack(response, axis=1) if self.others else [response]
         return zip(self.likelihoods, columns, strict=True)
 
@@ -106,8 +108,14 @@ class FlaggingModel:
     ) -> Array:
         """The log ``odds`` of the cells of the rows at ``index``, given the responses too."""
         backend, limit = backend_of(odds), SETTINGS.clearing_log_ratio
-        positions = None if rows.positions is None else take(rows.positions, index)
-        predict = partial(self.design.predict, positions=positions)
+        positions, offset = map_arrays(
+            lambda part: take(part, index), (rows.positions, rows.offset)
+        )
+
+        def predict(coef: Array, given: Alternatives) -> Prediction:
+            own = self.design.predict(coef, given, positions)
+            return own if offset is None else Prediction(own.design, own.fitted + offset, *own[2:])
+
         each = self._each(take(rows.response, index))
         ratio = sum(likelihood.log_ratio(y, cells, predict) for likelihood, y in each)
         # Among several unknown cells, one may fit a bad response by chance.
@@ -121,8 +129,9 @@ class FlaggingModel:
         # A good response lowers the odds of a cell that it can predict.
         variance = model.width**2 / xp.linalg.diagonal(model.rows.scatter.precision)
         allowance = -model.normality * xp.log1p(self._precision * variance) / 2
+        offset = 0.0 if rows.offset is None else rows.offset
         gain = sum(
-            own.most_gain(y, self.design.fitted(rows, own.state.coef))
+            own.most_gain(y, self.design.fitted(rows, own.state.coef) + offset)
             for own, y in self._each(rows.response)
         )
         certain = ~rows.complete if flagged is None else ~rows.complete | xp.any(flagged, axis=1)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Protocol, cast
 
 from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._core.progress import Announce
@@ -17,8 +17,8 @@ from crm_xp._methods.cell_model.relations import Relations
 from crm_xp._methods.cell_model.scatter import update_rows
 
 from .flagging import FlaggingModel
-from .regression import FilledRows, RegressionState
-from .response import ResponseLikelihood
+from .regression import FilledRows, State
+from .response import ResponseLikelihood, likelihood_of
 from .settings import SETTINGS, Mechanisms
 from .study import Equation, OnColumns, Study
 
@@ -26,14 +26,10 @@ from .study import Equation, OnColumns, Study
 class Solver(Protocol):
     """Fits one response to filled rows. ``normality`` is that of their columns."""
 
-    def start(
-        self, filled: FilledRows, relations: Relations | None, normality: float
-    ) -> RegressionState:
+    def start(self, filled: FilledRows, relations: Relations | None, normality: float) -> State:
         """A fit that takes the noise for normal, and so rejects every row that is far from it."""
 
-    def refit(
-        self, state: RegressionState, filled: FilledRows, normality: float
-    ) -> RegressionState:
+    def refit(self, state: State, filled: FilledRows, normality: float) -> State:
         """A few steps on, with the noise that these rows show."""
 
 
@@ -41,8 +37,8 @@ class Solver(Protocol):
 class Stages:
     """One response's fits to the sample."""
 
-    resistant: RegressionState  # the start
-    state: RegressionState  # the latest
+    resistant: State  # the start
+    state: State  # the latest
     n_rows: int
     rejected_if_normal: float  # the share of those that the start rejects
 
@@ -61,7 +57,7 @@ class Learned:
         """For the last search to start from; None if only a sample has been searched."""
         return self.flagged if self.has_all_rows else None
 
-    def with_states(self, states: list[RegressionState]) -> "Learned":
+    def with_states(self, states: list[State]) -> "Learned":
         stages = [replace(old, state=new) for old, new in zip(self.stages, states, strict=True)]
         return replace(self, flagging=self.flagging.with_states(states), stages=stages)
 
@@ -162,24 +158,28 @@ class Learner:
         self,
         model: CellModel,
         imputer: Imputer,
-        states: list[RegressionState],
+        states: list[State],
         filled: list[FilledRows],
     ) -> FlaggingModel:
-        first, *others = map(partial(ResponseLikelihood.of, imputer=imputer), states, filled)
+        first, *others = map(partial(likelihood_of, imputer=imputer), states, filled)
         return FlaggingModel(model, first, tuple(others), self.design)
 
     def _revised(self, flagging: FlaggingModel, flagged: Array) -> tuple[CellModel, Imputer, Array]:
         """The model after a search and, for normal data, an EM step; and the search's log odds."""
         model, likelihood, rows = flagging.model, flagging.likelihood, self.rows
         odds, inflation = flagging.revise(rows, flagged, self.use.response_evidence).for_update()
-        if not (self.use.response_evidence and likelihood.state.normality > 0):
+        normal = isinstance(likelihood, ResponseLikelihood) and likelihood.state.normality > 0
+        if not (self.use.response_evidence and normal):
             return model, likelihood.imputer, odds
-        unknown, sharpen = self.cells.gaps | (odds > 0), partial(likelihood.sharpen, rows.response)
+        unknown, sharpen = (
+            self.cells.gaps | (odds > 0),
+            partial(cast(ResponseLikelihood, likelihood).sharpen, rows.response),
+        )
         sharper = update_rows(model.rows, self.cells.X, unknown, None, inflation, sharpen)
         return replace(model, rows=sharper), replace(likelihood.imputer, model=sharper), odds
 
 
-def _first_stages(state: RegressionState, rows: FilledRows) -> Stages:
+def _first_stages(state: State, rows: FilledRows) -> Stages:
     xp, n = backend_of(rows.design).xp, rows.design.shape[0]
     return Stages(state, state, n, int(xp.count_nonzero(rows.fit(state).weights() == 0)) / n)
 

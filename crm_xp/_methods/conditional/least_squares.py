@@ -110,4 +110,5 @@ def mm_state(problem: Problem, rows: StandardizedRows, rng: np.random.Generator)
         found = m_estimate(casewise, casewise.batch(found.coef), found.scale, ROUGH)
         typical = float(residual_scale(casewise.residuals(casewise.batch(found.coef))[0, :]))
         least = typical if typical > least else found.scale
+    least = max(least, problem.scaling.least_scale)
     return RegressionState(found.coef, max(found.scale, least), least, problem.active)

@@ -8,11 +8,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of
-from crm_xp._core.errors import ConvergenceWarning, warn
+from crm_xp._core.errors import ConvergenceWarning, InputError, warn
 from crm_xp._core.linalg.sandwich import Sandwich, inverse_among
 from crm_xp._core.progress import Announce
+from crm_xp._core.statistics.families import Family
 from crm_xp._core.statistics.noise import NOISES, other_fit
-from crm_xp._data.inputs.options import check_choice, check_count, check_number
+from crm_xp._data.inputs.options import check_choice, check_count, check_family, check_number
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
@@ -22,11 +23,12 @@ from crm_xp._methods.cell_model.model import relative_offset
 
 from .disagreement import warn_of_disagreement
 from .flagging import FlaggingModel
+from .generalized import Scoring, separating_columns
 from .learn import Learned, Learner, Stages
 from .least_squares import LeastSquares
 from .new_rows import cleaner_for_new_rows
 from .pipeline import Estimate, Estimates
-from .regression import FilledRows, RegressionState, RegressionSums, regress
+from .regression import FilledRows, State, regress
 from .result import ConditionalFit
 from .settings import SETTINGS, Mechanisms
 from .study import OnColumns, Study
@@ -39,11 +41,9 @@ class Partitions(Protocol):
     #: The rows of the sample that a fit in memory would learn from, if they are known.
     drawn: np.ndarray | None
 
-    def sums(self, flagging: FlaggingModel, state: RegressionState) -> RegressionSums: ...
+    def sums(self, flagging: FlaggingModel, state: State) -> Any: ...
 
-    def sandwich(
-        self, flagging: FlaggingModel, state: RegressionState, inverse_gram: Array
-    ) -> Sandwich: ...
+    def sandwich(self, flagging: FlaggingModel, state: State, inverse_gram: Array) -> Sandwich: ...
 
 
 class Conditional:
@@ -52,6 +52,7 @@ class Conditional:
     def __init__(
         self,
         *,
+        family: str,
         false_alarms: float,
         noise: str,
         fit_intercept: bool,
@@ -62,7 +63,10 @@ class Conditional:
         self.noise, self.use = check_choice("noise", noise, NOISES), Mechanisms()
         self.false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
         self.tol, self.max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
-        self.scaling = ScalingOptions(fit_intercept, protect=protect, codes=True)
+        self.family = family_for(family, noise)
+        self.scaling = ScalingOptions(
+            fit_intercept, protect=protect, codes=True, family=bool(self.family)
+        )
 
     def estimate(
         self,
@@ -85,7 +89,7 @@ class Conditional:
             ]
         del fitted, regressions
         each = [estimate for estimate, _ in last]
-        if isinstance(study, OnColumns):
+        if isinstance(study, OnColumns) and not self.family:
             shown, weights, noise = flagging.report(rows, shown, last[0][1])
             errors = replace(each[0].fit.errors, noise=noise)
             each = [replace(each[0], fit=replace(each[0].fit, weights=weights, errors=errors))]
@@ -96,7 +100,8 @@ class Conditional:
     ) -> tuple[Learned, Cleaner]:
         """On a sample, which is freed on return."""
         sample = learning_sample(study.raw.sample, rng, drawn)
-        solver = partial(LeastSquares, noise=self.noise, rng=rng)
+        solver: Any = partial(LeastSquares, noise=self.noise, rng=rng)
+        solver = partial(Scoring, family=self.family) if self.family else solver
         learner, offset = (
             Learner(study, sample, solver, self.use),
             relative_offset(self.false_alarms),
@@ -125,7 +130,7 @@ class Conditional:
         flagging: FlaggingModel,
         partitions: Partitions | None,
         learned: Learned,
-    ) -> tuple[Estimate, RegressionState]:
+    ) -> tuple[Estimate, State]:
         state = replace(stages.state, active=problem.active)
         estimate, state = self._converge(state, filled.sums, learned.n_rounds)
         if partitions and partitions.has_more_rows:
@@ -134,22 +139,35 @@ class Conditional:
         sandwich_at = partial(partitions.sandwich, flagging) if partitions else filled.sandwich
         sandwich = sandwich_at(state, inverse_among(estimate.gram, state.active))
         errors = SamplingError.of(sandwich, estimate.gram, state.active, problem.census.n_effective)
+        estimate = replace(estimate, errors=errors)
+        conclude = _conclude_for_family if self.family else partial(self._conclude, stages)
+        return conclude(problem, filled, estimate, state), state
+
+    def _conclude(
+        self,
+        stages: Stages,
+        problem: Problem,
+        filled: FilledRows,
+        estimate: StandardizedFit,
+        state: State,
+    ) -> Estimate:
+        """With the rows' weights and noise, and any other fit that is defensible."""
         if self.noise == "auto":
-            warn_of_disagreement(stages, errors, problem.schema)
+            warn_of_disagreement(stages, estimate.errors, problem.schema)
         fit, rows = filled.fit(state), problem.rows
         weights, noise = fit.weights(), state.scale / backend_of(state.coef).xp.sqrt(fit.discount)
         n_rejected, n_used = rows.count(weights == 0), problem.sample.response.shape[0]
         other = other_fit(state.noise, self.noise, n_rejected, n_used, stages.rejected_if_normal)
-        errors = replace(errors, noise=noise)
+        errors = replace(estimate.errors, noise=noise)
         estimate = replace(estimate, weights=weights, errors=errors, alternative=other)
-        return Estimate(problem, estimate, state.noise.cutoffs(state.scale)), state
+        return Estimate(problem, estimate, state.noise.cutoffs(state.scale))
 
     def _converge(
         self,
-        state: RegressionState,
-        sums_at: Callable[[RegressionState], RegressionSums],
+        state: State,
+        sums_at: Callable[[State], Any],
         n_rounds: int,
-    ) -> tuple[StandardizedFit, RegressionState]:
+    ) -> tuple[StandardizedFit, State]:
         """The rounds of the search count among the iterations."""
         left = self.max_iter - n_rounds
         state, sums, steps, converged = regress(state, sums_at, self.tol, max(left, 1), near=True)
@@ -161,3 +179,18 @@ class Conditional:
             )
         n_iter, gram = min(n_rounds + steps, self.max_iter), sums.equations.gram
         return StandardizedFit(state.coef, state.scale, None, n_iter, converged, gram), state
+
+
+def family_for(name: str, noise: str) -> Family | None:
+    if (family := check_family(name)) and noise != "auto":
+        raise InputError(f"noise={noise!r} is for a normal response: leave it out with a family.")
+    return family
+
+
+def _conclude_for_family(
+    problem: Problem, filled: FilledRows, estimate: StandardizedFit, state: State
+) -> Estimate:
+    unknown = estimate.errors.unknown | separating_columns(state, filled, problem.schema)
+    fit, errors = filled.fit(state), replace(estimate.errors, unknown=unknown)
+    estimate = replace(estimate, weights=fit.weights(), errors=errors, outcome=fit.outcome(filled))
+    return Estimate(problem, estimate, (0.0, 0.0))

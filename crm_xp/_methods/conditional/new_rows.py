@@ -36,7 +36,7 @@ def cleaner_for_new_rows(
     unflagged = xp.where(xp.any(learned.flagged, axis=1), 0.0, weights)
     model = flagging.full_model.with_offset(offset).for_new_rows()
     cleaner = Cleaner(units, model, credible=doubted_distance(sample, unflagged, units, model))
-    if not use.tuning_for_new_rows or flagging.others:
+    if not use.tuning_for_new_rows or flagging.others or study.family:
         return cleaner
     most = SETTINGS.tuning_rows
     size = min(most, max(SETTINGS.tuning_cells // sample.design.shape[1], most // 5))

@@ -96,7 +96,8 @@ class CellModelRegression(Regression):
 
     def read(self, X: Any, y: Any, roles: Roles) -> Inputs:
         intercept = self.method.scaling.fit_intercept
-        return read_inputs(X, y, roles, self.reading, intercept=intercept, raw=True)
+        reading = replace(self.reading, family=self.method.family)
+        return read_inputs(X, y, roles, reading, intercept=intercept, raw=True)
 
     def fit(self, inputs: Inputs, near: Near = None) -> Any:
         method, rng = self.method_for(inputs.table), make_generator(self.execution.random_state)

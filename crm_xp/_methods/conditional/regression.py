@@ -3,19 +3,24 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
+from typing import Any, TypeAlias
 
-from crm_xp._core.backends import Array, backend_of, take
+from crm_xp._core.backends import Array, backend_of, map_arrays, take
 from crm_xp._core.caching import cached_property
 from crm_xp._core.linalg.products import fitted_values, read_together
 from crm_xp._core.linalg.sandwich import Sandwich, Score
 from crm_xp._core.linalg.sums import NormalEquations
 from crm_xp._core.statistics.noise import Noise
+from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.cell_model.imputation import Imputed
 from crm_xp._methods.cell_model.loadings import Loadings
 
 from .settings import SETTINGS
+
+#: A `RegressionState`, or the `MeanState` of a family. Each can fit rows, sum them and improve.
+State: TypeAlias = Any
 
 
 @stored_as("regression state")
@@ -38,6 +43,40 @@ class RegressionState:
     def power(self) -> float:
         """Of the bisquare's weights. On normal data their root is safe, and 99% efficient."""
         return 1 - self.normality / 2
+
+    def prepared(self) -> "RegressionState":
+        """For a run of steps, through which the sizes of the slopes are held."""
+        xp, squares = backend_of(self.coef).xp, self.coef[1:] ** 2
+        total, largest = read_together(xp.sum(squares), xp.max(squares))
+        return replace(self, slope_size=total / self.active.shape[0], largest_slope=largest)
+
+    def fit(self, design: Array, y: Array, fitted: Array, variance: Array) -> "RowFit":
+        return RowFit(self, y - fitted, variance, self.noise.excess(design, fitted))
+
+    def sums(self, rows: "FilledRows") -> "RegressionSums":
+        """The sample weights enter the coefficients' equations, but not the scale's."""
+        backend, fit = backend_of(self.coef), rows.fit(self)
+        xp, weights, mass = backend.xp, fit.weights(), 1.0 if rows.mass is None else rows.mass
+        fitting = (weights if self.power == 1 else fit.weights(self.power)) * fit.discount
+        weights = weights if rows.mass is None else xp.where(rows.mass > 0, weights, 0.0)
+        information, squares = weights * fit.discount, (fit.net_residuals / self.scale) ** 2
+        equations = NormalEquations.of(rows.design, fit.residuals, fitting * mass)
+        if self.normality > 0:
+            excess = information * mass * (squares - self.noise.kept_variance(self.scale))
+            gradient = equations.gradient + self.normality * self._spread_score(rows, excess)
+            equations = NormalEquations(equations.gram, gradient)
+        terms = (weights, information, information * fit.discount, information * squares)
+        return RegressionSums(equations, *read_together(*map(xp.sum, terms)))
+
+    def _spread_score(self, rows: "FilledRows", excess: Array) -> Array:
+        """v grows with the slopes, so the size of an imputed row's residual tells of them."""
+        backend, score = backend_of(excess), 0 * self.coef
+        xp = backend.xp
+        for part in () if isinstance(rows.errors, Loadings) else rows.errors:
+            pull = part.effect(self.coef[1:])[0] * xp.take(excess, part.rows)[:, None]
+            columns, pull = (xp.reshape(a, (-1,)) for a in (part.columns + 1, pull))
+            score = score + backend.sum_by_index(columns, pull, score.shape[0])
+        return score
 
     def improved(
         self, sums: "RegressionSums", near: bool = False
@@ -123,6 +162,13 @@ class FilledRows:
     errors: Sequence[Imputed | Findings] | Loadings  # of the imputations
     mass: Array = None
     groups: Array = None
+    offset: Array = None
+
+    @classmethod
+    def of(cls, rows: StandardizedRows, errors: Any, design: Array = None) -> "FilledRows":
+        """The ``design`` is by default that of the rows."""
+        design = rows.design if design is None else design
+        return cls(design, rows.response, errors, rows.mass, rows.groups, rows.offset)
 
     def of_response(self, j: int) -> "FilledRows":
         return self if self.response.ndim == 1 else replace(self, response=self.response[:, j])
@@ -132,8 +178,8 @@ class FilledRows:
         if rows is None:
             return self
         assert isinstance(self.errors, Loadings)
-        errors = replace(self.errors, kept=rows)
-        return FilledRows(take(self.design, rows), take(self.response, rows), errors)
+        some = map_arrays(lambda part: take(part, rows), replace(self, errors=()))
+        return replace(some, errors=replace(self.errors, kept=rows))
 
     def variance(self, slopes: Array) -> Array:
         """v, which each row's imputations add to its fitted value."""
@@ -145,41 +191,23 @@ class FilledRows:
             variance = backend.put_rows(variance, part.rows, part.effect(slopes)[1])
         return backend.clip(variance, low=0.0)
 
-    def fit(self, state: RegressionState) -> RowFit:
+    @property
+    def offset_or_zero(self) -> Array | float:
+        return 0.0 if self.offset is None else self.offset
+
+    def fit(self, state: State) -> Any:
         fitted = fitted_values(self.design, state.coef)
-        excess = state.noise.excess(self.design[:, 1:], fitted)
-        return RowFit(state, self.response - fitted, self.variance(state.coef[1:]), excess)
+        fitted = fitted if self.offset is None else fitted + self.offset
+        return state.fit(self.design[:, 1:], self.response, fitted, self.variance(state.coef[1:]))
 
-    def sums(self, state: RegressionState) -> "RegressionSums":
-        """The sample weights enter the coefficients' equations, but not the scale's."""
-        backend, fit = backend_of(state.coef), self.fit(state)
-        xp, weights, mass = backend.xp, fit.weights(), 1.0 if self.mass is None else self.mass
-        fitting = (weights if state.power == 1 else fit.weights(state.power)) * fit.discount
-        weights = weights if self.mass is None else xp.where(self.mass > 0, weights, 0.0)
-        information, squares = weights * fit.discount, (fit.net_residuals / state.scale) ** 2
-        equations = NormalEquations.of(self.design, fit.residuals, fitting * mass)
-        if state.normality > 0:
-            excess = information * mass * (squares - state.noise.kept_variance(state.scale))
-            gradient = equations.gradient + state.normality * self._spread_score(state, excess)
-            equations = NormalEquations(equations.gram, gradient)
-        terms = (weights, information, information * fit.discount, information * squares)
-        return RegressionSums(equations, *read_together(*map(xp.sum, terms)))
+    def sums(self, state: State) -> Any:
+        return state.sums(self)
 
-    def sandwich(self, state: RegressionState, inverse_gram: Array) -> Sandwich:
+    def sandwich(self, state: State, inverse_gram: Array) -> Sandwich:
         fit = self.fit(state)
         return Sandwich.of(
             self.design, fit.residuals, self.mass, fit.score(), inverse_gram, self.groups
         )
-
-    def _spread_score(self, state: RegressionState, excess: Array) -> Array:
-        """v grows with the slopes, so the size of an imputed row's residual tells of them."""
-        backend, score = backend_of(excess), 0 * state.coef
-        xp = backend.xp
-        for part in () if isinstance(self.errors, Loadings) else self.errors:
-            pull = part.effect(state.coef[1:])[0] * xp.take(excess, part.rows)[:, None]
-            columns, pull = (xp.reshape(a, (-1,)) for a in (part.columns + 1, pull))
-            score = score + backend.sum_by_index(columns, pull, score.shape[0])
-        return score
 
 
 @dataclass(frozen=True)
@@ -194,16 +222,10 @@ class RegressionSums:
 
 
 def regress(
-    state: RegressionState,
-    sums_at: Callable[[RegressionState], RegressionSums],
-    tol: float,
-    max_iter: int,
-    near: bool = False,
-) -> tuple[RegressionState, RegressionSums, int, bool]:
+    state: State, sums_at: Callable[[Any], Any], tol: float, max_iter: int, near: bool = False
+) -> tuple[State, Any, int, bool]:
     """The state, its last sums, the steps that it took, and whether it converged."""
-    xp, squares = backend_of(state.coef).xp, state.coef[1:] ** 2
-    total, largest = read_together(xp.sum(squares), xp.max(squares))
-    state = replace(state, slope_size=total / state.active.shape[0], largest_slope=largest)
+    state = state.prepared()
     share, last_step, last_moved = 1.0, 0 * state.coef, 0.0
     for n_iter in count(1):
         sums = sums_at(state)

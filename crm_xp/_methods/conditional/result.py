@@ -17,6 +17,7 @@ from crm_xp._methods.cell_model.result import CellFit
 from crm_xp._results.cells import schema_of
 from crm_xp._results.cellwise import CellwiseFit
 from crm_xp._results.explanations.table import Explained
+from crm_xp._results.families import offset_of_new_rows
 from crm_xp._results.new_rows import warn_of_wild_cells
 
 
@@ -51,8 +52,8 @@ class ConditionalFit(CellwiseFit, CellFit):
 
     _terms: Terms | None = None  # of a formula, which are built from the cleaned columns
 
-    def predict(self, X: Any, clean: bool = True) -> Array:
-        """Predict the response, after imputing the cells that are missing or look bad.
+    def predict(self, X: Any, clean: bool = True, offset: Any = None) -> Array:
+        """Predict the mean response, after imputing the cells that are missing or look bad.
 
         Parameters
         ----------
@@ -60,6 +61,8 @@ class ConditionalFit(CellwiseFit, CellFit):
             Rows with the columns of the fit, on any backend.
         clean : bool, default True
             False trusts every cell, and only fills the missing ones.
+        offset : number, array of shape (m,) or a column's name, optional
+            Needed if the fit had one, unless that was a column which ``X`` has too.
 
         Returns
         -------
@@ -74,9 +77,17 @@ class ConditionalFit(CellwiseFit, CellFit):
         >>> bool(abs(fit.predict([[0.0, 0.0, 999.0, 0.0]])[0] - 10) < 2)
         True
         """
-        design = self._predictors(read_new_rows(X, self._schema)[0], clean)
+        table = read_new_rows(X, self._schema)[0]
+        offset = offset_of_new_rows(self._family, offset, X, replace(table, schema=self._schema))
+        design, errors = self._predictors(table, clean)
         with backend_of(design).computing():
+            return self._mean(design, errors, offset)
+
+    def _mean(self, design: Array, errors: Loadings | None, offset: Array | float) -> Array:
+        if self._family is None:
             return self._linear(design)
+        variance = 0.0 if errors is None else errors.variance(move_like(self.coef, design))
+        return self._family.family.mean(self._linear(design) + offset, variance)
 
     def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
         """List the suspect cells and the rejected responses, as `CellFit.explain` does."""
@@ -100,32 +111,36 @@ class ConditionalFit(CellwiseFit, CellFit):
     def _design(self, X: Array) -> Array:
         return X if self._terms is None else self._terms.of(to_numpy(X))
 
-    def _predictors(self, table: Table, clean: bool) -> Array:
-        """The design of new rows. Gradients pass through the good cells, but not through terms."""
-        with backend_of(table.values).computing():
-            if clean:
-                return self._cleaned(table)
-            table = self._trusted(table)
-            warn_of_wild_cells(table, self._filler.units, self._credible_distance)
-            return table.values
+    def _predictors(self, table: Table, clean: bool) -> tuple[Array, Loadings | None]:
+        """The design of new rows, and the errors of its imputations where a family needs them.
 
-    def _cleaned(self, table: Table) -> Array:
-        if self._terms is not None:
-            return self._expected_terms(self._terms, table, self._cleaner)[0]
+        Gradients pass through the good cells, but not through terms.
+        """
+        backend, X, terms = backend_of(table.values), table.values, self._terms
+        errors: Loadings | None
+        with backend.computing():
+            if terms is not None:
+                cleaner = self._cleaner if clean else self._cleaner.trusting()
+                design, errors = self._expected_terms(terms, table, cleaner)
+                table = Table(design, Schema.of_names(terms.names), table.frame)
+            elif clean or self._family:
+                design, errors = self._cleaned(
+                    table, self._cleaner if clean else self._cleaner.trusting()
+                )
+            else:
+                design, errors = self._filler.fill(X) if bool(backend.xp.any(X != X)) else X, None
+            if not clean:
+                warn_of_wild_cells(table, self._filler.units, self._credible_distance)
+        return design, errors
+
+    def _cleaned(self, table: Table, cleaner: Cleaner) -> tuple[Array, Loadings | None]:
         X, backend = table.values, backend_of(table.values)
-        cells = move_like(self._cleaner, X).find(replace(table, values=backend.adopt(X)), False)
+        cleaner, table = move_like(cleaner, X), replace(table, values=backend.adopt(X))
+        cells, errors = (
+            cleaner.with_errors(table) if self._family else (cleaner.find(table, False), None)
+        )
         imputed = cells.put(backend.xp.full_like(X, backend.xp.nan), cells.imputed)
-        return backend.xp.where(backend.xp.isnan(imputed), X, imputed)
-
-    def _trusted(self, table: Table) -> Table:
-        """The design with only the missing cells imputed."""
-        X, terms, xp = table.values, self._terms, backend_of(table.values).xp
-        if terms is None:
-            return (
-                replace(table, values=self._filler.fill(X)) if bool(xp.any(xp.isnan(X))) else table
-            )
-        design = self._expected_terms(terms, table, self._cleaner.trusting())[0]
-        return Table(design, Schema.of_names(terms.names), table.frame)
+        return backend.xp.where(backend.xp.isnan(imputed), X, imputed), errors
 
     @staticmethod
     def _expected_terms(terms: Terms, table: Table, cleaner: Cleaner) -> tuple[Array, Loadings]:

@@ -37,10 +37,11 @@ class ConditionalSettings:
     #: With fewer rows than this beyond the coefficients, a few can lie near a wrong plane. The fit
     #: then starts from least squares, unless the resistant fit gains more than chance would give.
     few_spare_rows: int = 10
+    #: Rows are separated if a step without the prior moves their η by this much, and by the columns
+    #: whose slopes move by this share of the most.
+    separating_step: float = 0.5
     #: Standardised slopes this large come, as a rule, from noise in nearly collinear columns.
     wild_slope: float = 20.0
-    absolute_steps: int = 10  # of a least absolute fit, after which it is near enough to start from
-    absolute_floor: float = 0.1  # of the median residual, added to each to bound its weight there
     exact_relation: float = 1e-3  # the tolerance, in spreads, under which one leaves only rounding
     #: In a noisy group the score is nearly a step, and its slope needs a wider bandwidth.
     smoothing: float = 0.8

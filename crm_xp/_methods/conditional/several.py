@@ -1,18 +1,19 @@
 """The result of a fit to several responses."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any, Self
 
-from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._methods.cell_model.result import CellFit
 from crm_xp._results.cellwise import explain_rejected, response_name_of
 from crm_xp._results.explanations.table import Explained
-from crm_xp._results.fits import estimate_of
+from crm_xp._results.families import offset_of_new_rows
+from crm_xp._results.fits import estimate_of, family_of
 from crm_xp._results.summary import Summary
 from crm_xp._results.without_data import copy_with
 
@@ -84,12 +85,16 @@ class MultiResponseFit(CellFit):
         shared = {name: part for name, part in vars(self).items() if name in _SHARED}
         return copy_with(self._fits[int(position)], **shared)
 
-    def predict(self, X: Any, clean: bool = True) -> Array:
+    def predict(self, X: Any, clean: bool = True, offset: Any = None) -> Array:
         """Predict all responses, shape (m, k), as `ConditionalFit.predict` does."""
-        design = self[0]._predictors(read_new_rows(X, self._schema)[0], clean)
+        table, first = read_new_rows(X, self._schema)[0], self[0]
+        offset = offset_of_new_rows(
+            family_of(first), offset, X, replace(table, schema=self._schema)
+        )
+        design, errors = first._predictors(table, clean)
         with backend_of(design).computing():
-            coef, intercept = move_like((self.coef, self.intercept), design)
-            return design @ (1 * coef.T) + intercept
+            means = [fit._mean(design, errors, offset) for fit in self._fits]
+            return backend_of(design).xp.stack(means, axis=1)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> Array:
         """Compute intervals of shape (m, k, 2), as `RegressionFit.predict_interval` does."""

@@ -18,6 +18,7 @@ from crm_xp._data.standardizing.census import RowCensus, check_rows
 from crm_xp._data.standardizing.problem import Problem, Standardized, pose_problem, standardize
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.scaling import ScalingOptions, response_units
+from crm_xp._data.standardizing.ties import binary_values
 from crm_xp._data.standardizing.units import Units
 from crm_xp._methods.cell_model.cleaner import Cleaner, Model
 from crm_xp._methods.cell_model.findings import Findings
@@ -42,6 +43,7 @@ class OnColumns:
 
     inputs: Inputs
     raw: Problem
+    family: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -74,6 +76,10 @@ class OnDerived:
     @property
     def n_rows(self) -> int:
         return self.census.n_rows if self.census else self.raw.sample.design.shape[0]
+
+    @property
+    def family(self) -> bool:
+        return self.options.family
 
     @classmethod
     def of(cls, place: Workplace, inputs: Inputs, options: ScalingOptions) -> "OnDerived":
@@ -132,7 +138,7 @@ class OnDerived:
             rows, first = problem.rows, first or problem.rows
             rows.design, rows.flagged = first.design, first.flagged  # One copy serves them all.
             rows.response = raw.response if raw.response.ndim == 1 else raw.response[:, j]
-            filled = FilledRows(rows.design, rows.response, errors, rows.mass, rows.groups)
+            filled = FilledRows.of(rows, errors)
             pairs.append((replace(problem, census=self.census or problem.census), filled))
         del values
         yield pairs
@@ -164,10 +170,11 @@ class OnDerived:
             protect=range(len(schema.columns)),
             cellwise=False,
             penalized=self.options.penalized,
+            family=self.options.family,
             units=units,
             y_units=self.y_units[j],
         )
-        return pose_problem(Workplace.of(values, backend), response, table, options)
+        return _pose(Workplace.of(values, backend), response, table, options)
 
 
 Study = OnColumns | OnDerived
@@ -176,8 +183,19 @@ Study = OnColumns | OnDerived
 def pose_study(place: Workplace, inputs: Inputs, options: ScalingOptions, near: Near) -> Study:
     if inputs.terms is not None or len(inputs.responses) > 1:
         return replace(OnDerived.of(place, inputs, options), near=near)
-    problem = pose_problem(place, inputs.responses[0], inputs.table, options)
-    return OnColumns(inputs, problem.starting_at(near))
+    problem = _pose(place, inputs.responses[0], inputs.table, options)
+    return OnColumns(inputs, problem.starting_at(near), options.family)
+
+
+def _pose(place: Workplace, response: Response, table: Table, options: ScalingOptions) -> Problem:
+    return keeping_both_values(pose_problem(place, response, table, options), options)
+
+
+def keeping_both_values(problem: Problem, options: ScalingOptions) -> Problem:
+    """For a binary y with no family, the scale is at least the gap, so that no row is rejected."""
+    if options.family or not (values := binary_values(problem.scaling.y)):
+        return problem
+    return replace(problem, scaling=replace(problem.scaling, least_scale=values[1] - values[0]))
 
 
 def _joint(responses: list[Response]) -> Response:

@@ -16,6 +16,8 @@ def penalized_regression(
     l1_ratio: float = 1.0,
     alpha: float | str = "auto",
     *,
+    family: str = "normal",
+    offset: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
     refit: bool | str = "auto",
@@ -50,6 +52,9 @@ def penalized_regression(
     alpha : float or "auto", default "auto"
         The penalty; by default it is chosen by robust five-fold cross-validation. ``l1_ratio``
         then applies to the standardised ``y``, so that the choice does not depend on its units.
+    family, offset
+        As in `conditional_regression`. Half the deviance then takes the place of ``r² / 2``, and
+        the columns are refitted only if ``refit=True``.
     refit : bool or "auto", default "auto"
         Whether to choose few columns, by extended BIC, and refit them with no penalty. "auto"
         does so for a lasso with ``alpha="auto"``, unless cross-validation is clearly against it.
@@ -82,6 +87,7 @@ def penalized_regression(
     array([ 4, 40])
     """
     method = Penalized(
+        family=family,
         l1_ratio=l1_ratio,
         alpha=alpha,
         refit=refit,
@@ -101,4 +107,4 @@ def penalized_regression(
         backend=backend, device=device, random_state=random_state, progress=progress
     )
     regression = CellModelRegression(method, reading, execution)
-    return regression.run(X, y, Roles(sample_weight=sample_weight, groups=groups))
+    return regression.run(X, y, Roles(sample_weight=sample_weight, groups=groups, offset=offset))

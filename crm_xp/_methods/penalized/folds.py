@@ -25,7 +25,7 @@ class Folds:
     """
 
     X: Array  # (n, p), near 0
-    y: Array
+    y: Array  # (n,), or (folds, 1, n)
     weights: Array  # (folds, n), each row summing to 1
     centered: bool  # whether each problem has an intercept
 
@@ -84,9 +84,8 @@ class Folds:
 
     @cached_property
     def response(self) -> Array:
-        return self.center(
-            backend_of(self.y).xp.broadcast_to(self.y, self.weights.shape)[:, None, :]
-        )
+        shape = (self.weights.shape[0], 1, self.weights.shape[1])
+        return self.center(backend_of(self.y).xp.broadcast_to(self.y, shape))
 
     @cached_property
     def variance(self) -> Array:

@@ -20,7 +20,9 @@ from crm_xp._methods.cell_model.findings import Findings
 from crm_xp._methods.cell_model.learn import learning_sample
 from crm_xp._methods.cell_model.loadings import Loadings
 from crm_xp._methods.conditional.design import COLUMNS, Design
-from crm_xp._methods.conditional.learn import Learner
+from crm_xp._methods.conditional.generalized import Scoring
+from crm_xp._methods.conditional.learn import Learner, Solver
+from crm_xp._methods.conditional.method import family_for
 from crm_xp._methods.conditional.new_rows import best_offset
 from crm_xp._methods.conditional.pipeline import Estimate, Estimates
 from crm_xp._methods.conditional.regression import FilledRows, RegressionState
@@ -28,11 +30,13 @@ from crm_xp._methods.conditional.settings import SETTINGS as CONDITIONAL
 from crm_xp._methods.conditional.settings import Mechanisms
 from crm_xp._methods.conditional.study import Equation, OnColumns, Study
 
-from .folds import deal_folds
-from .path import Penalty
+from .folds import Candidate, deal_folds
+from .generalized import FamilyPath, refitted
+from .path import Path, Penalty
 from .result import PenalizedFit, PenaltyPath
 from .rounds import ElasticNet, Outcome, Rounds, with_level
 from .settings import SETTINGS
+from .tall import is_tall
 
 _NO_ERRORS = (
     "A penalised fit has no standard errors or p-values, as its slopes are shrunk and selected. "
@@ -56,6 +60,7 @@ class Penalized:
     def __init__(
         self,
         *,
+        family: str,
         l1_ratio: float,
         alpha: Any,
         refit: Any,
@@ -70,35 +75,44 @@ class Penalized:
         if self.alpha == inf:
             raise InputError("alpha=inf leaves only an intercept: pass a finite alpha, or 'auto'.")
         self.noise = check_choice("noise", noise, NOISES)
+        self.family = family_for(family, noise)
         self.refit = None if _is_auto(refit) else check_flag("refit", refit)
         if self.refit and not self.l1_ratio:
             raise InputError(
                 "Ridge chooses no columns to refit: set refit=False, or raise l1_ratio."
             )
-        if self.refit is None and (self.alpha or self.l1_ratio < 1):
+        if self.refit is None and (self.alpha or self.l1_ratio < 1 or self.family):
             self.refit = False
         self.tol, self.max_iter = check_number("tol", tol, 0), check_count("max_iter", max_iter)
-        self.scaling = ScalingOptions(fit_intercept, protect=protect, penalized=True, codes=True)
+        self.scaling = ScalingOptions(
+            fit_intercept, protect=protect, penalized=True, codes=True, family=bool(self.family)
+        )
 
     def estimate(self, study: Study, rng: np.random.Generator, announce: Announce) -> Estimates:
         raw, sample = study.raw, learning_sample(study.raw.sample, rng)
-        flag = self._flag_alone if is_wide(*sample.flagged.shape) else self._flag_with_response
+        alone = is_wide(*sample.flagged.shape) or (
+            self.family and not is_tall(*sample.flagged.shape)
+        )
+        flag = self._flag_alone if alone else self._flag_with_response
         flags = flag(study, sample, rng, announce)
         del sample
-        errors = Loadings.of([flags.fitted], raw.rows.design) if flags.states is None else None
-        each = []
+        alone = flags.states is None and isinstance(study, OnColumns)
+        errors, each = Loadings.of([flags.fitted], raw.rows.design) if alone else None, []
         with study.filled(flags.design, flags.fitted) as regressions:
             for j, (problem, filled) in enumerate(regressions):
-                if errors is not None and isinstance(study, OnColumns):
-                    filled = replace(filled, errors=errors)
-                start = flags.states and flags.states[j]
-                estimate, outcome = self._solve(problem, filled, start, rng, announce)
+                filled = filled if errors is None else replace(filled, errors=errors)
+                solve = self._solve_for_family if self.family else self._solve
+                estimate, outcome = solve(
+                    problem, filled, flags.states and flags.states[j], rng, announce
+                )
                 each.append(estimate)
         del regressions, filled
         cleaner = replace(flags.cleaner, model=flags.cleaner.model.for_new_rows())
-        offset = _new_row_offset(raw.rows, flags, outcome) if len(each) == 1 else 0.0
+        offset = _new_row_offset(raw.rows, flags, outcome) if outcome and len(each) == 1 else 0.0
         with COLUMNS.filled(raw.rows, [flags.fitted]):
-            credible = doubted_distance(raw.rows, outcome.weights, raw.scaling.x, cleaner.model)
+            credible = doubted_distance(
+                raw.rows, each[-1].fit.weights, raw.scaling.x, cleaner.model
+            )
         cleaner = replace(cleaner, log_odds_offset=offset, credible=credible)
         return Estimates(each, flags.design, flags.shown, cleaner)
 
@@ -117,7 +131,9 @@ class Penalized:
     def _flag_with_response(
         self, study: Study, sample: StandardizedRows, rng: np.random.Generator, announce: Announce
     ) -> _Flags:
-        def solver(equation: Equation) -> ElasticNet:
+        def solver(equation: Equation) -> Solver:
+            if self.family:
+                return Scoring(equation, self.family)
             return ElasticNet(equation, self._penalty(equation.problem), self.noise, rng)
 
         learner = Learner(study, sample, solver, Mechanisms(normal_likelihood=False))
@@ -143,9 +159,9 @@ class Penalized:
         per_alpha, l1_ratio = penalty.in_units_of_y(problem.user.y_unit)
         rounds = Rounds(problem, filled, left_out, penalty, self.noise)
         outcome = rounds.run(self.refit, announce, start)
-        self._check(outcome, outcome.chosen.alpha * per_alpha)
+        self._check(outcome.path, outcome.chosen, per_alpha)
         fields = {
-            "path": _path(problem, outcome, per_alpha),
+            "path": _path(problem, outcome.path, outcome.sd, per_alpha),
             "alpha": outcome.chosen.alpha * per_alpha,
             "l1_ratio": l1_ratio if self.alpha is None else self.l1_ratio,
             "refitted": outcome.chosen is outcome.path.sparse,
@@ -153,14 +169,54 @@ class Penalized:
         cutoffs = outcome.state.noise.cutoffs(outcome.state.scale)
         return Estimate(problem, _estimate(problem, outcome, self.noise), cutoffs, fields), outcome
 
-    def _check(self, outcome: Outcome, alpha: float) -> None:
-        if not outcome.chosen.converged:
+    def _solve_for_family(
+        self,
+        problem: Problem,
+        filled: FilledRows,
+        start: Any,
+        rng: np.random.Generator,
+        announce: Announce,
+    ) -> tuple[Estimate, Any]:
+        """With no ``start``, a first path shows the family's parameters for a second."""
+        assert self.family is not None
+        announce("path")
+        paths = FamilyPath(problem, filled, deal_folds(problem.rows, rng), self._penalty(problem))
+        null = Scoring(Equation(problem, problem.rows), self.family).without_slopes(filled)
+        if start is None:
+            _, start, held_out = paths.follow(null, null.coef[0])
+            family = start.family.learned(
+                *map(problem.of_used, (held_out.y, held_out.eta, held_out.variance))
+            )
+            start = replace(start, family=family)
+        path, state, _ = paths.follow(start, null.coef[0])
+        self._check(path, path.best, 1.0)
+        state = refitted(state, filled) if self.refit else state
+        fit, errors = (
+            filled.fit(state),
+            SamplingError(problem.census.n_effective, 0.0, caveat=_NO_ERRORS),
+        )
+        estimate = StandardizedFit(
+            state.coef,
+            1.0,
+            fit.weights(),
+            max(path.n_steps, 1),
+            path.best.converged,
+            errors=errors,
+            outcome=fit.outcome(filled),
+        )
+        fields = {"path": _path(problem, path, paths.sd, 1.0), "alpha": path.best.alpha}
+        fields |= {"l1_ratio": self.l1_ratio, "refitted": bool(self.refit)}
+        return Estimate(problem, estimate, (0.0, 0.0), fields), None
+
+    def _check(self, path: Path, chosen: Candidate, per_alpha: float) -> None:
+        alpha = chosen.alpha * per_alpha
+        if not chosen.converged:
             warn(
                 f"The solver did not converge in max_iter={self.max_iter} steps at "
                 f"alpha={alpha:.3g}. Raise max_iter, tol or alpha.",
                 ConvergenceWarning,
             )
-        if outcome.path.too_short and outcome.chosen is outcome.path.best:
+        if path.too_short and chosen is path.best:
             warn(
                 f"The weakest penalty that was tried, alpha={alpha:.3g}, predicts best, so the "
                 "slopes may be shrunk too far. Try a smaller alpha, or ridge with l1_ratio=0.",
@@ -197,9 +253,9 @@ def _estimate(problem: Problem, outcome: Outcome, kind: str) -> StandardizedFit:
     )
 
 
-def _path(problem: Problem, outcome: Outcome, per_alpha: float) -> PenaltyPath:
-    scale, unit, path = problem.user.x.scale, problem.user.y_unit, outcome.path
-    xp, (coef, sd) = backend_of(scale).xp, move_like((path.coef, outcome.sd), scale)
+def _path(problem: Problem, path: Path, sd: Array, per_alpha: float) -> PenaltyPath:
+    scale, unit = problem.user.x.scale, problem.user.y_unit
+    xp, (coef, sd) = backend_of(scale).xp, move_like((path.coef, sd), scale)
     column_sd = xp.where(xp.isinf(sd), 0.0, sd * scale)
     return PenaltyPath(
         path.alphas * per_alpha, coef * unit / (sd * scale), path.losses * unit, column_sd

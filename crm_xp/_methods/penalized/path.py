@@ -58,18 +58,20 @@ class Penalty:
         )
         return np.r_[above if self.l1_share else [], self.alpha]
 
+    def solve(self, folds: AnyFolds, alphas: Array, start: Array) -> Solution:
+        """``alphas`` has shape (penalties, 1), or (folds, 1, 1)."""
+        l1, l2 = alphas * self.l1_share, alphas * self.l2_share
+        if not self.l1_share:
+            return solve_ridge(folds, l2)
+        return solve_elastic_net(folds, l1, l2, start, self.tol, self.max_iter)
+
     def blocks(self, folds: AnyFolds, ratio: float) -> Iterator[tuple[np.ndarray, Solution]]:
         backend, grid = backend_of(folds.y), self.grid(folds, ratio)
         start = backend.xp.zeros_like(folds.target)
         for alphas in np.array_split(
             grid, -(-len(grid) // round(np.log(SETTINGS.block_ratio) / np.log(ratio)))
         ):
-            column = backend.asarray(alphas[:, None], folds.y.dtype)
-            l1, l2 = column * self.l1_share, column * self.l2_share
-            if self.l1_share:
-                solution = solve_elastic_net(folds, l1, l2, start, self.tol, self.max_iter)
-            else:
-                solution = solve_ridge(folds, l2)
+            solution = self.solve(folds, backend.asarray(alphas[:, None], folds.y.dtype), start)
             yield alphas, solution
             start = solution.coef[:, -1:, :]
 

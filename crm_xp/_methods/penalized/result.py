@@ -18,7 +18,8 @@ class PenaltyPath(Stored):
     coef : array of shape (k, p)
         The slopes at each, with no refit.
     error : array of shape (k,)
-        The cross-validated root mean square error, under the rows' weights.
+        The cross-validated root mean square error, under the rows' weights. For a family, it is
+        the mean deviance.
     column_sd : array of shape (p,)
         What each column was divided by, for the penalty. 0 for a constant one.
     """

@@ -12,9 +12,10 @@ from .tall import AnyFolds
 
 def solve_ridge(folds: AnyFolds, l2: Array) -> Solution:
     xp = backend_of(l2).xp
+    ridges = xp.unstack(l2) if l2.ndim == 2 else [l2]
 
     def solve(matrices: Array, right: Array) -> Array:
-        systems = (matrices + ridge * identity_like(matrices) for ridge in xp.unstack(l2))
+        systems = (matrices + ridge * identity_like(matrices) for ridge in ridges)
         return xp.stack(
             [NormalEquations(system, right[:, 0, :]).solve() for system in systems], axis=1
         )

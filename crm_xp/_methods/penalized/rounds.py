@@ -219,7 +219,8 @@ class Rounds:
         for _ in range(3):  # A fixed point, from above.
             discount = 1 / (1 + variance / scale**2)
             scale = self._scale(residuals * xp.sqrt(discount))
-        state = RegressionState(slopes, scale, self.problem.scaling.resolution, self.problem.active)
+        least = max(self.problem.scaling.resolution, self.problem.scaling.least_scale)
+        state = RegressionState(slopes, scale, least, self.problem.active)
         return RowFit(state, residuals, variance, 1.0)
 
     def _with_learned_noise(self, fit: RowFit, start: Noise) -> RowFit:
@@ -246,7 +247,8 @@ class Rounds:
     def _scale(self, residuals: Array) -> float:
         residuals, least = self.problem.of_used(residuals), self.problem.scaling.resolution
         scale = float(residual_scale(residuals))
-        return max(scale if scale > least else float(nonzero_scale(residuals, least)), least)
+        scale = scale if scale > least else float(nonzero_scale(residuals, least))
+        return max(scale, least, self.problem.scaling.least_scale)
 
 
 def with_level(problem: Problem, slopes: Array, weights: Array) -> Array:

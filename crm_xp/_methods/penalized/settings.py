@@ -45,6 +45,7 @@ class PenalizedSettings:
     cost_of_search: float = 0.5  # of a column, in log(p). With 1, modest effects are lost.
     most_columns: int = 100  # A model with more, or with over a third of the rows, is not sparse.
 
+    scoring_steps: int = 25  # for a family at one penalty. From the last one, two or three do.
     first_columns: int = 40  # The working set grows by this many, or by its own size, in a round.
     steps_between_checks: int = 15  # A check waits for the device. The spans double, three times.
     #: Steps of the power method for the largest curvature, and a margin for the error that is left.

@@ -101,7 +101,7 @@ def _duality_gap(
     """A bound on how far the loss is above its minimum."""
     backend, gradient = backend_of(coef), gradient - l2 * coef
     xp = backend.xp
-    feasible = l1[:, 0] / xp.maximum(xp.max(xp.abs(gradient), axis=2), l1[:, 0])
+    feasible = l1[..., 0] / xp.maximum(xp.max(xp.abs(gradient), axis=2), l1[..., 0])
     squares = folds.variance - xp.vecdot(coef, folds.target + gradient)
-    slack = l1[:, 0] * xp.sum(xp.abs(coef), axis=2) - feasible * xp.vecdot(coef, gradient)
+    slack = l1[..., 0] * xp.sum(xp.abs(coef), axis=2) - feasible * xp.vecdot(coef, gradient)
     return (1 - feasible) ** 2 * squares / 2 + slack

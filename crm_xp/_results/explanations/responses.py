@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import stats
 
+from crm_xp._results.families import FamilyFit
+
 from .sentences import span
 from .suspects import EXTREME_ALONE, LEVEL
 from .table import Explained
@@ -36,3 +38,21 @@ def explain_responses(
     columns["probability"] = np.maximum(odds / (1 + odds), 0.5)  # The fit has taken them for bad.
     columns["cause"] = np.where(extreme, "extreme", "inconsistent")
     return Explained(columns | {"because": np.array(because, object)}, size)
+
+
+def explain_outcomes(
+    name: str, fit: FamilyFit, rows: np.ndarray, y: np.ndarray, mean: np.ndarray
+) -> Explained:
+    """The rejected responses of a family: gross counts, or labels that seem to be reversed."""
+    family, y, mean = fit.family, y.astype(float), mean.astype(float)
+    with np.errstate(all="ignore"):
+        eta = family.link(mean)
+        bad, (lower, upper) = 1 - family.good(y, eta, 0 * y), family.usual_range(mean, LEVEL)
+    because = [
+        f"{name} is {label}, but the predictors give {family.describe(*pair)}"
+        for label, *pair in zip(fit.label(y), y.tolist(), mean.tolist(), strict=True)
+    ]
+    columns = {"row": rows, "column": np.full(len(rows), name, object), "value": y}
+    columns |= {"imputed": mean, "lower": lower, "upper": upper}
+    columns |= {"probability": np.maximum(bad, 0.5), "cause": np.full(len(rows), "inconsistent")}
+    return Explained(columns | {"because": np.array(because, object)}, np.abs(y - mean))

@@ -1,0 +1,237 @@
+"""Responses that are not normal: their means, densities and deviances.
+
+A row has the linear predictor η, to which its imputations add the variance v. To add a family,
+write a class like these and list it in `FAMILIES`.
+"""
+
+from dataclasses import dataclass, replace
+from math import log, pi
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy import stats
+
+from crm_xp._core.backends import Array, backend_of
+from crm_xp._format import stored_as
+
+#: The gain in log likelihood that a further parameter must bring, which chance gives once in 1,000.
+_EVIDENCE = 4.8
+
+
+class Moments(NamedTuple):
+    """Of each row's response. Its working weight is ``slope² / variance``."""
+
+    mean: Array
+    slope: Array  # of the mean, on η
+    variance: Array  # up to a factor that all rows share
+    noise: Array  # the same with that factor, for the standard errors
+
+
+@stored_as("binomial")
+@dataclass(frozen=True)
+class Binomial:
+    """A yes or no, or a share of yeses, with the logit link. A label may have been reversed."""
+
+    name: ClassVar[str] = "binomial"
+    title: ClassVar[str] = "logistic"
+    ratio: ClassVar[str] = "odds ratio"
+    valid: ClassVar[tuple[float, float]] = (0.0, 1.0)
+    allowed: ClassVar[str] = "booleans, two labels, or shares from 0 to 1"
+    has_labels: ClassVar[bool] = True
+    _LARGEST: ClassVar[float] = 15.0  # η, at which float32 can still tell the mean from 1
+    #: The rates of reversal that are tried, as shares of the rarer outcome. They stay well under 1,
+    #: so that a rare outcome is never put down to reversals.
+    _REVERSALS: ClassVar[tuple[float, ...]] = (0.0, 0.005, 0.01, 0.02, 0.04, 0.06, 0.09, 0.13, 0.2)
+
+    bad_share: float = 0.0  # λ, of the labels that are reversed
+
+    def level(self, y: Array, offset: Array | float, weights: Array) -> Array:
+        """The intercept of a fit with no slopes, or a start for it."""
+        xp = backend_of(y).xp
+        yes, no = (xp.sum(weights * share) + 0.5 for share in (y, 1 - y))
+        return xp.log(yes / no) - xp.sum(weights * offset) / xp.sum(weights)
+
+    def mean(self, eta: Array, v: Array | float) -> Array:
+        """The probability of a true yes. A normal error in η flattens the curve (MacKay, 1992)."""
+        eta = backend_of(eta).clip(eta / (1 + pi / 8 * v) ** 0.5, -self._LARGEST, self._LARGEST)
+        return 1 / (1 + backend_of(eta).xp.exp(-eta))
+
+    def moments(self, eta: Array, v: Array) -> Moments:
+        true, kept = self.mean(eta, v), 1 - 2 * self.bad_share
+        mean, slope = self.bad_share + kept * true, kept * true * (1 - true)
+        variance = mean * (1 - mean)
+        return Moments(mean, slope / (1 + pi / 8 * v) ** 0.5, variance, variance)
+
+    def log_density(self, y: Array, eta: Array, v: Array) -> Array:
+        """Good or bad. A share counts as one trial, which understates its evidence."""
+        xp, mean = backend_of(y).xp, self.bad_share + (1 - 2 * self.bad_share) * self.mean(eta, v)
+        return xp.where(y > 1, 0.0, y * xp.log(mean) + (1 - y) * xp.log(1 - mean))
+
+    def good(self, y: Array, eta: Array, v: Array) -> Array:
+        """The probability that each response is right. One that is missing is given as over 1."""
+        xp, true = backend_of(y).xp, self.mean(eta, v)
+        own = y * true + (1 - y) * (1 - true)
+        kept, reversed_ = (1 - self.bad_share) * own, self.bad_share * (1 - own)
+        return xp.where(y > 1, 0.0, kept / (kept + reversed_))
+
+    def weights(self, y: Array, eta: Array, v: Array) -> Array:
+        """Of the rows in the equations, whose `moments` allow for the reversals already."""
+        return backend_of(y).xp.astype(y <= 1, y.dtype)
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        return 2 * (_relative_entropy(y, mean) + _relative_entropy(1 - y, 1 - mean))
+
+    def candidates(self, y: Array) -> list[Self]:
+        """For fits to start from: with no reversals, and with some unless ``y`` has shares."""
+        return [self, replace(self, bad_share=0.1 * rarer)] if (rarer := _rarer(y)) else [self]
+
+    def learned(self, y: Array, eta: Array, v: Array) -> Self:
+        if not self.bad_share:
+            return self
+        tried = [replace(self, bad_share=share * _rarer(y)) for share in self._REVERSALS[1:]]
+        xp = backend_of(y).xp
+        return tried[int(xp.argmax(xp.stack([xp.sum(f.log_density(y, eta, v)) for f in tried])))]
+
+    @property
+    def penalty(self) -> float:
+        """What its log likelihood must beat that of a simpler candidate by."""
+        return _EVIDENCE * (self.bad_share > 0)
+
+    # For messages, on the host
+
+    def link(self, mean: np.ndarray) -> np.ndarray:
+        return np.log(mean / (1 - mean))
+
+    def usual_range(self, mean: np.ndarray, level: float) -> np.ndarray:
+        return np.array([mean > (1 + level) / 2, mean > (1 - level) / 2], dtype=float)
+
+    def describe(self, y: float, mean: float) -> str:
+        return f"that a probability of {abs(1 - y - mean):.2g}, so it may have been reversed"
+
+    def facts(self) -> dict[str, str]:
+        return {"Reversed labels": f"about {self.bad_share:.1%}"} if self.bad_share else {}
+
+
+@stored_as("poisson")
+@dataclass(frozen=True)
+class Poisson:
+    """A count with the log link. The equations are Poisson's, and so estimate the mean.
+
+    A negative binomial with the variance ``μ (1 + δ + α μ)`` judges which counts are gross.
+    """
+
+    name: ClassVar[str] = "poisson"
+    title: ClassVar[str] = "Poisson"
+    ratio: ClassVar[str] = "rate ratio"
+    valid: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    allowed: ClassVar[str] = "counts, which are not negative"
+    has_labels: ClassVar[bool] = False
+    penalty: ClassVar[float] = 0.0
+    _LARGEST: ClassVar[float] = 40.0  # η, whose mean's square float32 still holds
+    _MOST_VARIANCE: ClassVar[float] = 2.0  # Past this, an imputation's error is seldom normal.
+    _LEAST_EXCESS: ClassVar[float] = 1e-4  # α, under which the counts are as good as Poisson
+    _BAD_SCALE: ClassVar[float] = 2.0  # of the Cauchy density of a gross count's logarithm
+    _BAD_SHARES: ClassVar[tuple[float, float]] = (1e-4, 0.05)
+
+    linear: float = 0.0  # δ
+    quadratic: float = 1.0  # α
+    bad_share: float = 0.01
+    center: float = 0.0  # of the log counts
+
+    def level(self, y: Array, offset: Array | float, weights: Array) -> Array:
+        xp = backend_of(y).xp
+        return xp.log((xp.sum(weights * y) + 0.5) / xp.sum(weights * xp.exp(offset + 0 * y)))
+
+    def mean(self, eta: Array, v: Array | float) -> Array:
+        backend = backend_of(eta)
+        eta = eta + backend.clip(v + 0 * eta, high=self._MOST_VARIANCE) / 2
+        return backend.xp.exp(backend.clip(eta, -self._LARGEST, self._LARGEST))
+
+    def moments(self, eta: Array, v: Array) -> Moments:
+        mean = self.mean(eta, v)
+        own, excess = 1 + self.linear + self.quadratic * mean, self._excess(mean, v)
+        return Moments(mean, mean, mean * (1 + excess * mean) / own, mean * (1 + excess * mean))
+
+    def _excess(self, mean: Array, v: Array) -> Array:
+        """The variance beyond Poisson's, over μ². The imputations add to it."""
+        backend = backend_of(mean)
+        added = (1 + self.quadratic) * backend.xp.expm1(
+            backend.clip(v, high=4 * self._MOST_VARIANCE)
+        )
+        return self.linear / mean + self.quadratic + added + self._LEAST_EXCESS
+
+    def _log_densities(self, y: Array, eta: Array, v: Array) -> tuple[Array, Array]:
+        """Of a good and of a gross count, each with its prior."""
+        xp, mean = backend_of(y).xp, self.mean(eta, v)
+        good = _log_negative_binomial(y, mean, 1 / self._excess(mean, v))
+        t = (xp.log1p(y) - self.center) / self._BAD_SCALE
+        return good, log(self.bad_share / (pi * self._BAD_SCALE)) - xp.log1p(t * t) - xp.log1p(y)
+
+    def log_density(self, y: Array, eta: Array, v: Array) -> Array:
+        good, bad = self._log_densities(y, eta, v)
+        return backend_of(y).xp.logaddexp(good, bad + 0 * good)
+
+    def good(self, y: Array, eta: Array, v: Array) -> Array:
+        good, bad = self._log_densities(y, eta, v)
+        return 1 / (1 + backend_of(y).xp.exp(bad - good))
+
+    weights = good
+
+    def deviance(self, y: Array, mean: Array) -> Array:
+        return 2 * (_relative_entropy(y, mean) - (y - mean))
+
+    def candidates(self, y: Array) -> list[Self]:
+        xp = backend_of(y).xp
+        return [replace(self, center=float(xp.mean(xp.log1p(y))))]
+
+    def learned(self, y: Array, eta: Array, v: Array) -> Self:
+        """α and δ by maximum likelihood on a grid, and the share of gross counts by an EM step."""
+        backend = backend_of(y)
+        grids = np.meshgrid([0, 0.3, 1, 3, 10, 30, 100], [0, *np.geomspace(0.003, 10, 12)])
+        linear, quadratic = (backend.asarray(grid.reshape(-1, 1), y.dtype) for grid in grids)
+        tried = replace(self, linear=linear, quadratic=quadratic)
+        best = int(backend.xp.argmax(backend.xp.sum(tried.log_density(y, eta, v), axis=1)))
+        new = replace(self, linear=float(grids[0].flat[best]), quadratic=float(grids[1].flat[best]))
+        share = 1 - float(backend.xp.mean(new.good(y, eta, v)))
+        return replace(new, bad_share=float(np.clip(share, *self._BAD_SHARES)))
+
+    # For messages, on the host
+
+    def link(self, mean: np.ndarray) -> np.ndarray:
+        return np.log(mean)
+
+    def usual_range(self, mean: np.ndarray, level: float) -> np.ndarray:
+        size, ends = 1 / self._excess(mean, 0 * mean), np.array([[1 - level], [1 + level]]) / 2
+        return stats.nbinom.ppf(ends, size, size / (size + mean))
+
+    def describe(self, y: float, mean: float) -> str:
+        return f"a mean of {mean:.3g}, so its row was rejected"
+
+    def facts(self) -> dict[str, str]:
+        extra = f" + {self.quadratic:.2g} mean²" * (self.quadratic > 0)
+        return {"Variance": f"about {f'{1 + self.linear:.2g} ' * (self.linear > 0)}mean{extra}"}
+
+
+Family = Binomial | Poisson
+FAMILIES: dict[str, Family] = {family.name: family for family in (Binomial(), Poisson())}
+
+
+def _rarer(y: Array) -> float:
+    """The share of the rarer outcome; 0 if some responses are shares themselves."""
+    xp = backend_of(y).xp
+    yes, no = (xp.mean(xp.astype(y == value, y.dtype)) for value in (1, 0))
+    return float(xp.where(xp.any((y > 0) & (y < 1)), 0 * yes, xp.minimum(yes, no)))
+
+
+def _relative_entropy(y: Array, mean: Array) -> Array:
+    """y log(y / μ), which is 0 at y = 0."""
+    xp = backend_of(y).xp
+    return xp.where(y > 0, y * xp.log(y / mean), 0.0)
+
+
+def _log_negative_binomial(y: Array, mean: Array, size: Array) -> Array:
+    """By Stirling's formula, to within 0.05. The Array API has no gamma function."""
+    xp, total = backend_of(y).xp, y + size
+    deviance = _relative_entropy(y, mean) - total * xp.log1p((y - mean) / (mean + size))
+    spread = 2 * pi * (y + 1 / 6) * (total / size) ** 2 * (size + 1 / 6) / (total + 1 / 6)
+    return -deviance - xp.log(spread) / 2

@@ -1,0 +1,180 @@
+"""The regression for a `Family`, by Fisher scoring. The equations are in docs/families.md."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.caching import cached_property
+from crm_xp._core.errors import warn
+from crm_xp._core.linalg.products import fitted_values, read_together
+from crm_xp._core.linalg.sandwich import Score
+from crm_xp._core.linalg.sums import NormalEquations
+from crm_xp._core.statistics.families import Family, Moments
+from crm_xp._core.statistics.weights import leverage_weights
+from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.standardizing.problem import Outcome
+
+from .regression import FilledRows, regress
+from .settings import SETTINGS
+from .study import Equation
+
+
+@dataclass(frozen=True)
+class MeanFit:
+    """How some rows fit, as a `RowFit` says for normal noise."""
+
+    family: Family
+    y: Array
+    eta: Array
+    variance: Array  # v, which the row's imputations add to η
+
+    @cached_property
+    def moments(self) -> Moments:
+        return self.family.moments(self.eta, self.variance)
+
+    @cached_property
+    def fitting(self) -> Array:
+        """The working weights."""
+        own = self.family.weights(self.y, self.eta, self.variance)
+        return own * self.moments.slope * (self.moments.slope / self.moments.variance)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The working residuals, on the scale of η."""
+        moments = self.moments
+        return backend_of(self.y).xp.where(
+            self.fitting > 0, (self.y - moments.mean) / moments.slope, 0.0
+        )
+
+    def weights(self) -> Array:
+        """The probability that each response is right, or 0 if it is more likely wrong."""
+        good = self.family.good(self.y, self.eta, self.variance)
+        return backend_of(good).xp.where(good < 0.5, 0.0, good)
+
+    def score(self) -> Score:
+        return Score(lambda _: self.fitting, self.moments.noise**0.5 / self.moments.slope)
+
+    def log_likelihood(self) -> Array:
+        return backend_of(self.y).xp.sum(self.family.log_density(self.y, self.eta, self.variance))
+
+    def outcome(self, rows: FilledRows, level: Array = None) -> Outcome:
+        """The deviances leave out the rejected rows. ``level`` is the intercept with no slopes."""
+        xp, family, offset = backend_of(self.y).xp, self.family, rows.offset_or_zero
+        weights = xp.astype(self.weights() > 0, self.y.dtype) * (
+            1.0 if rows.mass is None else rows.mass
+        )
+        y, mean = xp.where(weights > 0, self.y, 0.0), family.mean(self.eta, self.variance)
+        level = family.level(y, offset, weights) if level is None else level
+        null = family.mean(level + offset + 0 * y, 0.0)
+        sums = [
+            xp.sum(xp.where(weights > 0, weights * family.deviance(y, m), 0.0))
+            for m in (mean, null)
+        ]
+        return Outcome(family, self.y - mean, *read_together(*sums))
+
+
+@dataclass(frozen=True)
+class MeanSums:
+    equations: NormalEquations
+
+
+@dataclass(frozen=True)
+class MeanState:
+    """As a `RegressionState` is for normal noise."""
+
+    coef: Array
+    active: Array
+    family: Family
+    scale: ClassVar[float] = 1.0
+    normality: ClassVar[float] = 0.0
+
+    def prepared(self) -> "MeanState":
+        return self
+
+    def fit(self, design: Array, y: Array, fitted: Array, variance: Array) -> MeanFit:
+        return MeanFit(self.family, y, fitted, variance)
+
+    def sums(self, rows: FilledRows) -> MeanSums:
+        fit = rows.fit(self)
+        weights = fit.fitting if rows.mass is None else fit.fitting * rows.mass
+        return MeanSums(NormalEquations.of(rows.design, fit.residuals, weights))
+
+    def improved(self, sums: MeanSums, near: bool = False) -> tuple["MeanState", float]:
+        """After a step, and its length in standard errors. A weak prior keeps the slopes finite."""
+        xp = backend_of(self.coef).xp
+        ridge = xp.concat([0 * self.coef[:1], xp.full_like(self.coef[1:], SETTINGS.wild_slope**-2)])
+        equations = sums.equations.penalized(ridge, self.coef)
+        step = equations.solve(self.active)
+        gain, weight = read_together(xp.abs(step @ equations.gradient), equations.gram[0, 0])
+        # Far from the solution a full step overshoots, so η moves by at most 1 in a typical row.
+        share = min(1.0, (weight / max(gain, 1e-30)) ** 0.5)
+        return replace(self, coef=self.coef + share * step), gain**0.5
+
+
+class Scoring:
+    """A `Solver` for a family."""
+
+    def __init__(self, equation: Equation, family: Family) -> None:
+        self.problem, self.rows, self.family = equation.problem, equation.rows, family
+
+    def start(self, filled: FilledRows, relations: Any, normality: float) -> MeanState:
+        """From no slopes, with less weight on the far rows, which may hold bad cells."""
+        bounded = replace(filled, mass=leverage_weights(self.rows.largest_cell))
+        state = self.without_slopes(filled)
+        for _ in range(SETTINGS.rounds):
+            state = _stepped(state, bounded)
+        return self.refit(state, bounded, normality)
+
+    def without_slopes(self, filled: FilledRows) -> MeanState:
+        xp, kept = backend_of(filled.design).xp, ~self.rows.lost
+        y = xp.where(kept, filled.response, 0.0)
+        level = self.family.level(y, filled.offset_or_zero, xp.astype(kept, y.dtype))
+        coef = xp.concat([level[None] * float(self.problem.estimated[0]), 0 * filled.design[0, 1:]])
+        return MeanState(coef, self.problem.active, self.family.candidates(y)[0])
+
+    def refit(self, state: MeanState, filled: FilledRows, normality: float) -> MeanState:
+        """The best of the family's candidates, each after a few steps."""
+        others = self.family.candidates(filled.response)
+        if len(others) == 1:
+            return _stepped(state, filled)
+        states = [
+            state if bool(f.penalty) == bool(state.family.penalty) else replace(state, family=f)
+            for f in others
+        ]
+        states = [_stepped(_stepped(own, filled), filled) for own in states]
+        return max(
+            states, key=lambda own: float(filled.fit(own).log_likelihood()) - own.family.penalty
+        )
+
+
+def _stepped(state: MeanState, filled: FilledRows) -> MeanState:
+    state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
+    fit = filled.fit(state)
+    return replace(state, family=state.family.learned(fit.y, fit.eta, fit.variance))
+
+
+def separating_columns(state: MeanState, filled: FilledRows, schema: Schema) -> Array:
+    """The coefficients that only the prior keeps finite, with a warning that names them.
+
+    Without the prior, each Newton step would move η by about 1 in the rows that they separate.
+    """
+    xp, step = backend_of(state.coef).xp, state.sums(filled).equations.solve(state.active)
+    moves = xp.max(
+        xp.abs(fitted_values(filled.design, step))
+        * xp.astype(filled.fit(state).fitting > 0, step.dtype)
+    )
+    sizes = xp.concat([0 * step[:1], xp.abs(step[1:])])
+    runaway = (
+        (sizes >= SETTINGS.separating_step * xp.max(sizes))
+        & (moves > SETTINGS.separating_step)
+        & (sizes > 0)
+    )
+    if len(columns := np.flatnonzero(to_numpy(runaway)[1:])):
+        warn(
+            f"The outcome is separated by {schema.describe(columns)}: beyond some value, all rows "
+            "have one outcome. So only a weak prior keeps such a slope finite, and its standard "
+            "error is unknown. Merge rare levels, drop the column, or use penalized_regression."
+        )
+    return runaway
