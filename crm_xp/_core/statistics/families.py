@@ -56,6 +56,10 @@ class Binomial:
         eta = backend_of(eta).clip(eta / (1 + pi / 8 * v) ** 0.5, -self._LARGEST, self._LARGEST)
         return 1 / (1 + backend_of(eta).xp.exp(-eta))
 
+    def predict(self, eta: Array, v: Array | float) -> Array:
+        """The probability of a recorded yes."""
+        return self.bad_share + (1 - 2 * self.bad_share) * self.mean(eta, v)
+
     def moments(self, eta: Array, v: Array) -> Moments:
         true, kept = self.mean(eta, v), 1 - 2 * self.bad_share
         mean, slope = self.bad_share + kept * true, kept * true * (1 - true)
@@ -64,7 +68,7 @@ class Binomial:
 
     def log_density(self, y: Array, eta: Array, v: Array) -> Array:
         """Good or bad. A share counts as one trial, which understates its evidence."""
-        xp, mean = backend_of(y).xp, self.bad_share + (1 - 2 * self.bad_share) * self.mean(eta, v)
+        xp, mean = backend_of(y).xp, self.predict(eta, v)
         return xp.where(y > 1, 0.0, y * xp.log(mean) + (1 - y) * xp.log(1 - mean))
 
     def good(self, y: Array, eta: Array, v: Array) -> Array:
@@ -92,10 +96,18 @@ class Binomial:
         xp = backend_of(y).xp
         return tried[int(xp.argmax(xp.stack([xp.sum(f.log_density(y, eta, v)) for f in tried])))]
 
-    @property
-    def penalty(self) -> float:
-        """What its log likelihood must beat that of a simpler candidate by."""
-        return _EVIDENCE * (self.bad_share > 0)
+    def merit(self, y: Array, eta: Array, v: Array) -> float:
+        """The log likelihood, less what the reversals must gain.
+
+        They must show among the sure yeses and the sure noes alike. An excess on one side alone is
+        a rare outcome, or a curve that is not logistic.
+        """
+        xp, own = backend_of(y).xp, self.log_density(y, eta, v)
+        if not self.bad_share:
+            return float(xp.sum(own))
+        gain = own - Binomial().log_density(y, eta, v)
+        sides = (xp.sum(xp.where(side, gain, 0.0)) for side in (eta < 0, eta > 0))
+        return float(xp.sum(own)) - _EVIDENCE if min(map(float, sides)) > _EVIDENCE else -np.inf
 
     # For messages, on the host
 
@@ -126,17 +138,16 @@ class Poisson:
     valid: ClassVar[tuple[float, float]] = (0.0, np.inf)
     allowed: ClassVar[str] = "counts, which are not negative"
     has_labels: ClassVar[bool] = False
-    penalty: ClassVar[float] = 0.0
     _LARGEST: ClassVar[float] = 40.0  # η, whose mean's square float32 still holds
     _MOST_VARIANCE: ClassVar[float] = 2.0  # Past this, an imputation's error is seldom normal.
     _LEAST_EXCESS: ClassVar[float] = 1e-4  # α, under which the counts are as good as Poisson
-    _BAD_SCALE: ClassVar[float] = 2.0  # of the Cauchy density of a gross count's logarithm
-    _BAD_SHARES: ClassVar[tuple[float, float]] = (1e-4, 0.05)
+    _BAD_SHARES: ClassVar[tuple[float, float]] = (1e-4, 0.04)
+    _NO_SHARE: ClassVar[float] = 1e-9
 
     linear: float = 0.0  # δ
     quadratic: float = 1.0  # α
     bad_share: float = 0.01
-    center: float = 0.0  # of the log counts
+    gross: float = 10.0  # c, the median of the gross counts, whose density is c / (y + c)²
 
     def level(self, y: Array, offset: Array | float, weights: Array) -> Array:
         xp = backend_of(y).xp
@@ -146,6 +157,8 @@ class Poisson:
         backend = backend_of(eta)
         eta = eta + backend.clip(v + 0 * eta, high=self._MOST_VARIANCE) / 2
         return backend.xp.exp(backend.clip(eta, -self._LARGEST, self._LARGEST))
+
+    predict = mean
 
     def moments(self, eta: Array, v: Array) -> Moments:
         mean = self.mean(eta, v)
@@ -164,8 +177,7 @@ class Poisson:
         """Of a good and of a gross count, each with its prior."""
         xp, mean = backend_of(y).xp, self.mean(eta, v)
         good = _log_negative_binomial(y, mean, 1 / self._excess(mean, v))
-        t = (xp.log1p(y) - self.center) / self._BAD_SCALE
-        return good, log(self.bad_share / (pi * self._BAD_SCALE)) - xp.log1p(t * t) - xp.log1p(y)
+        return good, log(self.bad_share * self.gross) - 2 * xp.log(y + self.gross)
 
     def log_density(self, y: Array, eta: Array, v: Array) -> Array:
         good, bad = self._log_densities(y, eta, v)
@@ -181,11 +193,20 @@ class Poisson:
         return 2 * (_relative_entropy(y, mean) - (y - mean))
 
     def candidates(self, y: Array) -> list[Self]:
-        xp = backend_of(y).xp
-        return [replace(self, center=float(xp.mean(xp.log1p(y))))]
+        """Gross counts are taken to be ten times the usual ones, as after a slipped digit."""
+        backend = backend_of(y)
+        without_top = backend.sort(y)[: y.shape[0] - y.shape[0] // 50]
+        return [replace(self, gross=10 * (1 + float(backend.xp.mean(without_top))))]
+
+    def merit(self, y: Array, eta: Array, v: Array) -> float:
+        return float(backend_of(y).xp.sum(self.log_density(y, eta, v)))
 
     def learned(self, y: Array, eta: Array, v: Array) -> Self:
-        """α and δ by maximum likelihood on a grid, and the share of gross counts by an EM step."""
+        """α and δ by maximum likelihood on a grid, and the share of gross counts by an EM step.
+
+        If many counts would be gross, they are rather a part of the data that the mean must
+        include, as when most counts are 0. From then on, only absurd ones are rejected.
+        """
         backend = backend_of(y)
         grids = np.meshgrid([0, 0.3, 1, 3, 10, 30, 100], [0, *np.geomspace(0.003, 10, 12)])
         linear, quadratic = (backend.asarray(grid.reshape(-1, 1), y.dtype) for grid in grids)
@@ -193,7 +214,11 @@ class Poisson:
         best = int(backend.xp.argmax(backend.xp.sum(tried.log_density(y, eta, v), axis=1)))
         new = replace(self, linear=float(grids[0].flat[best]), quadratic=float(grids[1].flat[best]))
         share = 1 - float(backend.xp.mean(new.good(y, eta, v)))
-        return replace(new, bad_share=float(np.clip(share, *self._BAD_SHARES)))
+        if self.bad_share == self._NO_SHARE:
+            return new
+        if share > self._BAD_SHARES[1]:
+            return replace(self, bad_share=self._NO_SHARE).learned(y, eta, v)
+        return replace(new, bad_share=max(share, self._BAD_SHARES[0]))
 
     # For messages, on the host
 

@@ -20,10 +20,10 @@ from crm_xp._results.cells import Replacements
 from crm_xp._results.new_rows import credible_distance, warn_of_wild_cells
 
 from .expectation import Expectation
-from .findings import Findings, Offset
+from .findings import Findings, Offset, softened
 from .full import FullModel
 from .learn import learning_sample
-from .loadings import Loadings
+from .loadings import Loadings, independent_factor
 from .marginals import Marginals
 from .relations import Relations
 from .search import Schedule
@@ -117,17 +117,44 @@ class Cleaner:
         return self._clean(table, 0 * self.units.scale, as_levels)[0]
 
     def _clean(
-        self, table: Table, slopes: Array, as_levels: bool = False
+        self, table: Table, slopes: Array, as_levels: bool = False, soft: bool = False
     ) -> tuple[Replacements, Findings]:
         rows = StandardizedRows.of_predictors(self.usable(table.values), self.units)
-        found = self.examine(rows, slopes)
+        flagged = None
+        if soft:
+            found, flagged = self.softly(rows)
+        else:
+            found = self.examine(rows, slopes)
         cells = replacements(table, rows, found, self.units, as_levels)
+        flagged = rows.flagged if flagged is None else flagged
         trends, ahead = self.model.trends, rows.flagged[:1, :] & False
         ahead = ahead if trends is None else trends.is_ahead(self.units.standardize(table.values))
-        self._check_drift(rows.flagged, ahead, table.schema)
+        self._check_drift(flagged, ahead, table.schema)
         if self.credible is not None:
-            warn_of_wild_cells(table, self.units, self.far, kept=~(rows.flagged | ahead))
+            warn_of_wild_cells(table, self.units, self.far, kept=~(flagged | ahead))
         return cells, found
+
+    @property
+    def eager(self) -> Offset:
+        """One under which the doubtful cells are flagged too."""
+        return replace(self.offset, further=SETTINGS.doubtful_odds)
+
+    def softly(self, rows: StandardizedRows) -> tuple[Findings, Array]:
+        """The doubtful cells at their expectations, and the table of those that are likely bad."""
+        backend, found = backend_of(rows.design), self.model.examine(rows, self.eager, None)
+        xp, recorded = backend.xp, found.read(rows.design)
+        odds, gaps = found.odds - SETTINGS.doubtful_odds, rows.predictors_and_gaps[1]
+        values, sd = softened(
+            recorded,
+            found.values,
+            found.sd,
+            xp.where(gaps[found.rows, found.columns], xp.inf, odds),
+        )
+        likely = backend.put_cells(
+            xp.asarray(rows.flagged, copy=True), found.rows, found.columns, odds > 0
+        )
+        found = replace(found, values=values, sd=sd, faults=0 * sd, factor=independent_factor(sd))
+        return found, likely
 
     @property
     def far(self) -> Array:
@@ -195,14 +222,17 @@ class Cleaner:
         variance = backend.put_rows(backend.xp.zeros_like(X[:, 0]), found.rows, found.variance)
         return cells.put(backend.xp.asarray(X, copy=True), cells.imputed), variance
 
-    def with_errors(self, table: Table) -> tuple[Replacements, Loadings]:
-        """The cells to replace, and the errors of their imputations in the user's units."""
-        cells, found = self._clean(table, None)
+    def with_errors(self, table: Table, soft: bool) -> tuple[Replacements, Loadings]:
+        """The cells to replace, and the errors of their imputations in the user's units.
+
+        With ``soft``, a doubtful cell gets its expectation over being good and being bad.
+        """
+        cells, found = self._clean(table, None, soft=soft)
         return cells, Loadings.of([found], table.values).times(self.units.scale)
 
-    def expect_terms(self, table: Table, terms: Terms) -> tuple[np.ndarray, Loadings]:
+    def expect_terms(self, table: Table, terms: Terms, soft: bool) -> tuple[np.ndarray, Loadings]:
         """The design of the cleaned rows on the host, and the errors of its imputations."""
-        cells, errors = self.with_errors(table)
+        cells, errors = self.with_errors(table, soft)
         filled = replace(table, values=cells.put(table.values.copy(), cells.imputed))
         return expected_terms(terms, self.ranges, filled, (cells.row, cells.feature), errors)
 

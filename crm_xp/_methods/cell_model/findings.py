@@ -20,13 +20,14 @@ class Offset:
     origin: Array  # (p,) the medians
     #: (p,) A cell that is further than this from its median is doubted; none is, if None.
     credible: Array
+    further: float = 0.0  # for every cell
 
     def at(self, X: Array) -> Array:
         xp = backend_of(X).xp
         if self.credible is None:
-            return xp.zeros_like(X) + self.usual
+            return xp.zeros_like(X) + self.usual + self.further
         within = xp.abs(X - self.origin) <= self.credible
-        return xp.where(within, self.usual + 0 * X, SETTINGS.doubted_odds)
+        return xp.where(within, self.usual + 0 * X, SETTINGS.doubted_odds) + self.further
 
 
 @dataclass(frozen=True)
@@ -126,6 +127,13 @@ class Findings:
     def verdicts(self, p: int) -> Verdicts:
         probability = 1 / (1 + backend_of(self.odds).xp.exp(-self.odds))
         return Verdicts(self.rows * p + self.columns, probability, self.faults)
+
+
+def softened(recorded: Array, imputed: Array, sd: Array, odds: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation of cells that are bad with these log ``odds``."""
+    xp = backend_of(odds).xp
+    bad, change = 1 / (1 + xp.exp(-odds)), imputed - recorded
+    return imputed - (1 - bad) * change, xp.sqrt(bad * (sd * sd + (1 - bad) * change * change))
 
 
 def batches(rows: StandardizedRows, index: Array) -> Iterator[tuple[StandardizedRows, Array]]:

@@ -45,7 +45,7 @@ class FullModel:
 
     def examine(self, rows: StandardizedRows, offset: Offset, slopes: Array) -> Findings:
         certain = ~rows.complete | (rows.largest_cell > FAR)
-        index = screen(self.cells, rows.design[:, 1:], certain, offset.usual)[0]
+        index = screen(self.cells, rows.design[:, 1:], certain, offset.usual + offset.further)[0]
         found = []
 
         for batch, some in batches(rows, index):

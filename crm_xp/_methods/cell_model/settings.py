@@ -176,6 +176,8 @@ class CellSettings:
     #: log odds then flag it, unless it fits its row.
     doubted_step: float = 0.75
     doubted_odds: float = 8.0
+    #: A cell whose log odds of being bad are under minus this (5%) is taken as good in a mean.
+    doubtful_odds: float = 3.0
 
     #: A PyTorch module's slots and moves for each row: so many, and one more for so many columns.
     #: With 3% of the cells bad and 1% missing, under one row in a thousand needs more.

@@ -56,8 +56,8 @@ class MeanFit:
     def score(self) -> Score:
         return Score(lambda _: self.fitting, self.moments.noise**0.5 / self.moments.slope)
 
-    def log_likelihood(self) -> Array:
-        return backend_of(self.y).xp.sum(self.family.log_density(self.y, self.eta, self.variance))
+    def merit(self) -> float:
+        return self.family.merit(self.y, self.eta, self.variance)
 
     def outcome(self, rows: FilledRows, level: Array = None) -> Outcome:
         """The deviances leave out the rejected rows. ``level`` is the intercept with no slopes."""
@@ -136,17 +136,12 @@ class Scoring:
 
     def refit(self, state: MeanState, filled: FilledRows, normality: float) -> MeanState:
         """The best of the family's candidates, each after a few steps."""
-        others = self.family.candidates(filled.response)
-        if len(others) == 1:
+        first, *others = self.family.candidates(filled.response)
+        if not others:
             return _stepped(state, filled)
-        states = [
-            state if bool(f.penalty) == bool(state.family.penalty) else replace(state, family=f)
-            for f in others
-        ]
-        states = [_stepped(_stepped(own, filled), filled) for own in states]
-        return max(
-            states, key=lambda own: float(filled.fit(own).log_likelihood()) - own.family.penalty
-        )
+        states = [_stepped(replace(state, family=first), filled)]
+        states += [_stepped(_stepped(replace(states[0], family=f), filled), filled) for f in others]
+        return max(states, key=lambda own: filled.fit(own).merit())
 
 
 def _stepped(state: MeanState, filled: FilledRows) -> MeanState:

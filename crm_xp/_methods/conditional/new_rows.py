@@ -36,11 +36,12 @@ def cleaner_for_new_rows(
     unflagged = xp.where(xp.any(learned.flagged, axis=1), 0.0, weights)
     model = flagging.full_model.with_offset(offset).for_new_rows()
     cleaner = Cleaner(units, model, credible=doubted_distance(sample, unflagged, units, model))
-    if not use.tuning_for_new_rows or flagging.others or study.family:
+    if not use.tuning_for_new_rows or flagging.others:
         return cleaner
     most = SETTINGS.tuning_rows
     size = min(most, max(SETTINGS.tuning_cells // sample.design.shape[1], most // 5))
-    return _tuned(cleaner, flagging, sample.take(sample_rows(weights > 0, size, rng)))
+    tuned = _tuned_by_deviance if study.family else _tuned
+    return tuned(cleaner, flagging, sample.take(sample_rows(weights > 0, size, rng)))
 
 
 def _tuned(cleaner: Cleaner, flagging: FlaggingModel, rows: StandardizedRows) -> Cleaner:
@@ -64,6 +65,20 @@ def _tuned(cleaner: Cleaner, flagging: FlaggingModel, rows: StandardizedRows) ->
         offset, residuals = best_offset(found, offsets[0][0], own, residuals, 1.0, offsets)
         chosen = xp.where(group, offset, chosen)
     return replace(cleaner, log_odds_offset=chosen)
+
+
+def _tuned_by_deviance(
+    cleaner: Cleaner, flagging: FlaggingModel, rows: StandardizedRows
+) -> Cleaner:
+    """For a family, whose predictions give each doubtful cell its expectation."""
+    xp, state, losses = backend_of(rows.design).xp, flagging.likelihood.state, []
+    tried = [replace(cleaner, log_odds_offset=offset) for offset, _ in SETTINGS.family_offsets]
+    for own, (_, margin) in zip(tried, SETTINGS.family_offsets, strict=True):
+        with flagging.design.filled(rows, [own.softly(rows)[0]]) as filled:
+            fit = filled.with_loadings().fit(state)
+        mean = state.family.predict(fit.eta, fit.variance)
+        losses.append((1 + margin) * xp.sum(state.family.deviance(fit.y, mean)))
+    return tried[int(xp.argmin(xp.stack(losses)))]
 
 
 def best_offset(

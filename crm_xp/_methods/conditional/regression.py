@@ -181,6 +181,12 @@ class FilledRows:
         some = map_arrays(lambda part: take(part, rows), replace(self, errors=()))
         return replace(some, errors=replace(self.errors, kept=rows))
 
+    def with_loadings(self) -> "FilledRows":
+        """With the errors in the form that serves any slopes."""
+        if isinstance(self.errors, Loadings):
+            return self
+        return replace(self, errors=Loadings.of(self.errors, self.design))
+
     def variance(self, slopes: Array) -> Array:
         """v, which each row's imputations add to its fitted value."""
         if isinstance(self.errors, Loadings):

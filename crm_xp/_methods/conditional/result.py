@@ -87,7 +87,7 @@ class ConditionalFit(CellwiseFit, CellFit):
         if self._family is None:
             return self._linear(design)
         variance = 0.0 if errors is None else errors.variance(move_like(self.coef, design))
-        return self._family.family.mean(self._linear(design) + offset, variance)
+        return self._family.family.predict(self._linear(design) + offset, variance)
 
     def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
         """List the suspect cells and the rejected responses, as `CellFit.explain` does."""
@@ -137,16 +137,21 @@ class ConditionalFit(CellwiseFit, CellFit):
         X, backend = table.values, backend_of(table.values)
         cleaner, table = move_like(cleaner, X), replace(table, values=backend.adopt(X))
         cells, errors = (
-            cleaner.with_errors(table) if self._family else (cleaner.find(table, False), None)
+            cleaner.with_errors(table, soft=True)
+            if self._family
+            else (cleaner.find(table, False), None)
         )
         imputed = cells.put(backend.xp.full_like(X, backend.xp.nan), cells.imputed)
         return backend.xp.where(backend.xp.isnan(imputed), X, imputed), errors
 
-    @staticmethod
-    def _expected_terms(terms: Terms, table: Table, cleaner: Cleaner) -> tuple[Array, Loadings]:
+    def _expected_terms(
+        self, terms: Terms, table: Table, cleaner: Cleaner
+    ) -> tuple[Array, Loadings]:
         on_host = replace(table, values=to_numpy(table.values))
         with np.errstate(all="ignore"):
-            found = move_like(cleaner, on_host.values).expect_terms(on_host, terms)
+            found = move_like(cleaner, on_host.values).expect_terms(
+                on_host, terms, soft=bool(self._family)
+            )
         return move_like(found, table.values)
 
 

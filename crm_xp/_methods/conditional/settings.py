@@ -54,6 +54,10 @@ class ConditionalSettings:
         *((3.0, 0.012), (2.0, 0.009), (1.0, 0.006), (0.0, 0.004)),
         *((-2.0, 0.0), (-5.0, 0.005), (-10.0, 0.015), (-inf, 0.03)),
     )
+    #: The same for a family. Its predictions weigh a cell's two states, so they start at 0.
+    family_offsets: tuple[tuple[float, float], ...] = (
+        *((0.0, 0.0), (-2.0, 0.005), (-5.0, 0.01), (-10.0, 0.02)),
+    )
     #: An offset may be 1 + τ times this at most, as a heavy tail would lose many true values.
     normal_offset: float = 3.0
     #: The rows and the cells that choose it. They hold some thousand errors, if there are many.
