@@ -34,6 +34,7 @@ from ._methods.penalized.result import PenalizedFit, PenaltyPath
 from ._results.cells import CellMap
 from ._results.cellwise import CellwiseFit
 from ._results.fits import LTSFit, RegressionFit
+from ._results.pooling import PooledFit, pool
 from ._results.summary import Summary
 
 # Last, as it adds to the modules above.
@@ -73,6 +74,7 @@ __all__ = [
     "PenalizedFit",
     "PenalizedRegressor",
     "PenaltyPath",
+    "PooledFit",
     "RegressionFit",
     "SpadimoPath",
     "SpadimoResult",
@@ -91,6 +93,7 @@ __all__ = [
     "memory_budget",
     "mm_regression",
     "penalized_regression",
+    "pool",
     "qn_scale",
     "register_backend",
     "spadimo",
