@@ -106,6 +106,13 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """Tabulate the training table's flags by column and cause, as `CellFit.summary` does."""
         return self._fitted.summary()
 
+    def sample(self, m: int, random_state: Seed = 0) -> list[Any]:
+        """Draw ``m`` versions of the training table, of shape (n, p), as `CellFit.sample` does.
+
+        `fit` ignores ``y``, so the response of the model to be pooled must be a column of ``X``.
+        """
+        return self._fitted.sample(m, random_state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]

@@ -7,9 +7,9 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, map_arrays, move_like, move_to, to_numpy
 from crm_xp._core.errors import CRMError
-from crm_xp._data.inputs.options import check_number
+from crm_xp._data.inputs.options import Seed, check_count, check_number, make_generator
 from crm_xp._data.inputs.table import Table, read_new_rows
-from crm_xp._results.cells import CellMap, lay_out, training_table
+from crm_xp._results.cells import CellMap, imputed_table, lay_out, training_table
 from crm_xp._results.counts import missing_by_column
 from crm_xp._results.explanations.summary import equation, summarize_cells
 from crm_xp._results.explanations.suspects import Suspects
@@ -18,6 +18,11 @@ from crm_xp._results.summary import Summary
 from crm_xp._results.without_data import Digest, Learned, drop_rows
 
 from .cleaner import Cleaner
+from .doubt import Doubt
+from .draws import draw_tables
+from .full import FullModel
+from .settings import SETTINGS
+from .support import Support
 from .suspects import find_suspects
 
 
@@ -122,6 +127,60 @@ class CellFit(Learned, CellMap):
         missing = missing_by_column(self._replacements, schema)
         suspects = self._suspects(table, 0.5, training=True)
         return summarize_cells(suspects, missing, table.values.shape[0], schema, units, equations)
+
+    def sample(self, m: int, random_state: Seed = 0) -> list[Any]:
+        """Draw ``m`` versions of the true table, for multiple imputation.
+
+        Gaps are drawn, and each recorded cell is kept or replaced by its probability of being bad.
+        Fit any model to each table, and combine the fits with `pool`. The table must hold all of
+        that model's variables, its response too. So a regression's result refuses to draw.
+
+        Parameters
+        ----------
+        m : int
+            The number of tables. 20 is usually enough.
+        random_state : int, Generator or None, default 0
+
+        Returns
+        -------
+        list of m arrays or data frames of shape (n, p)
+            Each is like ``imputed``, and keeps to the bounds, levels and exact relations.
+
+        Examples
+        --------
+        >>> import crm_xp
+        >>> X = crm_xp.datasets.make_cellwise(300, 4, random_state=0).X_clean
+        >>> X[7, 2] = 25.1
+        >>> first, second = crm_xp.find_cells(X).sample(2)
+        >>> bool(first[7, 2] != second[7, 2]), bool(first[8, 2] == second[8, 2] == X[8, 2])
+        (True, True)
+        """
+        m, rng = check_count("m", m), make_generator(random_state)
+        model, table = self._model_for_draws(), training_table(self)
+        backend = backend_of(table.values)
+        with backend.computing():
+            X, start = backend.adopt(table.values), backend.adopt(imputed_table(self).values)
+            model, units, cells = move_like((model, self._cleaner.units, self._replacements), X)
+            good = cells.put(backend.xp.asarray(X, copy=True), cells.value + backend.xp.nan)
+            doubt = Doubt.of(model.cells, units, X, cells)
+            support = Support.of(model.cells, units, self._schema, good)
+            return [table.like_values(X) for X in draw_tables(doubt, support, start, m, rng)]
+
+    def _model_for_draws(self) -> FullModel:
+        if hasattr(self, "coef"):
+            raise CRMError(
+                "A regression's cell model lacks the response, so tables drawn from it would bias "
+                "slopes towards 0. Use find_cells(table).sample(m), on a table that includes the "
+                "response. This fit's own standard errors already allow for its imputations."
+            )
+        model, n, p = cleaner_of(self).model, self.imputed.shape[0], len(self._schema.sources)
+        if not isinstance(model, FullModel) or n < SETTINGS.rows_for_a_scatter * p:
+            raise CRMError(
+                f"Draws need at least {SETTINGS.rows_for_a_scatter} rows for each column or dummy, "
+                f"but the table has {n} rows for {p}. Call find_cells on fewer columns: those of "
+                "the model that you will fit, and the few that predict them best."
+            )
+        return model
 
     def _new_table(self, X: Any) -> Table:
         table, _ = read_new_rows(X, self._schema)
