@@ -62,6 +62,7 @@ nav:
       - Use formulas: formulas.md
       - Prepare data and store a fit: data.md
       - Get standard errors: inference.md
+      - Draw tables and pool fits: draws.md
       - Choose a backend: backends.md
       - Come from R: from-r.md
       - Act on a warning: warnings.md
