@@ -4,13 +4,14 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
+import numpy as np
 
-from crm_xp._core.backends import Array, is_partitioned
-from crm_xp._core.errors import InputError
+from crm_xp._core.backends import Array, is_array, is_partitioned, to_numpy
+from crm_xp._core.errors import InputError, warn
 from crm_xp._core.linalg.columns import take_rows
 
 from .formulas.parsing import Term
-from .formulas.reading import FormulaTable, is_formula
+from .formulas.reading import Formula, column_names, design_table, is_formula, is_plain
 from .formulas.terms import Terms
 from .inputs import frames
 from .inputs.declarations import Declarations
@@ -53,12 +54,15 @@ class Roles:
     sample_weight: Any = None
     groups: Any = None
 
+    @property
+    def given(self) -> dict[str, Any]:
+        roles = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {role: value for role, value in roles.items() if value is not None}
+
     def named(self, X: Any) -> dict[str, str]:
         """The columns of the frame ``X`` that have a role, by role."""
-        frame = X if is_partitioned(X) else frames.as_frame(X, "X")
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
-        columns = list(getattr(frame, "columns", ()))
-        return {role: n for role, n in given.items() if isinstance(n, str) and n in columns}
+        columns = column_names(X) or ()
+        return {role: n for role, n in self.given.items() if isinstance(n, str) and n in columns}
 
     def split_off(self, X: Any) -> tuple[Any, "Roles"]:
         """``X`` without those columns, and the roles with the columns in place of their names."""
@@ -89,26 +93,56 @@ def read_inputs(
     X: Any, y: Any, roles: Roles, reading: Reading, *, intercept: bool, raw: bool
 ) -> Inputs:
     """With ``raw``, the table keeps the columns that a formula uses. Otherwise it has its terms."""
-    text, terms = reading.formula or (y if is_formula(X, y) else None), None
-    if text is not None and not isinstance(text, str):
-        raise InputError(f"formula must be a text such as 'y ~ a + b', or None; got {text!r}.")
     others, vectors = roles.split_off(X)
-    if text is None:
-        table, ys, codes = _read_columns(others, y, reading, intercept)
+    if (formula := find_formula(X, y, roles, reading, intercept)) is None:
+        table, ys = _read_columns(others, y, reading, intercept)
     else:
-        taken = list(roles.named(X).values())
-        formula = FormulaTable.read(X, text, reading.declared, intercept, reading.lenient, taken)
-        ys = formula.responses or as_columns(y) or [None if y is text else y]
-        table, codes = formula.raw, [()] * len(ys)
+        table, ys = formula.read_predictors(X, reading.lenient), _responses(formula, X, y, reading)
     responses = [
         _read_response(*pair, table, vectors, reading, f"y{j}" * (len(ys) > 1))
-        for j, pair in enumerate(zip(ys, codes, strict=True))
+        for j, pair in enumerate(ys)
     ]
-    if text is not None and raw and not formula.is_plain:
-        terms = formula.terms
-    elif text is not None:
-        table = formula.as_design()
-    return Inputs(table, responses, terms)
+    if formula is None or is_plain(table.schema):
+        return Inputs(table, responses)
+    if raw:
+        return Inputs(table, responses, formula.predictors.terms)
+    return Inputs(design_table(Terms.learn(formula.predictors.terms, table), table), responses)
+
+
+def find_formula(X: Any, y: Any, roles: Roles, reading: Reading, intercept: bool) -> Formula | None:
+    """An estimator's, or one in place of ``y``."""
+    text = reading.formula or (y if is_formula(X, y) else None)
+    if text is None:
+        return None
+    if not isinstance(text, str):
+        raise InputError(f"formula must be a text such as 'y ~ a + b', or None; got {text!r}.")
+    return Formula.of(X, text, reading.declared, intercept, list(roles.named(X).values()))
+
+
+def _responses(formula: Formula, X: Any, y: Any, reading: Reading) -> list[tuple[Any, Codes]]:
+    """Those of the left side; or if there is none, the ``y`` that was passed beside it."""
+    y = None if isinstance(y, str) and y == (reading.formula or y) else y
+    if not (own := formula.read_responses(X)):
+        return [(column, ()) for column in as_columns(y) or [y]]
+    if y is not None and not _are_same(y, [series for series, _ in own]):
+        warn(
+            f"The y that was passed is not used: it differs from the left side of "
+            f"{reading.formula!r}, which is fitted. To fit y, leave the left side out."
+        )
+    return own
+
+
+def _are_same(y: Any, responses: list[Any]) -> bool:
+    if isinstance(y, str) or names_responses(y):
+        names = [y] if isinstance(y, str) else list(y)
+        return names == [series.name for series in responses]
+    given = np.ravel(to_numpy(y) if is_array(y) else np.asarray(y))
+    fitted = np.column_stack([np.asarray(series) for series in responses]).ravel()
+    if given.shape != fitted.shape:
+        return False
+    if {given.dtype.kind, fitted.dtype.kind} <= set("biuf"):  # One may have gone through float32.
+        return np.allclose(given, fitted, rtol=1e-6, atol=0, equal_nan=True)
+    return np.array_equal(given.astype(str), fitted.astype(str))
 
 
 def _read_response(
@@ -125,8 +159,8 @@ def _read_response(
 
 def _read_columns(
     X: Any, y: Any, reading: Reading, intercept: bool
-) -> tuple[Table, list[Any], list[Codes]]:
-    """The predictors, each response, and its declared codes."""
+) -> tuple[Table, list[tuple[Any, Codes]]]:
+    """The predictors, and each response with its declared codes."""
     declared, codes = reading.declared, []
     for name in y if names_responses(y) else [y]:
         declared, own = declared.split_off(name)
@@ -138,4 +172,4 @@ def _read_columns(
         ys = as_columns(y) or [y]
         codes *= len(ys)
     table = read_table(X, intercept=intercept, lenient=reading.lenient, declared=declared)
-    return table, ys, codes
+    return table, list(zip(ys, codes, strict=True))

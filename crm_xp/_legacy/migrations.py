@@ -1,5 +1,8 @@
 """The steps that take stored records from each format to the next."""
 
+import re
+
+from crm_xp._data.formulas.expressions import calls
 from crm_xp._format import MIGRATIONS, TAG, Fields
 
 #: For the private classes that format 0 and the graphs of Dask fits name, their tags in format 1.
@@ -99,7 +102,20 @@ def _from_1(old: Fields) -> Fields:
 def _from_2(old: Fields) -> Fields:
     if old.get(TAG) == "cleaner" and old.get("credible") is not None:
         return old | {"credible": old["credible"] / 2}  # A kept cell warns at twice this.
+    if old.get(TAG) == "terms":
+        return old | {"states": _states_by_text(old)}
     return old
+
+
+def _states_by_text(terms: Fields) -> Fields:
+    """Format 2 keyed a transform's state by its call, with an identifier for each quoted name."""
+
+    def identifier(quoted: re.Match[str]) -> str:
+        return re.sub(r"\W|^(?=\d)", "_", quoted[1])
+
+    texts = (text for term in terms["terms"] for text, method in term if method == "python")
+    keys = {c.text: re.sub("`([^`]*)`", identifier, c.text) for text in texts for c in calls(text)}
+    return {text: terms["states"][key] for text, key in keys.items() if key in terms["states"]}
 
 
 MIGRATIONS.extend([_from_0, _from_1, _from_2])

@@ -173,7 +173,8 @@ def test_a_column_of_that_name_wins(rng):
         ("price ~ area + np.log(aera)", "aera"),
         ("price ~ area +* (", "cannot be read"),
         ("price ~ 1", "add a predictor"),
-        ("city ~ area", "one column of numbers"),
+        ("city ~ area", "'city' must hold numbers"),
+        ("C(city) ~ area", "one column of numbers"),
         ("price ~ I(area - area.mean())", "depends on other rows"),
         ("~ area", "y is None"),
     ],
@@ -189,8 +190,6 @@ def test_what_cannot_take_a_formula_says_so(rng, monkeypatch):
         conditional_regression(table[NUMBERS].to_numpy(), CURVED)
     with pytest.raises(InputError, match="formula"):
         crm_xp.to_torch(conditional_regression(table, CURVED), clean=True)
-    with pytest.raises(InputError, match="formula"):
-        crm_xp.bootstrap(crm_xp.ConditionalRegressor(), table, CURVED)
     monkeypatch.setitem(sys.modules, "formulaic", None)
     with pytest.raises(InputError, match="pip install formulaic"):
         conditional_regression(table, CURVED)

@@ -1,12 +1,11 @@
 """A formula's terms, with the knots and levels that they learned, for any rows.
 
-Formulas are evaluated by formulaic on the host, where data frames are.
+Formulas are evaluated on the host, where data frames are.
 """
 
-import warnings
-from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from collections import Counter
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,15 +13,16 @@ import numpy as np
 from crm_xp._core.errors import InputError
 from crm_xp._data.inputs import frames
 from crm_xp._data.inputs.arrays import first_true
-from crm_xp._data.inputs.encoding import decode
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._format import stored_as
 
-from .parsing import INTERCEPT, Term, load_formulaic, variables
+from .columns import Layout, Rows, layout_of
+from .learning import learn_factors
+from .parsing import INTERCEPT, Term, label, variables
+from .structure import Structure
 
-_CHECKED_ROWS = 1000  # for a term that depends on other rows
-_BATCH_ROWS = 20_000  # formulaic holds three copies of these, and spends milliseconds on a call.
+_BATCH_ROWS = 20_000  # Their factors and products are held beside the design.
 
 
 @stored_as("terms")
@@ -40,26 +40,20 @@ class Terms:
 
     @classmethod
     def learn(cls, terms: tuple[Term, ...], table: Table) -> "Terms":
-        X, names = table.values, [str(name) for name in table.schema.names]
-        middle = np.nanquantile(X, 0.5, axis=0, method="lower")
-        unlearned = cls(terms, table.schema, tuple(middle.tolist()))
-        spec = unlearned._matrix(unlearned._filled(X)).model_spec
-        uses = {
-            j: tuple(map(names.index, variables([term], names)))
-            for term, columns in zip(terms, spec.term_indices.values(), strict=True)
-            for j in columns
-            if term != INTERCEPT
-        }
-        levels = {text: s["categories"] for text, (_, s) in spec.encoder_state.items() if s}
-        learned = replace(
-            unlearned,
-            names=tuple(spec.column_names[j] for j in sorted(uses)),
-            uses=tuple(uses[j] for j in sorted(uses)),
-            states=spec.transform_state,
-            levels=levels,
-        )
-        learned._check_row_by_row(X)
-        return learned
+        """From the recorded cells of a table: one that is missing or known to be bad is NaN."""
+        X, raw = table.values, table.schema.plain()
+        layout = layout_of(raw.columns)
+        states, levels = learn_factors(terms, Rows(X, layout))
+        usual = np.nanquantile(X, 0.5, axis=0, method="lower")
+        learned = cls(terms, raw, tuple(usual.tolist()), states=states, levels=levels)
+        structure, position = learned._structure, {name: j for j, name in enumerate(layout)}
+        _check_names(structure.names, terms)
+        uses = {t: tuple(position[name] for name in variables([t], layout)) for t in terms}
+        return replace(learned, names=structure.names, uses=tuple(uses[t] for t in structure.terms))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what it has cached, as the graph of a Dask fit pickles the object itself."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def has_intercept(self) -> bool:
@@ -68,26 +62,33 @@ class Terms:
     @cached_property
     def curved(self) -> np.ndarray:
         """The numeric features that some term does not use as they are."""
-        pairs, raw = list(zip(self.names, self.uses, strict=True)), self.raw
-        used = {j for name, uses in pairs for j in uses if name != str(raw.names[j])}
+        pairs, raw = zip(self.names, self.uses, strict=True), self.raw
+        used = {j for name, uses in pairs for j in uses if name != str(raw.columns[j].name)}
         return np.flatnonzero(np.isin(raw.sources, list(used)) & ~raw.categorical)
 
     @cached_property
     def linear(self) -> np.ndarray:
         """Shape (features, terms): the change for one unit of a feature that is not `curved`."""
-        base = np.where(self.raw.categorical, 0.0, self.usual)
+        boolean = np.array([column.dtype == "bool" for column in self.raw.columns])
+        base = np.where(self.raw.categorical | boolean[self.raw.sources], 0.0, self.usual)
         design = self.of(base + np.eye(len(base) + 1)[:, 1:])
         changes = np.nan_to_num(design[1:] - design[0], posinf=0.0, neginf=0.0)
         changes[self.curved] = 0
         return changes
 
     def of(self, X: np.ndarray) -> np.ndarray:
-        """The design for raw features. A term is NaN where a cell that it uses is missing."""
+        """The design for raw features. A term is NaN for a missing cell, or an unseen level.
+
+        A fraction counts as the nearer boolean, and probabilities as the likeliest label.
+        """
         design = np.empty((len(X), len(self.names)), X.dtype)
-        for rows in _batches(X):
-            matrix = np.asarray(self._matrix(self._filled(X[rows])), X.dtype)
-            design[rows] = matrix[:, int(self.has_intercept) :]
-            design[rows][self._lacks_a_cell(X[rows])] = np.nan
+        for some in _batches(X):
+            missing = np.isnan(X[some])
+            filled = np.where(missing, np.asarray(self.usual, X.dtype), X[some])
+            with np.errstate(all="ignore"):
+                design[some] = self._structure.columns(Rows(filled, self._layout), self.states).T
+            if missing.any():
+                design[some][self._lacks_a_cell(X[some])] = np.nan
         return design
 
     def checked(self, table: Table) -> np.ndarray:
@@ -98,8 +99,7 @@ class Terms:
         failed[doubtful] &= ~self._lacks_a_cell(table.values[doubtful])
         if failed.any():
             row, j = first_true(failed)
-            used = np.flatnonzero(np.isin(self.raw.sources, self.uses[j]))[:5]
-            cells = ", ".join(f"{self.raw.features[k]} is {table.values[row, k]:g}" for k in used)
+            cells = self._describe_cells(table.values[row : row + 1], self.uses[j][:5])
             raise InputError(
                 f"The term {self.names[j]} cannot be evaluated in {table.describe_row(row)}, where "
                 f"{cells}; nor in {failed.any(axis=1).sum() - 1:,} other rows. Change the term, or "
@@ -107,9 +107,9 @@ class Terms:
             )
         return design
 
-    def read(self, X: Any) -> Any:
+    def read(self, X: Any, first_row: int = 0) -> Any:
         """The design for new raw rows, as a frame like them."""
-        table, _ = read_new_rows(X, self.raw)
+        table, _ = read_new_rows(X, self.raw, first_row=first_row)
         design = self.checked(table)
         return design if table.frame is None else self.as_frame(design, table)
 
@@ -117,76 +117,43 @@ class Terms:
         columns = dict(zip(self.names, design.T, strict=True))
         return frames.named_columns(columns, table.frame)
 
-    def _filled(self, X: np.ndarray) -> np.ndarray:
-        missing = np.isnan(X)
-        return np.where(missing, np.asarray(self.usual, X.dtype), X) if missing.any() else X
+    @cached_property
+    def _layout(self) -> Layout:
+        return layout_of(self.raw.columns)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        row = Rows(np.array([self.usual]), self._layout)
+        return Structure.of(self.terms, row, self.states, self.levels)
+
+    @cached_property
+    def _needs(self) -> np.ndarray:
+        """Shape (features, terms): 1 where a term uses a feature."""
+        needs = np.zeros((len(self.raw.columns), len(self.uses)), np.float32)
+        for j, columns in enumerate(self.uses):
+            needs[list(columns), j] = 1
+        return needs[self.raw.sources]
 
     def _lacks_a_cell(self, X: np.ndarray) -> np.ndarray:
-        needs = np.array([np.isin(self.raw.sources, columns) for columns in self.uses])
-        return np.isnan(X).astype(np.float32) @ needs.T > 0
+        return np.isnan(X).astype(np.float32) @ self._needs > 0
 
-    def _matrix(self, X: np.ndarray) -> Any:
-        formulaic = load_formulaic()
-        kinds = formulaic.parser.types
-        terms = [
-            kinds.Term(kinds.Factor(text, eval_method=how) for text, how in term)
-            for term in self.terms
-        ]
-        levels = (self.levels or {}).items()
-        spec = formulaic.ModelSpec(
-            formula=formulaic.SimpleFormula(terms, _ordering="none"),
-            output="numpy",
-            na_action="ignore",
-            transform_state=deepcopy(self.states or {}),
-            encoder_state={
-                t: (kinds.Factor.Kind.CATEGORICAL, {"categories": c}) for t, c in levels
-            },
-        )
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-                return spec.get_model_matrix(self._frame(X), context=_functions())
-        except (formulaic.errors.FormulaicError, formulaic.errors.DataMismatchWarning) as error:
-            raise InputError(
-                f"The formula cannot be evaluated: {str(error).splitlines()[0]} It may use the "
-                "columns of X, np, and formulaic's transforms; compute anything else as a column."
-            ) from None
-
-    def _frame(self, X: np.ndarray) -> Any:
-        import pandas as pd  # formulaic needs it in any case.
-
-        columns, sources = {}, self.raw.sources
-        for j, column in enumerate(self.raw.columns):
-            own = X[:, sources == j].astype(float)
-            columns[str(column.name)] = (
-                pd.Categorical.from_codes(decode(own, column), column.levels)
-                if column.levels
-                else own[:, 0]
-            )
-        return pd.DataFrame(columns, index=range(len(X)), copy=False)
-
-    def _check_row_by_row(self, X: np.ndarray) -> None:
-        """A term such as ``x - x.mean()`` would make a prediction depend on its batch."""
-        X = X[:_CHECKED_ROWS]
-        whole, part = self.of(X)[::-2], self.of(X[::-2])
-        (differing,) = np.nonzero(~np.isclose(whole, part, rtol=1e-4, equal_nan=True).all(axis=0))
-        if len(differing):
-            raise InputError(
-                f"The term {self.names[differing[0]]} depends on other rows than its own. Use "
-                "center() or scale(), which keep what they learn, or compute it as a column of X."
-            )
+    def _describe_cells(self, row: np.ndarray, columns: tuple[int, ...]) -> str:
+        rows, cells = Rows(row, self._layout), []
+        for column in (self.raw.columns[j] for j in columns):
+            (number,) = rows.numbers_of(str(column.name))
+            value = repr(column.levels[number]) if column.levels else f"{number:g}"
+            cells.append(f"{column.name} is {value}")
+        return ", ".join(cells)
 
 
 def _batches(X: np.ndarray) -> list[slice]:
     return [slice(start, start + _BATCH_ROWS) for start in range(0, len(X), _BATCH_ROWS)]
 
 
-@cache
-def _functions() -> dict[str, Any]:
-    """A spline goes on beyond its outer knots, as R's does, or no new row could lie there."""
-    from formulaic.transforms import basis_spline, stateful_transform
-
-    def bs(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
-        return basis_spline(x, *arguments, **{"extrapolation": "extend"} | options, _state=_state)
-
-    return {"bs": stateful_transform(bs)}
+def _check_names(names: tuple[str, ...], terms: tuple[Term, ...]) -> None:
+    if not names:
+        raise InputError(f"The term {label(terms[-1])} has a single level: add a predictor.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"The formula has two terms that are called {repeated[0]!r}: rename that column of X."
+        )

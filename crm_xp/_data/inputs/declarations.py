@@ -1,6 +1,6 @@
 """What the user knows of the columns: their codes for "missing", and their bounds."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from math import inf, isnan
 from numbers import Real
@@ -21,8 +21,9 @@ class Declarations:
 
     def split_off(self, y: Any) -> tuple["Declarations", Codes]:
         """Those of the predictors, and the codes of the response if ``y`` is its column's name."""
-        if not isinstance(y, str):
-            return self, ()
+        return self.split_off_column(y) if isinstance(y, str) else (self, ())
+
+    def split_off_column(self, y: Hashable) -> tuple["Declarations", Codes]:
         if _is_by_column(self.bounds) and y in dict(self.bounds):
             raise InputError(
                 f"bounds holds {y!r}, which is the response, and only cells of X are flagged. "

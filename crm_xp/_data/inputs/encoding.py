@@ -47,7 +47,7 @@ def describe_column(series: Any, column: Column, n_present: int | None = None) -
         _refuse_numbers_as_text(series.name, labels)
     n_present = n_present or len(present)
     too_many = not declared and len(labels) > _MOST_TEXT_LEVELS
-    if too_many or len(labels) > max(2, n_present // 2):
+    if too_many or has_too_many_levels(len(labels), n_present):
         if hint := hint_for_text(labels):
             raise InputError(f"Column {series.name!r} holds {hint}, or drop the column.")
         raise InputError(
@@ -61,6 +61,10 @@ def describe_column(series: Any, column: Column, n_present: int | None = None) -
         )
     warn_of_labels(series.name, labels, declared)
     return replace(column, levels=_in_order(series, labels), baseline=len(labels) > 1)
+
+
+def has_too_many_levels(n_levels: int, n_rows: int) -> bool:
+    return n_levels > max(2, n_rows // 2)
 
 
 def is_numeric(series: Any) -> bool:

@@ -29,6 +29,9 @@ class Column:
     bounds: tuple[float, float] | None = None  # infinite at an open end
     #: Whether some levels, such as intervals, are kept as their text, and matched by it.
     text_levels: bool = False
+    #: The type in which a formula sees it: "number", "float32", "bool", "object", "category", or
+    #: the categories of an ordered one. None without a formula, and before format 3.
+    dtype: str | tuple[Any, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.levels and self.bounds:

@@ -1,6 +1,6 @@
 """The predictors and the response, read and checked."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +24,7 @@ from . import frames
 from .arrays import as_float_array, first_true, keep_integers, long_integers, without_codes
 from .declarations import UNDECLARED, Declarations
 from .encoding import as_numbers, describe_column
+from .labels import plain
 from .limits import check_memory
 from .schema import Schema
 from .tidiness import refuse_one_text_column, warn_of_columns
@@ -41,9 +42,11 @@ class Table:
     #: For a partition, the position of its first row in the whole table.
     first_row: int = 0
     integers: Array = None  # X itself, if it is an array of integers that ``values`` has rounded
+    positions: Array = None  # for a sample, those of its rows in the whole table
 
     def describe_row(self, row: int) -> str:
         labels, position = frames.row_labels(self.frame), self.first_row + row
+        position = position if self.positions is None else int(self.positions[row])
         label = position if labels is None else labels[row : row + 1].tolist()[0]
         return f"row {position}" + f" (labelled {label!r})" * (str(label) != str(position))
 
@@ -88,10 +91,10 @@ def read_new_rows(
     if isinstance(X, Table):
         return X, _has_missing(X, "X")
     frame, values = _open(X, "X")
-    if schema.formula is not None and (frame is None or frame.columns != schema.names):
-        frame, values = _open(schema.formula.read(X), "X")
+    if is_raw(schema, None if frame is None else frame.columns):
+        frame, values = _open(schema.formula.read(X, first_row), "X")
     if frame is not None and schema.terms is not None:
-        frame = frame[[name for name in schema.names if name in frame.columns] or frame.columns]
+        frame = select_columns(frame, used_columns(frame.columns, schema))
     given = Schema.unnamed(values.shape[1]) if frame is None else Schema.of_names(frame.columns)
     check_columns(given, schema, source)
     values = (
@@ -99,6 +102,39 @@ def read_new_rows(
     )
     table = Table(values, schema, frame, first_row, long_integers(X))
     return table, _has_missing(table, "X")
+
+
+def is_raw(schema: Schema, names: Sequence[Hashable] | None) -> bool:
+    """Whether rows with these columns have yet to be made into the terms that a fit works on."""
+    return schema.formula is not None and names != schema.names
+
+
+def used_columns(names: Sequence[Hashable], schema: Schema) -> list[Hashable]:
+    """Those of the ``names`` that a formula reads, in its order; all of them if it reads none."""
+    own = {plain(name): name for name in names}
+    return [own[name] for name in map(plain, schema.names) if name in own] or list(names)
+
+
+def select_columns(frame: Any, names: Sequence[Hashable]) -> Any:
+    """By position, as narwhals would take a name that is an integer for one."""
+    positions = {name: j for j, name in enumerate(frame.columns)}
+    return frame[:, [positions[name] for name in names]]
+
+
+def encode_table(frame: Any, schema: Schema, name: str) -> Table:
+    widest = max(schema.columns, key=lambda column: len(column.levels or ()))
+    if widest.levels:
+        remedy = (
+            f"Column {widest.name!r} has {len(widest.levels):,} levels: merge the rare ones, "
+            "or drop it."
+        )
+        check_table_memory(len(frame), len(schema.sources), name, remedy)
+    return Table(frames.encode_frame(frame, schema), schema, frame)
+
+
+def check_table_memory(n: int, p: int, name: str, remedy: str) -> None:
+    job = f"{name}, with {n:,} rows and {p:,} columns and dummies,"
+    check_memory(_COPIES * 8 * n * p, job, remedy)
 
 
 def as_vector(data: Any, name: str) -> Array:
@@ -157,8 +193,7 @@ def _describe(X: Any, name: str, intercept: bool, lenient: bool, declared: Decla
     given = declared.added_to(Schema.of_names(frame.columns))
     columns = map(describe_column, frame.iter_columns(), given.columns)
     schema = Schema.of_columns(columns, intercept, lenient, frame.implementation.name.lower())
-    _check_dummies(len(frame), schema, name)
-    table = Table(frames.encode_frame(frame, schema), schema, frame)
+    table = encode_table(frame, schema, name)
     warn_of_columns(table.values, schema)
     return table
 
@@ -166,20 +201,6 @@ def _describe(X: Any, name: str, intercept: bool, lenient: bool, declared: Decla
 def _encode_array(values: Array, X: Any, schema: Schema) -> Array:
     has_codes = any(column.codes for column in schema.columns)
     return without_codes(values, schema.codes, X) if has_codes else values
-
-
-def _check_dummies(n: int, schema: Schema, name: str) -> None:
-    widest, p = (
-        max(schema.columns, key=lambda column: len(column.levels or ())),
-        len(schema.sources),
-    )
-    if widest.levels:
-        check_memory(
-            _COPIES * 8 * n * p,
-            f"{name}, with {n:,} rows and {p:,} columns and dummies,",
-            f"Column {widest.name!r} has {len(widest.levels):,} levels: merge the rare ones, "
-            "or drop it.",
-        )
 
 
 def _open(X: Any, name: str) -> tuple[Any, Array]:

@@ -26,7 +26,8 @@ class Estimator(Stored, BaseEstimator):
             self.__dict__.pop(f"{field.name}_", None)
             if not field.name.startswith("_") and hasattr(fit, field.name):
                 setattr(self, f"{field.name}_", getattr(fit, field.name))
-        names = schema_of(fit).names
+        schema = schema_of(fit)
+        names = (schema.formula.raw if schema.formula else schema).names
         self.n_features_in_ = len(names)
         if all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, dtype=object)
