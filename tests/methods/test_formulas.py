@@ -13,6 +13,7 @@ from sklearn.model_selection import cross_val_score
 
 import crm_xp
 from crm_xp import InputError, conditional_regression
+from crm_xp._data.formulas.terms import Terms
 from tests.helpers import FITS, ROOT, run_afresh, shared_file
 
 CLEANING = [conditional_regression, crm_xp.penalized_regression]
@@ -213,6 +214,24 @@ def test_crm_predicts_from_its_repaired_terms(rng):
 def test_the_bootstrap_resamples_the_terms(rng):
     result = crm_xp.bootstrap(crm_xp.MMRegressor(), houses(rng, 300), CURVED, 40, n_jobs=1)
     assert_allclose(result.std_error, result.fit.std_error, rtol=0.5)
+
+
+@pytest.mark.parametrize("kind", [crm_xp.ConditionalRegressor, crm_xp.PenalizedRegressor])
+def test_the_bootstrap_resamples_the_raw_rows_and_keeps_the_states(kind, rng, monkeypatch):
+    table, learned, learn = houses(rng, 200), [], Terms.learn
+    table.loc[1003, "area"] *= 10
+    table.loc[1005, "age"] = np.nan
+    monkeypatch.setattr(Terms, "learn", lambda *given: learned.append(1) or learn(*given))
+    formula = "np.log(price) ~ I(area**2) + rooms * city + center(age)"
+    n_resamples = 30 if kind is crm_xp.ConditionalRegressor else 3
+    result = crm_xp.bootstrap(kind(), table, formula, n_resamples, n_jobs=1)
+    assert len(learned) == 2  # the response, and the terms of the fit to all rows
+    assert result.samples.shape == (n_resamples, 1 + len(result.fit.coef))
+    assert list(result.cell_stability) == ["area", "rooms", "city", "age"]
+    assert result.cell_stability.at[1003, "area"] == 1
+    assert "center(age)" in str(result.summary())
+    if kind is crm_xp.ConditionalRegressor:
+        assert_allclose(result.std_error, result.fit.std_error, rtol=0.5)
 
 
 @pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")
