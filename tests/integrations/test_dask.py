@@ -96,6 +96,27 @@ def test_new_rows_are_cleaned_lazily(framed, rng):
     assert fit.flagged_cells().compute()["probability"].median() > 0.99
 
 
+@pytest.mark.parametrize("known", [True, False])
+def test_explained_rows_are_named_by_position(known, rng):
+    X = ordinary(rng, 600).X
+    cleaner, lazy = crm_xp.CellCleaner().fit(X), cut(X, (250, 0, 100, 250))
+    lazy = lazy if known else lazy[lazy[:, 0] < np.inf]
+    assert sorted(cleaner.explain(lazy).compute().row) == sorted(cleaner.explain(X)["row"])
+
+
+@pytest.mark.parametrize("framed", [False, True])
+def test_long_integers_keep_their_digits(framed, rng):
+    X = rng.integers(0, 1000, (400, 3))
+    X[:200, 2] += 2**53 + 1 + rng.integers(0, 10**15, 200)  # The second partition has none.
+    y, lazy = X[:, 0] + rng.normal(size=400), cut(X, 200)
+    lazy = as_frame(X) if framed else lazy
+    fit = distributed.conditional_regression(lazy, y, protect=[2])
+    for imputed in (fit.imputed, fit.clean(lazy)[0]):
+        column = imputed["x2"] if framed else imputed[:, 2]
+        assert column.dtype == np.int64
+        assert column.compute().tolist() == X[:, 2].tolist()
+
+
 def test_the_partitioning_does_not_matter(rng):
     data = ordinary(rng, 20_000)
     data.X[::50, 2] = np.nan

@@ -19,7 +19,7 @@ from crm_xp._format import stored_as
 
 from .columns import Layout, Rows, layout_of
 from .learning import learn_factors
-from .parsing import INTERCEPT, Term, label, variables
+from .parsing import INTERCEPT, Term, factors_of, label, variables
 from .structure import Structure
 
 _BATCH_ROWS = 20_000  # Their factors and products are held beside the design.
@@ -59,6 +59,13 @@ class Terms:
     def has_intercept(self) -> bool:
         return INTERCEPT in self.terms
 
+    @property
+    def computes_labels(self) -> bool:
+        """Whether other rows could have further levels, though their raw labels are all known."""
+        factors = [factor for factor in factors_of(self.terms) if factor[0] in self.levels]
+        uses = (variables([(factor,)], self._layout) for factor in factors)
+        return any(len(names) > 1 or not self._layout[names[0]][0].levels for names in uses)
+
     @cached_property
     def curved(self) -> np.ndarray:
         """The numeric features that some term does not use as they are."""
@@ -91,12 +98,17 @@ class Terms:
                 design[some][self._lacks_a_cell(X[some])] = np.nan
         return design
 
-    def checked(self, table: Table) -> np.ndarray:
-        """As `of`, with an error for a term that is not finite though its cells are there."""
-        design = self.of(table.values)
+    def failures(self, X: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """Where the ``design`` of ``X`` is not finite, though the cells that it uses are there."""
         failed = ~np.isfinite(design)
         doubtful = failed.any(axis=1)
-        failed[doubtful] &= ~self._lacks_a_cell(table.values[doubtful])
+        failed[doubtful] &= ~self._lacks_a_cell(X[doubtful])
+        return failed
+
+    def checked(self, table: Table) -> np.ndarray:
+        """As `of`, with an error for any of its `failures`."""
+        design = self.of(table.values)
+        failed = self.failures(table.values, design)
         if failed.any():
             row, j = first_true(failed)
             cells = self._describe_cells(table.values[row : row + 1], self.uses[j][:5])

@@ -57,7 +57,7 @@ def crm(
         The predictors. They must give the same rows each time that they are computed.
     y : Dask array, Dask series or array of shape (n,)
         The response, matched to the rows of ``X`` by position. It may be cut differently. Or
-        the name of a column of ``X``.
+        the name of a column of ``X``, or a formula with one response, as in `crm_xp.crm`.
     sample_weight : Dask array, Dask series or array of shape (n,), optional
         As in `crm_xp.crm`.
     groups : Dask array, Dask series or array of shape (n,), or a column's name, optional
@@ -105,7 +105,7 @@ def crm(
     with driving(
         regression, X, y, Roles(sample_weight=sample_weight, groups=groups), sample_size, settings
     ) as driver:
-        return fit_crm(method, driver)
+        return fit_crm(driver)
 
 
 def conditional_regression(
@@ -138,8 +138,7 @@ def conditional_regression(
     Parameters
     ----------
     X : Dask array or Dask data frame of shape (n, p)
-    y : Dask array, Dask series or array of shape (n,)
-    sample_weight, groups, sample_size, backend, device
+    y, sample_weight, groups, sample_size, backend, device
         As in `crm_xp.distributed.crm`.
     false_alarms, noise, fit_intercept, protect, tol, max_iter, missing_y, unseen_levels
         As in `crm_xp.conditional_regression`.
@@ -181,4 +180,4 @@ def conditional_regression(
     with driving(
         regression, X, y, Roles(sample_weight=sample_weight, groups=groups), sample_size
     ) as driver:
-        return fit_conditional(method, driver)
+        return fit_conditional(driver)

@@ -1,18 +1,19 @@
 """The conditional method on partitions. The driver's model flags and fills them in each pass."""
 
+from dataclasses import replace
 from typing import Any
 
 from crm_xp._core.backends import Array
 from crm_xp._core.linalg.sandwich import Sandwich
-from crm_xp._data.reading import Inputs
+from crm_xp._methods.cell_model.findings import Findings
+from crm_xp._methods.conditional.design import Columns
 from crm_xp._methods.conditional.flagging import FlaggingModel
 from crm_xp._methods.conditional.method import Conditional
 from crm_xp._methods.conditional.pipeline import Results
-from crm_xp._methods.conditional.regression import RegressionState, RegressionSums
-from crm_xp._methods.conditional.study import OnColumns
+from crm_xp._methods.conditional.regression import RegressionState, RegressionSums, RowFit
 
 from .driver import Driver
-from .outcome import Totals, row_results, totals
+from .outcome import Totals, laid_out, totals
 from .result import DistributedConditionalFit
 from .worker import PartitionRows
 
@@ -23,21 +24,21 @@ class _Partitions:
         self.false_alarms, self.drawn = false_alarms, driver.pool.rows
 
     def sums(self, flagging: FlaggingModel, state: RegressionState) -> RegressionSums:
-        return self.passes.total(_sums, flagging, state)
+        return self.passes.total(_sums, _without_rows(flagging), state)
 
     def sandwich(
         self, flagging: FlaggingModel, state: RegressionState, inverse_gram: Array
     ) -> Sandwich:
         """This is the last pass, so it also takes the totals and lays out the lazy results."""
-        final = flagging, state, self.false_alarms
+        final = _without_rows(flagging), state, self.false_alarms
         self.totals, sandwich = self.passes.total(_outcome, *final, inverse_gram)
         self.lazy = self.passes.lazily(results, *final)
         return sandwich
 
 
-def fit_conditional(method: Conditional, driver: Driver) -> DistributedConditionalFit:
-    study = OnColumns(Inputs(driver.table, [driver.response]), driver.problem)
-    partitions = _Partitions(driver, method.false_alarms)
+def fit_conditional(driver: Driver) -> DistributedConditionalFit:
+    method: Conditional = driver.method
+    study, partitions = driver.study, _Partitions(driver, method.false_alarms)
     found = method.estimate(study, driver.rng, driver.announce, partitions)
     driver.announce("results")
     model = Results.of(method.name, study, found).as_fit(method.result)
@@ -45,12 +46,25 @@ def fit_conditional(method: Conditional, driver: Driver) -> DistributedCondition
     return DistributedConditionalFit(**vars(result))
 
 
+def _without_rows(flagging: FlaggingModel) -> FlaggingModel:
+    """A derived design holds the driver's sample, which the workers do not need."""
+    design = flagging.design
+    return (
+        flagging
+        if isinstance(design, Columns)
+        else replace(flagging, design=replace(design, table=None))
+    )
+
+
+def _on(partition: PartitionRows, flagging: FlaggingModel) -> FlaggingModel:
+    return replace(flagging, design=flagging.design.on(partition.table))
+
+
 def _sums(
     partition: PartitionRows, flagging: FlaggingModel, state: RegressionState
 ) -> RegressionSums:
-    with flagging.design.filled(
-        partition.rows, flagging.examine(partition.rows, None)[:1]
-    ) as filled:
+    rows, flagging = partition.rows, _on(partition, flagging)
+    with flagging.design.filled(rows, flagging.examine(rows, None)[:1]) as filled:
         return filled.sums(state)
 
 
@@ -61,20 +75,35 @@ def _outcome(
     false_alarms: float,
     inverse_gram: Array,
 ) -> tuple[Totals, Sandwich]:
-    fitted, found = flagging.examine(partition.rows, false_alarms)
-    with flagging.design.filled(partition.rows, [fitted]) as filled:
-        sandwich = filled.sandwich(state, inverse_gram)
-    found, partition.weights, _ = flagging.report(partition.rows, found, state)
-    found.record(partition.rows)
-    return totals(partition, state.coef), sandwich
+    rows, flagging = partition.rows, _on(partition, flagging)
+    fitted, found = flagging.examine(rows, false_alarms)
+    with flagging.design.filled(rows, [fitted]) as filled:
+        sandwich, fit = filled.sandwich(state, inverse_gram), filled.fit(state)
+    return totals(partition, _report(partition, flagging, found, fit)[1]), sandwich
 
 
 def results(
     partition: PartitionRows, flagging: FlaggingModel, state: RegressionState, false_alarms: float
 ) -> dict[str, Any]:
-    rows = partition.rows
-    found, partition.weights, _ = flagging.report(
-        rows, flagging.examine(rows, false_alarms)[1], state
-    )
-    found.record(rows)
-    return row_results(partition, state.coef, 0.0, found.verdicts(rows.flagged.shape[1]))
+    rows, flagging = partition.rows, _on(partition, flagging)
+    fitted, found = flagging.examine(rows, false_alarms)
+    with flagging.design.filled(rows, [fitted]) as filled:
+        fit = filled.fit(state)
+    found, residuals = _report(partition, flagging, found, fit)
+    return laid_out(partition, residuals, found.verdicts(rows.flagged.shape[1]))
+
+
+def _report(
+    partition: PartitionRows, flagging: FlaggingModel, found: Findings, fit: RowFit
+) -> tuple[Findings, Array]:
+    """The findings and the residuals to show. It records the former, and the rows' weights.
+
+    As in memory, only the imputations of plain columns draw on the response.
+    """
+    if isinstance(flagging.design, Columns):
+        found, partition.weights, _ = flagging.report(partition.rows, found, fit.state)
+        found.record(partition.rows)
+        return found, partition.residuals(fit.state.coef)
+    found.record(partition.rows)
+    partition.weights = fit.weights()
+    return found, fit.residuals

@@ -13,6 +13,7 @@ from crm_xp._core.statistics.weights import M_TUNING, bisquare
 from crm_xp._data.standardizing.census import warn_of_contamination
 from crm_xp._data.standardizing.problem import Problem
 from crm_xp._data.standardizing.sampling_error import SamplingError, sandwich_of
+from crm_xp._methods.conditional.study import OnColumns
 from crm_xp._methods.crm.api import CRM
 from crm_xp._methods.crm.loop import Loop
 from crm_xp._methods.crm.operations import LocalRows, Repair, RowOperations, in_memory
@@ -61,8 +62,11 @@ class DistributedRows:
         return self.passes.total(LocalRows.normal_equations, coef)
 
 
-def fit_crm(method: CRM, driver: Driver) -> DistributedFit:
-    problem, passes, settings = driver.problem, driver.passes, method.settings
+def fit_crm(driver: Driver) -> DistributedFit:
+    assert isinstance(driver.study, OnColumns)  # A formula's terms are its columns.
+    method: CRM = driver.method
+    problem, passes, settings = driver.study.raw, driver.passes, method.settings
+    table, (response,) = driver.study.inputs.table, driver.study.inputs.responses
     announce = driver.announce
     warn_of_contamination(problem.census)
     if problem.census.n_incomplete:
@@ -81,8 +85,8 @@ def fit_crm(method: CRM, driver: Driver) -> DistributedFit:
     )
     errors = SamplingError.of(sandwich, fit.gram, problem.active, problem.census.n_effective)
     fit = replace(fit, errors=errors.biased_by(found.cells.n_repaired))
-    plain = regression_fit("CRM", driver.table, driver.response, problem, fit)
-    shown = settings.variant.report(plain, driver.table.values, driver.response, method.scaling)
+    plain = regression_fit("CRM", table, response, problem, fit)
+    shown = settings.variant.report(plain, table.values, response, method.scaling)
     lazy = passes.lazily(row_results, fit.coef, shown.intercept - plain.intercept)
     return driver.result(shown, found, *lazy)
 
@@ -91,7 +95,8 @@ def _outcome(
     partition: PartitionRows, coef: Array, scale: float, inverse_gram: Array
 ) -> tuple[Totals, Sandwich]:
     score = partition.settings.score(scale)
-    return totals(partition, coef), sandwich_of(partition.rows, coef, score, inverse_gram)
+    sandwich = sandwich_of(partition.rows, coef, score, inverse_gram)
+    return totals(partition, partition.residuals(coef)), sandwich
 
 
 def polish_start(passes: Passes, problem: Problem, coef: np.ndarray) -> np.ndarray:

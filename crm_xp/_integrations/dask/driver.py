@@ -10,15 +10,18 @@ from dask.task_spec import TaskRef
 
 from crm_xp._core.backends import HOST, current_budget
 from crm_xp._core.progress import Announce, stages
+from crm_xp._data.formulas.reading import design_table
+from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.options import check_count, check_flag, make_generator
-from crm_xp._data.inputs.response import Response
-from crm_xp._data.inputs.table import Table, Workplace, read_table
-from crm_xp._data.reading import Roles
-from crm_xp._data.standardizing.census import check_size
-from crm_xp._data.standardizing.problem import Problem, standardize
+from crm_xp._data.inputs.table import Workplace
+from crm_xp._data.reading import Inputs, Roles
+from crm_xp._data.standardizing.census import RowCensus, check_groups, check_size
+from crm_xp._data.standardizing.problem import Problem, Standardized, standardize
+from crm_xp._data.standardizing.scaling import ScalingOptions
+from crm_xp._methods.conditional.study import OnColumns, OnDerived, Study
 from crm_xp._methods.crm.donors import DonorPool
 from crm_xp._methods.crm.options import Settings
-from crm_xp._methods.pipeline import Regression
+from crm_xp._methods.pipeline import Execution, Regression
 from crm_xp._results.fits import RegressionFit
 
 from .graph import Graph
@@ -26,18 +29,15 @@ from .lazy import row_collections
 from .outcome import Totals
 from .passes import Passes
 from .result import DistributedFit
-from .sample import draw_sample
-from .source import open_source
+from .sample import Sample, draw_sample
+from .source import Source, open_source
 from .worker import PartitionRows, Plan
-
-_ROWS_PER_COEFFICIENT = 20  # in the sample: twice what the robust search looks at
 
 
 @dataclass(frozen=True)
 class Driver:
-    table: Table
-    response: Response
-    problem: Problem
+    method: Any  # without an intercept, if the formula has none
+    study: Study
     pool: DonorPool
     passes: Passes
     rng: np.random.Generator
@@ -45,18 +45,18 @@ class Driver:
 
     @property
     def has_more_rows(self) -> bool:
-        return bool(self.passes.source.n_rows > self.table.values.shape[0])
+        return bool(self.passes.source.n_rows > self.study.inputs.table.values.shape[0])
 
     def result(
         self, model: RegressionFit, found: Totals, graph: Graph, results: list[TaskRef]
     ) -> DistributedFit:
         """From the sample's fit and the partitions' outcome."""
         shared = {field.name: getattr(model, field.name) for field in fields(RegressionFit)}
-        source, with_odds = self.passes.source, self.passes.plan.settings is None
-        lazy = row_collections(source, graph, results, model.coef.dtype, with_odds)
+        source = self.passes.source
+        lazy = row_collections(source, graph, results, model.coef.dtype, self.passes.plan)
         return replace(
             DistributedFit(**shared | lazy, model=model, _totals=found),
-            r_squared=found.variation.r_squared(centered=self.problem.user.fit_intercept),
+            r_squared=found.variation.r_squared(centered=self.study.raw.user.fit_intercept),
             _n_left_out=source.n_rows - found.n_rows,
         )
 
@@ -71,31 +71,55 @@ def driving(
     settings: Settings | None = None,
 ) -> Iterator[Driver]:
     """Draw a sample of ``size`` rows and count the others. ``settings`` are CRM's."""
-    options, donors = run.method.scaling, settings.max_donors if settings else 0
-    rng, size = make_generator(run.execution.random_state), check_count("sample_size", size)
+    execution, donors = run.execution, settings.max_donors if settings else 0
+    rng, size = make_generator(execution.random_state), check_count("sample_size", size)
     with (
-        stages(run.method.name, check_flag("progress", run.execution.progress)) as announce,
+        stages(run.method.name, check_flag("progress", execution.progress)) as announce,
         HOST.computing(),
     ):
         announce("sampling")
-        source = open_source(X, y, roles, run.reading, options.fit_intercept)
-        n_coef = len(source.schema.features) + options.fit_intercept
-        check_size(source.n_rows, n_coef)
-        drawn, pool = draw_sample(source, max(size, _ROWS_PER_COEFFICIENT * n_coef), donors, rng)
-        table = read_table(Table(drawn.X, source.schema))
-        response = replace(drawn.response, name=source.y_name)
+        intercept = run.method.scaling.fit_intercept
+        source = open_source(X, y, roles, run.reading, intercept=intercept, sample_size=size)
+        sample, pool = draw_sample(source, size, donors, rng)
+        source, inputs = _inputs(source, sample, raw=settings is None)
         announce("standardising")
-        data = standardize(Workplace(table.values, HOST), response, source.schema, options)
-        if response.weights is not None:
-            pool = DonorPool.draw(data.sample.design.shape[0], rng, donors)
-        plan = Plan(
-            data.user,
-            settings,
-            run.execution.backend,
-            run.execution.device,
-            current_budget(),
-            data.per_weight,
-        )
-        passes = Passes(source, plan)
-        problem = Problem.of(data, passes.total(PartitionRows.census), table)
-        yield Driver(table, response, problem, pool, passes, rng, announce)
+        method = run.method_for(inputs.table)
+        study, passes = _study(source, inputs, method.scaling, execution, settings)
+        if inputs.responses[0].weights is not None:
+            pool = DonorPool.draw(study.raw.sample.design.shape[0], rng, donors)
+        yield Driver(method, study, pool, passes, rng, announce)
+
+
+def _inputs(source: Source, sample: Sample, raw: bool) -> tuple[Source, Inputs]:
+    """Unless ``raw``, the sample and the partitions are read as a formula's terms."""
+    table, responses = sample.table(source.schema), [replace(sample.response, name=source.y_name)]
+    if raw or source.terms is None:
+        return source, Inputs(table, responses, source.terms)
+    table = design_table(Terms.learn(source.terms, table), table)
+    return replace(source, schema=table.schema, terms=None), Inputs(table, responses)
+
+
+def _study(
+    source: Source,
+    inputs: Inputs,
+    options: ScalingOptions,
+    execution: Execution,
+    settings: Settings | None,
+) -> tuple[Study, Passes]:
+    """The sample, standardised, with the census of all rows."""
+
+    def count(data: Standardized) -> tuple[RowCensus, Passes]:
+        backend, device, budget = execution.backend, execution.device, current_budget()
+        passes = Passes(source, Plan(data.user, settings, backend, device, budget, data.per_weight))
+        return passes.total(PartitionRows.census), passes
+
+    table, place = inputs.table, Workplace(inputs.table.values, HOST)
+    if inputs.terms is None:
+        check_size(source.n_rows, table.values.shape[1] + options.fit_intercept)
+        data = standardize(place, inputs.responses[0], table.schema, options)
+        census, passes = count(data)
+        return OnColumns(inputs, Problem.of(data, census, table)), passes
+    study = OnDerived.of(place, inputs, options)
+    census, passes = count(study.raw)
+    check_groups(census)
+    return replace(study, census=census), passes

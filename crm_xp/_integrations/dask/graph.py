@@ -48,6 +48,12 @@ class Graph(UserDict):
             parts = self.map(_combine, ((pair, *parts[i : i + _FAN_IN]) for i in firsts))
         return parts[0]
 
+    def gather(self, values: dict[str, Any] | list[Any]) -> TaskRef:
+        """One task for a dict or a list, with the values of the references in it."""
+        if isinstance(values, dict):
+            return self.map(_as_dict, [(tuple(values), *values.values())])[0]
+        return self.map(_as_list, [values])[0]
+
     def compute(self, *values: Any) -> tuple[Any, ...]:
         """The values of the references among ``values``; any other is passed through."""
         (gathered,) = self.map(_gather, [values])
@@ -74,6 +80,14 @@ def _combine(pair: Callable[[Any, Any], Any], *parts: Any) -> Any:
 
 def _gather(*values: Any) -> tuple[Any, ...]:
     return values
+
+
+def _as_list(*values: Any) -> list[Any]:
+    return list(values)
+
+
+def _as_dict(names: tuple[str, ...], *values: Any) -> dict[str, Any]:
+    return dict(zip(names, values, strict=True))
 
 
 def _keep(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """The partitions' results as lazy Dask collections, cut as X is."""
 
+from functools import partial
 from itertools import product, repeat
 from operator import getitem
 from typing import Any
@@ -11,12 +12,15 @@ import pandas as pd
 from dask.task_spec import Task, TaskRef
 from dask.tokenize import tokenize
 
-from crm_xp._data.inputs.arrays import as_float_array
+from crm_xp._core.backends import to_numpy
+from crm_xp._data.inputs.arrays import LARGEST_EXACT, as_float_array
 from crm_xp._data.inputs.labels import spelled_as
 from crm_xp._data.inputs.schema import Column, Schema
+from crm_xp._data.standardizing.units import Units
 
 from .graph import Graph
 from .source import Source
+from .worker import Plan
 
 _TABLES = ("imputed", "cell_outliers", "cell_deviations")
 _VECTORS = ("weights", "residuals", "repaired_rows", "rejected_rows")
@@ -24,17 +28,17 @@ _MASKS = ("cell_outliers", "repaired_rows", "rejected_rows")
 
 
 def row_collections(
-    source: Source, graph: Graph, results: list[TaskRef], dtype: np.dtype, with_odds: bool
+    source: Source, graph: Graph, results: list[TaskRef], dtype: np.dtype, plan: Plan
 ) -> dict[str, Any]:
     """The row-sized fields of a fit, from a task for each partition that has rows."""
     dtypes = {name: np.dtype(bool) if name in _MASKS else dtype for name in _TABLES + _VECTORS}
     collect = _frames if isinstance(source.X, dd.DataFrame) else _arrays
-    flagged = _flagged(source, graph.copy(), results, dtype, with_odds)
-    return collect(source, graph, results, dtypes) | {"_flagged": flagged}
+    flagged = _flagged(source, graph.copy(), results, dtype, with_odds=plan.settings is None)
+    return collect(source, graph, results, dtypes, plan.scaling.x) | {"_flagged": flagged}
 
 
 def _arrays(
-    source: Source, graph: Graph, results: list[TaskRef], dtypes: dict[str, np.dtype]
+    source: Source, graph: Graph, results: list[TaskRef], dtypes: dict[str, np.dtype], units: Units
 ) -> dict[str, Any]:
     like, lengths = as_float_array(source.X._meta, "X"), tuple(filter(None, source.lengths))
 
@@ -45,18 +49,22 @@ def _arrays(
         blocks = {key: Task(key, getitem, r, field) for key, r in zip(keys, results, strict=True)}
         return da.Array(graph.data | blocks, name, chunks, dtype, like)
 
-    return {field: collection(field, dtype) for field, dtype in dtypes.items()}
+    fields = {field: collection(field, dtype) for field, dtype in dtypes.items()}
+    if (meta := array_meta(source.X._meta, units)).dtype != like.dtype:
+        fields["imputed"] = fields["imputed"].map_blocks(partial(in_types_of, meta=meta), meta=meta)
+    return fields
 
 
 def _frames(
-    source: Source, graph: Graph, results: list[TaskRef], dtypes: dict[str, np.dtype]
+    source: Source, graph: Graph, results: list[TaskRef], dtypes: dict[str, np.dtype], units: Units
 ) -> dict[str, Any]:
     """All come from one collection, so that Dask joins them with no shuffle."""
     X, remaining, nothing = source.X._meta, iter(results), graph.share({})
     keys = [(next(remaining) if length else nothing).key for length in source.lengths]
     root = dd.from_graph(graph, X[[]], source.X.divisions, keys, "crm_results")
     metas = {name: pd.Series(index=X.index, dtype=dtypes[name], name=name) for name in _VECTORS}
-    metas |= {name: table_meta(X, source.schema, name, dtypes[name]) for name in _TABLES}
+    X = X if source.schema.formula is None else pd.DataFrame(0.0, X.index, source.schema.names)
+    metas |= {name: table_meta(X, source.schema, name, dtypes[name], units) for name in _TABLES}
     options = {"enforce_metadata": False, "transform_divisions": False, "align_dataframes": False}
     return {
         name: root.map_partitions(_Field(name, meta), meta=meta, **options)
@@ -64,13 +72,37 @@ def _frames(
     }
 
 
-def table_meta(X: Any, schema: Schema, name: str, dtype: np.dtype) -> Any:
+def table_meta(X: Any, schema: Schema, name: str, dtype: np.dtype, units: Units) -> Any:
     """An empty example of one of a `CellMap`'s tables, for the empty frame ``X``."""
     meta = pd.DataFrame(False, X.index, X.columns).astype(dtype)
-    for label, column in zip(X.columns, schema.columns, strict=True) if name == "imputed" else ():
-        own = _imputed_dtype(X[label].dtype, column, dtype)
+    long = set(schema.sources[_is_long(units)].tolist())
+    for j, label in enumerate(X.columns if name == "imputed" else ()):
+        given = X[label].dtype
+        own = _imputed_dtype(given, schema.columns[j], dtype)
+        if j in long and given.kind in "iu":
+            own = getattr(given, "numpy_dtype", given)
         meta[label] = pd.Series(index=X.index, dtype=own)
     return meta
+
+
+def array_meta(X: Any, units: Units) -> Any:
+    """An empty example of the imputed table, for the empty array ``X``."""
+    return X if X.dtype.kind in "iu" and _is_long(units).any() else as_float_array(X, "X")
+
+
+def in_types_of(table: Any, meta: Any) -> Any:
+    """A partition with no long integer comes in floats, though the others keep their integers."""
+    if not isinstance(meta, pd.DataFrame):
+        rounded = table.round() if meta.dtype.kind in "iu" else table
+        return rounded.astype(meta.dtype, copy=False)
+    whole = {name: 0 for name, dtype in meta.dtypes.items() if dtype.kind in "iu"}
+    return (table.round(whole) if whole else table).astype(meta.dtypes)
+
+
+def _is_long(units: Units) -> np.ndarray:
+    """The features that float64 may round. The fit decides, as all partitions need one dtype."""
+    ends = [to_numpy(units.columns.lowest), to_numpy(units.columns.highest)]
+    return np.abs(ends).max(axis=0) >= LARGEST_EXACT
 
 
 def _imputed_dtype(given: Any, column: Column, floats: np.dtype) -> Any:
@@ -95,7 +127,7 @@ class _Field:
         if not results:
             return self.meta
         if self.name in _TABLES:
-            return results[self.name].astype(self.meta.dtypes)
+            return in_types_of(results[self.name], self.meta)
         return pd.Series(results[self.name], results["imputed"].index, name=self.name)
 
 

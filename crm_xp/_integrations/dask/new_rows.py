@@ -1,5 +1,6 @@
 """Predicting and cleaning the rows of a Dask collection, lazily, partition by partition."""
 
+from itertools import repeat
 from typing import Any
 
 import dask.dataframe as dd
@@ -12,13 +13,14 @@ from crm_xp._data.inputs.arrays import as_float_array
 from crm_xp._data.inputs.frames import as_frame, float_type
 from crm_xp._data.inputs.options import check_number
 from crm_xp._data.inputs.schema import Schema
-from crm_xp._data.inputs.table import check_columns
-from crm_xp._methods.cell_model.result import CellFit
+from crm_xp._data.inputs.table import check_columns, is_raw, used_columns
+from crm_xp._methods.cell_model.result import CellFit, cleaner_of
 from crm_xp._results.cells import schema_of
 from crm_xp._results.fits import RegressionFit
 
-from .lazy import table_meta
-from .source import check_predictors
+from .graph import Graph
+from .lazy import array_meta, in_types_of, table_meta
+from .selection import check_predictors
 
 
 def predict_lazily(model: RegressionFit, X: Any, **options: Any) -> Any:
@@ -32,11 +34,11 @@ def predict_lazily(model: RegressionFit, X: Any, **options: Any) -> Any:
 
 def clean_lazily(model: CellFit, X: Any) -> tuple[Any, Any]:
     """The imputed table and the flags. Computed together, they clean each partition once."""
-    X, shared = _checked(X, model), delayed(model, traverse=False)
+    X, shared, units = _checked(X, model), delayed(model, traverse=False), cleaner_of(model).units
     if isinstance(X, dd.DataFrame):
         floats = float_type(as_frame(X._meta, "X"), schema_of(model))
         kinds = {"imputed": floats, "cell_outliers": np.dtype(bool)}
-        metas = [table_meta(X._meta, schema_of(model), *kind) for kind in kinds.items()]
+        metas = [table_meta(X._meta, schema_of(model), *kind, units) for kind in kinds.items()]
         pairs = X.map_partitions(_clean, shared, meta=X._meta, enforce_metadata=False)
         imputed, flags = (
             pairs.map_partitions(_Side(i, meta), meta=meta) for i, meta in enumerate(metas)
@@ -44,7 +46,7 @@ def clean_lazily(model: CellFit, X: Any) -> tuple[Any, Any]:
         return imputed, flags
     meta = as_float_array(X._meta, "X")
     pairs = X.map_blocks(_clean, shared, meta=meta)
-    metas = [meta, backend_of(meta).xp.isnan(meta)]
+    metas = [array_meta(X._meta, units), backend_of(meta).xp.isnan(meta)]
     imputed, flags = (pairs.map_blocks(_Side(i, meta), meta=meta) for i, meta in enumerate(metas))
     return imputed, flags
 
@@ -53,12 +55,35 @@ def explain_lazily(model: CellFit, X: Any, min_probability: float) -> Any:
     """The most certain first within each partition. An array's rows are named by position."""
     X, least = _checked(X, model), check_number("min_probability", min_probability, 0, 1)
     if not isinstance(X, dd.DataFrame):
-        X = dd.from_dask_array(X, columns=schema_of(model).names)
+        X = _numbered_frame(X, schema_of(model).names)
     numbers = dict.fromkeys(("value", "imputed", "lower", "upper", "probability"), float)
     kinds = {"row": X.index.dtype, "column": object, **numbers, "cause": object, "because": object}
     meta = pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
     shared = delayed(model, traverse=False)
     return X.map_partitions(_Explain(least, meta), shared, meta=meta, clear_divisions=True)
+
+
+def _numbered_frame(X: Any, names: list[Any]) -> Any:
+    """An array as a frame that is indexed by position, also if its chunk sizes are unknown."""
+    graph = Graph()
+    blocks, starts = graph.include(X), [0]
+    for block, length in zip(blocks[:-1], X.chunks[0], strict=False):
+        unknown = np.isnan(X.shape[0])
+        starts += graph.map(_end, [(starts[-1], block)]) if unknown else [starts[-1] + length]
+    parts = graph.map(_as_frame, zip(blocks, starts, repeat(names)))
+    meta, divisions = (
+        _as_frame(X._meta.reshape(0, len(names)), 0, names),
+        (None,) * (len(parts) + 1),
+    )
+    return dd.from_graph(graph, meta, divisions, [part.key for part in parts], "crm_numbered")
+
+
+def _end(start: int, block: Array) -> int:
+    return start + len(block)
+
+
+def _as_frame(block: Array, start: int, names: list[Any]) -> Any:
+    return pd.DataFrame(to_numpy(block), range(start, start + len(block)), names)
 
 
 class _Explain:
@@ -70,11 +95,14 @@ class _Explain:
 
 
 def _checked(X: Any, model: Any) -> Any:
-    X = check_predictors(X)
-    given = (
-        Schema.of_names(X.columns) if isinstance(X, dd.DataFrame) else Schema.unnamed(X.shape[1])
-    )
-    check_columns(given, schema_of(model), "the fit")
+    """After a formula, only the columns that it uses."""
+    X, schema = check_predictors(X), schema_of(model)
+    names = X.columns.tolist() if isinstance(X, dd.DataFrame) else None
+    schema = schema.formula.raw if is_raw(schema, names) else schema
+    if names is not None and schema.terms is not None:
+        X = X[names := used_columns(names, schema)]
+    given = Schema.unnamed(X.shape[1]) if names is None else Schema.of_names(names)
+    check_columns(given, schema, "the fit")
     return X
 
 
@@ -99,7 +127,6 @@ class _Side:
         self.side, self.meta = side, meta
 
     def __call__(self, pair: tuple[Any, ...]) -> Any:
-        framed = isinstance(self.meta, pd.DataFrame)
-        if len(pair) == 1:
-            return self.meta if framed else pair[0].astype(self.meta.dtype)
-        return pair[self.side].astype(self.meta.dtypes) if framed else pair[self.side]
+        if len(pair) > 1:
+            return in_types_of(pair[self.side], self.meta)
+        return self.meta if isinstance(self.meta, pd.DataFrame) else pair[0].astype(self.meta.dtype)

@@ -22,7 +22,7 @@ class Totals:
     variation: Variation
 
 
-def totals(partition: PartitionRows, coef: Array) -> Totals:
+def totals(partition: PartitionRows, residuals: Array) -> Totals:
     rows, weights, schema = partition.rows, partition.weights, partition.table.schema
     extreme = count_extreme_cells(rows, partition.units, schema)
     n_rows = weights.shape[0] if rows.mass is None else count_nonzero(rows.mass)
@@ -30,21 +30,23 @@ def totals(partition: PartitionRows, coef: Array) -> Totals:
         n_rows=n_rows,
         n_rejected=n_rows - count_nonzero(rows.weighted(weights)),
         cells=CellCounts.of(_replacements(partition), schema, extreme),
-        variation=Variation.of(rows.response, partition.residuals(coef), rows.weighted(weights)),
+        variation=Variation.of(rows.response, residuals, rows.weighted(weights)),
     )
 
 
-def row_results(
-    partition: PartitionRows,
-    coef: Array,
-    shift: float,
-    verdicts: Verdicts | None = None,
+def row_results(partition: PartitionRows, coef: Array, shift: float) -> dict[str, Any]:
+    """CRM's. ``shift`` is what a variant added to the intercept."""
+    return laid_out(partition, partition.residuals(coef), shift=shift)
+
+
+def laid_out(
+    partition: PartitionRows, residuals: Array, verdicts: Verdicts | None = None, shift: float = 0.0
 ) -> dict[str, Any]:
-    """In the partition's own library. ``shift`` is what a variant added to the intercept."""
+    """The row-sized results, in the partition's own library."""
     table, response = partition.table, partition.response
     cells = _replacements(partition, verdicts)
     weights, residuals = as_shown(
-        partition.weights, partition.residuals(coef), partition.user.y_unit, table, response
+        partition.weights, residuals, partition.user.y_unit, table, response
     )
     with backend_of(weights).current():
         return vars(lay_out(table, cells)) | {

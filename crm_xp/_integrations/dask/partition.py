@@ -1,5 +1,6 @@
 """One partition: its place in the table, and how a worker reads it."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,8 @@ UNSTABLE = (
     "X or y gave other rows when it was read again. A fit reads them several times, so seed any "
     "randomness behind them, and persist() or save the result of a shuffle or a join."
 )
+#: For each role but the sample weights, how a partition's values join its response.
+_ATTACH: dict[str, Callable[[Response, Any, Table], Response]] = {"groups": with_codes}
 
 
 @dataclass(frozen=True)
@@ -27,28 +30,39 @@ class Stretch:
     pieces: Sequence[TaskRef] = ()  # its own partitions that overlap that one
     parts: Sequence[slice] = ()  # the part of each that does
 
+    @classmethod
+    def of(cls, rows: range, pieces: Sequence[TaskRef], edges: Sequence[int]) -> "Stretch":
+        """Piece j of the vector holds the rows from ``edges[j]`` up to ``edges[j + 1]``."""
+        spanned = range(bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop))
+        held = [j for j in spanned if edges[j] < edges[j + 1]]
+        parts = [slice(max(rows.start - edges[j], 0), rows.stop - edges[j]) for j in held]
+        return cls([pieces[j] for j in held], parts)
+
+    @property
+    def arguments(self) -> tuple[Any, Any]:
+        return List(*self.pieces), self.parts
+
 
 @dataclass(frozen=True)
 class Partition:
     rows: range  # in the whole table
     X: TaskRef
-    y: Stretch
-    weights: Stretch
-    groups: Stretch  # their codes
+    vectors: dict[str, Stretch]  # "y" and the roles that are given; for groups, their codes
 
     def call(
         self, function: Callable[..., Any], schema: TaskRef, drop_missing: bool
     ) -> tuple[Any, ...]:
         """The arguments of `apply_to_partition`, up to the function's own.
 
-        Stored graphs fix their order, so the groups come by way of another function.
+        Stored graphs fix their order, so each further role comes by way of `_apply_with_role`.
         """
-        y, weights, groups = self.y, self.weights, self.groups
-        vectors = List(*y.pieces), y.parts, List(*weights.pieces), weights.parts
-        inputs = schema, drop_missing, self.rows, self.X, *vectors
-        if not groups.pieces:
-            return function, *inputs
-        return _apply_in_groups, *inputs, List(*groups.pieces), groups.parts, function
+        vectors = dict(self.vectors)
+        y, weights = vectors.pop("y"), vectors.pop("sample_weight", Stretch())
+        chain: list[Any] = [function]
+        for role, stretch in vectors.items():
+            chain = [_apply_with_role, *stretch.arguments, role, *chain]
+        inputs = schema, drop_missing, self.rows, self.X, *y.arguments, *weights.arguments
+        return chain[0], *inputs, *chain[1:]
 
 
 def apply_to_partition(
@@ -76,16 +90,22 @@ def apply_to_partition(
         return function(table, response, *arguments)
 
 
-def _apply_in_groups(
+def _apply_with_role(
     table: Table,
     response: Response,
-    pieces: Sequence[np.ndarray],
+    pieces: Sequence[Any],
     parts: Sequence[slice],
+    role: str,
     function: Callable[..., Any],
     *arguments: Any,
 ) -> Any:
-    codes = np.concatenate([piece[part] for piece, part in zip(pieces, parts, strict=True)])
-    return function(table, with_codes(response, codes, table), *arguments)
+    values = np.concatenate([np.asarray(p)[part] for p, part in zip(pieces, parts, strict=True)])
+    return function(table, _ATTACH[role](response, values, table), *arguments)
+
+
+def _apply_in_groups(table: Table, response: Response, pieces: Any, parts: Any, *rest: Any) -> Any:
+    """The graphs of format 2 name this."""
+    return _apply_with_role(table, response, pieces, parts, "groups", *rest)
 
 
 def _join(pieces: Sequence[Any], parts: Sequence[slice], name: str) -> Array:

@@ -11,9 +11,10 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, to_numpy
 from crm_xp._core.linalg.columns import take_rows
+from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.schema import Schema
-from crm_xp._data.inputs.table import Table
+from crm_xp._data.inputs.table import Table, read_table
 from crm_xp._methods.cell_model.learn import learning_size
 from crm_xp._methods.crm.donors import DonorPool
 
@@ -21,6 +22,8 @@ from .source import Source
 
 #: The rows of each rare kind to fetch: enough for a scale and a robust starting coefficient.
 _ENOUGH = 50
+_ROWS_PER_COEFFICIENT = 20  # twice what the robust search looks at
+_MOST_SEARCHES = 4  # passes in which a formula's terms may gain levels
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ class Sample:
     X: np.ndarray
     y: np.ndarray
     weights: np.ndarray
+    positions: np.ndarray  # in the whole table
+
+    def table(self, schema: Schema) -> Table:
+        return read_table(Table(self.X, schema, positions=self.positions))
 
     @property
     def response(self) -> Response:
@@ -44,6 +51,24 @@ def draw_sample(
     source: Source, size: int, max_donors: int | None, rng: np.random.Generator
 ) -> tuple[Sample, DonorPool]:
     """The sample, and the pool of donors within it. ``max_donors`` is 0 for a method with none."""
+    size, state = max(size, _least_size(len(source.schema.features))), rng.bit_generator.state
+    sample, pool = _draw(source, size, max_donors, rng)
+    if source.terms is None or source.n_rows <= size:
+        return sample, pool
+    terms = Terms.learn(source.terms, sample.table(source.schema))
+    if (least := _least_size(len(terms.names))) <= size:
+        return _with_rare_terms(source, sample, terms), pool
+    rng.bit_generator.state = state  # as if that size had been asked for
+    return draw_sample(source, least, max_donors, rng)
+
+
+def _least_size(n_slopes: int) -> int:
+    return _ROWS_PER_COEFFICIENT * (1 + n_slopes)
+
+
+def _draw(
+    source: Source, size: int, max_donors: int | None, rng: np.random.Generator
+) -> tuple[Sample, DonorPool]:
     n = source.n_rows
     if n <= size:
         return _fetch(source, np.arange(n)), DonorPool.draw(n, rng, max_donors)
@@ -57,10 +82,25 @@ def draw_sample(
     rows = np.union1d(pool.rows, rng.choice(n, size - len(pool.rows), replace=False))
     sample = _fetch(source, rows)
     rarities = _Rarities.of(np.c_[sample.X, sample.y], source.schema, rng)
-    more = np.setdiff1d(_rare_rows(source, rarities), rows)
-    if len(more):
-        sample = Sample.joined([sample, _fetch(source, more)])
-    return sample, replace(pool, rows=np.searchsorted(rows, pool.rows))
+    pool = replace(pool, rows=np.searchsorted(rows, pool.rows))
+    return _with_rare_rows(source, sample, rarities), pool
+
+
+def _with_rare_terms(source: Source, sample: Sample, terms: Terms) -> Sample:
+    """A term can be rare though its columns are not. A level that it gains may itself be rare."""
+    for _ in range(_MOST_SEARCHES):
+        rng, names = np.random.default_rng(sample.positions[:8]), terms.names
+        rarities = _Rarities.of(terms.of(sample.X), Schema.of_names(names), rng)
+        sample = _with_rare_rows(source, sample, replace(rarities, terms=terms))
+        terms = Terms.learn(terms.terms, sample.table(source.schema))
+        if terms.names == names:
+            break
+    return sample
+
+
+def _with_rare_rows(source: Source, sample: Sample, rarities: "_Rarities") -> Sample:
+    more = np.setdiff1d(_rare_rows(source, rarities), sample.positions)
+    return Sample.joined([sample, _fetch(source, more)]) if len(more) else sample
 
 
 def _fetch(source: Source, rows: np.ndarray) -> Sample:
@@ -72,10 +112,10 @@ def _fetch(source: Source, rows: np.ndarray) -> Sample:
 
 
 def _take(table: Table, response: Response, rows: np.ndarray) -> Sample:
-    rows = rows - table.first_row
-    X, some = to_numpy(take_rows(table.values, rows)), response.take(rows)
+    own = rows - table.first_row
+    X, some = to_numpy(take_rows(table.values, own)), response.take(own)
     weights = np.ones(len(X), X.dtype) if some.weights is None else to_numpy(some.weights)
-    return Sample(X, to_numpy(some.values), weights)
+    return Sample(X, to_numpy(some.values), weights, rows)
 
 
 @dataclass(frozen=True)
@@ -91,6 +131,7 @@ class _Rarities:
     #: The dummies of each categorical column whose baseline, which has no dummy, is rare.
     baselines: list[slice]
     multiplier: np.uint64
+    terms: Terms | None = None  # if the columns are those of a formula's design
 
     @classmethod
     def of(cls, sample: np.ndarray, schema: Schema, rng: np.random.Generator) -> "_Rarities":
@@ -105,6 +146,9 @@ class _Rarities:
 
     def kinds(self, X: Array, y: Array) -> Iterator[Array]:
         """A mask of the rows of each kind."""
+        if self.terms is not None:
+            raw, X = X, self.terms.of(X)
+            yield self.terms.failures(raw, X).any(axis=1)  # as for a level that the sample lacks
         for j, value in self.usual.items():
             yield _differs(X[:, j] if j < X.shape[1] else y, value)
         yield from (_baseline(X, dummies) for dummies in self.baselines)
@@ -118,7 +162,8 @@ class _Rarities:
 
 
 def _rare_rows(source: Source, rarities: _Rarities) -> np.ndarray:
-    if not (rarities.usual or rarities.baselines):
+    may_lack_levels = rarities.terms is not None and rarities.terms.computes_labels
+    if not (rarities.usual or rarities.baselines or may_lack_levels):
         return np.empty(0, dtype=np.int64)
     graph = source.graph.copy()
     found = source.apply(graph, _find_rare_rows, repeat([graph.share(rarities)]))

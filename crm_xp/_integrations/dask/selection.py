@@ -1,0 +1,114 @@
+"""From the user's arguments to Dask collections: the predictors, the response and each role."""
+
+from dataclasses import dataclass, field, replace
+from math import isnan
+from typing import Any
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+
+from crm_xp._core.backends import to_numpy
+from crm_xp._core.errors import InputError, InputTypeError
+from crm_xp._data.formulas.parsing import label
+from crm_xp._data.formulas.reading import Formula, Side
+from crm_xp._data.inputs.groups import read_groups
+from crm_xp._data.inputs.response import response_name
+from crm_xp._data.inputs.schema import Codes, Schema
+from crm_xp._data.inputs.table import as_vector, check_shape
+from crm_xp._data.reading import Reading, Roles, find_formula
+
+_COLLECTIONS = (da.Array, dd.Series, dd.DataFrame)
+_ONE_RESPONSE = (
+    "On Dask, y must be one column, or its name as text: fit one column at a time. Only "
+    "the in-memory conditional_regression and penalized_regression take several responses."
+)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Nothing is computed yet."""
+
+    #: "X", "y" and the roles that are given. For a response that is computed, "y" has its columns.
+    collections: dict[str, Any]
+    declared: Schema  # of X, without its levels
+    y_codes: Codes = ()
+    sides: dict[str, Side] = field(default_factory=dict)  # of a formula, for "X" and a computed "y"
+
+    @property
+    def y_name(self) -> str:
+        if "y" in self.sides:
+            return label(self.sides["y"].terms[0])
+        return response_name(self.collections["y"]._meta)
+
+
+def select(X: Any, y: Any, roles: Roles, reading: Reading, intercept: bool) -> Selection:
+    X = check_predictors(X)
+    formula = find_formula(X, y, roles, reading, intercept)
+    others, roles = roles.split_off(X)
+    own = _of_columns(others, y, reading) if formula is None else _of_formula(X, formula)
+    vectors = {role: _as_collection(value, role, others) for role, value in roles.given.items()}
+    return replace(own, collections=own.collections | vectors)
+
+
+def check_predictors(X: Any) -> Any:
+    """A Dask frame, or a Dask array whose blocks hold whole rows."""
+    if isinstance(X, dd.DataFrame):
+        return X
+    if not isinstance(X, da.Array):
+        raise InputTypeError(
+            f"X must be a Dask array or data frame, not {type(X).__name__}. For data that are in "
+            "memory, use crm_xp.crm."
+        )
+    if X.ndim != 2 or not X.shape[1]:
+        check_shape(X.shape, "X")
+    if isnan(X.shape[1]):
+        raise InputError("X has an unknown number of columns: call X.compute_chunk_sizes() first.")
+    return X.rechunk({1: -1}) if X.numblocks[1] > 1 else X
+
+
+def _of_columns(X: Any, y: Any, reading: Reading) -> Selection:
+    _check_one_response(y)
+    (declared, codes), framed = reading.declared.split_off(y), isinstance(X, dd.DataFrame)
+    if isinstance(y, str) and framed and y in X.columns:
+        X, y = X.drop(columns=y), X[y]
+    schema = Schema.of_names(X.columns.tolist()) if framed else Schema.unnamed(X.shape[1])
+    return Selection({"X": X, "y": _as_collection(y, "y", X)}, declared.added_to(schema), codes)
+
+
+def _of_formula(X: Any, formula: Formula) -> Selection:
+    if not formula.responses:
+        raise InputError("The formula has no left side: name the response, as in 'y ~ a + b'.")
+    if len(formula.responses) > 1:
+        raise InputError(_ONE_RESPONSE)
+    right, (left,) = formula.predictors, formula.responses
+    predictors, declared = X[right.names], Schema(right.columns, named=True)
+    if left.only_lists_columns:
+        (y,) = left.columns
+        return Selection({"X": predictors, "y": X[y.name]}, declared, y.codes, {"X": right})
+    return Selection({"X": predictors, "y": X[left.names]}, declared, (), {"X": right, "y": left})
+
+
+def _check_one_response(y: Any) -> None:
+    shape: Any = getattr(y._meta if isinstance(y, dd.DataFrame | dd.Series) else y, "shape", ())
+    named = isinstance(y, list | tuple) and len(y) > 0 and isinstance(y[0], str)
+    if named or (len(shape) == 2 and shape[1] > 1):
+        raise InputError(_ONE_RESPONSE)
+
+
+def _as_collection(vector: Any, name: str, X: Any) -> Any:
+    """One value for each row: a label for the groups, and otherwise a number."""
+    if isinstance(vector, _COLLECTIONS):
+        if not (vector.ndim == 1 or (vector.ndim == 2 and vector.shape[1] == 1)):
+            raise InputError(f"{name} must be a vector or one column. Pass one column at a time.")
+        return vector
+    if name == "groups":
+        codes = to_numpy(read_groups(vector, list(getattr(X, "columns", ()))))
+        return da.from_array(np.where(codes < 0, np.nan, codes))
+    if vector is None or isinstance(vector, str):
+        content = "the response itself" if name == "y" else "a number for each row"
+        raise InputError(
+            f"{name} must hold {content}, such as frame['target'], or name a column of the frame "
+            f"X; got {vector!r}."
+        )
+    return da.from_array(as_vector(vector, name))
