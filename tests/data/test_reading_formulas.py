@@ -155,6 +155,15 @@ def test_a_transform_learns_from_its_own_good_cells(method, rng):
     assert_allclose(fit.coef, 1 / table.y.drop(range(100, 106)).std(), rtol=0.1)
 
 
+def test_a_fill_value_takes_no_part_though_a_cell_lies_beyond_it(table):
+    table.loc[:4, "a"], table.loc[5, "a"] = 99, 300
+    assert design(table, "y ~ center(a)")[5:].mean().item() == pytest.approx(0, abs=1e-12)
+
+
+def test_a_constant_scales_its_term(table):
+    assert_allclose(design(table, "y ~ 2.5:a")["a"], 2.5 * table.a)
+
+
 def test_knots_are_quantiles_of_the_recorded_cells_within_bounds(table):
     table.loc[:39, "b"], table.loc[40, "b"] = np.nan, 6
     found = design(table, "y ~ b + bs(b, df=6)", bounds={"b": (0, 5)})
@@ -182,6 +191,7 @@ def test_a_cell_outside_a_transforms_domain_is_the_one_that_is_named(table):
 )
 def test_a_term_that_depends_on_other_rows_is_refused(term, rng):
     table = mixed(rng, 3000)
+    table.loc[5, "a"] = np.nan
     for formula in (f"y ~ b + {term}", f"{term} ~ b"):
         with pytest.raises(InputError, match="depends on other rows"):
             read(table, formula)
@@ -194,8 +204,9 @@ def test_a_statistic_that_a_transform_keeps_is_allowed(table):
 
 def test_an_unseen_level_of_a_term_is_an_error_and_leaves_no_filter(table, monkeypatch):
     fit = mm_regression(table, "y ~ a + C(np.floor(b)) + C(year)")
-    with pytest.raises(InputError, match=r"C\(np.floor\(b\)\).* row 0, where b is 7"):
-        fit.predict(table.assign(b=7.0))
+    for each in (fit, mm_regression(table, "y ~ C(np.floor(b), contr.sum)")):
+        with pytest.raises(InputError, match=r"C\(np.floor\(b\).* row 0, where b is 7"):
+            each.predict(table.assign(b=7.0))
     terms, raw = fit._schema.formula, read_new_rows(table, fit._schema.formula.raw)[0]
     expected = terms.of(raw.values)
     monkeypatch.delattr(warnings, "catch_warnings")  # Threads that overlap in it leave filters.
@@ -235,6 +246,12 @@ def test_a_faulty_formula_is_refused(formula, message, table):
     table[2019], table["I(a)"] = table.b, table.b
     with pytest.raises(InputError, match=message):
         read(table, formula)
+
+
+def test_a_design_that_cannot_fit_in_memory_is_refused(rng, monkeypatch):
+    monkeypatch.setattr("crm_xp._data.inputs.limits._limits", lambda: [10**8])
+    with pytest.raises(InputError, match=r"design, with 3,000 rows.* GB of memory"):
+        read(mixed(rng, 3000), "y ~ bs(a, df=60):bs(b, df=60)")
 
 
 def test_names_with_the_same_text_are_refused(table):

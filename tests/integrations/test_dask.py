@@ -13,6 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import crm_xp
 from crm_xp import distributed
+from crm_xp._integrations.dask.lazy import in_types_of
 from crm_xp.datasets import make_cellwise
 from tests.helpers import all_coef, contaminate, ordinary
 from tests.methods.test_crm import correlated_with_bad_cells
@@ -115,6 +116,13 @@ def test_long_integers_keep_their_digits(framed, rng):
         column = imputed["x2"] if framed else imputed[:, 2]
         assert column.dtype == np.int64
         assert column.compute().tolist() == X[:, 2].tolist()
+
+
+def test_an_imputation_is_rounded_where_other_partitions_have_long_integers():
+    imputed = pd.DataFrame({"time": [2.9], "size": [2.9]})
+    meta = imputed[:0].astype({"time": np.int64})
+    assert in_types_of(imputed, meta).to_dict("list") == {"time": [3], "size": [2.9]}
+    assert in_types_of(imputed.to_numpy(), np.empty((0, 2), np.int64)).tolist() == [[3, 3]]
 
 
 def test_the_partitioning_does_not_matter(rng):

@@ -96,11 +96,19 @@ def test_all_rows_count_and_rare_levels_and_terms_are_found(method, rng):
     assert abs(fit.coef[0] - 1) < 4 * fit.std_error[1]
 
 
+def test_a_computed_level_is_sought_though_nothing_is_rare_in_the_sample(rng):
+    table = pd.DataFrame({"b": rng.uniform(0, 2, 20_000)})
+    table.loc[:5, "b"] = 2.01
+    lazy = lazily(table.assign(y=rng.normal(size=20_000)))
+    assert len(distributed.crm(lazy, "y ~ C(np.floor(b))", sample_size=200).coef) == 2
+
+
 def test_the_sample_grows_with_the_design(rng):
-    table = homes(rng, 300).assign(floors=1)
-    formula = "np.log(price) ~ bs(area, df=8) + bs(age, df=6)"
-    ours = distributed.conditional_regression(lazily(table), formula, sample_size=10)
-    assert_allclose(all_coef(ours), all_coef(crm_xp.conditional_regression(table, formula)))
+    lazy, formula = lazily(houses(rng, 600)), "np.log(price) ~ bs(area, df=8) + bs(age, df=6)"
+    grown, asked = (
+        distributed.conditional_regression(lazy, formula, sample_size=size) for size in (10, 300)
+    )
+    assert_allclose(all_coef(grown), all_coef(asked), rtol=1e-12)
 
 
 def test_the_workers_get_no_rows_of_the_sample(rng):
