@@ -13,6 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import crm_xp
 from crm_xp import distributed
+from crm_xp._integrations.dask.lazy import in_types_of
 from crm_xp.datasets import make_cellwise
 from tests.helpers import all_coef, contaminate, ordinary
 from tests.methods.test_crm import correlated_with_bad_cells
@@ -94,6 +95,34 @@ def test_new_rows_are_cleaned_lazily(framed, rng):
     assert_allclose(fit.predict(lazy).compute(), fit.model.predict(X))
     assert np.abs(fit.predict(lazy, clean=False).compute() - data.y).max() > 8
     assert fit.flagged_cells().compute()["probability"].median() > 0.99
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_explained_rows_are_named_by_position(known, rng):
+    X = ordinary(rng, 600).X
+    cleaner, lazy = crm_xp.CellCleaner().fit(X), cut(X, (250, 0, 100, 250))
+    lazy = lazy if known else lazy[lazy[:, 0] < np.inf]
+    assert sorted(cleaner.explain(lazy).compute().row) == sorted(cleaner.explain(X)["row"])
+
+
+@pytest.mark.parametrize("framed", [False, True])
+def test_long_integers_keep_their_digits(framed, rng):
+    X = rng.integers(0, 1000, (400, 3))
+    X[:200, 2] += 2**53 + 1 + rng.integers(0, 10**15, 200)  # The second partition has none.
+    y, lazy = X[:, 0] + rng.normal(size=400), cut(X, 200)
+    lazy = as_frame(X) if framed else lazy
+    fit = distributed.conditional_regression(lazy, y, protect=[2])
+    for imputed in (fit.imputed, fit.clean(lazy)[0]):
+        column = imputed["x2"] if framed else imputed[:, 2]
+        assert column.dtype == np.int64
+        assert column.compute().tolist() == X[:, 2].tolist()
+
+
+def test_an_imputation_is_rounded_where_other_partitions_have_long_integers():
+    imputed = pd.DataFrame({"time": [2.9], "size": [2.9]})
+    meta = imputed[:0].astype({"time": np.int64})
+    assert in_types_of(imputed, meta).to_dict("list") == {"time": [3], "size": [2.9]}
+    assert in_types_of(imputed.to_numpy(), np.empty((0, 2), np.int64)).tolist() == [[3, 3]]
 
 
 def test_the_partitioning_does_not_matter(rng):
