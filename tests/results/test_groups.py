@@ -213,7 +213,7 @@ def test_dask_refuses_what_it_cannot_use(rng):
         ("y", np.where(np.arange(300) == 207, None, school), "no label in row 207"),
         ("y", "school", "no column 'school'"),
         ("y", 0 * frame["a"], "single label"),
-        ("y ~ a", None, "assign first"),
+        ("y + a ~ b", None, "several responses"),
         (["y", "a"], None, "several responses"),
         (frame[["y", "a"]], None, "several responses"),
         (X, None, "several responses"),
