@@ -60,7 +60,7 @@ class Binomial:
         """The probability of a recorded yes."""
         return self.bad_share + (1 - 2 * self.bad_share) * self.mean(eta, v)
 
-    def moments(self, eta: Array, v: Array) -> Moments:
+    def moments(self, y: Array, eta: Array, v: Array) -> Moments:
         true, kept = self.mean(eta, v), 1 - 2 * self.bad_share
         mean, slope = self.bad_share + kept * true, kept * true * (1 - true)
         variance = mean * (1 - mean)
@@ -140,6 +140,7 @@ class Poisson:
     has_labels: ClassVar[bool] = False
     _LARGEST: ClassVar[float] = 40.0  # η, whose mean's square float32 still holds
     _MOST_VARIANCE: ClassVar[float] = 2.0  # Past this, an imputation's error is seldom normal.
+    _OVERSHOOT: ClassVar[float] = 10.0  # times a gross count, which no fitted mean is above its own
     _LEAST_EXCESS: ClassVar[float] = 1e-4  # α, under which the counts are as good as Poisson
     _BAD_SHARES: ClassVar[tuple[float, float]] = (1e-4, 0.04)
     _NO_SHARE: ClassVar[float] = 1e-9
@@ -160,10 +161,13 @@ class Poisson:
 
     predict = mean
 
-    def moments(self, eta: Array, v: Array) -> Moments:
-        mean = self.mean(eta, v)
-        own, excess = 1 + self.linear + self.quadratic * mean, self._excess(mean, v)
-        return Moments(mean, mean, mean * (1 + excess * mean) / own, mean * (1 + excess * mean))
+    def moments(self, y: Array, eta: Array, v: Array) -> Moments:
+        """Far above the count, the mean goes on as a line, or a step would lower η by only 1."""
+        backend, highest = backend_of(y), self._OVERSHOOT * (y + self.gross)
+        xp, mean = backend.xp, self.mean(eta, v)
+        beyond, mean = backend.clip(eta - xp.log(highest), low=0.0), xp.minimum(mean, highest)
+        own, excess = 1 + self.linear + self.quadratic * mean, 1 + self._excess(mean, v) * mean
+        return Moments(mean * (1 + beyond), mean, mean * excess / own, mean * excess)
 
     def _excess(self, mean: Array, v: Array) -> Array:
         """The variance beyond Poisson's, over μ². The imputations add to it."""
@@ -202,23 +206,28 @@ class Poisson:
         return float(backend_of(y).xp.sum(self.log_density(y, eta, v)))
 
     def learned(self, y: Array, eta: Array, v: Array) -> Self:
-        """α and δ by maximum likelihood on a grid, and the share of gross counts by an EM step.
+        """With the variance that these counts show, and their share of gross ones by an EM step.
 
         If many counts would be gross, they are rather a part of the data that the mean must
-        include, as when most counts are 0. From then on, only absurd ones are rejected.
+        include, as when most counts are 0. Then only absurd ones are rejected.
         """
+        (least, most), was_off = self._BAD_SHARES, self.bad_share == self._NO_SHARE
+        new = replace(self, bad_share=most if was_off else self.bad_share)._dispersed(y, eta, v)
+        share = 1 - float(backend_of(y).xp.mean(new.good(y, eta, v)))
+        if share > most:
+            return replace(self, bad_share=self._NO_SHARE)._dispersed(y, eta, v)
+        return replace(new, bad_share=max(share, least))
+
+    def _dispersed(self, y: Array, eta: Array, v: Array) -> Self:
+        """With δ and α by maximum likelihood on a grid."""
         backend = backend_of(y)
         grids = np.meshgrid([0, 0.3, 1, 3, 10, 30, 100], [0, *np.geomspace(0.003, 10, 12)])
         linear, quadratic = (backend.asarray(grid.reshape(-1, 1), y.dtype) for grid in grids)
         tried = replace(self, linear=linear, quadratic=quadratic)
         best = int(backend.xp.argmax(backend.xp.sum(tried.log_density(y, eta, v), axis=1)))
-        new = replace(self, linear=float(grids[0].flat[best]), quadratic=float(grids[1].flat[best]))
-        share = 1 - float(backend.xp.mean(new.good(y, eta, v)))
-        if self.bad_share == self._NO_SHARE:
-            return new
-        if share > self._BAD_SHARES[1]:
-            return replace(self, bad_share=self._NO_SHARE).learned(y, eta, v)
-        return replace(new, bad_share=max(share, self._BAD_SHARES[0]))
+        return replace(
+            self, linear=float(grids[0].flat[best]), quadratic=float(grids[1].flat[best])
+        )
 
     # For messages, on the host
 
@@ -257,6 +266,6 @@ def _relative_entropy(y: Array, mean: Array) -> Array:
 def _log_negative_binomial(y: Array, mean: Array, size: Array) -> Array:
     """By Stirling's formula, to within 0.05. The Array API has no gamma function."""
     xp, total = backend_of(y).xp, y + size
-    deviance = _relative_entropy(y, mean) - total * xp.log1p((y - mean) / (mean + size))
+    deviance = _relative_entropy(y, mean) - total * xp.log(total / (mean + size))
     spread = 2 * pi * (y + 1 / 6) * (total / size) ** 2 * (size + 1 / 6) / (total + 1 / 6)
     return -deviance - xp.log(spread) / 2

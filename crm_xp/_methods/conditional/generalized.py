@@ -32,7 +32,7 @@ class MeanFit:
 
     @cached_property
     def moments(self) -> Moments:
-        return self.family.moments(self.eta, self.variance)
+        return self.family.moments(self.y, self.eta, self.variance)
 
     @cached_property
     def fitting(self) -> Array:
