@@ -57,4 +57,10 @@ def moves_the_response(holders: Array, y: Array) -> Array:
     spread = MAD_CONSISTENCY * median_where(xp.abs(y - usual[:, None]), ~holders)
     count = xp.astype(xp.count_nonzero(holders, axis=1), y.dtype)
     # One spread, plus about 2.5 standard errors of a median.
-    return xp.abs(median_where(y, holders) - usual) > spread * (1 + 3 / xp.sqrt(count))
+    moved = xp.abs(median_where(y, holders) - usual) > spread * (1 + 3 / xp.sqrt(count))
+    # If y is mostly one value, as with a yes or no, the shares of its other values are compared.
+    other = ~xp.isnan(y) & (y != usual[:, None])
+    own, rest = (xp.sum(xp.astype(other & rows, y.dtype), axis=1) for rows in (holders, ~holders))
+    own, rest = own / count, rest / (y.shape[1] - count)
+    sd = xp.sqrt((own + rest) * (2 - own - rest)) / 2
+    return xp.where(spread > 0, moved, xp.abs(own - rest) > sd * (0.5 + 3 / xp.sqrt(count)))
