@@ -7,6 +7,7 @@ swapped; and a Cauchy density for anything else. Each is computed here as its ra
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from crm_xp._core.backends import Array, backend_of, sum_chunks
 from crm_xp._core.linalg.subsets import ALL_CELLS, CellLists, Chosen, Listing
@@ -42,13 +43,31 @@ class Diagnosis:
     restored: Array  # the true value under that fault, or NaN if it gives none
 
 
+class _Listed(NamedTuple):
+    """Some cells of each row. Every array has the shape of the ``lists``."""
+
+    lists: CellLists
+    recorded: Array
+    expected: Expectation
+    columns: "Faults"  # the zero, unit, rounding and bounds of each cell's column
+
+
+@dataclass(frozen=True)
+class _Swap:
+    """The likeliest exchange of each row's worst cell with another of its cells, the partner."""
+
+    density: Array  # (rows, 1), of the worst cell's recorded value under that exchange
+    true_worst: Array  # (rows, 1)
+    is_partner: Array  # a mask of the chosen cells; None if no row has a possible partner
+    true_partners: Array  # each chosen cell's true value if it is the partner
+
+
 @dataclass(frozen=True)
 class _Ratios:
     lists: CellLists
     ratios: Array  # (faults, rows, k), for the listed cells
     restored: Array  # likewise
-    partner: Array  # marks the likeliest partner in a swap among the chosen; None if no row has one
-    swapped: Array  # each chosen cell's value if it is that partner
+    swap: _Swap
 
 
 @stored_as("faults")
@@ -118,25 +137,24 @@ class Faults:
         odds = xp.where((cells.odds > 0) | added, odds, backend.clip(odds, high=0.0))
         restored = lists.place(xp.where(fault == UNNAMED, xp.nan, restored), X + xp.nan)
         alone = Diagnosis(odds, lists.place(fault, xp.zeros_like(X)), restored)
-        if found.partner is None:
+        if found.swap.is_partner is None:
             return alone
         columns = xp.astype(backend.arange(self.zero.shape[0]), X.dtype)
-        return _with_partners(alone, found, cells.chosen.at_columns(columns))
+        return _with_partners(alone, found.swap, cells.chosen.at_columns(columns))
 
     def _ratios(self, cells: Cells, lists: CellLists) -> _Ratios:
-        backend, expected = backend_of(cells.X), cells.expected.at(lists.of_table, lists.at_columns)
-        xp, chosen = backend.xp, self._at(cells.chosen.at_columns)
-        x, own = lists.of_table(cells.X), chosen._at(lists.at_columns)
+        backend, chosen = backend_of(cells.X), self._at(cells.chosen.at_columns)
+        xp, (_, x, expected, own) = backend.xp, chosen._listed(cells, lists)
         by_factor, undone = own._factor_densities(x, expected)
         as_code = xp.where(_is_zero(x, own.zero), own.zero_density, 0.0)
         worst = xp.argmax(xp.where(cells.judged, cells.odds, -xp.inf), axis=1, keepdims=True)
-        by_swap, unswapped, partner, swapped = chosen._swap_density(cells, worst, lists)
-        by_swap = by_swap / max(self.zero.shape[0] - 1, 1)  # Any other column is as likely.
+        swap = chosen._likeliest_swap(cells, worst, lists)
+        by_swap = swap.density / max(self.zero.shape[0] - 1, 1)  # Any other column is as likely.
         others = xp.stack([as_code, xp.where(lists.columns == worst, by_swap, 0.0)])
         ratios = xp.concat([by_factor, others]) / _bad_density(x, expected.marginals)
         ratios = xp.concat([backend.finite_or_zero(ratios), xp.ones_like(ratios[:1, ...])])
-        restored = xp.concat([undone, xp.stack([x + xp.nan, 0 * as_code + unswapped])])
-        return _Ratios(lists, ratios, restored, partner, swapped)
+        restored = xp.concat([undone, xp.stack([x + xp.nan, 0 * as_code + swap.true_worst])])
+        return _Ratios(lists, ratios, restored, swap)
 
     def _at(self, pick: Callable[[Array], Array]) -> "Faults":
         names = ("zero", "unit", "step", "zero_density", "lowest", "highest")
@@ -154,43 +172,58 @@ class Faults:
         usable = self._is_possible(undone, error) & ~_is_zero(x, self.zero)
         return xp.where(usable & ~is_nines((x - self.zero) * self.unit), density, 0.0), undone
 
-    def _swap_density(
-        self, cells: Cells, worst: Array, kind: CellLists
-    ) -> tuple[Array, Array, Array, Array]:
-        """That of each row's ``worst`` cell, if it was swapped with the likeliest partner.
-
-        Also that cell's true value, the partner, and the true values of all possible partners.
-        """
+    def _likeliest_swap(self, cells: Cells, worst: Array, kind: CellLists) -> _Swap:
+        """Tries each row's ``worst`` cell with every partner that its value would fit."""
         backend, m = backend_of(cells.X), cells.X.shape[1]
-        xp, first = backend.xp, CellLists(worst, worst >= 0)
-        own, given = self._at(first.at_columns), cells.expected.at(first.of_table, first.at_columns)
-        swapped = self.zero + (first.of_table(cells.X) - own.zero) * own.unit / self.unit
-        fitting = xp.abs(cells.expected.t(swapped)) < SETTINGS.gross_size
-        lists = kind.like(fitting & cells.judged & (backend.arange(m) != worst), m)
-        if lists.is_empty:
-            none = xp.zeros_like(own.zero)
-            return none, none, None, swapped
-        other, expected = (
-            self._at(lists.at_columns),
-            cells.expected.at(lists.of_table, lists.at_columns),
+        xp, columns = backend.xp, backend.arange(m)
+        suspect = self._listed(cells, CellLists(worst, worst >= 0))
+        true_partners = self._converted(suspect.recorded, suspect.columns)
+        fits = xp.abs(cells.expected.t(true_partners)) < SETTINGS.gross_size
+        candidates = kind.like(fits & cells.judged & (columns != worst), m)
+        if candidates.is_empty:
+            zeros = xp.zeros_like(suspect.columns.zero)
+            return _Swap(zeros, zeros, None, true_partners)
+        partners = self._listed(cells, candidates)
+        true_worst = suspect.columns._converted(partners.recorded, partners.columns)
+        density = self._swap_density(
+            cells, suspect, partners, true_worst, candidates.of_table(true_partners)
         )
-        x, theirs = lists.of_table(cells.X), lists.of_table(swapped)
-        forward = expected.marginals.forward
-        ours = own.zero + (x - other.zero) * other.unit / own.unit
-        moved = lists.of_table(cells.slopes(worst)) * (forward(theirs) - forward(x))
-        # If they are swapped, it is the partner that has made the row look large.
-        sd = given.sd * backend.clip(cells.inflation, 1.0, SETTINGS.most_inflation) ** -0.5
-        joint = expected.density(theirs) * replace(given, mean=given.mean + moved, sd=sd).density(
-            ours
-        )
-        as_recorded = expected.density(x) + self.second_share * _bad_density(x, expected.marginals)
-        possible = lists.real & other._is_possible(theirs, 0.0) & own._is_possible(ours, 0.0)
-        density = xp.where(possible, backend.finite_or_zero(joint / as_recorded), 0.0)
         best = xp.argmax(density, axis=1, keepdims=True)
-        density, ours, partner = (
-            backend.take_along(a, best) for a in (density, ours, lists.columns)
+        return _Swap(
+            density=backend.take_along(density, best),
+            true_worst=backend.take_along(true_worst, best),
+            is_partner=columns == backend.take_along(candidates.columns, best),
+            true_partners=true_partners,
         )
-        return density, ours, backend.arange(m) == partner, swapped
+
+    def _swap_density(
+        self, cells: Cells, worst: _Listed, partner: _Listed, true_worst: Array, true_partner: Array
+    ) -> Array:
+        """The density of the ``worst`` cell given its row, if it was swapped with each ``partner``.
+
+        It is the joint density of the two true values over the marginal one of the partner:
+        g(true partner) g(true worst | true partner) / p(recorded partner).
+        """
+        backend, good = backend_of(cells.X), partner.expected
+        given_partner = _expected_after_swap(cells, worst, partner, true_partner)
+        joint = good.density(true_partner) * given_partner.density(true_worst)
+        # With no swap, the partner is either good, or the second bad cell of its row.
+        as_bad = self.second_share * _bad_density(partner.recorded, good.marginals)
+        marginal = good.density(partner.recorded) + as_bad
+        possible = (
+            partner.lists.real
+            & partner.columns._is_possible(true_partner, 0.0)
+            & worst.columns._is_possible(true_worst, 0.0)
+        )
+        return backend.xp.where(possible, backend.finite_or_zero(joint / marginal), 0.0)
+
+    def _listed(self, cells: Cells, lists: CellLists) -> _Listed:
+        expected = cells.expected.at(lists.of_table, lists.at_columns)
+        return _Listed(lists, lists.of_table(cells.X), expected, self._at(lists.at_columns))
+
+    def _converted(self, x: Array, source: "Faults") -> Array:
+        """The user's numbers that ``x`` stands for in the ``source`` columns, standardised here."""
+        return self.zero + (x - source.zero) * source.unit / self.unit
 
     def _is_possible(self, x: Array, size: Array | float) -> Array:
         """Whether it is rounded as its column is. It was computed from numbers of this ``size``."""
@@ -225,10 +258,22 @@ def diagnose(
     return Diagnosis(place(found.odds, odds), fault, place(found.restored, restored))
 
 
-def _with_partners(alone: Diagnosis, found: _Ratios, columns: Array) -> Diagnosis:
+def _expected_after_swap(
+    cells: Cells, worst: _Listed, partner: _Listed, true_partner: Array
+) -> Expectation:
+    """What to expect of the ``worst`` cell once its ``partner`` has its true value again."""
+    mapped = partner.expected.marginals.forward
+    slope = partner.lists.of_table(cells.slopes(worst.lists.columns))
+    mean = worst.expected.mean + slope * (mapped(true_partner) - mapped(partner.recorded))
+    # The partner's wrong value made the row look large, which inflated the variance. Undo that.
+    inflation = backend_of(mean).clip(cells.inflation, 1.0, SETTINGS.most_inflation)
+    return replace(worst.expected, mean=mean, sd=worst.expected.sd * inflation**-0.5)
+
+
+def _with_partners(alone: Diagnosis, found: _Swap, columns: Array) -> Diagnosis:
     """Both cells of a swap are bad. The number of its fault says which the other one is."""
     backend, swap = backend_of(alone.odds), (alone.fault == SWAP) & (alone.odds > 0)
-    xp, partner = backend.xp, found.partner & backend.xp.any(swap, axis=1, keepdims=True)
+    xp, partner = backend.xp, found.is_partner & backend.xp.any(swap, axis=1, keepdims=True)
 
     def of(cell: Array, values: Array) -> Array:
         return xp.sum(xp.where(cell, values, 0.0), axis=1, keepdims=True)
@@ -237,7 +282,7 @@ def _with_partners(alone: Diagnosis, found: _Ratios, columns: Array) -> Diagnosi
     return Diagnosis(
         xp.where(partner, of(swap, alone.odds), alone.odds),
         xp.where(partner, SWAP + of(swap, columns), fault),
-        xp.where(partner, found.swapped, alone.restored),
+        xp.where(partner, found.true_partners, alone.restored),
     )
 
 
