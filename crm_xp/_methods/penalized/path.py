@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -87,6 +88,15 @@ class Path:
     too_short: bool  # whether the loss was still falling at the last penalty
 
 
+class _Block(NamedTuple):
+    """Successive penalties that were solved together."""
+
+    alphas: np.ndarray
+    coef: Array  # (penalties, p), of the whole data
+    losses: np.ndarray  # cross-validated
+    n_steps: int
+
+
 def follow_path(
     folds: AnyFolds,
     penalty: Penalty,
@@ -94,39 +104,68 @@ def follow_path(
     ratio: float,
     refits: Refits | None = None,
 ) -> Path:
-    backend, found, best, n_steps = backend_of(folds.y), [], None, 0
-    gained_at, too_short = 0.0, False
+    """Lowers the penalty in steps of ``ratio``, until the cross-validated loss stops falling.
+
+    The ``refits`` are shown every solution on the way, and give the path's sparse candidate.
+    """
+    backend, blocks, minimum = backend_of(folds.y), [], _Minimum(penalty)
+    stopped_early = False
     for alphas, solution in penalty.blocks(folds, ratio):
-        losses = folds.losses(solution.coef, validation, solution.columns)
-        losses, n_steps = backend.to_numpy(losses), n_steps + solution.n_steps
-        found.append((alphas, backend.xp.asarray(solution.coef[-1, ...], copy=True), losses))
+        losses = backend.to_numpy(folds.losses(solution.coef, validation, solution.columns))
+        # The last fold is the whole data. A copy lets the other folds' coefficients be freed.
+        coef = backend.xp.asarray(solution.coef[-1, ...], copy=True)
+        blocks.append(_Block(alphas, coef, losses, solution.n_steps))
         if refits:
             refits.consider(alphas, solution.coef)
-        k = int(np.argmin(losses)) if penalty.alpha is None else len(alphas) - 1
-        gained = best is None or penalty.alpha is not None or losses[k] < SETTINGS.gain * best.loss
-        if gained or (best and losses[k] < best.loss):
-            coef = solution.coef[:, k, :]
-            best = Candidate(float(alphas[k]), coef, float(losses[k]), solution.converged)
-        # While the ridge exceeds the columns' variance of 1, no gain is to be expected yet.
-        gained_at = alphas[k] if gained or alphas[k] * penalty.l2_share > 1 else gained_at
-        if best and (
-            losses[-1] > SETTINGS.rise * best.loss or alphas[-1] < SETTINGS.patience * gained_at
-        ):
+        minimum.update(alphas, losses, solution)
+        if stopped_early := minimum.is_passed(alphas[-1], losses[-1]):
             break
-    else:
-        falling = len(losses) > 1 and losses[-1] < SETTINGS.gain * losses[-2]
-        too_short = (
-            falling and penalty.alpha is None and losses[-1] > SETTINGS.unexplained * found[0][2][0]
-        )
-    assert best is not None
-    alphas, coef, losses = zip(*found, strict=True)
-    sparse = replace(refits.candidate(validation), converged=best.converged) if refits else None
+    best, ran_out = minimum.best, penalty.alpha is None and not stopped_early
     return Path(
-        np.concatenate(alphas),
-        backend.xp.concat(coef),
-        np.concatenate(losses),
-        best,
-        sparse,
-        n_steps,
-        too_short and best.alpha == alphas[-1][-1],
+        alphas=np.concatenate([block.alphas for block in blocks]),
+        coef=backend.xp.concat([block.coef for block in blocks]),
+        losses=np.concatenate([block.losses for block in blocks]),
+        best=best,
+        sparse=replace(refits.candidate(validation), converged=best.converged) if refits else None,
+        n_steps=sum(block.n_steps for block in blocks),
+        too_short=ran_out and _is_still_falling(blocks, best),
     )
+
+
+class _Minimum:
+    """The lowest cross-validated loss so far, and the rule for stopping beyond it."""
+
+    def __init__(self, penalty: Penalty) -> None:
+        self.penalty = penalty
+        self._best: Candidate | None = None
+        self.last_gain = 0.0  # the alpha at which the loss last fell by more than a trifle
+
+    @property
+    def best(self) -> Candidate:
+        assert self._best is not None, "A path has at least one penalty."
+        return self._best
+
+    def update(self, alphas: np.ndarray, losses: np.ndarray, solution: Solution) -> None:
+        # A given alpha ends the grid, so the latest penalty is then taken, whatever its loss.
+        given = self.penalty.alpha is not None
+        k = len(alphas) - 1 if given else int(np.argmin(losses))
+        gained = given or self._best is None or losses[k] < SETTINGS.gain * self.best.loss
+        if gained or losses[k] < self.best.loss:
+            coef = solution.coef[:, k, :]
+            self._best = Candidate(float(alphas[k]), coef, float(losses[k]), solution.converged)
+        # While the ridge exceeds the columns' variance of 1, no gain is to be expected yet.
+        if gained or alphas[k] * self.penalty.l2_share > 1:
+            self.last_gain = alphas[k]
+
+    def is_passed(self, alpha: float, loss: float) -> bool:
+        """Whether the loss has risen clearly above the minimum, or has long been flat."""
+        risen = loss > SETTINGS.rise * self.best.loss
+        return risen or alpha < SETTINGS.patience * self.last_gain
+
+
+def _is_still_falling(blocks: list[_Block], best: Candidate) -> bool:
+    """Whether the last penalty won, was still gaining, and left part of y unexplained."""
+    last, null_loss = blocks[-1], blocks[0].losses[0]  # The first penalty leaves no slopes.
+    gaining = len(last.losses) > 1 and last.losses[-1] < SETTINGS.gain * last.losses[-2]
+    unexplained = last.losses[-1] > SETTINGS.unexplained * null_loss
+    return best.alpha == last.alphas[-1] and gaining and unexplained
