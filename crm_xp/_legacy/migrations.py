@@ -100,8 +100,6 @@ def _from_1(old: Fields) -> Fields:
 
 
 def _from_2(old: Fields) -> Fields:
-    if old.get(TAG) == "cleaner" and old.get("credible") is not None:
-        return old | {"credible": old["credible"] / 2}  # A kept cell warns at twice this.
     if old.get(TAG) == "terms":
         return old | {"states": _states_by_text(old)}
     return old | {"family": "normal"} if TAG not in old and "noise" in old else old

@@ -14,8 +14,22 @@ from numpy.testing import assert_allclose, assert_equal
 
 import crm_xp
 from crm_xp import _format
+from crm_xp._core.backends import HOST
+from crm_xp._data.inputs.table import read_new_rows
 from tests import stored_dask_fits, stored_fits
 from tests.helpers import ordinary, run_afresh
+
+#: Format 2 took a formula's terms at the imputations, and not at their expectations. So these new
+#: rows had wrong answers. They lack `a`, which has a spline; `b`, which is squared; or one of `c`
+#: and `site`, which are multiplied.
+LACKING_A, LACKING_B, LACKING_C, LACKING_SITE = [0, 9, 18, 27], [5], [15], [7]
+CORRECTED = {
+    "format-2-frames": {
+        ("formula", "predict"): LACKING_A + LACKING_B,
+        ("formula", "predict uncleaned"): LACKING_B + LACKING_SITE,
+        ("formula", "predict_interval"): LACKING_A + LACKING_B + LACKING_C + LACKING_SITE,
+    }
+}
 
 
 def assert_says_all_of(summary, known):
@@ -44,15 +58,19 @@ def assert_same(ours, expected, where):
         assert_equal(ours, expected, where)
 
 
-def check_answers(entries, new):
+def check_answers(entries, new, corrected=None):
     for name, (stored, answers) in entries.items():
         result = pickle.loads(stored)
         for opened in (result, pickle.loads(pickle.dumps(result))):
             asked = stored_fits.questions(opened, new)
             for key, expected in answers.items():
                 # An estimator's repr shows the options that differ from today's defaults.
-                if key != "repr" or not hasattr(opened, "get_params"):
-                    assert_same(stored_fits.plain(asked[key](opened)), expected, f"{name}: {key}")
+                if key == "repr" and hasattr(opened, "get_params"):
+                    continue
+                ours = stored_fits.plain(asked[key](opened))
+                if rows := (corrected or {}).get((name, key)):
+                    ours, expected = (np.delete(part, rows, axis=0) for part in (ours, expected))
+                assert_same(ours, expected, f"{name}: {key}")
 
 
 @pytest.fixture(autouse=True)
@@ -65,7 +83,30 @@ def quiet():
 @pytest.mark.slow
 def test_every_result_of_every_release(path):
     entries, new = pickle.loads(path.read_bytes())
-    check_answers(entries, stored_fits.table(new, "frames" in path.stem))
+    check_answers(entries, stored_fits.table(new, "frames" in path.stem), CORRECTED.get(path.stem))
+
+
+def test_a_stored_formula_fit_gives_its_terms_their_expectations():
+    entries, new = pickle.loads((stored_fits.FOLDER / "format-2-frames.pickle").read_bytes())
+    (stored, recorded), new = entries["formula"], stored_fits.table(new, framed=True)
+    fit, curved = pickle.loads(stored), LACKING_A + LACKING_B
+    predicted, cleaned = fit.predict(new), fit.clean(new)[0]
+    assert_same(fit.predict(cleaned, clean=False)[curved], recorded["predict"][curved], "imputed")
+
+    # The terms are cubics at most, whose mean over a normal cell is their mean at m ± sd.
+    with HOST.computing():
+        errors = fit._cleaner.with_errors(read_new_rows(new, fit._schema)[0], soft=False)[1]
+    for column, rows in {"a": LACKING_A, "b": LACKING_B}.items():
+        sd = np.sqrt(errors.variance(1.0 * (np.array(fit._schema.features) == column)))
+        sides = [cleaned.assign(**{column: cleaned[column] + step}) for step in (sd, -sd)]
+        mean = np.mean([fit.predict(side, clean=False) for side in sides], axis=0)
+        assert_same(predicted[rows], mean[rows], column)
+    gaps = LACKING_B + LACKING_SITE
+    assert_same(fit.predict(new, clean=False)[gaps], predicted[gaps], "uncleaned")
+    limits = fit.predict_interval(new)
+    assert_same(limits.mean(axis=1), predicted, "centres")
+    # A curve's variance is no longer that of its tangent alone, which changes little.
+    assert_allclose(np.diff(limits), np.diff(recorded["predict_interval"]), rtol=0.03)
 
 
 def test_the_first_stored_fits():
@@ -143,3 +184,9 @@ def test_a_users_subclass_stays_itself(rng):
     for twin in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
         assert type(twin) is Subclass
         assert_equal(twin.predict(data.X), model.predict(data.X))
+
+
+def test_a_stored_cleaner_trusts_cells_as_far_out_as_it_did():
+    entries, _ = pickle.loads((stored_fits.FOLDER / "format-2-arrays.pickle").read_bytes())
+    fit = pickle.loads(entries["conditional"][0])
+    assert_allclose(fit._cleaner.far, fit._credible_distance)

@@ -231,6 +231,14 @@ def test_the_rounds_stop_early_unless_the_slopes_rest_on_imputations(scenario, r
     assert caplog.text.count("revising the flags") == rounds
 
 
+def test_gaps_count_among_the_imputations_that_the_slopes_rest_on(caplog, rng):
+    data = make_cellwise(structure="decaying", random_state=0)
+    X = np.where(rng.random(data.X.shape) < 0.05, np.nan, data.X)
+    with caplog.at_level("DEBUG", "crm_xp"):
+        conditional_regression(X, data.y)
+    assert caplog.text.count("revising the flags") == 3
+
+
 def test_one_step_is_weighted_least_squares(rng):
     X, coef = np.c_[np.ones(60), rng.normal(size=(60, 3))], np.array([0.5, 1, -2, 1])
     y, unknown = X @ coef + rng.standard_t(2, 60), rng.random((60, 3)) < 0.2

@@ -84,6 +84,13 @@ def test_the_wide_model_restores_slips(rng):
     assert_array_equal(find_cells(np.where(slips, 10 * true, true)).imputed[slips], true[slips])
 
 
+def test_a_slip_in_a_wide_table_is_not_blamed_on_its_partners(rng):
+    true = (100 + 5 * (rng.normal(size=(40, 1)) + 0.5 * rng.normal(size=(40, 60)))).round(1)
+    cells, slips = find_cells(true), np.eye(60, dtype=bool)
+    new = np.where(slips, 10, 1) * true.mean(axis=0)
+    assert_array_equal(cells.clean(new)[1], slips)
+
+
 @pytest.mark.parametrize("rounded", [True, False])
 def test_other_errors_are_seldom_named(rounded, rng):
     true = people(rng, 5000) + (0 if rounded else rng.normal(size=(5000, 3)) / 10)

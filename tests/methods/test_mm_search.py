@@ -1,6 +1,7 @@
 """The search and the descent that MM, LTS and the cellwise methods' starts share."""
 
 from itertools import islice
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -59,6 +60,20 @@ def test_the_search_finds_the_fit_behind_a_loose_cluster_of_a_third_of_the_rows(
     errors = [np.abs(crm_xp.crm(data.X, data.y).coef - data.coef).mean() for data in tables]
     # About 1% of the fits fail, and 22% if no round may overshoot.
     assert np.mean(np.array(errors) > 0.1) < 0.07
+
+
+@pytest.mark.parametrize(
+    ("fit", "careful"),
+    [(crm_xp.mm_regression, False), (crm_xp.lts_regression, False), (crm_xp.crm, True)],
+)
+def test_only_a_start_has_careful_rounds_in_its_search(fit, careful, monkeypatch, rng):
+    """They cost MM 2% of its accuracy, which is too little for a few fits to show."""
+    spy, data = mock.Mock(wraps=descend), make_cellwise(300, 4, random_state=rng)
+    monkeypatch.setattr(search, "descend", spy)
+    fit(data.X, data.y)
+    rounds = [call.kwargs["careful"] for call in spy.call_args_list]
+    assert len(rounds) > SETTINGS.bold_rounds
+    assert (rounds[0], any(rounds)) == (False, careful)
 
 
 def test_the_search_goes_on_while_one_survivor_differs(rng):

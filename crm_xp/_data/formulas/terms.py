@@ -23,6 +23,7 @@ from .parsing import INTERCEPT, Term, factors_of, label, variables
 from .structure import Structure
 
 _BATCH_ROWS = 20_000  # Their factors and products are held beside the design.
+_FAR = 1000.0  # times a feature's usual size: a step over which any curve or threshold shows
 
 
 @stored_as("terms")
@@ -76,12 +77,25 @@ class Terms:
     @cached_property
     def linear(self) -> np.ndarray:
         """Shape (features, terms): the change for one unit of a feature that is not `curved`."""
-        boolean = np.array([column.dtype == "bool" for column in self.raw.columns])
-        base = np.where(self.raw.categorical | boolean[self.raw.sources], 0.0, self.usual)
-        design = self.of(base + np.eye(len(base) + 1)[:, 1:])
-        changes = np.nan_to_num(design[1:] - design[0], posinf=0.0, neginf=0.0)
+        changes = np.nan_to_num(self._changes(1.0), posinf=0.0, neginf=0.0)
         changes[self.curved] = 0
         return changes
+
+    @cached_property
+    def affine(self) -> np.ndarray:
+        """Marks the features in which every term is a straight line, as ``center(x)`` is."""
+        step = _FAR * (1 + np.abs(self.usual))
+        with np.errstate(all="ignore"):
+            up, down, near = (self._changes(k * step) / k for k in (1, -1, 0.25))
+        straight = np.isclose(up, down, 1e-4, 0) & np.isclose(up, near, 1e-4, 0)
+        return straight.all(axis=1) & np.isfinite(up).all(axis=1)
+
+    def _changes(self, step: np.ndarray | float) -> np.ndarray:
+        """Shape (features, terms): for a ``step`` in one feature at a time, from a usual row."""
+        boolean = np.array([column.dtype == "bool" for column in self.raw.columns])
+        base = np.where(self.raw.categorical | boolean[self.raw.sources], 0.0, self.usual)
+        design = self.of(base + step * np.eye(len(base) + 1)[:, 1:])
+        return design[1:] - design[0]
 
     def of(self, X: np.ndarray) -> np.ndarray:
         """The design for raw features. A term is NaN for a missing cell, or an unseen level.

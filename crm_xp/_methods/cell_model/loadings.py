@@ -26,8 +26,9 @@ def banded_factor(covariance: Array) -> Array:
     """Of shape (rows, k, `LINKED_CELLS`), from blocks of shape (rows, k, k)."""
     backend, k = backend_of(covariance), covariance.shape[1]
     xp, variances = backend.xp, backend.xp.linalg.diagonal(covariance)
-    left, zeros, bands = covariance[:, :LINKED_CELLS, :LINKED_CELLS], 0 * variances[:, :1], []
-    for j in range(min(k, LINKED_CELLS)):
+    linked = min(k, LINKED_CELLS)
+    left, zeros, bands = covariance[:, :linked, :linked], 0 * variances[:, :1], []
+    for j in range(linked):
         pivot = left[:, j, j : j + 1]
         real = pivot > _SINGULAR * variances[:, j : j + 1]
         column = xp.where(real, left[:, j, :] / xp.sqrt(pivot), 0.0)
@@ -35,7 +36,7 @@ def banded_factor(covariance: Array) -> Array:
         bands.append(
             xp.concat([column[:, j:], *[zeros] * (LINKED_CELLS - column.shape[1] + j)], axis=1)
         )
-    rest = independent_factor(xp.sqrt(xp.abs(variances[:, min(k, LINKED_CELLS) :])))
+    rest = independent_factor(xp.sqrt(xp.abs(variances[:, linked:])))
     return xp.concat([xp.stack(bands, axis=1), rest], axis=1)
 
 

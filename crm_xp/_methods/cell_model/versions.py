@@ -29,6 +29,11 @@ class Ranges:
     lowest: Array  # standardised
     highest: Array
 
+    def for_terms(self, terms: Terms) -> "Ranges":
+        """A limit that cuts off one side moves the mean, so only a curve's argument keeps them."""
+        lowest = np.where(terms.affine, -np.inf, self.lowest)
+        return replace(self, lowest=lowest, highest=np.where(terms.affine, np.inf, self.highest))
+
     def moved(self, X: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Rows in the user's units, after a ``step`` that is measured at their own values."""
         Z, maps = self.units.standardize(X), self.marginals
@@ -47,7 +52,7 @@ def expected_terms(
     if len(cells[0]) == 0:
         return terms.checked(table), errors
     is_label = terms.raw.categorical | ranges.units.columns.two_valued
-    center = _center(terms, ranges.units, table.values, *cells)
+    center, ranges = _center(terms, ranges.units, table.values, *cells), ranges.for_terms(terms)
     design = terms.checked(replace(table, values=center))
     errors = replace(errors, values=np.where(is_label[errors.columns], 0.0, errors.values))
     rows, columns = (index[is_label[cells[1]]] for index in cells)

@@ -235,7 +235,8 @@ class WideModel:
             flagged, filled = xp.zeros_like(gaps), xp.where(gaps, 0.0, z)
         by_size = None if tails is None else bad - tails.log_density(z)
         # Of two partners that disagree, the one further from its median is likelier to be bad.
-        size = backend.clip(z * z / 2, high=SETTINGS.suspect_size**2)
+        # If the other were flagged first, it would be imputed from the bad one, and then mask it.
+        size = z * z / 2
         odds, mean, sd, moving = bad, z, z, xp.ones_like(gaps[:, :1])
         for move in range(moves):
             # A row stops when its own flags do, so that its answer does not depend on its batch.

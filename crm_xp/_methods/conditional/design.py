@@ -156,7 +156,8 @@ class Derived:
         Each has three versions: switched between recorded and expected, and one sd to each side.
         """
         assert self.terms is not None
-        cells, ranges, curved = given.cells, move_like(self.ranges, X), self.terms.curved
+        cells, curved = given.cells, self.terms.curved
+        ranges = move_like(self.ranges, X).for_terms(self.terms)
         tables = (
             cells.as_table(given.expected, 0.0),
             cells.as_table(given.sd, 1.0),

@@ -14,6 +14,8 @@ from .sentences import Narrator
 from .suspects import Suspects
 
 _NUMBERS = ("value", "imputed", "lower", "upper", "probability")
+#: A higher probability is given as 1, as in float32, so that such cells are ranked by their sizes.
+_CERTAIN = 1 - 1e-7
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,11 @@ class Explained:
     def as_table(self, table: Table, min_probability: float) -> Any:
         """The most certain first, as a frame if the user's ``table`` was one."""
         probability = self.columns["probability"]
+        probability = np.where(probability > _CERTAIN, 1.0, probability)
         order = np.lexsort((-self.size, -np.nan_to_num(probability, nan=1.0)))
         order = order[~(probability[order] < min_probability)]
         columns = {name: column[order] for name, column in self.columns.items()}
+        columns["probability"] = probability[order]
         if table.frame is None:
             return frames.record_array(columns)
         if (labels := frames.row_labels(table.frame)) is not None:
