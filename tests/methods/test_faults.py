@@ -155,3 +155,17 @@ def test_a_restored_cell_informs_the_other_imputations(rng):
     true[:8, 0] *= 10
     imputed = find_cells(true).clean(new)[0]
     assert_allclose(imputed[0], imputed[1])
+
+
+def test_an_exact_relation_overrules_a_slip(any_xp, rng):
+    """The maps bend a sum of skewed parts, so the row alone predicts a part only roughly."""
+    parts = np.exp(0.5 * rng.normal(size=(600, 3)))
+    parts[0] = 0.92, 1, 1
+    true = np.c_[parts, parts.sum(1)]
+    X = true.copy()
+    X[:20, 0] *= 10
+    X[0, 0] = 9.92
+    cells = find_cells(any_xp(X))
+    found = causes(cells.explain())
+    assert_allclose(any_xp.back(cells.imputed)[:20], true[:20], atol=1e-4)
+    assert [found[row, 0] for row in range(20)] == ["extreme"] + ["decimal slip"] * 19

@@ -42,15 +42,11 @@ class Doubt:
     def of(cls, model: CellModel, units: Units, X: Array, cells: Replacements) -> "Doubt":
         """The flagged ``cells`` have the fit's verdicts, and the others are judged given them."""
         backend, rows = backend_of(X), StandardizedRows.of_predictors(X, units)
-        xp, (Z, gaps), columns = backend.xp, rows.predictors_and_gaps, backend.arange(X.shape[1])
+        xp, gaps, columns = backend.xp, rows.predictors_and_gaps[1], backend.arange(X.shape[1])
         flagged = cells.put(xp.zeros_like(gaps), ~xp.isnan(cells.value))
         probability, fault, inflation = _verdicts(model, rows, flagged, cells)
         partner = partner_of(fault)
         restored = undo(fault, X, backend.take_along(X, partner), X + xp.nan)
-        if model.relations is not None:  # A relation that gives another value overrules a fault.
-            values, solved = model.relations.solve(Z, gaps | flagged)
-            differs = xp.abs(values - units.standardize(restored)) > SETTINGS.faint_break
-            restored = xp.where(solved & differs, xp.nan, restored)
         leader = xp.where(fault >= SWAP, xp.minimum(partner, columns), columns)
         return cls(
             X,

@@ -160,6 +160,12 @@ class Imputer:
         final = xp.where(found.fault >= SWAP, found.odds, final)
         final, bad = xp.where(gaps, -xp.inf, final), gaps | (final > 0)
         restored, lists = bad & ~xp.isnan(found.restored), row.lists
+        if cells.relations is not None:
+            refuted = cells.relations.refutes(xp.where(restored, found.restored, X), bad) & restored
+            restored, found = (
+                restored & ~refuted,
+                replace(found, fault=xp.where(refuted, 0.0, found.fault)),
+            )
         known, left = xp.where(restored, found.restored, X), (unknown | bad) & ~restored
         if self.model is not cells.rows or bool(xp.any(restored | (left != unknown))):
             lists = lists.like(unknown | bad, lists.width)

@@ -104,6 +104,12 @@ class Relations:
         change = (alone * residuals) @ ratio_or_zero(members, self.weights)
         return X - ratio_or_zero(change, count), unknown & (count > 0)
 
+    def refutes(self, X: Array, unknown: Array) -> Array:
+        """The cells that a relation solves, if no relation holds with their values in ``X``."""
+        xp, (residuals, members, n_unknown) = backend_of(X).xp, self._check(X, unknown)
+        holding = xp.astype(xp.abs(residuals) <= self.tolerances, X.dtype) @ members
+        return unknown & (xp.astype(n_unknown == 1, X.dtype) @ members > 0) & (holding == 0)
+
     @property
     def members(self) -> Array:
         return backend_of(self.weights).xp.astype(self.weights != 0, self.weights.dtype)
