@@ -3,11 +3,13 @@
 The first table has the error without the mechanism over the error with all of them: the geometric
 mean, and in brackets the worst table or repeat. The second has the scores of `bench.grid`, and the
 flags on real tables. A mechanism earns its place where some score is clearly worse without it.
+The four that can excuse a large cell are also turned off together, in rows named "a+b".
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
-from functools import partial
+from functools import cache, partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,8 @@ from .tables import FURTHER, Sample
 #: From a choice of mechanisms and the number of a table or repeat, an error.
 Trial = Callable[[Mechanisms, int], float]
 REAL = FURTHER.strip().splitlines()
+#: Each can excuse a large cell, and so stand in for another. Every set of them is turned off.
+EXCUSES = ("skew_maps", "heavy_rows", "heavy_tails", "wide_residuals")
 
 
 def fit_with(use: Mechanisms, X: np.ndarray, y: np.ndarray) -> Any:
@@ -47,16 +51,23 @@ def fit_with(use: Mechanisms, X: np.ndarray, y: np.ndarray) -> Any:
 
 def variants() -> Iterator[tuple[str, Mechanisms]]:
     full = Mechanisms()
-    for name in (field.name for field in fields(full.cells)):
-        yield name, replace(full, cells=replace(full.cells, **{name: False}))
+    alone = [(field.name,) for field in fields(full.cells)]
+    together = [names for size in (2, 3, 4) for names in combinations(EXCUSES, size)]
+    for names in (*alone, *together):
+        yield "+".join(names), Mechanisms(replace(full.cells, **dict.fromkeys(names, False)))
     for name in (field.name for field in fields(full) if field.name != "cells"):
         yield name, replace(full, **{name: False})
+
+
+@cache
+def read(number: int) -> Sample:
+    return Sample.read(REAL[number])
 
 
 def real_table(errors: str, use: Mechanisms, number: int) -> float:
     """The error on held-out rows that are spoiled like the training rows."""
     rng = np.random.default_rng(number)
-    table = Sample.read(REAL[number])
+    table = read(number)
     train, test = map(table.take, np.array_split(rng.permutation(len(table.y))[:1500], 2))
     seen = train.spoiled(errors, rng)
     predicted = fit_with(use, seen.X, seen.y).predict(test.spoiled(errors, rng).X)
@@ -65,7 +76,7 @@ def real_table(errors: str, use: Mechanisms, number: int) -> float:
 
 def real_flags(errors: str, use: Mechanisms, number: int) -> tuple[float, float]:
     """The shares of the bad cells and of the good ones that are flagged."""
-    seen = Sample.read(REAL[number]).spoiled(errors, np.random.default_rng(number))
+    seen = read(number).spoiled(errors, np.random.default_rng(number))
     flagged = fit_with(use, seen.X, seen.y).cell_outliers
     return flagged[seen.bad].sum() / max(seen.bad.sum(), 1), flagged[~seen.bad].mean()
 

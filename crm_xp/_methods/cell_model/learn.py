@@ -165,15 +165,14 @@ class CellLearner:
         """The M-step for the good cells: their mean and scatter, and their tails."""
         model, unknown, some = found.model, self.gaps | found.flagged, rows_for_details(self.X)
         rows = update_rows(model.rows, self.X, unknown, ridge, found.inflation)
-        if not self.use.heavy_tails:
-            return replace(model, rows=rows)
         t, distance, n_known = studentize(rows, self.X[some, :], unknown[some, :])
         dof, width = column_tails(t, ~self.gaps[some, :], ~rows.marginals.discrete, bad)
         # A robust scale from m spare rows is only as sure as a plain one from m / 3.
         spare = self.X.shape[0] - self.X.shape[1]
         dof = backend_of(t).clip(dof, high=max(spare / 3, SETTINGS.fewest_dof))
         rows = replace(rows, dof=row_tails(distance, n_known)) if self.use.heavy_rows else rows
-        return replace(model, rows=rows, dof=dof, width=width)
+        model = replace(model, rows=rows)
+        return replace(model, dof=dof, width=width) if self.use.heavy_tails else model
 
     def given_response(self, model: CellModel, odds: Array) -> CellModel:
         """With the shares and the size of the errors that these log ``odds`` show."""
