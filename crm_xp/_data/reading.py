@@ -63,6 +63,10 @@ class Roles:
         roles = {field.name: getattr(self, field.name) for field in fields(self)}
         return {role: value for role, value in roles.items() if value is not None}
 
+    def check_for(self, family: Family | None) -> None:
+        if self.offset is not None and family is None:
+            raise InputError("offset needs a family. For a normal response, subtract it from y.")
+
     def named(self, X: Any) -> dict[str, str]:
         """The columns of the frame ``X`` that have a role, by role."""
         columns = column_names(X) or ()
@@ -97,8 +101,7 @@ def read_inputs(
     X: Any, y: Any, roles: Roles, reading: Reading, *, intercept: bool, raw: bool
 ) -> Inputs:
     """With ``raw``, the table keeps the columns that a formula uses. Otherwise it has its terms."""
-    if roles.offset is not None and reading.family is None:
-        raise InputError("offset needs a family. For a normal response, subtract it from y.")
+    roles.check_for(reading.family)
     others, vectors = roles.split_off(X)
     if (formula := find_formula(X, y, roles, reading, intercept)) is None:
         table, ys = _read_columns(others, y, reading, intercept)

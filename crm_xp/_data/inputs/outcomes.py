@@ -20,6 +20,14 @@ from .table import Table
 Labels = tuple[Any, ...]
 
 
+class LabelCountError(InputError):
+    """A response has one label, or over two. A classifier says so in its own words."""
+
+    def __init__(self, message: str, labels: Labels = ()) -> None:
+        super().__init__(message)
+        self.labels = labels
+
+
 def two_labels(distinct: list[Any], family: Family) -> Labels | None:
     """In sorted order, so that the second is the event. None if the values are taken as numbers."""
     if not family.has_labels:
@@ -33,10 +41,11 @@ def two_labels(distinct: list[Any], family: Family) -> Labels | None:
         labels = tuple(sorted(map(plain, distinct), key=str))
     if len(labels) != 2:
         some = ", ".join(map(repr, labels[:5])) + ", ..." * (len(labels) > 5)
-        raise InputError(
+        raise LabelCountError(
             f"y has {len(labels)} different value{'s' * (len(labels) != 1)} ({some}), and "
             f"family={family.name!r} takes {family.allowed}. Merge the labels into two, or "
-            "divide counts of yeses by their trials, and pass those as sample_weight."
+            "divide counts of yeses by their trials, and pass those as sample_weight.",
+            labels,
         )
     return labels
 
