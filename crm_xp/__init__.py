@@ -41,6 +41,7 @@ from ._results.summary import Summary
 _import_module("._legacy", __name__)
 
 if _TYPE_CHECKING:
+    from ._integrations.sklearn.classifier import ConditionalClassifier
     from ._integrations.sklearn.cleaner import CellCleaner
     from ._integrations.sklearn.regressors import (
         ConditionalRegressor,
@@ -62,6 +63,7 @@ __all__ = [
     "CellFit",
     "CellMap",
     "CellwiseFit",
+    "ConditionalClassifier",
     "ConditionalFit",
     "ConditionalRegressor",
     "ConvergenceWarning",
@@ -104,7 +106,8 @@ __all__ = [
 def __getattr__(name: str) -> object:
     """Load what needs scikit-learn, matplotlib or Dask only when it is first used."""
     if name in __all__:
-        module = "cleaner" if name == "CellCleaner" else "regressors"
+        modules = {"CellCleaner": "cleaner", "ConditionalClassifier": "classifier"}
+        module = modules.get(name, "regressors")
         return getattr(_import_module(f"._integrations.sklearn.{module}", __name__), name)
     if name in ("plot", "distributed"):
         return _import_module(f".{name}", __name__)

@@ -19,18 +19,27 @@ PAIRS = [
     (crm_xp.MMRegressor, crm_xp.mm_regression),
     (crm_xp.PenalizedRegressor, crm_xp.penalized_regression),
 ]
+OF_ROWS = ("sample_weight", "groups", "offset")  # They go to fit.
+FAMILIES = [
+    crm_xp.ConditionalClassifier(),
+    crm_xp.ConditionalRegressor(family="poisson"),
+    crm_xp.PenalizedRegressor(family="poisson"),
+]
 
 
 def expected_failures(estimator):
-    if isinstance(estimator, tuple(kind for kind, _ in PAIRS)):
-        return {"check_sample_weight_equivalence_on_dense_data": "a weight is not a count of rows"}
-    return {}
+    if isinstance(estimator, crm_xp.CellCleaner):
+        return {}
+    known = {"check_sample_weight_equivalence_on_dense_data": "a weight is not a count of rows"}
+    if getattr(estimator, "family", None) == "poisson":
+        known["check_regressor_multioutput"] = "it passes negative counts, whatever the tags say"
+    return known
 
 
 # The checks fit tiny and degenerate tables, of which the library rightly warns.
 @pytest.mark.filterwarnings("ignore::crm_xp.CRMWarning")
 @parametrize_with_checks(
-    [estimator() for estimator, _ in PAIRS] + [crm_xp.CellCleaner()],
+    [estimator() for estimator, _ in PAIRS] + [crm_xp.CellCleaner(), *FAMILIES],
     expected_failed_checks=expected_failures,
 )
 @pytest.mark.slow
@@ -41,7 +50,7 @@ def test_scikit_learn_contract(estimator, check):
 @pytest.mark.parametrize(("estimator", "function"), PAIRS)
 def test_an_estimator_mirrors_its_function(estimator, function, rng):
     options = list(inspect.signature(function).parameters.values())[2:]
-    options = [option for option in options if option.name not in ("sample_weight", "groups")]
+    options = [option for option in options if option.name not in OF_ROWS]
     defaults = {option.name: option.default for option in options}
     assert estimator().get_params() == defaults | {"formula": None}
     data = ordinary(rng)

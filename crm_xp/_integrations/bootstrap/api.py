@@ -35,6 +35,7 @@ def bootstrap(
     *,
     sample_weight: Any = None,
     groups: Any = None,
+    offset: Any = None,
     n_jobs: int | None = None,
     random_state: Seed = 0,
     progress: bool | None = None,
@@ -47,7 +48,7 @@ def bootstrap(
 
     Parameters
     ----------
-    estimator : any of crm-xp's regressors
+    estimator : any of crm-xp's regressors, or its classifier
         Its options are used. It is not changed, and need not be fitted.
     X : array or data frame of shape (n, p)
     y : array of shape (n,)
@@ -56,6 +57,8 @@ def bootstrap(
         Rows are drawn with equal chances, and keep their weights.
     groups : array of shape (n,), or a column's name, optional
         As in `crm`. Whole groups are drawn, and the degrees of freedom come from their number.
+    offset : array of shape (n,), or a column's name, optional
+        For a family, as in `conditional_regression`. Each row that is drawn keeps its own.
     n_jobs : int, optional
         The number of processes; -1 for one on each core. By default, as many as the thread
         limit allows if there are seconds of work, and one on a GPU. It does not change the result.
@@ -75,12 +78,12 @@ def bootstrap(
     >>> bool((result.std_error < 0.1).all())
     True
     """
-    from crm_xp._integrations.sklearn.regressors import regression_of  # It loads scikit-learn.
+    from crm_xp._integrations.sklearn.supervised import read_for  # It loads scikit-learn.
 
-    regression = regression_of(estimator)
     n_resamples = check_count("n_resamples", n_resamples, 2)
     shown = progress is None or check_flag("progress", progress)
-    inputs = regression.read(X, y, Roles(sample_weight=sample_weight, groups=groups))
+    roles = Roles(sample_weight=sample_weight, groups=groups, offset=offset)
+    regression, inputs = read_for(estimator, X, y, roles)
     if len(inputs.responses) > 1:
         raise InputError("The bootstrap takes one response: pass one column of y at a time.")
     table = inputs.table
