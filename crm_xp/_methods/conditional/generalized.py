@@ -150,12 +150,15 @@ def _stepped(state: MeanState, filled: FilledRows) -> MeanState:
     return replace(state, family=state.family.learned(fit.y, fit.eta, fit.variance))
 
 
-def separating_columns(state: MeanState, filled: FilledRows, schema: Schema) -> Array:
+def separating_columns(
+    state: MeanState, filled: FilledRows, schema: Schema, sums: MeanSums | None = None
+) -> Array:
     """The coefficients that only the prior keeps finite, with a warning that names them.
 
     Without the prior, each Newton step would move η by about 1 in the rows that they separate.
+    ``sums`` are those of all rows, if the ``filled`` ones are a sample.
     """
-    xp, step = backend_of(state.coef).xp, state.sums(filled).equations.solve(state.active)
+    xp, step = backend_of(state.coef).xp, (sums or state.sums(filled)).equations.solve(state.active)
     moves = xp.max(
         xp.abs(fitted_values(filled.design, step))
         * xp.astype(filled.fit(state).fitting > 0, step.dtype)

@@ -40,6 +40,7 @@ class Partitions(Protocol):
     has_more_rows: bool
     #: The rows of the sample that a fit in memory would learn from, if they are known.
     drawn: np.ndarray | None
+    final_sums: Any  # a family's, which the pass for the sandwich takes too
 
     def sums(self, flagging: FlaggingModel, state: State) -> Any: ...
 
@@ -140,7 +141,8 @@ class Conditional:
         sandwich = sandwich_at(state, inverse_among(estimate.gram, state.active))
         errors = SamplingError.of(sandwich, estimate.gram, state.active, problem.census.n_effective)
         estimate = replace(estimate, errors=errors)
-        conclude = _conclude_for_family if self.family else partial(self._conclude, stages)
+        for_family = partial(_conclude_for_family, sums=partitions and partitions.final_sums)
+        conclude = for_family if self.family else partial(self._conclude, stages)
         return conclude(problem, filled, estimate, state), state
 
     def _conclude(
@@ -188,9 +190,9 @@ def family_for(name: str, noise: str) -> Family | None:
 
 
 def _conclude_for_family(
-    problem: Problem, filled: FilledRows, estimate: StandardizedFit, state: State
+    problem: Problem, filled: FilledRows, estimate: StandardizedFit, state: State, sums: Any
 ) -> Estimate:
-    unknown = estimate.errors.unknown | separating_columns(state, filled, problem.schema)
+    unknown = estimate.errors.unknown | separating_columns(state, filled, problem.schema, sums)
     fit, errors = filled.fit(state), replace(estimate.errors, unknown=unknown)
     estimate = replace(estimate, weights=fit.weights(), errors=errors, outcome=fit.outcome(filled))
     return Estimate(problem, estimate, (0.0, 0.0))
