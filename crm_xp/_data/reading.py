@@ -18,7 +18,7 @@ from .inputs import frames
 from .inputs.declarations import Declarations
 from .inputs.groups import with_groups
 from .inputs.options import check_choice, is_lenient
-from .inputs.outcomes import check_range, read_labels
+from .inputs.outcomes import check_range, read_labels, unlisted
 from .inputs.response import Response, read_response, read_vector, split_off_response
 from .inputs.responses import as_columns, names_responses, split_off_responses
 from .inputs.schema import Codes
@@ -102,7 +102,7 @@ def read_inputs(
 ) -> Inputs:
     """With ``raw``, the table keeps the columns that a formula uses. Otherwise it has its terms."""
     roles.check_for(reading.family)
-    others, vectors = roles.split_off(X)
+    (others, vectors), y = roles.split_off(X), unlisted(y, reading.family)
     if (formula := find_formula(X, y, roles, reading, intercept)) is None:
         table, ys = _read_columns(others, y, reading, intercept)
     else:

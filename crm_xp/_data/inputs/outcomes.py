@@ -14,6 +14,7 @@ from .groups import list_labels, number_labels
 from .labels import plain
 from .options import is_number
 from .response import Response
+from .responses import names_responses
 from .schema import Codes
 from .table import Table
 
@@ -48,6 +49,12 @@ def two_labels(distinct: list[Any], family: Family) -> Labels | None:
             labels,
         )
     return labels
+
+
+def unlisted(y: Any, family: Family | None) -> Any:
+    """A list of texts that repeat holds labels. As an array, it is not taken for columns' names."""
+    is_labels = family and family.has_labels and names_responses(y) and len(set(y)) < len(y)
+    return np.array(y, dtype=object) if is_labels else y
 
 
 def read_labels(y: Any, family: Family, codes: Codes = ()) -> tuple[Any, Labels | None]:
