@@ -112,6 +112,8 @@ def conditional_regression(
     X: Any,
     y: Any,
     *,
+    family: str = "normal",
+    offset: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
     sample_size: int = 100_000,
@@ -140,7 +142,9 @@ def conditional_regression(
     X : Dask array or Dask data frame of shape (n, p)
     y, sample_weight, groups, sample_size, backend, device
         As in `crm_xp.distributed.crm`.
-    false_alarms, noise, fit_intercept, protect, tol, max_iter, missing_y, unseen_levels
+    offset : Dask array, Dask series or array of shape (n,), or a column's name, optional
+        As in `crm_xp.conditional_regression`. It may be cut differently from ``X``.
+    family, false_alarms, noise, fit_intercept, protect, tol, max_iter, missing_y, unseen_levels
         As in `crm_xp.conditional_regression`.
     missing_values, bounds, random_state, progress
         As in `crm_xp.crm`.
@@ -160,7 +164,7 @@ def conditional_regression(
     True
     """
     method = Conditional(
-        family="normal",
+        family=family,
         false_alarms=false_alarms,
         noise=noise,
         fit_intercept=fit_intercept,
@@ -173,12 +177,12 @@ def conditional_regression(
         bounds=bounds,
         missing_y=missing_y,
         unseen_levels=unseen_levels,
+        family=method.family,
     )
     execution = Execution(
         backend=backend, device=device, random_state=random_state, progress=progress
     )
     regression = Regression(method, reading, execution)
-    with driving(
-        regression, X, y, Roles(sample_weight=sample_weight, groups=groups), sample_size
-    ) as driver:
+    roles = Roles(sample_weight=sample_weight, groups=groups, offset=offset)
+    with driving(regression, X, y, roles, sample_size) as driver:
         return fit_conditional(driver)

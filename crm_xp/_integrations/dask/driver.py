@@ -18,7 +18,7 @@ from crm_xp._data.reading import Inputs, Roles
 from crm_xp._data.standardizing.census import RowCensus, check_groups, check_size
 from crm_xp._data.standardizing.problem import Problem, Standardized, standardize
 from crm_xp._data.standardizing.scaling import ScalingOptions
-from crm_xp._methods.conditional.study import OnColumns, OnDerived, Study
+from crm_xp._methods.conditional.study import OnColumns, OnDerived, Study, keeping_both_values
 from crm_xp._methods.crm.donors import DonorPool
 from crm_xp._methods.crm.options import Settings
 from crm_xp._methods.pipeline import Execution, Regression
@@ -92,7 +92,8 @@ def driving(
 
 def _inputs(source: Source, sample: Sample, raw: bool) -> tuple[Source, Inputs]:
     """Unless ``raw``, the sample and the partitions are read as a formula's terms."""
-    table, responses = sample.table(source.schema), [replace(sample.response, name=source.y_name)]
+    table = sample.table(source.schema)
+    responses = [replace(sample.response, name=source.y_name, labels=source.labels)]
     if raw or source.terms is None:
         return source, Inputs(table, responses, source.terms)
     table = design_table(Terms.learn(source.terms, table), table)
@@ -118,7 +119,9 @@ def _study(
         check_size(source.n_rows, table.values.shape[1] + options.fit_intercept)
         data = standardize(place, inputs.responses[0], table.schema, options)
         census, passes = count(data)
-        return OnColumns(inputs, Problem.of(data, census, table)), passes
+        problem = Problem.of(data, census, table, options.family)
+        problem = problem if settings else keeping_both_values(problem, options)
+        return OnColumns(inputs, problem, options.family), passes
     study = OnDerived.of(place, inputs, options)
     census, passes = count(study.raw)
     check_groups(census)

@@ -8,28 +8,47 @@ import numpy as np
 import pandas as pd
 from dask.delayed import delayed
 
-from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.backends import Array, backend_of, is_partitioned, to_numpy
 from crm_xp._data.inputs.arrays import as_float_array
 from crm_xp._data.inputs.frames import as_frame, float_type
 from crm_xp._data.inputs.options import check_number
 from crm_xp._data.inputs.schema import Schema
-from crm_xp._data.inputs.table import check_columns, is_raw, used_columns
+from crm_xp._data.inputs.table import Table, check_columns, is_raw, used_columns
+from crm_xp._data.reading import Roles
 from crm_xp._methods.cell_model.result import CellFit, cleaner_of
 from crm_xp._results.cells import schema_of
-from crm_xp._results.fits import RegressionFit
+from crm_xp._results.families import offset_of_new_rows
+from crm_xp._results.fits import RegressionFit, family_of
 
 from .graph import Graph
 from .lazy import array_meta, in_types_of, table_meta
-from .selection import check_predictors
+from .selection import as_collection, check_predictors
+from .source import cut_like
 
 
-def predict_lazily(model: RegressionFit, X: Any, **options: Any) -> Any:
-    X, shared = _checked(X, model), delayed(model, traverse=False)
+def predict_lazily(model: RegressionFit, X: Any, offset: Any = None, **options: Any) -> Any:
+    given, X, shared = X, _checked(X, model), delayed(model, traverse=False)
+    offset = _offset(model, given, X, offset)
     if isinstance(X, dd.DataFrame):
         meta = pd.Series(index=X._meta.index, dtype=to_numpy(model.coef).dtype, name="predicted")
-        return X.map_partitions(_predict_frame, shared, meta.dtype, meta=meta, **options)
+        own = {"meta": meta, "align_dataframes": False}
+        return X.map_partitions(_predict_frame, shared, meta.dtype, offset, **own, **options)
     meta = as_float_array(X._meta, "X").reshape(0)
-    return X.map_blocks(_predict_block, shared, drop_axis=1, meta=meta, **options)
+    offset = offset[:, None] if is_partitioned(offset) else offset
+    return X.map_blocks(_predict_block, shared, offset, drop_axis=1, meta=meta, **options)
+
+
+def _offset(model: RegressionFit, given: Any, X: Any, offset: Any) -> Any:
+    """None, a number, or a collection that is cut as ``X`` is. It is ``given`` without roles."""
+    family, schema = family_of(model), schema_of(model)
+    if family and family.has_offset:
+        offset = dict(schema.roles).get("offset") if offset is None else offset
+        if isinstance(offset, str) and offset in getattr(given, "columns", ()):
+            return given[offset]
+        if offset is not None and not np.isscalar(offset):
+            return cut_like(as_collection(offset, "offset", X), "offset", X)
+    offset_of_new_rows(family, offset, None, Table(np.empty((0, 0)), schema))  # for its errors
+    return offset
 
 
 def clean_lazily(model: CellFit, X: Any) -> tuple[Any, Any]:
@@ -95,8 +114,10 @@ class _Explain:
 
 
 def _checked(X: Any, model: Any) -> Any:
-    """After a formula, only the columns that it uses."""
+    """Without the columns that had a role. After a formula, only the columns that it uses."""
     X, schema = check_predictors(X), schema_of(model)
+    if isinstance(X, dd.DataFrame) and schema.terms is None:
+        X = Roles(**dict(schema.roles)).split_off(X)[0]
     names = X.columns.tolist() if isinstance(X, dd.DataFrame) else None
     schema = schema.formula.raw if is_raw(schema, names) else schema
     if names is not None and schema.terms is not None:
@@ -106,14 +127,16 @@ def _checked(X: Any, model: Any) -> Any:
     return X
 
 
-def _predict_block(X: Array, model: RegressionFit, **options: Any) -> Array:
+def _predict_block(X: Array, model: RegressionFit, offset: Any, **options: Any) -> Array:
+    options |= {} if offset is None else {"offset": offset}
     return model.predict(X, **options) if len(X) else as_float_array(X, "X").reshape(0)
 
 
-def _predict_frame(X: Any, model: RegressionFit, dtype: np.dtype, **options: Any) -> Any:
-    return pd.Series(
-        model.predict(X, **options) if len(X) else [], X.index, dtype, name="predicted"
-    )
+def _predict_frame(
+    X: Any, model: RegressionFit, dtype: np.dtype, offset: Any, **options: Any
+) -> Any:
+    predicted = _predict_block(X, model, offset, **options) if len(X) else []
+    return pd.Series(predicted, X.index, dtype, name="predicted")
 
 
 def _clean(X: Any, model: CellFit) -> tuple[Any, ...]:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from dask.task_spec import List, TaskRef
 from crm_xp._core.backends import Array, backend_of, single_thread
 from crm_xp._core.errors import InputError
 from crm_xp._data.inputs.groups import with_codes
-from crm_xp._data.inputs.response import Response, read_response
+from crm_xp._data.inputs.response import Response, read_response, read_vector
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, as_vector, read_new_rows
 
@@ -19,8 +19,6 @@ UNSTABLE = (
     "X or y gave other rows when it was read again. A fit reads them several times, so seed any "
     "randomness behind them, and persist() or save the result of a shuffle or a join."
 )
-#: For each role but the sample weights, how a partition's values join its response.
-_ATTACH: dict[str, Callable[[Response, Any, Table], Response]] = {"groups": with_codes}
 
 
 @dataclass(frozen=True)
@@ -82,7 +80,7 @@ def apply_to_partition(
         raise InputError(UNSTABLE)
     try:
         table, _ = read_new_rows(X, schema, "its other partitions", rows.start)
-        vectors = _join(y, y_parts, "y"), _join(weights, weight_parts, "sample_weight")
+        vectors = join(y, y_parts, "y"), join(weights, weight_parts, "sample_weight")
         response = read_response(*vectors, table, drop_missing)
     except InputError as error:
         raise type(error)(f"In the partition of rows {rows[0]} to {rows[-1]}: {error}") from None
@@ -99,8 +97,11 @@ def _apply_with_role(
     function: Callable[..., Any],
     *arguments: Any,
 ) -> Any:
-    values = np.concatenate([np.asarray(p)[part] for p, part in zip(pieces, parts, strict=True)])
-    return function(table, _ATTACH[role](response, values, table), *arguments)
+    if role == "groups":
+        codes = np.concatenate([np.asarray(p)[part] for p, part in zip(pieces, parts, strict=True)])
+        return function(table, with_codes(response, codes, table), *arguments)
+    offset = read_vector(join(pieces, parts, role), role, table)
+    return function(table, replace(response, offset=offset), *arguments)
 
 
 def _apply_in_groups(table: Table, response: Response, pieces: Any, parts: Any, *rest: Any) -> Any:
@@ -108,7 +109,7 @@ def _apply_in_groups(table: Table, response: Response, pieces: Any, parts: Any, 
     return _apply_with_role(table, response, pieces, parts, "groups", *rest)
 
 
-def _join(pieces: Sequence[Any], parts: Sequence[slice], name: str) -> Array:
+def join(pieces: Sequence[Any], parts: Sequence[slice], name: str) -> Array:
     vectors = [as_vector(piece, name)[part] for piece, part in zip(pieces, parts, strict=True)]
     if not vectors:
         return None

@@ -48,7 +48,7 @@ class Passes:
 
 
 def _add(a: Any, b: Any) -> Any:
-    """The sum of two numbers or arrays, or of two dataclasses or tuples of them."""
+    """The sum of two numbers or arrays, or of dataclasses or tuples of them. Lists join."""
     if a is None:
         return None
     if isinstance(a, tuple):

@@ -26,8 +26,8 @@ class DistributedFit(RegressionFit):
     imputed, cell_outliers, cell_deviations : Dask array or data frame of shape (n, p)
     weights, residuals, repaired_rows, rejected_rows : Dask array or series of shape (n,)
     model : RegressionFit
-        The same coefficients with no tie to Dask, for pickling. Its weights, residuals and
-        ``r_squared`` are those of the sample.
+        The same coefficients with no tie to Dask, for pickling. Its weights, residuals,
+        ``r_squared`` and ``deviance`` are those of the sample.
 
     Examples
     --------
@@ -147,11 +147,15 @@ class DistributedConditionalFit(DistributedFit):
 
     model: ConditionalFit
 
-    def predict(self, X: Any, clean: bool = True) -> Array:
-        """Predict as `ConditionalFit.predict` does: lazily, for a Dask collection."""
+    def predict(self, X: Any, clean: bool = True, offset: Any = None) -> Array:
+        """Predict as `ConditionalFit.predict` does: lazily, for a Dask collection.
+
+        An ``offset`` that is a vector is matched to the rows by position, which takes a pass to
+        count those of a frame. A column's name takes none.
+        """
         if is_partitioned(X):
-            return predict_lazily(self.model, X, clean=clean)
-        return self.model.predict(X, clean)
+            return predict_lazily(self.model, X, offset, clean=clean)
+        return self.model.predict(X, clean, offset)
 
     def clean(self, X: Any) -> tuple[Any, Any]:
         """Flag and impute as `ConditionalFit.clean` does: lazily, for a Dask collection."""

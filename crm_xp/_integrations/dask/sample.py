@@ -9,7 +9,7 @@ from itertools import repeat
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, to_numpy
+from crm_xp._core.backends import Array, backend_of, map_arrays, to_numpy
 from crm_xp._core.linalg.columns import take_rows
 from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.response import Response
@@ -34,17 +34,20 @@ class Sample:
     y: np.ndarray
     weights: np.ndarray
     positions: np.ndarray  # in the whole table
+    offset: np.ndarray | None = None
 
     def table(self, schema: Schema) -> Table:
         return read_table(Table(self.X, schema, positions=self.positions))
 
     @property
     def response(self) -> Response:
-        return Response(self.y, None if (self.weights == 1).all() else self.weights)
+        weights = None if (self.weights == 1).all() else self.weights
+        return Response(self.y, weights, offset=self.offset)
 
     @classmethod
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(field) for field in fields if field[0] is not None))
 
 
 def draw_sample(
@@ -113,9 +116,9 @@ def _fetch(source: Source, rows: np.ndarray) -> Sample:
 
 def _take(table: Table, response: Response, rows: np.ndarray) -> Sample:
     own = rows - table.first_row
-    X, some = to_numpy(take_rows(table.values, own)), response.take(own)
-    weights = np.ones(len(X), X.dtype) if some.weights is None else to_numpy(some.weights)
-    return Sample(X, to_numpy(some.values), weights, rows)
+    X, some = map_arrays(to_numpy, (take_rows(table.values, own), response.take(own)))
+    weights = np.ones(len(X), X.dtype) if some.weights is None else some.weights
+    return Sample(X, some.values, weights, rows, some.offset)
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,23 @@ from typing import Any
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 
 from crm_xp._core.backends import to_numpy
 from crm_xp._core.errors import InputError, InputTypeError
 from crm_xp._data.formulas.parsing import label
 from crm_xp._data.formulas.reading import Formula, Side
+from crm_xp._data.inputs.frames import as_frame
 from crm_xp._data.inputs.groups import read_groups
+from crm_xp._data.inputs.outcomes import unlisted
 from crm_xp._data.inputs.response import response_name
+from crm_xp._data.inputs.responses import names_responses
 from crm_xp._data.inputs.schema import Codes, Schema
 from crm_xp._data.inputs.table import as_vector, check_shape
 from crm_xp._data.reading import Reading, Roles, find_formula
 
 _COLLECTIONS = (da.Array, dd.Series, dd.DataFrame)
+_LABELS_A_PIECE = 1_000_000  # Dask cannot choose a size for texts.
 _ONE_RESPONSE = (
     "On Dask, y must be one column, or its name as text: fit one column at a time. Only "
     "the in-memory conditional_regression and penalized_regression take several responses."
@@ -34,6 +39,7 @@ class Selection:
     declared: Schema  # of X, without its levels
     y_codes: Codes = ()
     sides: dict[str, Side] = field(default_factory=dict)  # of a formula, for "X" and a computed "y"
+    roles: tuple[tuple[str, str], ...] = ()  # as in `Schema`
 
     @property
     def y_name(self) -> str:
@@ -44,11 +50,12 @@ class Selection:
 
 def select(X: Any, y: Any, roles: Roles, reading: Reading, intercept: bool) -> Selection:
     X = check_predictors(X)
+    roles.check_for(reading.family)
     formula = find_formula(X, y, roles, reading, intercept)
-    others, roles = roles.split_off(X)
+    named, (others, roles) = roles.named(X), roles.split_off(X)
     own = _of_columns(others, y, reading) if formula is None else _of_formula(X, formula)
-    vectors = {role: _as_collection(value, role, others) for role, value in roles.given.items()}
-    return replace(own, collections=own.collections | vectors)
+    vectors = {role: as_collection(value, role, others) for role, value in roles.given.items()}
+    return replace(own, collections=own.collections | vectors, roles=tuple(named.items()))
 
 
 def check_predictors(X: Any) -> Any:
@@ -68,12 +75,24 @@ def check_predictors(X: Any) -> Any:
 
 
 def _of_columns(X: Any, y: Any, reading: Reading) -> Selection:
-    _check_one_response(y)
+    _check_one_response(y := unlisted(y, reading.family))
     (declared, codes), framed = reading.declared.split_off(y), isinstance(X, dd.DataFrame)
     if isinstance(y, str) and framed and y in X.columns:
         X, y = X.drop(columns=y), X[y]
     schema = Schema.of_names(X.columns.tolist()) if framed else Schema.unnamed(X.shape[1])
-    return Selection({"X": X, "y": _as_collection(y, "y", X)}, declared.added_to(schema), codes)
+    may_be_labels = reading.family is not None and reading.family.has_labels
+    y = _as_labels(y) if may_be_labels else y
+    return Selection({"X": X, "y": as_collection(y, "y", X)}, declared.added_to(schema), codes)
+
+
+def _as_labels(y: Any) -> Any:
+    """A response on the host as a Dask array, which keeps its booleans or its texts."""
+    if isinstance(y, _COLLECTIONS):
+        return y
+    if (frame := as_frame(y, "y")) is not None:
+        y = frame.to_numpy()
+    y = np.array(y, dtype=object) if isinstance(y, list | tuple | pd.Categorical) else y
+    return da.from_array(y, _LABELS_A_PIECE, name=False) if isinstance(y, np.ndarray) else y
 
 
 def _of_formula(X: Any, formula: Formula) -> Selection:
@@ -91,12 +110,12 @@ def _of_formula(X: Any, formula: Formula) -> Selection:
 
 def _check_one_response(y: Any) -> None:
     shape: Any = getattr(y._meta if isinstance(y, dd.DataFrame | dd.Series) else y, "shape", ())
-    named = isinstance(y, list | tuple) and len(y) > 0 and isinstance(y[0], str)
+    named = names_responses(y)
     if named or (len(shape) == 2 and shape[1] > 1):
         raise InputError(_ONE_RESPONSE)
 
 
-def _as_collection(vector: Any, name: str, X: Any) -> Any:
+def as_collection(vector: Any, name: str, X: Any) -> Any:
     """One value for each row: a label for the groups, and otherwise a number."""
     if isinstance(vector, _COLLECTIONS):
         if not (vector.ndim == 1 or (vector.ndim == 2 and vector.shape[1] == 1)):

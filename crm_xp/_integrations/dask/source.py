@@ -1,7 +1,7 @@
 """Dask collections in, as partitions of X with their stretches of y and of each role."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise, repeat
 from math import isnan
 from operator import getitem
@@ -18,15 +18,17 @@ from crm_xp._data.formulas.reading import is_plain
 from crm_xp._data.inputs.encoding import as_numbers, describe_column
 from crm_xp._data.inputs.frames import as_frame
 from crm_xp._data.inputs.groups import code_labels, list_labels, number_labels
+from crm_xp._data.inputs.outcomes import Labels
 from crm_xp._data.inputs.response import check_length
 from crm_xp._data.inputs.schema import Codes, Schema
 from crm_xp._data.inputs.table import check_shape
 from crm_xp._data.reading import Reading, Roles
 
+from .families import checked_outcomes, find_labels
 from .graph import Graph
 from .left_side import computed_response
 from .levels import Found, collect_labels, describe_columns
-from .partition import Partition, Stretch, apply_to_partition
+from .partition import Partition, Stretch, apply_to_partition, join
 from .selection import Selection, select
 
 #: The partitions of "X", of "y" and of each role.
@@ -43,6 +45,7 @@ class Source:
     partitions: list[Partition]  # those that have rows
     y_name: str
     terms: tuple[Term, ...] | None  # as in `Inputs`
+    labels: Labels | None  # as in `Response`
 
     @property
     def n_rows(self) -> int:
@@ -74,27 +77,47 @@ def open_source(
 ) -> Source:
     """Learn the partitions' lengths and the columns' levels, in at most one pass.
 
-    A response that a formula computes takes another, to learn from ``sample_size`` rows.
+    A response that a formula computes takes another, to learn from ``sample_size`` rows. So do
+    the labels of a binomial one.
     """
     selection, graph = select(X, y, roles, reading, intercept), Graph()
     pieces = _include(graph, selection.collections)
     survey = _survey(graph.copy(), selection, pieces)
     _check_lengths(survey.lengths, len(selection.declared.columns))
     schema = _schema(selection, "X", survey, intercept, reading.lenient)
-    pieces["y"] = _response(graph, selection, pieces["y"], survey, sample_size)
+    pieces["y"], labels = _response(graph, selection, pieces["y"], survey, reading, sample_size)
     if survey.group_codes is not None:
         codes = repeat(graph.share(survey.group_codes))
         pieces["groups"] = graph.map(_code_groups, zip(pieces["groups"], codes, strict=False))
     return Source(
         X=selection.collections["X"],
         graph=graph,
-        schema=schema,
+        schema=replace(schema, roles=selection.roles),
         drop_missing=reading.drops_missing_y,
         lengths=survey.lengths["X"],
         partitions=_partitions(pieces, survey.lengths),
         y_name=selection.y_name,
         terms=selection.sides["X"].terms if selection.sides and not is_plain(schema) else None,
+        labels=labels,
     )
+
+
+def cut_like(vector: Any, name: str, X: Any) -> Any:
+    """A collection with the partitions of ``X``. Unknown lengths take a pass to count."""
+    graph, data = Graph(), {"X": X, name: vector}
+    pieces = {key: graph.include(_simplified(part)) for key, part in data.items()}
+    counting = graph.copy()
+    lengths = {key: _lengths(counting, data[key], own) for key, own in pieces.items()}
+    (lengths,) = counting.compute(counting.gather(lengths))
+    check_length(name, sum(lengths[name]), sum(lengths["X"]))
+    edges = {key: [0, *accumulate(own)] for key, own in lengths.items()}
+    stretches = (
+        Stretch.of(range(*ends), pieces[name], edges[name]) for ends in pairwise(edges["X"])
+    )
+    keys = [part.key for part in graph.map(_joined, ((*own.arguments, name) for own in stretches))]
+    if isinstance(X, dd.DataFrame):
+        return dd.from_graph(graph, pd.Series(dtype=float), X.divisions, keys, "crm_cut")
+    return da.Array(graph.data, keys[0][0], X.chunks[:1], meta=np.empty(0))
 
 
 def _include(graph: Graph, collections: dict[str, Any]) -> Pieces:
@@ -150,15 +173,24 @@ def _schema(
 
 
 def _response(
-    graph: Graph, selection: Selection, pieces: list[TaskRef], survey: _Survey, sample_size: int
-) -> list[TaskRef]:
-    """Its partitions as numbers."""
+    graph: Graph,
+    selection: Selection,
+    pieces: list[TaskRef],
+    survey: _Survey,
+    reading: Reading,
+    sample_size: int,
+) -> tuple[list[TaskRef], Labels | None]:
+    """Its partitions as numbers, and the labels that those stand for."""
+    family, codes, lengths = reading.family, selection.y_codes, survey.lengths["y"]
     if side := selection.sides.get("y"):
         schema = _schema(selection, "y", survey)
-        return computed_response(graph, side, schema, pieces, survey.lengths["y"], sample_size)
-    if selection.y_codes:
-        return graph.map(_without_codes, zip(pieces, repeat(selection.y_codes)))
-    return pieces
+        pieces = computed_response(graph, side, schema, pieces, lengths, sample_size)
+    labels = None if family is None else find_labels(graph, pieces, family, codes)
+    if codes and labels is None:
+        pieces = graph.map(_without_codes, zip(pieces, repeat(codes)))
+    if family is not None:
+        pieces = checked_outcomes(graph, pieces, lengths, family, labels, codes)
+    return pieces, labels
 
 
 def _partitions(pieces: Pieces, lengths: dict[str, list[int]]) -> list[Partition]:
@@ -171,6 +203,10 @@ def _partitions(pieces: Pieces, lengths: dict[str, list[int]]) -> list[Partition
         for X, rows in spans
         if rows
     ]
+
+
+def _joined(pieces: Sequence[Any], parts: Sequence[slice], name: str) -> Any:
+    return join(pieces, parts, name) if pieces else np.empty(0)
 
 
 def _find_groups(piece: Any) -> dict[Hashable, int]:
