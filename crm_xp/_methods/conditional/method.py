@@ -28,6 +28,7 @@ from .learn import Learned, Learner, Stages
 from .least_squares import LeastSquares
 from .new_rows import cleaner_for_new_rows
 from .pipeline import Estimate, Estimates
+from .rare import with_rare_outcomes
 from .regression import FilledRows, State, regress
 from .result import ConditionalFit
 from .settings import SETTINGS, Mechanisms
@@ -100,6 +101,7 @@ class Conditional:
         self, study: Study, rng: np.random.Generator, announce: Announce, drawn: Any
     ) -> tuple[Learned, Cleaner]:
         """On a sample, which is freed on return."""
+        drawn = with_rare_outcomes(study.raw.sample, rng, drawn) if self.family else drawn
         sample = learning_sample(study.raw.sample, rng, drawn)
         solver: Any = partial(LeastSquares, noise=self.noise, rng=rng)
         solver = partial(Scoring, family=self.family) if self.family else solver
