@@ -32,7 +32,7 @@ class BatchCleaner:
         backend, cleaner = backend_of(X), self.cleaner
         xp, recorded = backend.xp, without_codes(backend.adopt(X), self.codes, given)
         rows = StandardizedRows.of_batch(cleaner.usable(recorded), cleaner.units)
-        odds, values, faults = cleaner.model.clean_batch(rows, cleaner.offset, self.schedule)
+        odds, values, _, faults = cleaner.model.clean_batch(rows, cleaner.offset, self.schedule)
         values = cleaner.units.within_bounds(cleaner.units.restore(values))
         if self.coef is None:
             values = cleaner.units.snap(self._as_levels(values))

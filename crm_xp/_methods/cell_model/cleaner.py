@@ -40,8 +40,8 @@ class Model(Protocol):
 
     def clean_batch(
         self, rows: StandardizedRows, offset: Offset, schedule: Schedule
-    ) -> tuple[Array, Array, Array]:
-        """With fixed shapes: each cell's log odds, its imputation and its fault."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """With fixed shapes: each cell's log odds, its imputation, that one's error, its fault."""
 
     def expect(
         self, rows: StandardizedRows, flagged: Array, offset: Offset

@@ -57,7 +57,7 @@ class FullModel:
 
     def clean_batch(
         self, rows: StandardizedRows, offset: Offset, schedule: Schedule
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array, Array, Array]:
         X, gaps = rows.predictors_and_gaps
         odds, row = search_batch(
             self.cells, X, gaps, partial(_with_offsets, offset.at(X)), schedule
@@ -65,7 +65,8 @@ class FullModel:
         odds, imputed = self.imputer.resolve_rows(self.cells, rows, odds, schedule.listing, row)
         none, place = backend_of(X).xp.zeros_like(X), imputed.lists.place
         medians = none + self.cells.rows.marginals.median
-        return odds, place(imputed.values, medians), place(imputed.faults, none)
+        sd = place(imputed.sd, none + self.cells.rows.marginals.scale)
+        return odds, place(imputed.values, medians), sd, place(imputed.faults, none)
 
     def is_nearly_collinear(self) -> bool:
         """Whether the ridge of a restart is over a fifth of some cell's conditional variance."""

@@ -145,11 +145,10 @@ class WideModel:
 
     def clean_batch(
         self, rows: StandardizedRows, offset: Offset, schedule: Schedule
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array, Array, Array]:
         """It solves no systems, so every cell has a slot, and every row makes all the moves."""
         listing = partial(Slots.at_most, rows.flagged.shape[1])
-        odds, values, _, faults = self._resolve(rows, offset, listing, stop_early=False)
-        return odds, values, faults
+        return self._resolve(rows, offset, listing, stop_early=False)
 
     def _resolve(
         self, rows: StandardizedRows, offset: Offset, listing: Listing, stop_early: bool = True
