@@ -1,5 +1,6 @@
 """A fit or a cleaner as a PyTorch module."""
 
+from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
@@ -7,9 +8,14 @@ import numpy as np
 
 from crm_xp._core.backends import Array, Backend, backend_of, move, move_like, select_backend
 from crm_xp._core.errors import InputError
+from crm_xp._core.statistics.families import Family
+from crm_xp._data.inputs.arrays import without_codes
 from crm_xp._data.inputs.options import check_count, check_flag
 from crm_xp._data.inputs.table import read_new_rows
+from crm_xp._data.standardizing.rows import StandardizedRows
+from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.batch import BatchCleaner
+from crm_xp._methods.cell_model.findings import softened
 from crm_xp._methods.cell_model.full import FullModel
 from crm_xp._methods.cell_model.result import CellFit, cleaner_of
 from crm_xp._methods.cell_model.search import Schedule
@@ -17,7 +23,43 @@ from crm_xp._methods.cell_model.settings import SETTINGS
 from crm_xp._methods.conditional.result import terms_of
 from crm_xp._methods.conditional.several import MultiResponseFit
 from crm_xp._results.cells import schema_of
-from crm_xp._results.fits import RegressionFit, estimate_of, unwrap
+from crm_xp._results.fits import RegressionFit, estimate_of, family_of, unwrap
+
+
+@stored_as("batch link")
+@dataclass(frozen=True)
+class BatchLink:
+    """From linear predictors to a family's means. It is called as a `BatchCleaner` is."""
+
+    family: Family
+
+    def __call__(
+        self, eta: Array, given: Array, offset: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        xp = backend_of(eta).xp
+        return self.family.predict(eta + offset, 0.0), xp.zeros_like(eta, dtype=xp.bool)
+
+
+@stored_as("batch mean")
+@dataclass(frozen=True, kw_only=True)
+class BatchMean(BatchCleaner):
+    """A family's means, with each doubtful cell at its expectation as in `Cleaner.softly`."""
+
+    family: Family
+
+    def __call__(self, X: Array, given: Array, offset: Array | float = 0.0) -> tuple[Array, Array]:
+        backend, cleaner, units = backend_of(X), self.cleaner, self.cleaner.units
+        xp, recorded = backend.xp, without_codes(backend.adopt(X), self.codes, given)
+        rows = StandardizedRows.of_batch(cleaner.usable(recorded), units)
+        odds, values, sd, _ = cleaner.model.clean_batch(rows, cleaner.eager, self.schedule)
+        (Z, gaps), doubtful, odds = rows.predictors_and_gaps, odds > 0, odds - cleaner.eager.further
+        values, sd = softened(Z, values, sd, xp.where(gaps, xp.inf, odds))
+        replaced = doubtful | rows.flagged | xp.isnan(recorded)
+        cleaned = xp.where(replaced, units.within_bounds(units.restore(values)), X)
+        slopes = self.coef[1:, None]
+        variance = xp.where(doubtful | gaps, sd * units.scale, 0.0) ** 2 @ slopes**2
+        mean = self.family.predict(cleaned @ slopes + self.coef[0] + offset, variance)
+        return mean, rows.flagged | (odds > 0)
 
 
 def to_torch(
@@ -41,7 +83,8 @@ def to_torch(
         From any backend.
     clean : bool, default False
         For a regression. False gives a trainable ``torch.nn.Linear``, which neither encodes, fills
-        nor cleans its input. True needs a conditional or a penalised fit.
+        nor cleans its input. For a family that is ``module.linear``, and the module turns its output
+        into the mean. True needs a conditional or a penalised fit.
     return_flags : bool, default False
         Whether the module also returns a bool tensor of shape (..., p), True at the flagged cells.
     slots : int, optional
@@ -59,7 +102,8 @@ def to_torch(
     -------
     torch.nn.Module
         From shape (..., p) to (..., p) for a cleaner, and to (..., 1) for a regression. It is on
-        the fit's device. ``p`` counts dummies: ``module.encode(frame)`` makes them.
+        the fit's device. ``p`` counts dummies: ``module.encode(frame)`` makes them. If the fit had an
+        offset, call ``module(X, offset)``, with a number or a tensor of shape (...) or (..., 1).
 
     Examples
     --------
@@ -103,8 +147,12 @@ def _torch_beside(array: Array) -> Backend:
 def _linear(fit: RegressionFit) -> Any:
     slopes = move(fit.coef, _torch_beside(fit.coef))
     from crm_xp._core.backends.torch_backend import linear_layer
+    from crm_xp._core.backends.torch_module import MeanModule
 
-    return linear_layer(slopes, fit.intercept)
+    linear = linear_layer(slopes, fit.intercept)
+    if (own := family_of(fit)) is None:
+        return linear
+    return MeanModule(BatchLink(own.family), f"{fit.family} mean", linear, own.has_offset)
 
 
 def _schedule(fit: CellFit, slots: int | None, moves: int | None, restart: bool | None) -> Schedule:
@@ -129,9 +177,13 @@ def _cleaning(fit: CellFit, schedule: Schedule, return_flags: bool) -> Any:
     from crm_xp._core.backends.torch_module import CleaningModule
 
     coef = estimate_of(fit) if isinstance(fit, RegressionFit) else None
-    record = move_like(BatchCleaner(cleaner, schema, schema.codes, schedule, coef), like)
-    kind = "cleaner" if coef is None else "regression"
-    return CleaningModule(record, kind, len(schema.features), return_flags, _encode)
+    record = BatchCleaner(cleaner, schema, schema.codes, schedule, coef)
+    kind, has_offset = "cleaner" if coef is None else "regression", False
+    if own := family_of(fit):
+        record = BatchMean(**vars(record), family=own.family)
+        kind, has_offset = f"{own.family.name} {kind}", own.has_offset
+    record, width = move_like(record, like), len(schema.features)
+    return CleaningModule(record, kind, width, has_offset, return_flags, _encode)
 
 
 def _encode(record: BatchCleaner, X: Any) -> Array:
