@@ -18,7 +18,7 @@ from .inputs import frames
 from .inputs.declarations import Declarations
 from .inputs.groups import with_groups
 from .inputs.options import check_choice, is_lenient
-from .inputs.outcomes import check_range, read_labels
+from .inputs.outcomes import check_range, read_labels, unlisted
 from .inputs.response import Response, read_response, read_vector, split_off_response
 from .inputs.responses import as_columns, names_responses, split_off_responses
 from .inputs.schema import Codes
@@ -63,6 +63,10 @@ class Roles:
         roles = {field.name: getattr(self, field.name) for field in fields(self)}
         return {role: value for role, value in roles.items() if value is not None}
 
+    def check_for(self, family: Family | None) -> None:
+        if self.offset is not None and family is None:
+            raise InputError("offset needs a family. For a normal response, subtract it from y.")
+
     def named(self, X: Any) -> dict[str, str]:
         """The columns of the frame ``X`` that have a role, by role."""
         columns = column_names(X) or ()
@@ -97,9 +101,8 @@ def read_inputs(
     X: Any, y: Any, roles: Roles, reading: Reading, *, intercept: bool, raw: bool
 ) -> Inputs:
     """With ``raw``, the table keeps the columns that a formula uses. Otherwise it has its terms."""
-    if roles.offset is not None and reading.family is None:
-        raise InputError("offset needs a family. For a normal response, subtract it from y.")
-    others, vectors = roles.split_off(X)
+    roles.check_for(reading.family)
+    (others, vectors), y = roles.split_off(X), unlisted(y, reading.family)
     if (formula := find_formula(X, y, roles, reading, intercept)) is None:
         table, ys = _read_columns(others, y, reading, intercept)
     else:

@@ -14,10 +14,19 @@ from .groups import list_labels, number_labels
 from .labels import plain
 from .options import is_number
 from .response import Response
+from .responses import names_responses
 from .schema import Codes
 from .table import Table
 
 Labels = tuple[Any, ...]
+
+
+class LabelCountError(InputError):
+    """A response has one label, or over two. A classifier says so in its own words."""
+
+    def __init__(self, message: str, labels: Labels = ()) -> None:
+        super().__init__(message)
+        self.labels = labels
 
 
 def two_labels(distinct: list[Any], family: Family) -> Labels | None:
@@ -33,12 +42,19 @@ def two_labels(distinct: list[Any], family: Family) -> Labels | None:
         labels = tuple(sorted(map(plain, distinct), key=str))
     if len(labels) != 2:
         some = ", ".join(map(repr, labels[:5])) + ", ..." * (len(labels) > 5)
-        raise InputError(
+        raise LabelCountError(
             f"y has {len(labels)} different value{'s' * (len(labels) != 1)} ({some}), and "
             f"family={family.name!r} takes {family.allowed}. Merge the labels into two, or "
-            "divide counts of yeses by their trials, and pass those as sample_weight."
+            "divide counts of yeses by their trials, and pass those as sample_weight.",
+            labels,
         )
     return labels
+
+
+def unlisted(y: Any, family: Family | None) -> Any:
+    """A list of texts that repeat holds labels. As an array, it is not taken for columns' names."""
+    is_labels = family and family.has_labels and names_responses(y) and len(set(y)) < len(y)
+    return np.array(y, dtype=object) if is_labels else y
 
 
 def read_labels(y: Any, family: Family, codes: Codes = ()) -> tuple[Any, Labels | None]:
