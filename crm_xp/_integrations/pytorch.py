@@ -83,8 +83,8 @@ def to_torch(
         From any backend.
     clean : bool, default False
         For a regression. False gives a trainable ``torch.nn.Linear``, which neither encodes, fills
-        nor cleans its input. For a family that is ``module.linear``, and the module turns its output
-        into the mean. True needs a conditional or a penalised fit.
+        nor cleans its input. For a family that is ``module.linear``, and the module turns its
+        output into the mean. True needs a conditional or a penalised fit.
     return_flags : bool, default False
         Whether the module also returns a bool tensor of shape (..., p), True at the flagged cells.
     slots : int, optional
@@ -102,8 +102,8 @@ def to_torch(
     -------
     torch.nn.Module
         From shape (..., p) to (..., p) for a cleaner, and to (..., 1) for a regression. It is on
-        the fit's device. ``p`` counts dummies: ``module.encode(frame)`` makes them. If the fit had an
-        offset, call ``module(X, offset)``, with a number or a tensor of shape (...) or (..., 1).
+        the fit's device. ``p`` counts dummies: ``module.encode(frame)`` makes them. If the fit had
+        an offset, call ``module(X, offset)``, with a number or a tensor of shape (...) or (..., 1).
 
     Examples
     --------
