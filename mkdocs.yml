@@ -56,6 +56,7 @@ nav:
   - Guides:
       - Clean a table: guide-cleaning.md
       - Fit a regression: guide-regression.md
+      - Fit a yes or no, or a count: families.md
       - Train a network: pytorch.md
       - Fit large data: large-data.md
       - Explain a flag: explanations.md

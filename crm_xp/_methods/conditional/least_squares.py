@@ -105,7 +105,8 @@ def mm_state(problem: Problem, rows: StandardizedRows, rng: np.random.Generator)
     casewise = CasewiseProblem.of(problem, rows)
     found = casewise.majority_fit(lambda: mm_start(casewise, rng))
     # Ties in y would let the scale shrink to nothing.
-    least = max(casewise.resolution, casewise.rounding_step(casewise.batch(found.coef)))
+    step = problem.scaling.least_scale or casewise.rounding_step(casewise.batch(found.coef))
+    least = max(casewise.resolution, step)
     if casewise.mostly_constant:
         found = m_estimate(casewise, casewise.batch(found.coef), found.scale, ROUGH)
         typical = float(residual_scale(casewise.residuals(casewise.batch(found.coef))[0, :]))

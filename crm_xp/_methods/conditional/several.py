@@ -110,8 +110,16 @@ class MultiResponseFit(CellFit):
         """Tabulate the coefficients by response. ``fit[j].summary(level)`` has their intervals."""
         if self._digest and self._digest.summary:
             return self._digest.summary
-        names = [*self._schema.coefficient_names, "residual scale", "rejected rows"]
-        columns = [[*estimate_of(fit), fit.scale, count_nonzero(fit.rejected_rows)] for fit in self]
+        spread = "deviance" if family_of(self[0]) else "residual scale"
+        names = [*self._schema.coefficient_names, spread, "rejected rows"]
+        columns = [
+            [
+                *estimate_of(fit),
+                fit.deviance if family_of(fit) else fit.scale,
+                count_nonzero(fit.rejected_rows),
+            ]
+            for fit in self
+        ]
         rows = [
             [name, *(f"{v:.5g}" for v in row)] for name, *row in zip(names, *columns, strict=True)
         ]
