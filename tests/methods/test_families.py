@@ -87,7 +87,8 @@ def test_a_rare_outcome_keeps_its_rows_and_the_cells_that_mark_it(rng):
     fit = conditional_regression(X, y, family="binomial")
     assert_covers(fit, [-6, 2.5, 0, 0])
     assert not fit.rejected_rows.any()
-    assert not fit.cell_outliers[y, 0].any()
+    by_chance = y.sum() * 0.02 / 3  # false alarms in one of three columns
+    assert fit.cell_outliers[y, 0].sum() < by_chance + 4 * by_chance**0.5
 
 
 def test_slips_in_a_uniform_column_are_no_second_mode(rng):
