@@ -10,6 +10,9 @@ ALSO ?=
 # Set it to $(VENV), with docs among the EXTRAS, to build the site without a second environment.
 DOCS_VENV ?= $(VENV)-docs
 
+# The packages are compiled as they are first imported, which is far less work than compiling all.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo quick test test-lowest check-dpnp lint golden docs tutorial
 
 demo: $(VENV)-demo/ready
@@ -66,7 +69,7 @@ $(VENV)-dpnp/ready: pyproject.toml
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --no-compile "$(TORCH)" -e ".[$(EXTRAS)]" $(ALSO)
-	@# pip would compile on one core. A few files of the packages are for other Pythons, and fail.
-	$(@D)/bin/python -m compileall -qq -j 0 $(@D)/lib 2>/dev/null || true
+	@# uv is faster, but does not read pip's settings, which may lead to a CPU build of PyTorch.
+	$(@D)/bin/python -m pip install --quiet --no-compile --no-deps uv "$(TORCH)"
+	$(@D)/bin/python -m uv pip install --quiet "$(TORCH)" -e ".[$(EXTRAS)]" $(ALSO)
 	touch $@
