@@ -25,11 +25,12 @@ def signature(function):
 def members(kind):
     """What a class of the library offers, leaving out what scikit-learn adds."""
     found = {field.name: None for field in fields(kind)} if is_dataclass(kind) else {}
+    options = set(found) if hasattr(kind, "get_params") else set()  # The signature pins these.
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("crm_xp"):
             found |= {name: getattr(kind, name) for name in vars(base)}
     ours = {name for name in found if not name.startswith("_") and not name.endswith("_request")}
-    return {name: found[name] for name in sorted(ours)}
+    return {name: found[name] for name in sorted(ours - options)}
 
 
 def public_objects():
@@ -44,9 +45,8 @@ def describe():
         if not inspect.isclass(thing):
             yield name + signature(thing)
             continue
-        yield name + (
-            signature(thing) if name.endswith(("Regressor", "Cleaner", "Backend")) else ""
-        )
+        constructed = name.endswith(("Regressor", "Classifier", "Cleaner", "Backend"))
+        yield name + (signature(thing) if constructed else "")
         for base in thing.__mro__[1:-1]:
             if base.__name__ in crm_xp.__all__ or base.__module__ == "builtins":
                 yield f"{name} is a {base.__name__}"
