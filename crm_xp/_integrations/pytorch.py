@@ -48,18 +48,26 @@ class BatchMean(BatchCleaner):
     family: Family
 
     def __call__(self, X: Array, given: Array, offset: Array | float = 0.0) -> tuple[Array, Array]:
+        cleaned, sd, flagged = self._expected(X, given)
+        slopes = self.coef[1:, None]
+        eta = cleaned @ slopes + self.coef[0] + offset
+        return self.family.predict(eta, sd**2 @ slopes**2), flagged
+
+    def _expected(self, X: Array, given: Array) -> tuple[Array, Array, Array]:
+        """Each cell's mean and standard deviation in the user's units, and its flag."""
         backend, cleaner, units = backend_of(X), self.cleaner, self.cleaner.units
         xp, recorded = backend.xp, without_codes(backend.adopt(X), self.codes, given)
         rows = StandardizedRows.of_batch(cleaner.usable(recorded), units)
         odds, values, sd, _ = cleaner.model.clean_batch(rows, cleaner.eager, self.schedule)
-        (Z, gaps), doubtful, odds = rows.predictors_and_gaps, odds > 0, odds - cleaner.eager.further
-        values, sd = softened(Z, values, sd, xp.where(gaps, xp.inf, odds))
+        doubtful, odds = odds > 0, odds - cleaner.eager.further
+        standardized, gaps = rows.predictors_and_gaps
+        values, sd = softened(standardized, values, sd, xp.where(gaps, xp.inf, odds))
         replaced = doubtful | rows.flagged | xp.isnan(recorded)
-        cleaned = xp.where(replaced, units.within_bounds(units.restore(values)), X)
-        slopes = self.coef[1:, None]
-        variance = xp.where(doubtful | gaps, sd * units.scale, 0.0) ** 2 @ slopes**2
-        mean = self.family.predict(cleaned @ slopes + self.coef[0] + offset, variance)
-        return mean, rows.flagged | (odds > 0)
+        return (
+            xp.where(replaced, units.within_bounds(units.restore(values)), X),
+            xp.where(doubtful | gaps, sd * units.scale, 0.0),
+            rows.flagged | (odds > 0),
+        )
 
 
 def to_torch(

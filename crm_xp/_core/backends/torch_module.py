@@ -68,21 +68,10 @@ class _RecordModule(torch.nn.Module):
                     f"This state is of a {layout['kind']} with {layout['width']} features: load it "
                     f"into one of those, and not into a {self.kind} with {self.in_features}."
                 )
-            if set(layout["buffers"]) <= set(
-                own
-            ):  # Otherwise PyTorch names those that are missing.
+            # If some buffers are missing, PyTorch names them.
+            if set(layout["buffers"]) <= set(own):
                 self._hold(own, self.layout.device)
         super()._load_from_state_dict(state, prefix, *rest)
-
-    def _apply(self, change: Callable[[Any], Any], recurse: bool = True) -> Any:
-        """A parent's ``half()`` must not narrow the model."""
-
-        def keeping_precision(tensor: Any) -> Any:
-            changed = change(tensor)
-            wide = tensor.is_floating_point() and changed.dtype in (torch.float32, torch.float64)
-            return changed if wide or changed.dtype == tensor.dtype else tensor.to(changed.device)
-
-        return super()._apply(keeping_precision, recurse)
 
 
 class CleaningModule(_RecordModule):
@@ -114,13 +103,24 @@ class CleaningModule(_RecordModule):
         record = _revived(self._layout, [getattr(self, name) for name in self._names])
         return self._encoder(record, X)
 
+    def _apply(self, change: Callable[[Any], Any], recurse: bool = True) -> Any:
+        """A parent's ``half()`` must not narrow the model."""
+
+        def keeping_precision(tensor: Any) -> Any:
+            changed = change(tensor)
+            wide = tensor.is_floating_point() and changed.dtype in (torch.float32, torch.float64)
+            return changed if wide or changed.dtype == tensor.dtype else tensor.to(changed.device)
+
+        return super()._apply(keeping_precision, recurse)
+
 
 class MeanModule(_RecordModule):
     """What `crm_xp.to_torch` makes of a family's fit: a trainable ``linear``, and then the mean."""
 
     def __init__(self, record: Any, kind: str, linear: Any, has_offset: bool) -> None:
         super().__init__(record, kind, linear.in_features, has_offset)
-        self.linear, self.layout = linear, self.get_buffer("layout").to(linear.weight.device)
+        self.linear = linear
+        self.to(linear.weight.device)  # The record has no arrays to tell `layout` its device.
 
     def forward(self, X: Any, offset: Any = None) -> Any:
         return self._run(self.linear(X), offset)[0]
