@@ -17,9 +17,9 @@ from crm_xp._methods.conditional.result import terms_of
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.cells import schema_of
 from crm_xp._results.cellwise import CellwiseFit
-from crm_xp._results.fits import RegressionFit, estimated_coefficients
+from crm_xp._results.fits import RegressionFit, estimated_coefficients, family_of
 
-from .resamples import Refit, Resampler
+from .resamples import ONE_OUTCOME, Refit, Resampler
 from .result import BootstrapResult
 
 _BYTES_A_RESAMPLE = 200  # for its seed and its array of coefficients
@@ -58,7 +58,8 @@ def bootstrap(
     groups : array of shape (n,), or a column's name, optional
         As in `crm`. Whole groups are drawn, and the degrees of freedom come from their number.
     offset : array of shape (n,), or a column's name, optional
-        For a family, as in `conditional_regression`. Each row that is drawn keeps its own.
+        For a family, as in `conditional_regression`. Each row that is drawn keeps its own. It is
+        needed if the estimator was fitted with one.
     n_jobs : int, optional
         The number of processes; -1 for one on each core. By default, as many as the thread
         limit allows if there are seconds of work, and one on a GPU. It does not change the result.
@@ -82,6 +83,7 @@ def bootstrap(
 
     n_resamples = check_count("n_resamples", n_resamples, 2)
     shown = progress is None or check_flag("progress", progress)
+    _check_offset(estimator, offset)
     roles = Roles(sample_weight=sample_weight, groups=groups, offset=offset)
     regression, inputs = read_for(estimator, X, y, roles)
     if len(inputs.responses) > 1:
@@ -116,6 +118,16 @@ def bootstrap(
         _std_error=_std_error(samples, fit, failures, resampler.n_groups),
         _n_groups=resampler.n_groups,
     )
+
+
+def _check_offset(estimator: Any, offset: Any) -> None:
+    """An offset is no option of the estimator, so leaving it out would resample another model."""
+    own = family_of(getattr(estimator, "result_", None))
+    if own and own.has_offset and offset is None:
+        raise InputError(
+            "This estimator was fitted with an offset: pass offset= to bootstrap too. To resample "
+            "a model with none, pass an estimator that is not fitted."
+        )
 
 
 def _processes(n_jobs: int | None, table: Table, regression: Regression) -> int:
@@ -159,16 +171,24 @@ def _std_error(
         errors *= (n_groups / (n_groups - 1)) ** 0.5
     if (fragile or n_groups) and hasattr(fit, "std_error"):
         errors = np.maximum(errors, to_numpy(fit.std_error))
+    if family_of(fit) and hasattr(fit, "std_error"):
+        # A separating slope rests on its prior, which is the same in every resample.
+        errors[np.isinf(to_numpy(fit.std_error))] = np.inf
     return tuple(errors.tolist())
 
 
 def _report_failures(failures: Counter[str], n_resamples: int) -> None:
     if not failures:
         return
+    reason = failures.most_common(1)[0][0]
+    remedy = (
+        "The outcome is too rare to resample: use the fit's own standard errors."
+        if reason == ONE_OUTCOME
+        else "Merge rare levels, drop such columns, or set unseen_levels='missing'."
+    )
     message = (
         f"{failures.total()} of {n_resamples} resamples failed and are left out. Most often: "
-        f"{failures.most_common(1)[0][0].rstrip('.')}. Merge rare levels, drop such columns, "
-        "or set unseen_levels='missing'."
+        f"{reason.rstrip('.')}. {remedy}"
     )
     if n_resamples - failures.total() < 2:
         raise InputError(message)

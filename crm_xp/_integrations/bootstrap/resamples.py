@@ -9,6 +9,7 @@ import numpy as np
 
 from crm_xp._core.backends import Array, to_numpy
 from crm_xp._core.errors import InputError, muted
+from crm_xp._core.statistics.families import Family
 from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.schema import Schema
@@ -16,10 +17,11 @@ from crm_xp._data.reading import Inputs
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.cells import replacements_of
 from crm_xp._results.cellwise import CellwiseFit
-from crm_xp._results.fits import estimate_of, estimated_coefficients
+from crm_xp._results.fits import estimate_of, estimated_coefficients, family_of
 
 # Starting processes takes about a second, so less work than this stays where it is.
 _WORTH_PROCESSES = 3.0
+ONE_OUTCOME = "all the rows that were drawn had the same outcome"
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class Resampler:
                 fit = replace(self.regression, execution=execution).fit(inputs, self.near)
         except InputError as error:
             return str(error)
+        if (own := family_of(fit)) and _is_at_one_end(inputs.responses[0], own.family):
+            return ONE_OUTCOME
         lost = np.flatnonzero(np.greater(self.estimated[1:], estimated_coefficients(fit)[1:]))
         unknown = self._unknown(lost, X)
         if unknown is None:
@@ -120,3 +124,10 @@ class Resampler:
 
         # Small fits spend their time in Python, so threads would only queue for it.
         yield from Parallel(n_jobs, return_as="generator")(map(delayed(self.refit), seeds[1:]))
+
+
+def _is_at_one_end(response: Response, family: Family) -> bool:
+    """With only zeros, or only yeses, the intercept has no finite estimate."""
+    y = to_numpy(response.values)
+    y = y if response.weights is None else y[to_numpy(response.weights) > 0]
+    return any((y == end).all() for end in family.valid)

@@ -32,7 +32,8 @@ class BootstrapResult(Stored):
     """The spread of a fit over resamples. Coefficients are in the order intercept, slopes.
 
     Arrays are on the backend of ``X``. A coefficient that is fixed at 0 (no intercept, or a
-    redundant column) has standard error 0 and p-value 1.
+    redundant column) has standard error 0 and p-value 1. One that separates a family's outcomes
+    has an infinite standard error, as in the fit.
 
     Attributes
     ----------
@@ -127,7 +128,10 @@ class BootstrapResult(Stored):
                 f"Percentile intervals from {self.samples.shape[0]} resamples are too narrow and "
                 f"unsteady. Draw {_FEWEST_BEYOND / tails[0]:,.0f} or more, or use method='t'."
             )
-        return move_like(np.nanquantile(to_numpy(self.samples), tails, axis=0).T, self.samples)
+        limits = np.nanquantile(to_numpy(self.samples), tails, axis=0).T
+        if self.fit.family != "normal":
+            limits[np.isinf(self._std_error)] = -np.inf, np.inf
+        return move_like(limits, self.samples)
 
     def coefficients(self, level: float = 0.95) -> Any:
         """Tabulate the coefficients with these errors, as `RegressionFit.coefficients` does."""
