@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import crm_xp
 from crm_xp import plot
 from tests.helpers import ordinary
+from tests.integrations.families import outcomes
 
 
 @pytest.fixture
@@ -96,3 +97,12 @@ def test_the_path_names_the_cells(xp, ax, data):
 def test_a_fit_without_cells_is_refused(ax, data):
     with pytest.raises(crm_xp.InputError, match="the result of crm"):
         plot.cell_map(crm_xp.mm_regression(data.X, data.y), ax)
+
+
+def test_a_family_has_a_path_of_deviances_and_no_residual_plot(ax, rng):
+    data = outcomes(rng, "poisson", 150)
+    fit = crm_xp.penalized_regression(data.X, data.y, family="poisson", offset=data.offset)
+    with pytest.raises(crm_xp.InputError, match="family='poisson' has no residual scale"):
+        plot.residuals(fit, ax)
+    plot.penalty_path(fit, ax)
+    assert ax.figure.axes[1].get_ylabel() == "cross-validated mean deviance"

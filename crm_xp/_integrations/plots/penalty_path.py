@@ -19,7 +19,7 @@ def penalty_path(fit: Any, ax: Axes | None = None, *, n_labels: int = 5) -> Axes
     """Draw each column's effect against the penalty, with the cross-validated error.
 
     An effect is a slope times its column's standard deviation. Past 300 columns, the largest are
-    drawn.
+    drawn. A family's error is its mean deviance.
 
     Parameters
     ----------
@@ -54,8 +54,9 @@ def penalty_path(fit: Any, ax: Axes | None = None, *, n_labels: int = 5) -> Axes
     ax.set(xscale="log", xlabel="penalty, alpha", ylabel="slope times standard deviation")
     ax.invert_xaxis()
     right = ax.twinx()
-    error = right.plot(path.alphas, path.error, "--", color="black", label="error (right)")
-    right.set(ylabel="cross-validated error", ylim=(0, None))
+    loss = "error" if fit.family == "normal" else "mean deviance"
+    error = right.plot(path.alphas, path.error, "--", color="black", label=f"{loss} (right)")
+    right.set(ylabel=f"cross-validated {loss}", ylim=(0, None))
     lines = [*ax.get_legend_handles_labels()[0], *error]
     names = [str(line.get_label()).replace("$", r"\$") for line in lines]
     ax.legend(lines, names, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, **common.LEGEND)

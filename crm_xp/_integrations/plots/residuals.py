@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from crm_xp._core.backends import to_numpy
+from crm_xp._core.errors import InputError
 from crm_xp._core.statistics.weights import BISQUARE_CUTOFFS
 from crm_xp._data.inputs.options import check_count
 from crm_xp._methods.mm_lts.lts import LTS_CUTOFF
@@ -33,7 +34,7 @@ def residuals(
     Parameters
     ----------
     fit : RegressionFit or a fitted estimator
-        From any backend.
+        From any backend, with a normal response.
     ax : matplotlib.axes.Axes, optional
     n_labels : int, default 3
         How many of the rows with the largest residuals to name, where the names have room.
@@ -52,6 +53,11 @@ def residuals(
     >>> ax = crm_xp.plot.residuals(crm_xp.crm(data.X, data.y), Figure().subplots())
     """
     fit = unwrap(fit, RegressionFit, "a regression in memory, such as crm")
+    if fit.family != "normal":
+        raise InputError(
+            f"A fit with family={fit.family!r} has no residual scale to draw in. Use explain() for "
+            "its rejected responses, and plot.column or plot.cell_map for its cells."
+        )
     after = np.clip(to_numpy(fit.residuals).astype(float) / fit.scale, -_FARTHEST, _FARTHEST)
     if isinstance(fit, CellwiseFit):
         before, cutoffs = _before_repair(fit), weight_cutoffs(fit)
