@@ -42,6 +42,8 @@ def test_it_cleans_as_predict_does(fitted):
     mean.sum().backward()
     assert not X.grad[flags | X.isnan()].any()
     assert X.grad.any()
+    doubtful = (X.grad == 0) & ~X.isnan() & (dirty != -99)
+    assert (doubtful & ~flags).any()  # A cell that is more likely good is softened, not flagged.
 
 
 def test_without_cleaning_it_is_a_trainable_linear_and_a_link(fitted):
