@@ -212,7 +212,7 @@ class RegressionFit(Learned):
         ['(Intercept)', 'x0', 'x1']
         """
         columns = {} if self._no_errors else self._inference().columns(level)
-        return tabulate(self, columns | self._ratios(columns))
+        return tabulate(self, columns)
 
     def _ratios(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """For a family, the exponentials of the coefficients and of their limits, if given."""
@@ -440,7 +440,8 @@ def estimate_of(fit: RegressionFit) -> np.ndarray:
 
 
 def tabulate(fit: RegressionFit, columns: dict[str, np.ndarray]) -> Any:
-    return coefficient_table(fit._schema, fit._estimated[0], {"coef": estimate_of(fit)} | columns)
+    columns = {"coef": estimate_of(fit)} | columns | fit._ratios(columns)
+    return coefficient_table(fit._schema, fit._estimated[0], columns)
 
 
 def rows_used(fit: RegressionFit) -> int:

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_equal
 from scipy import stats
 from scipy.special import expit
+from sklearn.datasets import make_blobs
 
 from crm_xp import DataWarning, InputError, conditional_regression, penalized_regression
 from crm_xp._core.statistics.families import _log_negative_binomial
@@ -176,3 +177,10 @@ def test_a_rare_one_is_kept_without_a_family(method, rng):
     with pytest.warns(DataWarning, match="family='binomial'"):
         fit = method(X, 1.0 * (rng.random(1000) < expit(X[:, 0] - 3.5)))
     assert not fit.rejected_rows.any()
+
+
+def test_the_lasso_recovers_from_too_long_a_step():
+    X, y = make_blobs(random_state=0, n_samples=21)  # Power steps find half of one curvature.
+    fit = penalized_regression(X, y + 1, family="poisson")
+    assert fit.converged
+    assert fit.n_iter < 5000

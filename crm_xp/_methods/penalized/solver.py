@@ -68,7 +68,9 @@ def _descend(
     xp, curvature, target = backend_of(coef).xp, folds.curvature(), folds.target
     if coef.shape[2] == 0:
         return coef, 0, True
-    step = 1 / (SETTINGS.curvature_margin * _largest_curvature(curvature, target))
+    start = np.random.default_rng(0).normal(size=coef.shape[2]) / coef.shape[2] ** 0.5
+    start = target + backend_of(coef).asarray(start, coef.dtype)
+    step = _safe_step(curvature, start, SETTINGS.power_steps)
     threshold, shrink = step * l1, 1 / (1 + step * l2)
     ahead, age, check = coef, xp.zeros_like(coef[..., :1]), SETTINGS.steps_between_checks
     for n_steps in range(1, max_iter + 1):
@@ -82,17 +84,22 @@ def _descend(
             if bool(xp.all(gap <= tol * folds.variance)):
                 return coef, n_steps, True
             check += min(check, 8 * SETTINGS.steps_between_checks)
+            # Power steps can miss the steepest direction. The changes then swing along it.
+            step = xp.minimum(step, _safe_step(curvature, change, 1))
+            threshold, shrink = step * l1, 1 / (1 + step * l2)
     return coef, max_iter, False
 
 
-def _largest_curvature(curvature: Callable[[Array], Array], like: Array) -> Array:
-    backend = backend_of(like)
-    xp, start = backend.xp, np.random.default_rng(0).normal(size=like.shape[2])
-    direction = like + backend.asarray(start / like.shape[2] ** 0.5, like.dtype)
-    for _ in range(SETTINGS.power_steps):
-        size = backend.clip(xp.linalg.vector_norm(direction, axis=2, keepdims=True), low=1e-12)
-        direction = curvature(direction / size)
-    return backend.clip(xp.linalg.vector_norm(direction, axis=2, keepdims=True), low=1e-12)
+def _safe_step(curvature: Callable[[Array], Array], direction: Array, n_steps: int) -> Array:
+    """Under the inverse of the largest curvature that power steps from ``direction`` find."""
+    backend = backend_of(direction)
+
+    def size(vectors: Array) -> Array:
+        return backend.clip(backend.xp.linalg.vector_norm(vectors, axis=2, keepdims=True), 1e-12)
+
+    for _ in range(n_steps):
+        direction = curvature(direction / size(direction))
+    return 1 / (SETTINGS.curvature_margin * size(direction))
 
 
 def _duality_gap(
