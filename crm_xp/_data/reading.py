@@ -18,8 +18,8 @@ from .inputs import frames
 from .inputs.declarations import Declarations
 from .inputs.groups import with_groups
 from .inputs.options import check_choice, is_lenient
-from .inputs.outcomes import check_range, read_labels, unlisted
-from .inputs.response import Response, read_response, read_vector, split_off_response
+from .inputs.outcomes import check_range, read_labels, read_offset, unlisted
+from .inputs.response import Response, read_response, split_off_response
 from .inputs.responses import as_columns, names_responses, split_off_responses
 from .inputs.schema import Codes
 from .inputs.table import Table, read_table
@@ -167,7 +167,7 @@ def _read_response(
     )
     if family is not None:
         check_range(response, family, table)
-    offset = None if roles.offset is None else read_vector(roles.offset, "offset", table)
+    offset = None if roles.offset is None else read_offset(roles.offset, table)
     response = replace(response, offset=offset, labels=labels)
     if table.frame is not None:
         warn_of_response_among(table.values, table.schema, response.values)

@@ -10,7 +10,7 @@ from crm_xp._core.backends import Array, move_like
 from crm_xp._core.errors import InputError
 from crm_xp._core.statistics.families import Family
 from crm_xp._data.inputs import frames
-from crm_xp._data.inputs.response import read_vector
+from crm_xp._data.inputs.outcomes import read_offset
 from crm_xp._data.inputs.table import Table
 from crm_xp._format import stored_as
 
@@ -67,5 +67,5 @@ def offset_of_new_rows(fit: FamilyFit | None, offset: Any, X: Any, table: Table)
     return (
         float(offset)
         if isinstance(offset, int | float)
-        else move_like(read_vector(offset, "offset", table), table.values)
+        else move_like(read_offset(offset, table), table.values)
     )

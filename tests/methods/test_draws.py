@@ -214,3 +214,12 @@ def test_refusals_give_the_remedy(rng):
         cells.sample(0)
     with pytest.raises(InputError, match="random_state"):
         cells.sample(2, random_state="a")
+
+
+def test_the_odds_ratio_of_two_binary_columns_is_kept(rng):
+    exposed = rng.random(3000) < 0.5
+    table = np.c_[exposed, rng.random(3000) < 0.2 + 0.6 * exposed, rng.normal(size=3000)]
+    table[:, :2] = np.where(rng.random((3000, 2)) < 0.3, np.nan, table[:, :2])
+    counts = sum(np.histogram2d(*drawn.T[:2], 2)[0] for drawn in crm_xp.find_cells(table).sample(3))
+    log_odds_ratio = np.log(counts[0, 0] * counts[1, 1] / counts[0, 1] / counts[1, 0])
+    assert abs(log_odds_ratio - np.log(16)) < 4 * 0.13  # the error of the complete rows

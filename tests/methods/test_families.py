@@ -161,6 +161,8 @@ def test_a_formula_and_several_counts(rng):
     [
         ([0, 1, -1], {"family": "poisson"}, "y is -1 in row 2"),
         (["a", "b", "c"], {"family": "binomial"}, "3 different values"),
+        ([0], {"family": "poisson"}, "y is constant"),
+        ([0, 1], {"family": "poisson", "offset": np.arange(60)}, "41 in row 41.*logarithm"),
         ([0, 1, 2], {"family": "gamma"}, "family must be"),
         ([0, 1, 2], {"offset": np.zeros(60)}, "offset needs a family"),
         ([0, 1, 2], {"family": "poisson", "noise": "heavy"}, "is for a normal response"),
@@ -184,3 +186,47 @@ def test_the_lasso_recovers_from_too_long_a_step():
     fit = penalized_regression(X, y + 1, family="poisson")
     assert fit.converged
     assert fit.n_iter < 5000
+
+
+both_methods = pytest.mark.parametrize("method", [conditional_regression, penalized_regression])
+
+
+@both_methods
+@pytest.mark.parametrize("size", [10, 300])
+def test_a_level_of_high_counts_is_not_gross(method, size, rng):
+    X = np.c_[rng.normal(size=1000), np.arange(1000) < size]
+    fit = method(X, rng.poisson(np.exp(X @ [0.5, 4])), family="poisson")
+    assert not fit.rejected_rows.any()
+    assert_allclose(fit.coef, [0.5, 4], atol=0.25)  # 4 standard errors, and the lasso's shrinkage
+
+
+@both_methods
+def test_the_few_counts_that_are_not_zero_are_kept(method, rng):
+    X = rng.normal(size=(2000, 2))
+    y = rng.poisson(np.exp(3 + 0.5 * X[:, 0])) * (rng.random(2000) < 0.03)
+    fit = method(X, y, family="poisson")
+    assert not fit.rejected_rows.any()
+    assert_allclose(fit.predict(X).mean(), y.mean(), rtol=0.1)
+
+
+def test_shares_of_many_trials_have_small_errors(rng):
+    X = rng.normal(size=(100, 2))
+    shares = rng.binomial(1000, expit(0.1 * X[:, 0])) / 1000
+    fit = conditional_regression(X, shares, family="binomial", sample_weight=np.full(100, 1000))
+    assert_allclose(fit.std_error, glm(X, shares, "binomial").bse, rtol=0.15)
+
+
+def test_amounts_may_have_any_unit(rng):
+    X = rng.normal(size=(1000, 2))
+    y = 1e-6 * rng.gamma(2, 0.5, 1000) * np.exp(0.5 * X[:, 0])
+    fit, plain = conditional_regression(X, y, family="poisson"), glm(X, 1e6 * y, "poisson")
+    assert (np.abs(fit.coef - plain.params[1:]) < 0.5 * plain.bse[1:]).all()
+    assert_allclose(fit.std_error, plain.bse, rtol=0.15)
+
+
+def test_one_wrong_exposure_costs_its_row(rng):
+    data = outcomes(rng, "poisson", bad=0, missing=0)
+    data.offset[5] = 12
+    fit = conditional_regression(data.X, data.y, family="poisson", offset=data.offset)
+    assert_equal(np.flatnonzero(fit.rejected_rows), [5])
+    assert_covers(fit, COEF)

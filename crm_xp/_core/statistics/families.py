@@ -16,6 +16,7 @@ from crm_xp._format import stored_as
 
 #: The gain in log likelihood that a further parameter must bring, which chance gives once in 1,000.
 _EVIDENCE = 4.8
+_NEARLY_NONE = 1e-12  # of a total, which keeps its logarithm finite
 
 
 class Moments(NamedTuple):
@@ -24,7 +25,7 @@ class Moments(NamedTuple):
     mean: Array
     slope: Array  # of the mean, on η
     variance: Array  # up to a factor that all rows share
-    noise: Array  # the same with that factor, for the standard errors
+    noise: Array  # the same with that factor, but for the family's ``dispersion``
 
 
 @stored_as("binomial")
@@ -44,11 +45,12 @@ class Binomial:
     _REVERSALS: ClassVar[tuple[float, ...]] = (0.0, 0.005, 0.01, 0.02, 0.04, 0.06, 0.09, 0.13, 0.2)
 
     bad_share: float = 0.0  # λ, of the labels that are reversed
+    dispersion: float = 1.0  # φ, which is less for shares of several trials
 
     def level(self, y: Array, offset: Array | float, weights: Array) -> Array:
         """The intercept of a fit with no slopes, or a start for it."""
         xp = backend_of(y).xp
-        yes, no = (xp.sum(weights * share) + 0.5 for share in (y, 1 - y))
+        yes, no = (xp.sum(weights * share) + _NEARLY_NONE for share in (y, 1 - y))
         return xp.log(yes / no) - xp.sum(weights * offset) / xp.sum(weights)
 
     def mean(self, eta: Array, v: Array | float) -> Array:
@@ -85,13 +87,17 @@ class Binomial:
     def deviance(self, y: Array, mean: Array) -> Array:
         return 2 * (_relative_entropy(y, mean) + _relative_entropy(1 - y, 1 - mean))
 
-    def candidates(self, y: Array) -> list[Self]:
-        """For fits to start from: with no reversals, and with some unless ``y`` has shares."""
-        return [self, replace(self, bad_share=0.1 * rarer)] if (rarer := _rarer(y)) else [self]
+    def starts(self, y: Array) -> list[Self]:
+        """For fits from no slopes, of which the best is kept. The last rejects least."""
+        return [self]
+
+    def rivals(self, y: Array) -> list[Self]:
+        """For each round to choose from: no reversals, and some. Shares have no rivals."""
+        return [self, replace(self, bad_share=0.1 * rarer)] if (rarer := _rarer(y)) else []
 
     def learned(self, y: Array, eta: Array, v: Array) -> Self:
         if not self.bad_share:
-            return self
+            return self if _rarer(y) else replace(self, dispersion=_dispersion(self, y, eta, v))
         tried = [replace(self, bad_share=share * _rarer(y)) for share in self._REVERSALS[1:]]
         xp = backend_of(y).xp
         return tried[int(xp.argmax(xp.stack([xp.sum(f.log_density(y, eta, v)) for f in tried])))]
@@ -144,15 +150,20 @@ class Poisson:
     _LEAST_EXCESS: ClassVar[float] = 1e-4  # α, under which the counts are as good as Poisson
     _BAD_SHARES: ClassVar[tuple[float, float]] = (1e-4, 0.04)
     _NO_SHARE: ClassVar[float] = 1e-9
+    _MOST_OF_POSITIVE: ClassVar[float] = 1 / 3  # of the counts that are not 0, that may be gross
+    _EXCESSES: ClassVar[tuple[float, ...]] = (0, *np.geomspace(0.003, 90, 15).tolist())  # α
 
     linear: float = 0.0  # δ
     quadratic: float = 1.0  # α
     bad_share: float = 0.01
     gross: float = 10.0  # c, the median of the gross counts, whose density is c / (y + c)²
+    dispersion: float = 1.0  # φ, which is less for rates, or amounts in large units
 
     def level(self, y: Array, offset: Array | float, weights: Array) -> Array:
         xp = backend_of(y).xp
-        return xp.log((xp.sum(weights * y) + 0.5) / xp.sum(weights * xp.exp(offset + 0 * y)))
+        return xp.log(
+            (xp.sum(weights * y) + _NEARLY_NONE) / xp.sum(weights * xp.exp(offset + 0 * y))
+        )
 
     def mean(self, eta: Array, v: Array | float) -> Array:
         backend = backend_of(eta)
@@ -196,11 +207,18 @@ class Poisson:
     def deviance(self, y: Array, mean: Array) -> Array:
         return 2 * (_relative_entropy(y, mean) - (y - mean))
 
-    def candidates(self, y: Array) -> list[Self]:
-        """Gross counts are taken to be ten times the usual ones, as after a slipped digit."""
+    def starts(self, y: Array) -> list[Self]:
+        """Gross counts are taken to be ten times the usual ones, as after a slipped digit.
+
+        With no slopes, a level of high counts looks gross. So a second start keeps nearly all.
+        """
         backend = backend_of(y)
         without_top = backend.sort(y)[: y.shape[0] - y.shape[0] // 50]
-        return [replace(self, gross=10 * (1 + float(backend.xp.mean(without_top))))]
+        wary = replace(self, gross=10 * (1 + float(backend.xp.mean(without_top))))
+        return [wary, replace(wary, quadratic=self._EXCESSES[-1], bad_share=self._NO_SHARE)]
+
+    def rivals(self, y: Array) -> list[Self]:
+        return []
 
     def merit(self, y: Array, eta: Array, v: Array) -> float:
         return float(backend_of(y).xp.sum(self.log_density(y, eta, v)))
@@ -213,15 +231,17 @@ class Poisson:
         """
         (least, most), was_off = self._BAD_SHARES, self.bad_share == self._NO_SHARE
         new = replace(self, bad_share=most if was_off else self.bad_share)._dispersed(y, eta, v)
-        share = 1 - float(backend_of(y).xp.mean(new.good(y, eta, v)))
-        if share > most:
-            return replace(self, bad_share=self._NO_SHARE)._dispersed(y, eta, v)
-        return replace(new, bad_share=max(share, least))
+        xp = backend_of(y).xp
+        share, positive = (float(xp.mean(a)) for a in (1 - new.good(y, eta, v), xp.sign(y)))
+        new = replace(new, bad_share=max(share, least))
+        if share > min(most, self._MOST_OF_POSITIVE * positive):
+            new = replace(self, bad_share=self._NO_SHARE)._dispersed(y, eta, v)
+        return replace(new, dispersion=_dispersion(new, y, eta, v))
 
     def _dispersed(self, y: Array, eta: Array, v: Array) -> Self:
         """With δ and α by maximum likelihood on a grid."""
         backend = backend_of(y)
-        grids = np.meshgrid([0, 0.3, 1, 3, 10, 30, 100], [0, *np.geomspace(0.003, 10, 12)])
+        grids = np.meshgrid([0, 0.3, 1, 3, 10, 30, 100], self._EXCESSES)
         linear, quadratic = (backend.asarray(grid.reshape(-1, 1), y.dtype) for grid in grids)
         tried = replace(self, linear=linear, quadratic=quadratic)
         best = int(backend.xp.argmax(backend.xp.sum(tried.log_density(y, eta, v), axis=1)))
@@ -242,12 +262,21 @@ class Poisson:
         return f"a mean of {mean:.3g}, so its row was rejected"
 
     def facts(self) -> dict[str, str]:
+        if self.dispersion < 0.5:
+            return {"Variance": f"about {self.dispersion:.2g} mean"}
         extra = f" + {self.quadratic:.2g} mean²" * (self.quadratic > 0)
         return {"Variance": f"about {f'{1 + self.linear:.2g} ' * (self.linear > 0)}mean{extra}"}
 
 
 Family = Binomial | Poisson
 FAMILIES: dict[str, Family] = {family.name: family for family in (Binomial(), Poisson())}
+
+
+def _dispersion(family: Family, y: Array, eta: Array, v: Array) -> float:
+    """Pearson's, if it is under 1. More than that is in the family's own variance."""
+    xp, moments, weights = backend_of(y).xp, family.moments(y, eta, v), family.weights(y, eta, v)
+    squares = xp.where(weights > 0, weights * (y - moments.mean) ** 2 / moments.noise, 0.0)
+    return min(max(float(xp.sum(squares) / (xp.sum(weights) + _NEARLY_NONE)), _NEARLY_NONE), 1.0)
 
 
 def _rarer(y: Array) -> float:

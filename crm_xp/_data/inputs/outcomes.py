@@ -13,12 +13,14 @@ from .arrays import first_true
 from .groups import list_labels, number_labels
 from .labels import plain
 from .options import is_number
-from .response import Response
+from .response import Response, read_vector
 from .responses import names_responses
 from .schema import Codes
 from .table import Table
 
 Labels = tuple[Any, ...]
+
+_LARGEST_OFFSET = 40.0  # No exposure is as large as its exponential.
 
 
 class LabelCountError(InputError):
@@ -106,3 +108,16 @@ def check_range(response: Response, family: Family, table: Table) -> None:
             f"takes {family.allowed}. Correct it, or declare it in missing_values and pass "
             "missing_y='drop'."
         )
+
+
+def read_offset(offset: Any, table: Table) -> Array:
+    offset = read_vector(offset, "offset", table)
+    backend = backend_of(offset)
+    with backend.current():
+        if bool(backend.xp.any(far := backend.xp.abs(offset) > _LARGEST_OFFSET)):
+            (row,) = first_true(far)
+            raise InputError(
+                f"offset is {float(offset[row]):g} in {table.describe_row(row)}, but is added to "
+                "the linear predictor. For an exposure, pass its logarithm."
+            )
+    return offset

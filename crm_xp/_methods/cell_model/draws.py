@@ -18,6 +18,7 @@ from crm_xp._core.linalg.subsets import CellLists
 from crm_xp._core.linalg.sums import Moments, Scatter
 from crm_xp._core.linalg.systems import rounding_ridge, solve_symmetric
 
+from .calibration import calibrated
 from .doubt import Doubt
 from .support import Label, Support
 
@@ -107,7 +108,22 @@ class _Step:
         return support.enforced(X, unknown)
 
     def _with_label(self, X: Array, unknown: Array, rows: Array, label: Label) -> Array:
-        """By linear discriminant analysis on the known cells of these ``rows``.
+        """By a logistic regression on the discriminant scores of the rows' known cells."""
+        backend, own = backend_of(X), label.features
+        xp, columns = backend.xp, backend.arange(X.shape[1])
+        scores = self._discriminants(
+            X, unknown | ((columns >= own.start) & (columns < own.stop)), label
+        )
+        actual = xp.all(self.last[:, None, own] == label.levels, axis=2)
+        weights = xp.where(self.donors[:, own.start], self.weights, 0.0)
+        chances = calibrated(scores, xp.astype(actual, X.dtype), weights)
+        old, new = take(X, rows), take(label.levels, self._choose(take(chances, rows)))
+        return backend.put_rows(
+            X, rows, xp.concat([old[:, : own.start], new, old[:, own.stop :]], axis=1)
+        )
+
+    def _discriminants(self, X: Array, unknown: Array, label: Label) -> Array:
+        """Each row's log probabilities of the levels, up to a constant, if the columns are normal.
 
         With N the normal density, P(level | known) ∝ P(level) N(level | known) / N(level).
         """
@@ -125,16 +141,11 @@ class _Step:
             given = self._given(self._centered(take(X, some)), take(unknown, some), most)
             pick = xp.astype(given.lists.columns[..., None] == features, X.dtype)
             covariance = pick.mT @ given.covariance @ pick
-            logs = prior - _squared_distances(levels.T - given.filled[:, own, None], covariance) / 2
-            return xp.exp(logs - xp.max(logs, axis=1, keepdims=True))
+            return prior - _squared_distances(levels.T - given.filled[:, own, None], covariance) / 2
 
-        parts = list(map_like_rows(log_posterior, rows, unknown, X))
+        parts = list(map_like_rows(log_posterior, backend.arange(X.shape[0]), unknown, X))
         order = xp.argsort(xp.concat([some for some, _ in parts]))
-        level = self._choose(take(xp.concat([part for _, part in parts]), order))
-        old, new = take(X, rows), take(label.levels, level)
-        return backend.put_rows(
-            X, rows, xp.concat([old[:, : own.start], new, old[:, own.stop :]], axis=1)
-        )
+        return take(xp.concat([part for _, part in parts]), order)
 
     def _jointly_normal(self, X: Array, unknown: Array) -> Array:
         """If e is a draw of a whole centred row, e + E[z - e | known] is one of z given those."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, to_numpy
 from crm_xp._core.caching import cached_property
-from crm_xp._core.errors import warn
+from crm_xp._core.errors import InputError, warn
 from crm_xp._core.linalg.products import fitted_values, read_together
 from crm_xp._core.linalg.sandwich import Score
 from crm_xp._core.linalg.sums import NormalEquations
@@ -29,16 +29,21 @@ class MeanFit:
     y: Array
     eta: Array
     variance: Array  # v, which the row's imputations add to η
+    trust: Array = None  # in each response, if that is not to follow from this fit
 
     @cached_property
     def moments(self) -> Moments:
         return self.family.moments(self.y, self.eta, self.variance)
 
     @cached_property
+    def believed(self) -> Array:
+        given = self.trust
+        return self.family.weights(self.y, self.eta, self.variance) if given is None else given
+
+    @cached_property
     def fitting(self) -> Array:
         """The working weights."""
-        own = self.family.weights(self.y, self.eta, self.variance)
-        return own * self.moments.slope * (self.moments.slope / self.moments.variance)
+        return self.believed * self.moments.slope * (self.moments.slope / self.moments.variance)
 
     @cached_property
     def residuals(self) -> Array:
@@ -54,7 +59,8 @@ class MeanFit:
         return backend_of(good).xp.where(good < 0.5, 0.0, good)
 
     def score(self) -> Score:
-        return Score(lambda _: self.fitting, self.moments.noise**0.5 / self.moments.slope)
+        noise = (self.family.dispersion * self.moments.noise) ** 0.5
+        return Score(lambda _: self.fitting, noise / self.moments.slope)
 
     def merit(self) -> float:
         return self.family.merit(self.y, self.eta, self.variance)
@@ -105,12 +111,12 @@ class MeanState:
         """After a step, and its length in standard errors. A weak prior keeps the slopes finite."""
         xp = backend_of(self.coef).xp
         ridge = xp.concat([0 * self.coef[:1], xp.full_like(self.coef[1:], SETTINGS.wild_slope**-2)])
-        equations = sums.equations.penalized(ridge, self.coef)
+        equations = sums.equations.penalized(self.family.dispersion * ridge, self.coef)
         step = equations.solve(self.active)
         gain, weight = read_together(xp.abs(step @ equations.gradient), equations.gram[0, 0])
         # Far from the solution a full step overshoots, so η moves by at most 1 in a typical row.
         share = min(1.0, (weight / max(gain, 1e-30)) ** 0.5)
-        return replace(self, coef=self.coef + share * step), gain**0.5
+        return replace(self, coef=self.coef + share * step), (gain / self.family.dispersion) ** 0.5
 
 
 class Scoring:
@@ -122,30 +128,50 @@ class Scoring:
     def start(self, filled: FilledRows, relations: Any, normality: float) -> MeanState:
         """From no slopes, with less weight on the far rows, which may hold bad cells."""
         bounded = replace(filled, mass=leverage_weights(self.rows.largest_cell))
-        state = self.without_slopes(filled)
-        for _ in range(SETTINGS.rounds):
-            state = _stepped(state, bounded)
-        return self.refit(state, bounded, normality)
+        states = [
+            _stepped(null, bounded, SETTINGS.first_steps) for null in self.without_slopes(filled)
+        ]
+        for _ in range(SETTINGS.rounds - 1):
+            states = [_stepped(state, bounded) for state in states]
+        return self.refit(_best(states, filled), bounded, normality)
 
-    def without_slopes(self, filled: FilledRows) -> MeanState:
-        xp, kept = backend_of(filled.design).xp, ~self.rows.lost
-        y = xp.where(kept, filled.response, 0.0)
-        level = self.family.level(y, filled.offset_or_zero, xp.astype(kept, y.dtype))
+    def without_slopes(self, filled: FilledRows) -> list[MeanState]:
+        """One for each of the family's starts."""
+        backend, kept, offset = backend_of(filled.design), ~self.rows.lost, filled.offset_or_zero
+        xp, y = backend.xp, backend.xp.where(kept, filled.response, 0.0)
+        _check_outcomes(y, kept, self.family)
+        if filled.offset is not None:  # One wrong exposure could outweigh all others.
+            offset = xp.minimum(offset, backend.kth_smallest(offset, 49 * (y.shape[0] - 1) // 50))
+        level = self.family.level(y, offset, xp.astype(kept, y.dtype))
         coef = xp.concat([level[None] * float(self.problem.estimated[0]), 0 * filled.design[0, 1:]])
-        return MeanState(coef, self.problem.active, self.family.candidates(y)[0])
+        return [MeanState(coef, self.problem.active, own) for own in self.family.starts(y)]
 
     def refit(self, state: MeanState, filled: FilledRows, normality: float) -> MeanState:
-        """The best of the family's candidates, each after a few steps."""
-        first, *others = self.family.candidates(filled.response)
-        if not others:
-            return _stepped(state, filled)
+        """After a few steps; and the best of the family's rivals, if it has any."""
+        first, *others = self.family.rivals(filled.response) or [state.family]
         states = [_stepped(replace(state, family=first), filled)]
         states += [_stepped(_stepped(replace(states[0], family=f), filled), filled) for f in others]
-        return max(states, key=lambda own: filled.fit(own).merit())
+        return _best(states, filled)
 
 
-def _stepped(state: MeanState, filled: FilledRows) -> MeanState:
-    state = regress(state, filled.sums, 1.0, SETTINGS.steps_a_round)[0]
+def _check_outcomes(y: Array, kept: Array, family: Family) -> None:
+    xp = backend_of(y).xp
+    for end in family.valid:
+        if bool(xp.all((y == end) | ~kept)):
+            raise InputError(
+                f"y is constant: it is {end:g} in every row that is used, so family="
+                f"{family.name!r} has no finite fit. Add rows with another outcome."
+            )
+
+
+def _best(states: list[MeanState], filled: FilledRows) -> MeanState:
+    return max(states, key=lambda own: filled.fit(own).merit()) if states[1:] else states[0]
+
+
+def _stepped(
+    state: MeanState, filled: FilledRows, steps: int = SETTINGS.steps_a_round
+) -> MeanState:
+    state = regress(state, filled.sums, 1.0, steps)[0]
     fit = filled.fit(state)
     return replace(state, family=state.family.learned(fit.y, fit.eta, fit.variance))
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, sum_chunks
 from crm_xp._core.linalg.products import ratio_or_zero, weighted_sum
-from crm_xp._core.statistics.families import Family
 from crm_xp._data.standardizing.problem import Problem
 from crm_xp._methods.conditional.generalized import MeanFit, MeanState
 from crm_xp._methods.conditional.regression import FilledRows, regress
@@ -46,24 +45,21 @@ class FamilyPath:
         X /= self.sd
         self.X, self.counts = X, rows.counted(xp.astype(~rows.lost, X.dtype))
 
-    def follow(self, state: MeanState, level: Array) -> tuple[Path, MeanState, MeanFit]:
+    def follow(
+        self, state: MeanState, level: Array, trust: Array
+    ) -> tuple[Path, MeanState, MeanFit]:
         """The path from the fit with only a ``level``; the chosen fit, and its held-out rows.
 
-        ``state`` has the family, and the slopes that the imputations' variances are taken at.
+        ``state`` has the family, and the slopes that the imputations' variances are taken at. The
+        ``trust`` in each response is held, or a strong penalty would reject what a column explains.
         """
-        backend, family, variance = (
-            backend_of(level),
-            state.family,
-            self.filled.variance(state.coef[1:]),
-        )
-        xp = backend.xp
+        xp, variance = backend_of(level).xp, self.filled.variance(state.coef[1:])
+        given = MeanFit(state.family, self.filled.response, None, variance, trust)
         point = _Point(0 * self.shares[:, :1, None] * self.means, level + 0 * self.shares)
         found, best, chosen, n_steps = [], None, point, 0
-        for alpha in self._grid(point, family, variance).tolist():
-            point = self._solve(point, family, variance, alpha)
-            held_out = self._fit(
-                in_own_fold(point.eta[:, None, :], self.left_out)[0, :], family, variance
-            )
+        for alpha in self._grid(point, given).tolist():
+            point = self._solve(point, given, alpha)
+            held_out = self._fit(in_own_fold(point.eta[:, None, :], self.left_out)[0, :], given)
             loss, n_steps = self._loss(held_out), n_steps + point.n_steps
             found.append((alpha, point.coef[-1, 0, :], loss))
             if best is None or self.penalty.alpha or loss < best.loss:
@@ -79,30 +75,28 @@ class FamilyPath:
         path = Path(np.array(alphas), xp.stack(coef), np.array(losses), best, None, n_steps, False)
         return path, replace(state, coef=self._coefficients(chosen)), rows
 
-    def _fit(self, eta: Array, family: Family, variance: Array) -> MeanFit:
-        return MeanFit(
-            family, self.filled.response + 0 * eta, eta + self.filled.offset_or_zero, variance
-        )
+    def _fit(self, eta: Array, given: MeanFit) -> MeanFit:
+        return replace(given, y=given.y + 0 * eta, eta=eta + self.filled.offset_or_zero)
 
-    def _quadratic(self, point: _Point, family: Family, variance: Array) -> tuple[Folds, Array]:
+    def _quadratic(self, point: _Point, given: MeanFit) -> tuple[Folds, Array]:
         """The least squares problem of a scoring step, and each fold's total working weight."""
-        xp, fit = backend_of(self.X).xp, self._fit(point.eta, family, variance)
+        xp, fit = backend_of(self.X).xp, self._fit(point.eta, given)
         weights = self.shares * fit.fitting
         total = backend_of(weights).clip(xp.sum(weights, axis=1, keepdims=True), low=1e-12)
         working = (point.eta + fit.residuals)[:, None, :]
         return Folds(self.X, working, weights / total, self.centered), total[..., None]
 
-    def _grid(self, point: _Point, family: Family, variance: Array) -> np.ndarray:
-        folds, total = self._quadratic(point, family, variance)
+    def _grid(self, point: _Point, given: MeanFit) -> np.ndarray:
+        folds, total = self._quadratic(point, given)
         weight, given = float(total[-1, 0, 0]), self.penalty.alpha
         penalty = replace(self.penalty, alpha=given and given / weight)
         return weight * penalty.grid(folds, SETTINGS.rough_ratio if given else SETTINGS.fine_ratio)
 
-    def _solve(self, point: _Point, family: Family, variance: Array, alpha: float) -> _Point:
+    def _solve(self, point: _Point, given: MeanFit, alpha: float) -> _Point:
         backend, n_steps = backend_of(self.X), 0
         xp = backend.xp
         for _ in range(SETTINGS.scoring_steps):
-            folds, total = self._quadratic(point, family, variance)
+            folds, total = self._quadratic(point, given)
             solution = self.penalty.solve(folds, alpha / total, point.coef)
             change = (folds.y - folds.residuals(solution.coef))[:, 0, :] - point.eta
             size = xp.sqrt(xp.sum(folds.weights * change**2, axis=1, keepdims=True))
@@ -115,10 +109,7 @@ class FamilyPath:
 
     def _loss(self, fit: MeanFit) -> float:
         """The mean deviance, as far as each response is believed."""
-        xp, weights = (
-            backend_of(self.X).xp,
-            self.counts * fit.family.weights(fit.y, fit.eta, fit.variance),
-        )
+        xp, weights = backend_of(self.X).xp, self.counts * fit.believed
         deviance = xp.where(weights > 0, fit.family.deviance(fit.y, fit.moments.mean), 0.0)
         return float(xp.sum(weights * deviance) / xp.sum(weights))
 

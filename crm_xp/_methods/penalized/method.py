@@ -181,14 +181,13 @@ class Penalized:
         assert self.family is not None
         announce("path")
         paths = FamilyPath(problem, filled, deal_folds(problem.rows, rng), self._penalty(problem))
-        null = Scoring(Equation(problem, problem.rows), self.family).without_slopes(filled)
+        null = Scoring(Equation(problem, problem.rows), self.family).without_slopes(filled)[-1]
+        fit = filled.fit(start or null)
         if start is None:
-            _, start, held_out = paths.follow(null, null.coef[0])
-            family = start.family.learned(
-                *map(problem.of_used, (held_out.y, held_out.eta, held_out.variance))
-            )
-            start = replace(start, family=family)
-        path, state, _ = paths.follow(start, null.coef[0])
+            _, start, fit = paths.follow(null, null.coef[0], fit.believed)
+            family = start.family.learned(*map(problem.of_used, (fit.y, fit.eta, fit.variance)))
+            start, fit = replace(start, family=family), replace(fit, family=family, trust=None)
+        path, state, _ = paths.follow(start, null.coef[0], fit.believed)
         self._check(path, path.best, 1.0)
         state = refitted(state, filled) if self.refit else state
         fit, errors = (
