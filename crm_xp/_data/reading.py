@@ -6,7 +6,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from crm_xp._core.backends import Array, is_array, is_partitioned, to_numpy
+from crm_xp._core.backends import Array, is_array, is_partitioned, map_arrays, to_numpy
 from crm_xp._core.errors import InputError, warn
 from crm_xp._core.linalg.columns import take_rows
 from crm_xp._core.statistics.families import Family
@@ -21,6 +21,7 @@ from .inputs.options import check_choice, is_lenient
 from .inputs.outcomes import check_range, read_labels, read_offset, unlisted
 from .inputs.response import Response, read_response, split_off_response
 from .inputs.responses import as_columns, names_responses, split_off_responses
+from .inputs.review import review
 from .inputs.schema import Codes
 from .inputs.table import Table, read_table
 from .inputs.tidiness import warn_of_response_among
@@ -36,6 +37,8 @@ class Reading:
     unseen_levels: str = "error"
     formula: str | None = None  # an estimator's. A function takes it in place of y.
     family: Family | None = None
+    decisions: Any = None
+    protect: Any = None  # which is read here if it is a mask of cells
 
     @property
     def declared(self) -> Declarations:
@@ -93,7 +96,10 @@ class Inputs:
     terms: tuple[Term, ...] | Terms | None = None
 
     def take(self, rows: Array) -> "Inputs":
-        table = Table(take_rows(self.table.values, rows), self.table.schema)
+        values, review = map_arrays(
+            lambda a: take_rows(a, rows), (self.table.values, self.table.review)
+        )
+        table = Table(values, self.table.schema, review=review)
         return Inputs(table, [response.take(rows) for response in self.responses], self.terms)
 
 
@@ -112,6 +118,9 @@ def read_inputs(
         for j, pair in enumerate(ys)
     ]
     table = replace(table, schema=replace(table.schema, roles=tuple(roles.named(X).items())))
+    table, responses = review(X, table, reading.decisions, reading.protect, responses)
+    for response in responses if reading.family else ():
+        check_range(response, reading.family, table)
     if formula is None or is_plain(table.schema):
         return Inputs(table, responses)
     if raw:
@@ -165,8 +174,6 @@ def _read_response(
     response = read_response(
         y, roles.sample_weight, table, reading.drops_missing_y, () if labels else codes
     )
-    if family is not None:
-        check_range(response, family, table)
     offset = None if roles.offset is None else read_offset(roles.offset, table)
     response = replace(response, offset=offset, labels=labels)
     if table.frame is not None:

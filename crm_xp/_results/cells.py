@@ -14,7 +14,7 @@ from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import Stored, stored_as
 
-from .faults import partner_of, undo
+from .faults import DECIDED, partner_of, undo
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,13 @@ class Verdicts:
     positions: Array  # ascending, in the flattened table
     probability: Array  # of being bad
     fault: Array  # numbered as in `faults`
+
+    def at(self, cells: Array) -> tuple[Array, Array]:
+        """Their probabilities and faults. Those of a cell that is not listed are arbitrary."""
+        xp = backend_of(cells).xp
+        listed, spare = xp.searchsorted(self.positions, cells), xp.sum(self.fault[:0])[None]
+        probability, fault = (xp.concat([own, spare]) for own in (self.probability, self.fault))
+        return take(probability, listed), take(fault, listed)
 
 
 @stored_as("replacements")
@@ -56,7 +63,8 @@ class Replacements:
         X, backend, p = table.values, backend_of(table.values), table.values.shape[1]
         xp, largest = backend.xp, float(backend.xp.finfo(X.dtype).max)
         with backend.current():
-            (cells,) = xp.nonzero(xp.reshape(move_like(flagged, X) | xp.isnan(X), (-1,)))
+            review, listed = table.review, move_like(flagged, X) | xp.isnan(X)
+            (cells,) = xp.nonzero(xp.reshape(listed | review.changed if review else listed, (-1,)))
             row, feature = cells // p, cells % p
             new = move_like(_cells_of(Z, row, feature + Z.shape[1] - p), X)
             units, old = move_like(units, X), _cells_of(X, row, feature)
@@ -65,13 +73,14 @@ class Replacements:
                 new = units.snap(_likeliest_levels(new, feature, table.schema), feature)
             probability = fault = None
             if verdicts is not None:
-                verdicts = move_like(verdicts, X)
-                listed = xp.searchsorted(verdicts.positions, cells)
-                probability, fault = (
-                    take(verdicts.probability, listed),
-                    take(verdicts.fault, listed),
-                )
+                probability, fault = move_like(verdicts, X).at(cells)
                 new = undo(fault, old, _cells_of(X, row, partner_of(fault)), new)
+            if review is not None:
+                decided, given = _cells_of(review.changed, row, feature), old
+                old = _cells_of(backend.adopt(review.recorded), row, feature)
+                new = xp.where(decided & ~xp.isnan(given), given, new)
+                probability = xp.where(decided, 1.0, probability)
+                fault = xp.where(decided, float(DECIDED), fault)
             change = xp.where(xp.isnan(old), 0.0, old - new) / take(units.scale, feature)
             change = backend.clip(change, -largest, largest)
             return cls(row, feature, old, new, change, probability, fault)
@@ -136,6 +145,7 @@ class CellMap(Stored):
     repaired_rows: Array
     _replacements: Replacements
     _schema: Schema
+    _trusted: Array = None  # as in `Review`
 
     def flagged_cells(self) -> Any:
         """List the flagged cells, worst first.
@@ -209,6 +219,7 @@ def lay_out(table: Table, cells: Replacements) -> CellMap:
             repaired_rows=xp.any(flagged, axis=1),
             _schema=table.schema,
             _replacements=cells,
+            _trusted=table.trusted,
         )
 
 

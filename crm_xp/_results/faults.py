@@ -4,7 +4,7 @@ from crm_xp._core.backends import Array, backend_of, take
 
 #: The fault with number i, from 1, multiplied the true value by ``FACTORS[i - 1]``.
 FACTORS = (10.0, 100.0, 1000.0, 0.1, 0.01, 0.001, -1.0)
-UNNAMED, SIGN, ZERO = 0, len(FACTORS), len(FACTORS) + 1
+DECIDED, UNNAMED, SIGN, ZERO = -1, 0, len(FACTORS), len(FACTORS) + 1
 SWAP = ZERO + 1  # plus the position of the other column
 
 

@@ -50,7 +50,7 @@ def test_scikit_learn_contract(estimator, check):
 @pytest.mark.parametrize(("estimator", "function"), PAIRS)
 def test_an_estimator_mirrors_its_function(estimator, function, rng):
     options = list(inspect.signature(function).parameters.values())[2:]
-    options = [option for option in options if option.name not in OF_ROWS]
+    options = [option for option in options if option.name not in (*OF_ROWS, "decisions")]
     defaults = {option.name: option.default for option in options}
     assert estimator().get_params() == defaults | {"formula": None}
     data = ordinary(rng)

@@ -27,6 +27,7 @@ class Response:
     groups: Array = None  # an integer code for each row; None if the rows are independent
     offset: Array = None  # added to the linear predictor of a family
     labels: tuple[Any, ...] | None = None  # that 0 and 1 stand for
+    trusted: Array = None  # marks those that a person has vouched for
 
     @property
     def n_used(self) -> int:

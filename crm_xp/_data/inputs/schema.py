@@ -1,6 +1,6 @@
 """What the user's columns are, and which numeric columns stand for them."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -150,6 +150,14 @@ class Schema:
 
     def select(self, keys: Any, argument: str) -> np.ndarray:
         """The mask of the features of the columns with these names or positions."""
+        if isinstance(keys, Mapping):
+            raise InputError(f"{argument} is a dict: list the names or positions of columns.")
+        if is_table(keys):
+            raise InputError(
+                f"{argument} is a table, but here takes the names or positions of columns. A mask "
+                "of cells is for find_cells, conditional_regression and penalized_regression, on "
+                "data in memory."
+            )
         keys = keys.tolist() if hasattr(keys, "tolist") else keys
         keys = list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
         if len(keys) == len(self.columns) and all(isinstance(key, bool) for key in keys):
@@ -173,3 +181,10 @@ class Schema:
 
 def numbers_among(codes: Codes) -> list[float]:
     return [float(code) for code in codes if not isinstance(code, str)]
+
+
+def is_table(keys: Any) -> bool:
+    """Whether it has rows and columns. A list of tuples may be the names of columns."""
+    if hasattr(keys, "shape"):
+        return len(keys.shape) == 2
+    return isinstance(keys, list) and bool(keys) and all(isinstance(key, list) for key in keys)

@@ -33,6 +33,15 @@ _COPIES = 3.5  # of the table that a fit holds at its peak
 
 
 @dataclass(frozen=True)
+class Review:
+    """What a person has said of a table's cells. Each part has its shape."""
+
+    recorded: Array  # before their corrections
+    trusted: Array  # the cells that are known to be good, and so are never flagged
+    changed: Array  # those that they corrected, or emptied to be imputed
+
+
+@dataclass(frozen=True)
 class Table:
     """The user's X. ``values`` has its features, where X lives, with NaN for a missing cell."""
 
@@ -43,6 +52,11 @@ class Table:
     first_row: int = 0
     integers: Array = None  # X itself, if it is an array of integers that ``values`` has rounded
     positions: Array = None  # for a sample, those of its rows in the whole table
+    review: Review | None = None
+
+    @property
+    def trusted(self) -> Array:
+        return None if self.review is None else self.review.trusted
 
     def describe_row(self, row: int) -> str:
         labels, position = frames.row_labels(self.frame), self.first_row + row
@@ -164,10 +178,12 @@ class Workplace:
 
     values: Array
     backend: Backend
+    trusted: Array = None  # as in `Review`
 
     @classmethod
-    def of(cls, values: Array, backend: Backend) -> "Workplace":
-        return cls(values if narrows(values, backend) else move(values, backend), backend)
+    def of(cls, values: Array, backend: Backend, trusted: Array = None) -> "Workplace":
+        values = values if narrows(values, backend) else move(values, backend)
+        return cls(values, backend, move_like(trusted, values))
 
     def receive(self, record: Any) -> Any:
         """An array, or a dataclass of them, on the backend and in the float type of the work."""
@@ -182,7 +198,7 @@ def computing(table: Table, backend: str | None = None, device: Any = None) -> I
     chosen = select_backend(backend, device, home)
     warn_if_slow(chosen)
     with home.computing(), chosen.computing():
-        yield Workplace.of(table.values, chosen)
+        yield Workplace.of(table.values, chosen, table.trusted)
 
 
 def _describe(X: Any, name: str, intercept: bool, lenient: bool, declared: Declarations) -> Table:

@@ -164,9 +164,7 @@ def standardize(
     y = y if narrows(y, backend_of(X)) else move(y, backend_of(X))
     if response.weights is None:
         user = choose_scaling(X, y, schema, options)
-        rows = place.receive(
-            StandardizedRows.of(X, y, user, None, response.groups, response.offset)
-        )
+        rows = place.receive(StandardizedRows.of(X, y, user, None, response, place.trusted))
         return Standardized(
             rows, rows, False, 1.0, user.at(place), user, None, *_discrete(user, place)
         )
@@ -178,7 +176,7 @@ def standardize(
     per_weight = 1 / largest / float(xp.mean(positive / largest))
     user = choose_scaling(take_rows(X, used), take_rows(y, used), schema, options)
     rows = place.receive(
-        StandardizedRows.of(X, y, user, weights * per_weight, response.groups, response.offset)
+        StandardizedRows.of(X, y, user, weights * per_weight, response, place.trusted)
     )
     weighted, used = float(xp.min(positive)) < largest, move(used, place.backend)
     sample = replace(rows.take(used), mass=None)

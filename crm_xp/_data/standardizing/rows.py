@@ -7,6 +7,7 @@ from scipy.special import ndtri
 from crm_xp._core.backends import Array, backend_of, collect_chunks, map_arrays, move_like, take
 from crm_xp._core.linalg.columns import with_ones
 from crm_xp._core.linalg.products import read_together
+from crm_xp._data.inputs.response import Response
 
 from .columns import UNUSABLE
 from .scaling import Scaling
@@ -35,9 +36,11 @@ class StandardizedRows:
     groups: Array = None  # (n,) integer codes; None if the rows are independent
     offset: Array = None  # (n,) of a family's linear predictor
     positions: Array = None  # (n,) in the user's table, if a design is derived from that
+    trusted: Array = None  # (n, p): the cells that are known to be good; None if none is
+    trusted_responses: Array = None  # (n,) likewise
 
     @classmethod
-    def of_predictors(cls, X: Array, units: Units) -> "StandardizedRows":
+    def of_predictors(cls, X: Array, units: Units, trusted: Array = None) -> "StandardizedRows":
         """A missing or wild cell holds its column's median until it is filled."""
         xp, columns, width = backend_of(X).xp, units.columns, 4 * X.shape[1]
 
@@ -53,9 +56,11 @@ class StandardizedRows:
 
         largest = collect_chunks(largest_cell, X, width=width)
         gaps = _find_gaps(X, largest, units)
+        if gaps is not None and trusted is not None:
+            gaps &= ~(trusted & (xp.abs(X - columns.median) < UNUSABLE * columns.spread))
         flagged = xp.zeros_like(X, dtype=xp.bool) if gaps is None else gaps & ~xp.isnan(X)
         if gaps is not None:
-            allowed = units.may_flag(X)
+            allowed = units.may_flag(X) if trusted is None else units.may_flag(X) & ~trusted
             lost = xp.any(flagged & ~allowed, axis=1)  # A wild cell that stays costs its row.
             flagged &= allowed
             largest = xp.where(lost, UNUSABLE, collect_chunks(largest_cell, X, width=width))
@@ -65,7 +70,7 @@ class StandardizedRows:
             wild = collect_chunks(
                 lambda i: _first_wild_cell(X[i, :], flagged[i, :], units), X, width=width
             )
-        return cls(design, largest, flagged, gaps, wild=wild)
+        return cls(design, largest, flagged, gaps, wild=wild, trusted=trusted)
 
     @classmethod
     def of_batch(cls, X: Array, units: Units) -> "StandardizedRows":
@@ -82,13 +87,19 @@ class StandardizedRows:
         X: Array,
         y: Array,
         scaling: Scaling,
-        mass: Array = None,
-        groups: Array = None,
-        offset: Array = None,
+        mass: Array,
+        beside: Response,
+        trusted: Array = None,
     ) -> "StandardizedRows":
-        rows = cls.of_predictors(X, scaling.x)
-        rows.mass, (rows.groups, rows.offset) = mass, move_like((groups, offset), X)
+        """``beside`` has all else that goes with each row."""
+        rows, own = (
+            cls.of_predictors(X, scaling.x, trusted),
+            (beside.groups, beside.offset, beside.trusted),
+        )
+        rows.mass, (rows.groups, rows.offset, rows.trusted_responses) = mass, move_like(own, X)
         rows.response = rows.response_of(y, scaling)
+        if beside.trusted is not None:
+            rows.trusted_responses &= ~rows.lost
         return rows
 
     def response_of(self, y: Array, scaling: Scaling) -> Array:
@@ -114,6 +125,11 @@ class StandardizedRows:
     def count(self, mask: Array) -> int:
         xp = backend_of(mask).xp
         return int(xp.count_nonzero(mask if self.mass is None else mask & self.used))
+
+    @property
+    def single_response(self) -> Array:
+        """None if there is none, or several."""
+        return None if self.response is None or self.response.ndim > 1 else self.response
 
     @property
     def used(self) -> Array:

@@ -99,9 +99,7 @@ class PartitionRows(LocalRows):
         mass = (
             None if response.weights is None else move_like(response.weights, X) * plan.per_weight
         )
-        rows = place.receive(
-            StandardizedRows.of(X, y, user, mass, response.groups, response.offset)
-        )
+        rows = place.receive(StandardizedRows.of(X, y, user, mass, response))
         rows.positions = place.backend.arange(X.shape[0])
         # The driver gives the donors, and only CRM's steps read the settings.
         super().__init__(rows, user.at(place), cast(Settings, plan.settings), DonorPool(None, 0))

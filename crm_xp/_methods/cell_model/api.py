@@ -8,6 +8,7 @@ import numpy as np
 from crm_xp._core.backends import move_like
 from crm_xp._data.inputs.declarations import Declarations
 from crm_xp._data.inputs.options import Seed, check_number, is_lenient, make_generator
+from crm_xp._data.inputs.review import by_columns, review
 from crm_xp._data.inputs.table import Table, Workplace, computing, read_table
 from crm_xp._data.standardizing.census import check_rows
 from crm_xp._data.standardizing.rows import StandardizedRows
@@ -23,6 +24,7 @@ def find_cells(
     *,
     false_alarms: float | None = None,
     protect: Any = "auto",
+    decisions: Any = None,
     missing_values: Any = None,
     bounds: Any = None,
     unseen_levels: str = "error",
@@ -43,7 +45,13 @@ def find_cells(
     false_alarms : float, optional
         The expected number of flags in a clean normal row. By default, a cell is flagged if it is
         more likely bad than good, given the share of bad cells that the table seems to have.
-    protect, missing_values, bounds, unseen_levels, backend, device, random_state
+    protect : "auto", None, columns, or a bool table of shape (n, p), default "auto"
+        As in `crm`. A table protects the cells where it is True, and otherwise acts as "auto".
+    decisions : table, optional
+        That of `CellFit.explain`, with a person's answers in a column ``decision``. "keep" says
+        that the cell is good. "replace" says that it is bad: it takes its value from a column
+        ``corrected``, or is imputed if that is empty. The model learns from the answers.
+    missing_values, bounds, unseen_levels, backend, device, random_state
         As in `crm`.
 
     Returns
@@ -63,6 +71,7 @@ def find_cells(
         false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
     declared, rng = Declarations(missing_values, bounds), make_generator(random_state)
     table = read_table(X, lenient=is_lenient(unseen_levels), declared=declared)
+    table, protect = review(X, table, decisions, protect)[0], by_columns(protect)
 
     with computing(table, backend, device) as place:
         cleaner, cells = _learn_and_flag(table, place, protect, false_alarms, rng)
@@ -80,7 +89,7 @@ def _learn_and_flag(
     """The cleaner for new rows, and this table's cells."""
     check_rows(table.values.shape[0])
     units = predictor_units(place.values, table.schema, protect)
-    rows = place.receive(StandardizedRows.of_predictors(place.values, units))
+    rows = place.receive(StandardizedRows.of_predictors(place.values, units, place.trusted))
     cleaner = Cleaner.learn(rows, place.receive(units.standardized()), units, rng)
     if false_alarms is not None:
         cleaner = cleaner.with_offset(cleaner.model.offset_for(false_alarms))

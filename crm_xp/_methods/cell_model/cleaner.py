@@ -93,10 +93,8 @@ class Cleaner:
     ) -> "Cleaner":
         """``user`` led to the standardised ``units``. A response only confirms far modes."""
         rows = learning_sample(rows, rng)
-        X, gaps = rows.predictors_and_gaps
-        y = None if rows.response is None or rows.response.ndim > 1 else rows.response
-        kind = WideModel if is_wide(*X.shape) else FullModel
-        return cls(units, kind.learn(X, gaps, move_like(user, X), y, CellMechanisms()))
+        kind = WideModel if is_wide(*rows.flagged.shape) else FullModel
+        return cls(units, kind.learn(rows, user, CellMechanisms()))
 
     @property
     def offset(self) -> Offset:
@@ -119,7 +117,7 @@ class Cleaner:
     def _clean(
         self, table: Table, slopes: Array, as_levels: bool = False, soft: bool = False
     ) -> tuple[Replacements, Findings]:
-        rows = StandardizedRows.of_predictors(self.usable(table.values), self.units)
+        rows = StandardizedRows.of_predictors(self.usable(table.values), self.units, table.trusted)
         flagged = None
         if soft:
             found, flagged = self.softly(rows)
@@ -131,7 +129,8 @@ class Cleaner:
         ahead = ahead if trends is None else trends.is_ahead(self.units.standardize(table.values))
         self._check_drift(flagged, ahead, table.schema)
         if self.credible is not None:
-            warn_of_wild_cells(table, self.units, self.far, kept=~(flagged | ahead))
+            known = flagged | ahead if table.trusted is None else flagged | ahead | table.trusted
+            warn_of_wild_cells(table, self.units, self.far, kept=~known)
         return cells, found
 
     @property

@@ -39,12 +39,20 @@ class Doubt:
     explained: Array  # (n,) False for a row that is still far out without its flagged cells
 
     @classmethod
-    def of(cls, model: CellModel, units: Units, X: Array, cells: Replacements) -> "Doubt":
+    def of(
+        cls, model: CellModel, units: Units, X: Array, cells: Replacements, trusted: Array
+    ) -> "Doubt":
         """The flagged ``cells`` have the fit's verdicts, and the others are judged given them."""
-        backend, rows = backend_of(X), StandardizedRows.of_predictors(X, units)
+        backend = backend_of(X)
+        if trusted is not None:
+            X = backend.xp.where(
+                trusted, cells.put(backend.xp.asarray(X, copy=True), cells.imputed), X
+            )
+        rows = StandardizedRows.of_predictors(X, units, trusted)
         xp, gaps, columns = backend.xp, rows.predictors_and_gaps[1], backend.arange(X.shape[1])
         flagged = cells.put(xp.zeros_like(gaps), ~xp.isnan(cells.value))
         probability, fault, inflation = _verdicts(model, rows, flagged, cells)
+        probability = probability if trusted is None else xp.where(trusted, 0.0, probability)
         partner = partner_of(fault)
         restored = undo(fault, X, backend.take_along(X, partner), X + xp.nan)
         leader = xp.where(fault >= SWAP, xp.minimum(partner, columns), columns)

@@ -14,7 +14,7 @@ from crm_xp._core.linalg.subsets import ALL_CELLS, CellLists, Chosen, Listing
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
-from crm_xp._results.faults import FACTORS, SWAP, UNNAMED, is_nines
+from crm_xp._results.faults import FACTORS, SWAP, UNNAMED, is_nines, partner_of
 
 from .expectation import Expectation
 from .marginals import Marginals
@@ -245,6 +245,32 @@ def diagnose(
     listing: Listing,
 ) -> Diagnosis:
     """With the wild cells too. ``cells`` takes the recorded values, the gaps and the odds."""
+    found = _diagnose(faults, cells, rows, odds, listing)
+    return found if rows.trusted is None else _sparing(rows.trusted, found, odds)
+
+
+def _sparing(trusted: Array, found: Diagnosis, searched: Array) -> Diagnosis:
+    """A trusted cell is good, and so was swapped with none.
+
+    The search may still have set it aside, so that the others in its row are not blamed for it.
+    """
+    backend = backend_of(searched)
+    xp, partner = backend.xp, backend.take_along(trusted, partner_of(found.fault))
+    unnamed = trusted | (partner & (found.fault >= SWAP))
+    return Diagnosis(
+        xp.where(trusted, -xp.inf, xp.where(unnamed, searched, found.odds)),
+        xp.where(unnamed, 0.0, found.fault),
+        xp.where(unnamed, xp.nan, found.restored),
+    )
+
+
+def _diagnose(
+    faults: Faults | None,
+    cells: Callable[[Array, Array, Array], Cells],
+    rows: StandardizedRows,
+    odds: Array,
+    listing: Listing,
+) -> Diagnosis:
     xp = backend_of(odds).xp
     if faults is None:
         return Diagnosis(odds, xp.zeros_like(odds), xp.full_like(odds, xp.nan))

@@ -32,10 +32,9 @@ class FullModel:
     imputer: Imputer
 
     @classmethod
-    def learn(
-        cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
-    ) -> "FullModel":
-        return cls.of(CellLearner.of(X, gaps, units, y, use).learn(), X, gaps, units, use)
+    def learn(cls, rows: StandardizedRows, units: Units, use: CellMechanisms) -> "FullModel":
+        cells = CellLearner.of(rows, units, use)
+        return cls.of(cells.learn(), cells.X, cells.gaps, cells.units, use)
 
     @classmethod
     def of(

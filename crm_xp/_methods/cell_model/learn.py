@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, sum_chunks
+from crm_xp._core.backends import Array, backend_of, move_like, sum_chunks
 from crm_xp._core.statistics.location import median_where
 from crm_xp._core.statistics.scale import MAD_CONSISTENCY
+from crm_xp._data.standardizing.fill_values import FAR
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 
@@ -63,13 +64,14 @@ class CellLearner:
     units: Units  # from the user's to those of X
     shapes: Shapes
     use: CellMechanisms
+    trusted: Array = None  # the cells that are known to be good
 
     @classmethod
-    def of(
-        cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
-    ) -> "CellLearner":
-        """``y`` may be None."""
-        return cls(X, gaps, units, Shapes.of(X, gaps, units, y, use), use)
+    def of(cls, rows: StandardizedRows, units: Units, use: CellMechanisms) -> "CellLearner":
+        """``units`` are the user's."""
+        (X, gaps), units = rows.predictors_and_gaps, move_like(units, rows.design)
+        shapes = Shapes.of(X, gaps, units, rows.single_response, use)
+        return cls(X, gaps, units, shapes, use, rows.trusted)
 
     def learn(self) -> Flagging:
         """The model, and what it finds in the rows."""
@@ -141,6 +143,8 @@ class CellLearner:
                 model = replace(model, structure=structure)
             # Cells that structure explains stay in the scatter, or each pass would flag more.
             odds = given_structure(model, X, gaps, odds)
+            if self.trusted is not None:  # So do trusted ones, unless one would dominate it.
+                odds = xp.where(self.trusted & (xp.abs(X) < FAR), -xp.inf, odds)
             model, bad = self.with_shares(model, odds)
             found = Flagging(model, outlying, odds > 0, inflation)
             if last:

@@ -8,6 +8,7 @@ import numpy as np
 from crm_xp._core.backends import Array, backend_of, map_arrays, move_like, move_to, to_numpy
 from crm_xp._core.errors import CRMError
 from crm_xp._data.inputs.options import Seed, check_count, check_number, make_generator
+from crm_xp._data.inputs.review import review
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._results.cells import CellMap, imputed_table, lay_out, training_table
 from crm_xp._results.counts import missing_by_column
@@ -40,13 +41,15 @@ class CellFit(Learned, CellMap):
 
     _cleaner: Cleaner
 
-    def clean(self, X: Any) -> tuple[Any, Any]:
+    def clean(self, X: Any, decisions: Any = None) -> tuple[Any, Any]:
         """Flag and impute the cells of new rows, without their response.
 
         Parameters
         ----------
         X : array or data frame of shape (m, p)
             Rows with the columns of the fit, on any backend.
+        decisions : table, optional
+            Answers to ``explain(X)``, as in `find_cells`. They do not change the model.
 
         Returns
         -------
@@ -64,7 +67,7 @@ class CellFit(Learned, CellMap):
         >>> cells
         array([[False, False,  True, False]])
         """
-        given, _ = read_new_rows(X, self._schema)
+        given, _ = review(X, read_new_rows(X, self._schema)[0], decisions)
         backend = backend_of(given.values)
         with backend.computing():
             table = replace(given, values=backend.adopt(given.values))
@@ -87,8 +90,8 @@ class CellFit(Learned, CellMap):
             A frame if the rows came in one. The fields are ``row``, ``column``, ``value``,
             ``imputed`` and ``probability``; ``lower`` and ``upper``, the 95% range that the row
             leads one to expect; ``because``, a sentence; and ``cause``, which is "code", "out of
-            bounds", "decimal slip", "sign", "swap", "extreme" on its own, or "inconsistent" with
-            its row. For an array, a response's ``column`` is "y".
+            bounds", "decimal slip", "sign", "swap", "extreme" on its own, "inconsistent" with
+            its row, or "decided" by a person. For an array, a response's ``column`` is "y".
 
         Examples
         --------
@@ -162,7 +165,7 @@ class CellFit(Learned, CellMap):
             X, start = backend.adopt(table.values), backend.adopt(imputed_table(self).values)
             model, units, cells = move_like((model, self._cleaner.units, self._replacements), X)
             good = cells.put(backend.xp.asarray(X, copy=True), cells.value + backend.xp.nan)
-            doubt = Doubt.of(model.cells, units, X, cells)
+            doubt = Doubt.of(model.cells, units, X, cells, move_like(self._trusted, X))
             support = Support.of(model.cells, units, self._schema, good)
             return [table.like_values(X) for X in draw_tables(doubt, support, start, m, rng)]
 
@@ -191,7 +194,9 @@ class CellFit(Learned, CellMap):
             cleaner = move_like(cleaner_of(self), table.values)
             cells = self._replacements if training else cleaner.find(table)
             cleaner = cleaner.for_training_rows() if training else cleaner
-            return find_suspects(cleaner, table.values, cells, least)
+            return find_suspects(
+                cleaner, table.values, cells, least, self._trusted if training else None
+            )
 
     def _explain(
         self, table: Table, least: float, training: bool, response: str | None = None

@@ -19,11 +19,11 @@ _NEARLY_HALF = 0.499  # The most that a cell gets which the fit has not flagged.
 
 
 def find_suspects(
-    cleaner: Cleaner, X: Array, cells: Replacements, least: Array | float
+    cleaner: Cleaner, X: Array, cells: Replacements, least: Array | float, trusted: Array = None
 ) -> Suspects:
     """The flagged ``cells`` of ``X``, and the others whose probability is at ``least`` this much.
 
-    ``least`` may differ by column.
+    ``least`` may differ by column. A ``trusted`` cell has the probability 0.
     """
     backend, (cleaner, cells) = backend_of(X), move_like((cleaner, cells), X)
     xp, least = backend.xp, least + 0 * cleaner.units.scale
@@ -38,6 +38,9 @@ def find_suspects(
     parts = [part for _, part in map_like_rows(some, index, flagged | xp.isnan(X), X, copies=16)]
     found = Suspects.joined(parts or [some(index)])
     found = found.where(np.argsort(found.row, kind="stable"))
+    if trusted is not None:
+        good = to_numpy(trusted)[found.row, found.feature]
+        found = replace(found, probability=np.where(good, 0.0, found.probability))
     return _as_decided(found, cells.on_host(), X.shape[1])
 
 

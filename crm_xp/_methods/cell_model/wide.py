@@ -7,7 +7,7 @@ from math import log
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks, to_numpy
+from crm_xp._core.backends import Array, backend_of, collect_chunks, map_chunks, move_like, to_numpy
 from crm_xp._core.linalg.slots import Slots
 from crm_xp._core.linalg.subsets import CellLists, Listing
 from crm_xp._core.statistics.location import median, median_where
@@ -67,10 +67,9 @@ class WideModel:
     trends: Trends | None = None  # only for a warning
 
     @classmethod
-    def learn(
-        cls, X: Array, gaps: Array, units: Units, y: Array, use: CellMechanisms
-    ) -> "WideModel":
-        shapes = Shapes.of(X, gaps, units, y, use)
+    def learn(cls, rows: StandardizedRows, units: Units, use: CellMechanisms) -> "WideModel":
+        (X, gaps), units = rows.predictors_and_gaps, move_like(units, rows.design)
+        shapes = Shapes.of(X, gaps, units, rows.single_response, use)
         xp, marginals = backend_of(X).xp, shapes.marginals
         z, ones = marginals.forward(X), xp.ones_like(marginals.scale)
         filled = xp.where(

@@ -22,6 +22,7 @@ def conditional_regression(
     noise: str = "auto",
     fit_intercept: bool = True,
     protect: Any = "auto",
+    decisions: Any = None,
     tol: float = 0.1,
     max_iter: int = 100,
     missing_values: Any = None,
@@ -62,7 +63,10 @@ def conditional_regression(
         fits a large group that stands apart, and rejects only a few far rows.
     sample_weight, groups
         As in `crm`.
-    fit_intercept, protect, missing_values, bounds, missing_y, unseen_levels
+    protect, decisions
+        As in `find_cells`. A kept response is never rejected. One that is replaced with no
+        corrected value leaves its row out.
+    fit_intercept, missing_values, bounds, missing_y, unseen_levels
         As in `crm`.
     tol : float, default 0.1
         Stop when the coefficients and the scale move by at most this many standard errors.
@@ -99,6 +103,7 @@ def conditional_regression(
         bounds=bounds,
         missing_y=missing_y,
         unseen_levels=unseen_levels,
+        decisions=decisions,
     )
     execution = Execution(
         backend=backend, device=device, random_state=random_state, progress=progress

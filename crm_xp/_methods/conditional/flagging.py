@@ -90,7 +90,7 @@ class FlaggingModel:
         """
         assert isinstance(self.likelihood, ResponseLikelihood)
         rows.exchange(*found.entries())
-        fit = FilledRows(rows.design, rows.response, [found]).fit(state)
+        fit = FilledRows.of(rows, [found]).fit(state)
         found = self.likelihood.correct(found, fit)
         # The correction multiplies a residual by the discount.
         return found, fit.weights(), state.scale * backend_of(rows.design).xp.sqrt(fit.discount)

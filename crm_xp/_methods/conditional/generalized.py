@@ -29,7 +29,8 @@ class MeanFit:
     y: Array
     eta: Array
     variance: Array  # v, which the row's imputations add to η
-    trust: Array = None  # in each response, if that is not to follow from this fit
+    held: Array = None  # the weight of each response, if that is not to follow from this fit
+    trusted: Array = None  # the responses that are known to be good
 
     @cached_property
     def moments(self) -> Moments:
@@ -37,8 +38,13 @@ class MeanFit:
 
     @cached_property
     def believed(self) -> Array:
-        given = self.trust
-        return self.family.weights(self.y, self.eta, self.variance) if given is None else given
+        if self.held is not None:
+            return self.held
+        return self._if_trusted(self.family.weights(self.y, self.eta, self.variance))
+
+    def _if_trusted(self, weights: Array) -> Array:
+        xp = backend_of(weights).xp
+        return weights if self.trusted is None else xp.where(self.trusted, 1.0, weights)
 
     @cached_property
     def fitting(self) -> Array:
@@ -55,7 +61,7 @@ class MeanFit:
 
     def weights(self) -> Array:
         """The probability that each response is right, or 0 if it is more likely wrong."""
-        good = self.family.good(self.y, self.eta, self.variance)
+        good = self._if_trusted(self.family.good(self.y, self.eta, self.variance))
         return backend_of(good).xp.where(good < 0.5, 0.0, good)
 
     def score(self) -> Score:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, cast
 
-from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.progress import Announce
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._methods.cell_model.full import FullModel
@@ -76,10 +76,9 @@ class Learner:
         make_solver: Callable[[Equation], Solver],
         use: Mechanisms,
     ) -> None:
-        (X, gaps), raw = rows.predictors_and_gaps, study.raw
+        raw = study.raw
         self.study, self.rows, self.make_solver, self.use = study, rows, make_solver, use
-        y = rows.response if rows.response.ndim == 1 else None
-        self.cells = CellLearner.of(X, gaps, move_like(raw.user.x, X), y, use.cells)
+        self.cells = CellLearner.of(rows, raw.user.x, use.cells)
         #: Whether the last regression is on these very rows.
         self.is_whole = rows is raw.sample and not raw.weighted
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._data.inputs.options import make_generator
+from crm_xp._data.inputs.review import by_columns
+from crm_xp._data.inputs.table import Table
 from crm_xp._data.reading import Inputs, Roles, read_inputs
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
@@ -96,8 +98,16 @@ class CellModelRegression(Regression):
 
     def read(self, X: Any, y: Any, roles: Roles) -> Inputs:
         intercept = self.method.scaling.fit_intercept
-        reading = replace(self.reading, family=self.method.family)
+        reading = replace(
+            self.reading, family=self.method.family, protect=self.method.scaling.protect
+        )
         return read_inputs(X, y, roles, reading, intercept=intercept, raw=True)
+
+    def method_for(self, table: Table) -> Any:
+        method = super().method_for(table)
+        if table.review is not None:
+            method.scaling = replace(method.scaling, protect=by_columns(method.scaling.protect))
+        return method
 
     def fit(self, inputs: Inputs, near: Near = None) -> Any:
         method, rng = self.method_for(inputs.table), make_generator(self.execution.random_state)

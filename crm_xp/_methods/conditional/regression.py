@@ -126,6 +126,7 @@ class RowFit:
     residuals: Array
     variance: Array  # v, which the row's imputations add
     excess: Array | float  # h
+    trusted: Array = None  # the responses that are known to be good
 
     @cached_property
     def total_variance(self) -> Array:
@@ -143,7 +144,12 @@ class RowFit:
 
     def weights(self, power: float = 1.0) -> Array:
         noise, scale = self.state.noise, self.state.scale
-        return noise.weights(self.net_residuals / scale, scale, self.excess, power)
+        weights = noise.weights(self.net_residuals / scale, scale, self.excess, power)
+        if self.trusted is None:
+            return weights
+        backend, corner = backend_of(weights), SETTINGS.trusted_corner * scale * self.excess
+        huber = 1 / backend.clip(backend.xp.abs(self.net_residuals) / corner, low=1.0)
+        return backend.xp.where(self.trusted, huber, weights)
 
     def score(self) -> Score:
         def weigh(residuals: Array) -> Array:
@@ -163,12 +169,14 @@ class FilledRows:
     mass: Array = None
     groups: Array = None
     offset: Array = None
+    trusted: Array = None  # of the responses
 
     @classmethod
     def of(cls, rows: StandardizedRows, errors: Any, design: Array = None) -> "FilledRows":
         """The ``design`` is by default that of the rows."""
         design = rows.design if design is None else design
-        return cls(design, rows.response, errors, rows.mass, rows.groups, rows.offset)
+        trusted = None if rows.single_response is None else rows.trusted_responses
+        return cls(design, rows.response, errors, rows.mass, rows.groups, rows.offset, trusted)
 
     def of_response(self, j: int) -> "FilledRows":
         return self if self.response.ndim == 1 else replace(self, response=self.response[:, j])
@@ -204,7 +212,8 @@ class FilledRows:
     def fit(self, state: State) -> Any:
         fitted = fitted_values(self.design, state.coef)
         fitted = fitted if self.offset is None else fitted + self.offset
-        return state.fit(self.design[:, 1:], self.response, fitted, self.variance(state.coef[1:]))
+        fit = state.fit(self.design[:, 1:], self.response, fitted, self.variance(state.coef[1:]))
+        return replace(fit, trusted=self.trusted)
 
     def sums(self, state: State) -> Any:
         return state.sums(self)

@@ -37,6 +37,8 @@ class ConditionalSettings:
     #: With fewer rows than this beyond the coefficients, a few can lie near a wrong plane. The fit
     #: then starts from least squares, unless the resistant fit gains more than chance would give.
     few_spare_rows: int = 10
+    #: A trusted response has its full weight up to this many times the noise, and then Huber's.
+    trusted_corner: float = 3.0
     #: From no slopes, a family's fit needs up to this many steps to reach a rare level's mean.
     first_steps: int = 20
     #: Rows are separated if a step without the prior moves their η by this much, and by the columns

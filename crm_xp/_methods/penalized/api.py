@@ -24,6 +24,7 @@ def penalized_regression(
     noise: str = "auto",
     fit_intercept: bool = True,
     protect: Any = "auto",
+    decisions: Any = None,
     tol: float = 1e-4,
     max_iter: int = 5000,
     missing_values: Any = None,
@@ -66,7 +67,9 @@ def penalized_regression(
         The most steps of the solver at one penalty. The chosen one warns if it needed more.
     sample_weight, groups
         As in `crm`.
-    fit_intercept, protect, missing_values, bounds, missing_y, unseen_levels
+    protect, decisions
+        As in `conditional_regression`.
+    fit_intercept, missing_values, bounds, missing_y, unseen_levels
         As in `crm`.
     backend, device, random_state, progress
         As in `crm`.
@@ -102,6 +105,7 @@ def penalized_regression(
         bounds=bounds,
         missing_y=missing_y,
         unseen_levels=unseen_levels,
+        decisions=decisions,
     )
     execution = Execution(
         backend=backend, device=device, random_state=random_state, progress=progress

@@ -46,15 +46,15 @@ class FamilyPath:
         self.X, self.counts = X, rows.counted(xp.astype(~rows.lost, X.dtype))
 
     def follow(
-        self, state: MeanState, level: Array, trust: Array
+        self, state: MeanState, level: Array, held: Array
     ) -> tuple[Path, MeanState, MeanFit]:
         """The path from the fit with only a ``level``; the chosen fit, and its held-out rows.
 
         ``state`` has the family, and the slopes that the imputations' variances are taken at. The
-        ``trust`` in each response is held, or a strong penalty would reject what a column explains.
+        responses' weights are ``held``, or a strong penalty would reject what a column explains.
         """
         xp, variance = backend_of(level).xp, self.filled.variance(state.coef[1:])
-        given = MeanFit(state.family, self.filled.response, None, variance, trust)
+        given = MeanFit(state.family, self.filled.response, None, variance, held)
         point = _Point(0 * self.shares[:, :1, None] * self.means, level + 0 * self.shares)
         found, best, chosen, n_steps = [], None, point, 0
         for alpha in self._grid(point, given).tolist():

@@ -186,7 +186,7 @@ class Penalized:
         if start is None:
             _, start, fit = paths.follow(null, null.coef[0], fit.believed)
             family = start.family.learned(*map(problem.of_used, (fit.y, fit.eta, fit.variance)))
-            start, fit = replace(start, family=family), replace(fit, family=family, trust=None)
+            start, fit = replace(start, family=family), replace(fit, family=family, held=None)
         path, state, _ = paths.follow(start, null.coef[0], fit.believed)
         self._check(path, path.best, 1.0)
         state = refitted(state, filled) if self.refit else state

@@ -221,7 +221,7 @@ class Rounds:
             scale = self._scale(residuals * xp.sqrt(discount))
         least = max(self.problem.scaling.resolution, self.problem.scaling.least_scale)
         state = RegressionState(slopes, scale, least, self.problem.active)
-        return RowFit(state, residuals, variance, 1.0)
+        return RowFit(state, residuals, variance, 1.0, self.filled.trusted)
 
     def _with_learned_noise(self, fit: RowFit, start: Noise) -> RowFit:
         rows, state = self.problem.rows, fit.state

@@ -59,6 +59,8 @@ class Narrator:
 
     def _sentence(self, cell: Any, cause: str) -> str:
         name, value = self._names[cell.feature], number(cell.value)
+        if cause == "decided":
+            return f"it was reviewed, and found to be wrong; {self._expectation(cell)}"
         if cause == "swap":
             other = self._names[int(cell.fault) - SWAP]
             return f"{name} {value} and {other} {number(cell.imputed)} look swapped"

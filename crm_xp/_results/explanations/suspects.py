@@ -7,9 +7,18 @@ import numpy as np
 from crm_xp._core.backends import map_arrays, move_like, to_numpy
 from crm_xp._data.standardizing.units import Units
 from crm_xp._results.cells import Replacements
-from crm_xp._results.faults import SIGN, SWAP, UNNAMED, ZERO, is_nines
+from crm_xp._results.faults import DECIDED, SIGN, SWAP, UNNAMED, ZERO, is_nines
 
-CAUSES = ("code", "out of bounds", "decimal slip", "sign", "swap", "extreme", "inconsistent")
+CAUSES = (
+    "code",
+    "out of bounds",
+    "decimal slip",
+    "sign",
+    "swap",
+    "extreme",
+    "inconsistent",
+    "decided",
+)
 #: The probability of the range that a row leads one to expect.
 LEVEL = 0.95
 #: Robust standard deviations from the median, past which a cell is extreme on its own.
@@ -73,6 +82,7 @@ class Suspects:
         with np.errstate(all="ignore"):
             is_code = is_fill | (fault == ZERO) | (self.extreme & is_nines(self.value))
         rules = {
+            "decided": fault == DECIDED,
             "swap": fault >= SWAP,
             "sign": fault == SIGN,
             "decimal slip": (fault > UNNAMED) & (fault < SIGN),
