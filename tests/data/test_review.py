@@ -83,10 +83,15 @@ def test_new_rows_take_decisions(table):
 
 def test_the_model_learns_from_kept_cells(rng):
     X = pd.DataFrame(rng.normal(size=(600, 1)) + 0.4 * rng.normal(size=(600, 3)))
-    X.loc[:59, 0] += rng.choice([-1, 1], 60) * rng.uniform(3, 5, 60)
+    X.loc[:29, 0] += rng.choice([-1, 1], 30) * rng.uniform(4, 6, 30)
     before = find_cells(X)
-    after = find_cells(X, decisions=before.explain().query("row < 50").assign(decision="keep"))
-    assert 2 * after.cell_outliers[0][50:60].sum() < before.cell_outliers[0][50:60].sum()
+    after = find_cells(X, decisions=before.explain().query("row < 24").assign(decision="keep"))
+    new = pd.DataFrame([[3.0, 0, 0]])
+    chances = [
+        cells.explain(new, 0).query("column == 0")["probability"] for cells in (before, after)
+    ]
+    odds = [(chance / (1 - chance)).item() for chance in chances]
+    assert odds[1] < odds[0] / 2
 
 
 def test_draws_leave_reviewed_cells_alone(table):

@@ -81,7 +81,8 @@ class CellLearner:
         faults = learn_faults(model, X, gaps, odds, self.units) if self.use.named_faults else None
         z = model.rows.marginals.forward(X[some, :])
         trends = Trends.learn(X[some, :], z, (gaps | found.flagged)[some, :])
-        doubtful = doubtful_columns(model, found.outlying & ~found.flagged)
+        kept = found.outlying & ~found.flagged
+        doubtful = doubtful_columns(model, kept if self.trusted is None else kept & ~self.trusted)
         return replace(found, model=replace(model, trends=trends, doubtful=doubtful, faults=faults))
 
     def _with_light_tails(self) -> Flagging:
