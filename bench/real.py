@@ -35,6 +35,7 @@ MODELS: dict[str, Callable[[], Any]] = {
     "least squares": lambda: make_pipeline(StandardScaler(), LinearRegression(tol=1e-10)),
 }
 POOR = 1.25  # times the error of least squares
+SWEPT_ERRORS = ("untouched", "scattered", "slips", "long")
 
 
 def flag_scores(flagged: np.ndarray, bad: np.ndarray) -> dict[str, float]:
@@ -137,7 +138,7 @@ def main() -> None:
     )
     options, tables = parser.parse_args(), {}
     if options.sweep is not None:
-        run = partial(score, options.sweep or list(MODELS), ("untouched", "scattered", "slips"))
+        run = partial(score, options.sweep or list(MODELS), SWEPT_ERRORS)
         scores = pd.DataFrame(chain(*on_all_cores("sweep", run, SWEEP, [0], ignore=UserWarning)))
         publish({"The sweep": worst_cases(scores)}, options.out / "sweep.md")
         return
