@@ -112,7 +112,8 @@ def drawn(draw, result):
 
 def questions(result, new):
     """A function for each field, property, method and plot."""
-    names = [field.name for field in fields(result)] if is_dataclass(result) else list(vars(result))
+    has_fields = is_dataclass(result) and not hasattr(result, "get_params")
+    names = [field.name for field in fields(result)] if has_fields else list(vars(result))
     names += ["feature_names", "path", "estimate", "n_failed", "n_resamples"]
     names += ["std_error", "p_values"]
     asked = {name: lambda r, name=name: getattr(r, name) for name in names if name[0] != "_"}

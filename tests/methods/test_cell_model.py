@@ -311,3 +311,11 @@ def test_a_cleaner_before_boosting(rng):
 def test_too_few_rows_are_refused():
     with pytest.raises(crm_xp.InputError, match="add rows"):
         find_cells(np.eye(2))
+
+
+def test_two_errors_in_neighbouring_normal_columns_do_not_mask_each_other():
+    X = crm_xp.datasets.make_cellwise(600, 50, row_fraction=0, scattered=0.05, random_state=0)
+    new = X.X_clean[400:].copy()
+    new[:, 20:22] = 4.2
+    with pytest.warns(crm_xp.DataWarning, match="moved away"):
+        assert find_cells(X.X[:400]).clean(new)[1][:, 20:22].mean() > 0.9

@@ -161,3 +161,10 @@ def test_ten_clean_rows_give_no_slope_far_from_least_squares():
         plain = np.linalg.lstsq(np.c_[X, np.ones(10)], y)[0][:2]
         distances.append(np.abs(conditional_regression(X, y).coef - plain).max())
     assert max(distances) < 2
+
+
+def test_an_amount_and_its_logarithm_are_not_imputed_absurdly(rng):
+    size = rng.normal(size=1000)
+    X = np.c_[np.exp(1.5 * size), size, size + 0.3 * rng.normal(size=1000)]
+    cells = find_cells(X, protect=[2])
+    assert cells.clean([[np.nan, np.nan, 9.0]])[0][0, 0] <= 5 * X[:, 0].max()

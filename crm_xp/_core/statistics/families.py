@@ -149,6 +149,7 @@ class Poisson:
     _OVERSHOOT: ClassVar[float] = 10.0  # times a gross count, which no fitted mean is above its own
     _LEAST_EXCESS: ClassVar[float] = 1e-4  # α, under which the counts are as good as Poisson
     _BAD_SHARES: ClassVar[tuple[float, float]] = (1e-4, 0.04)
+    _NEAR: ClassVar[float] = 2.0  # No count within this of its mean is gross, however rare.
     _NO_SHARE: ClassVar[float] = 1e-9
     _MOST_OF_POSITIVE: ClassVar[float] = 1 / 3  # of the counts that are not 0, that may be gross
     _EXCESSES: ClassVar[tuple[float, ...]] = (0, *np.geomspace(0.003, 90, 15).tolist())  # α
@@ -192,11 +193,12 @@ class Poisson:
         """Of a good and of a gross count, each with its prior."""
         xp, mean = backend_of(y).xp, self.mean(eta, v)
         good = _log_negative_binomial(y, mean, 1 / self._excess(mean, v))
-        return good, log(self.bad_share * self.gross) - 2 * xp.log(y + self.gross)
+        bad = log(self.bad_share * self.gross) - 2 * xp.log(y + self.gross)
+        return good, xp.where(xp.abs(y - mean) > self._NEAR, bad, -xp.inf)
 
     def log_density(self, y: Array, eta: Array, v: Array) -> Array:
         good, bad = self._log_densities(y, eta, v)
-        return backend_of(y).xp.logaddexp(good, bad + 0 * good)
+        return backend_of(y).xp.logaddexp(good, bad)
 
     def good(self, y: Array, eta: Array, v: Array) -> Array:
         good, bad = self._log_densities(y, eta, v)

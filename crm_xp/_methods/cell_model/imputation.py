@@ -228,7 +228,8 @@ def _limits(cells: CellModel, X: Array, unknown: Array, units: Units) -> list[Ar
     )
     r_squared = xp.where(model.marginals.discrete, 0.0, backend.clip(1 - 1 / inflation, 0.0, 1.0))
     trust = r_squared**SETTINGS.extension_power
-    extension, zero = (highest - lowest) * trust / (1 + 1e-6 - trust), units.zero
+    widths = backend.clip(trust / (1 + 1e-6 - trust), high=SETTINGS.most_extension)
+    extension, zero = (highest - lowest) * widths, units.zero
 
     def limit(end: Array, sign: int) -> Array:
         is_bound = xp.count_nonzero(good == end, axis=0) >= SETTINGS.few_cells

@@ -107,7 +107,7 @@ class CellLearner:
         marginals, flaggable = self.shapes.marginals, self.units.flaggable
         ones, further = backend_of(self.X).xp.ones_like(marginals.scale), SETTINGS.usual_bad_share
         first = min(further, SETTINGS.first_bad_cells / self.X.shape[1])
-        flagged = suspects(marginals, flaggable, self.X, self.gaps, SETTINGS.suspect_size)
+        flagged = suspects(marginals, flaggable, self.X, self.gaps)
         rows = first_rows(marginals, self.X, self.gaps | flagged)
         return CellModel(rows, flaggable, NORMAL_DOF * ones, ones, first, further), flagged
 

@@ -45,9 +45,18 @@ class Schedule:
         return Slots.at_most(self.slots, cells)
 
 
-def _suspect_size(p: int, least: float = SETTINGS.suspect_size) -> float:
+def _suspect_size(p: int) -> float:
     """It is raised in a long row, so that a normal one seldom has a suspect."""
-    return max(least, -float(ndtri(SETTINGS.bad_shares[1] / p / 2)))
+    return max(SETTINGS.suspect_size, -float(ndtri(SETTINGS.bad_shares[1] / p / 2)))
+
+
+def _first_flags(model: CellModel) -> Array:
+    """For each column, the size from which a cell starts out flagged, if it is a suspect.
+
+    In a heavy tail it must be gross, or two true cells that predict each other would keep their
+    flags. In normal columns such a pair is two errors that mask each other.
+    """
+    return SETTINGS.gross_size * (1 - model.normality)
 
 
 def screen(
@@ -77,13 +86,12 @@ def screen(
 
 
 def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | None = None) -> Array:
-    """Each cell's log odds, from a search that starts with the gross cells flagged.
+    """Each cell's log odds, from a search that starts with the largest cells flagged.
 
-    Lesser ones are not, since two true ones that predict each other would both keep their flags.
     In nearly collinear columns it can blame the neighbours of a bad cell, and leave the row
     unexplained. Such a row starts again, from the flags of a model with a large ridge.
     """
-    start = suspects(model.rows.marginals, model.flaggable, X, gaps, SETTINGS.gross_size)
+    start = suspects(model.rows.marginals, model.flaggable, X, gaps, _first_flags(model))
     found = search(model, X, gaps, start, evidence)
     (rows,) = backend_of(X).xp.nonzero(found.inflation > SETTINGS.unexplained_inflation)
     if rows.shape[0]:
@@ -92,7 +100,9 @@ def find_flags(model: CellModel, X: Array, gaps: Array, evidence: Evidence | Non
     return found.odds
 
 
-def suspects(marginals: Marginals, flaggable: Array, X: Array, gaps: Array, least: float) -> Array:
+def suspects(
+    marginals: Marginals, flaggable: Array, X: Array, gaps: Array, least: Array | float = 0.0
+) -> Array:
     """A first guess at the bad cells: the largest ones, if they are over the ``least`` size."""
     xp, p = backend_of(X).xp, X.shape[1]
 
@@ -105,12 +115,12 @@ def suspects(marginals: Marginals, flaggable: Array, X: Array, gaps: Array, leas
 
 
 def _suspect_sizes(
-    marginals: Marginals, flaggable: Array, X: Array, gaps: Array, least: float
+    marginals: Marginals, flaggable: Array, X: Array, gaps: Array, least: Array | float
 ) -> Array:
     """0 for a cell that is not suspect."""
     xp, z = backend_of(X).xp, marginals.forward(X)
     size = xp.abs(z)
-    large = size > _suspect_size(X.shape[1], least)
+    large = (size > _suspect_size(X.shape[1])) & (size > least)
     if marginals.discrete_tails is not None:
         rare = marginals.discrete_tails.log_density(z) < SETTINGS.suspect_log_density
         large = (marginals.discrete & rare) | (~marginals.discrete & large)
@@ -140,7 +150,7 @@ def search_batch(
         return odds, row
 
     start = _largest(
-        _suspect_sizes(model.rows.marginals, model.flaggable, X, gaps, SETTINGS.gross_size),
+        _suspect_sizes(model.rows.marginals, model.flaggable, X, gaps, _first_flags(model)),
         most_flags(X.shape[1]),
     )
     odds, row = settle(model, start, evidence)

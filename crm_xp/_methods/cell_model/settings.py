@@ -123,6 +123,7 @@ class CellSettings:
     #: With t for R² to this power, they may leave the range of the good cells by t / (1 - t) times
     #: its width; but not past an end that several cells share, or past 0.
     extension_power: int = 4
+    most_extension: float = 4.0  # widths, since a row may lack the partner that gave that R²
     determined: float = 0.02  # In a wide table, one with a smaller error may leave the range.
 
     # Structure, which explains outlying cells

@@ -50,8 +50,10 @@ def _tuned(cleaner: Cleaner, flagging: FlaggingModel, rows: StandardizedRows) ->
     Discrete columns have a density of another kind, and so an offset of their own.
     """
     xp, state, design = backend_of(rows.design).xp, flagging.likelihood.state, flagging.design
-    limit = 1 + SETTINGS.normal_offset * state.normality
-    offsets = [(offset, margin) for offset, margin in SETTINGS.new_row_offsets if offset <= limit]
+    # In normal data the odds are about right, and the training rows would overstate their margin.
+    high = 1 + SETTINGS.normal_offset * state.normality
+    low = -SETTINGS.normal_offset / state.normality if state.normality else -np.inf
+    offsets = [pair for pair in SETTINGS.new_row_offsets if low <= pair[0] <= high]
     found = replace(cleaner, log_odds_offset=offsets[0][0]).examine(rows, flagging.slopes)
     with design.filled(rows, [found]) as filled:
         residuals = rows.response - fitted_values(filled.design, state.coef)
