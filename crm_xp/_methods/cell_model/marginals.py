@@ -57,6 +57,8 @@ class Marginals:
 
     def at(self, pick: Callable[[Array], Array]) -> "Marginals":
         """The maps of some cells, whose entries ``pick`` takes from a vector of all columns'."""
+        if pick(self.median) is self.median:
+            return self
         shifts = self.shifts and self.shifts.at(pick)
         some = replace(self, median=pick(self.median), scale=pick(self.scale), shifts=shifts)
         if self.skew is None:

@@ -114,7 +114,7 @@ class CellSettings:
     #: A table of this many cells stops early, once a pass changes no column's count of flags by
     #: more than this times √n. So many borderline cells move a variance by two standard errors.
     large_table: int = 10_000
-    settled_flags: float = 0.2
+    settled_flags: float = 0.25
     #: The ridge must also be under this share of each conditional variance, or it may hide errors
     #: that a smaller one would show. The passes with light tails need only find the gross ones.
     ridge_shares: tuple[float, float] = (0.15, 0.01)

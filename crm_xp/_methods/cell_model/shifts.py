@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from math import log, pi
 
 from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.caching import cached_property
 from crm_xp._core.statistics.location import median_where
 from crm_xp._format import stored_as
 
@@ -50,11 +51,16 @@ class Shifts:
 
     def log_density(self, X: Array) -> Array:
         """Their part of the density of a bad cell."""
-        xp, size, log_sd = backend_of(X).xp, self.size, self.log_sd
-        peak = self.sd * (size * log_sd * (2 * pi) ** 0.5 * self.bad_share)
+        xp, (weights, unit, curvature) = backend_of(X).xp, self._constants
+        distance = xp.log(xp.abs(X - self.center) / unit + _TINY)
+        return weights.share(X) - distance * (1 + distance * curvature)
+
+    @cached_property
+    def _constants(self) -> tuple["Shifts", Array, Array]:
+        xp, unit = backend_of(self.sd).xp, self.size * self.sd
+        peak = unit * (self.log_sd * ((2 * pi) ** 0.5 * self.bad_share))
         weights = replace(self, below=xp.log(self.below / peak), above=xp.log(self.above / peak))
-        distance = xp.log(xp.abs(X - self.center) / (size * self.sd) + _TINY)
-        return weights.share(X) - distance * (1 + distance / (2 * log_sd**2))
+        return weights, unit, 0.5 / self.log_sd**2
 
     def updated(
         self, X: Array, present: Array, bad: Array, shifted: Array, voting: Array, far: FarCells

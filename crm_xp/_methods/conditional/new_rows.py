@@ -38,6 +38,8 @@ def cleaner_for_new_rows(
     cleaner = Cleaner(units, model, credible=doubted_distance(sample, unflagged, units, model))
     if not use.tuning_for_new_rows or flagging.others:
         return cleaner
+    if flagging.likelihood.state.normality >= SETTINGS.normal_enough:
+        return replace(cleaner, log_odds_offset=SETTINGS.usual_offset + 0 * cleaner.credible)
     most = SETTINGS.tuning_rows
     size = min(most, max(SETTINGS.tuning_cells // sample.design.shape[1], most // 5))
     tuned = _tuned_by_deviance if study.family else _tuned
@@ -50,10 +52,8 @@ def _tuned(cleaner: Cleaner, flagging: FlaggingModel, rows: StandardizedRows) ->
     Discrete columns have a density of another kind, and so an offset of their own.
     """
     xp, state, design = backend_of(rows.design).xp, flagging.likelihood.state, flagging.design
-    # In normal data the odds are about right, and the training rows would overstate their margin.
-    high = 1 + SETTINGS.normal_offset * state.normality
-    low = -SETTINGS.normal_offset / state.normality if state.normality else -np.inf
-    offsets = [pair for pair in SETTINGS.new_row_offsets if low <= pair[0] <= high]
+    limit = 1 + SETTINGS.normal_offset * state.normality
+    offsets = [(offset, margin) for offset, margin in SETTINGS.new_row_offsets if offset <= limit]
     found = replace(cleaner, log_odds_offset=offsets[0][0]).examine(rows, flagging.slopes)
     with design.filled(rows, [found]) as filled:
         residuals = rows.response - fitted_values(filled.design, state.coef)

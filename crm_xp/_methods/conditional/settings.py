@@ -62,6 +62,10 @@ class ConditionalSettings:
     )
     #: An offset may be 1 + τ times this at most, as a heavy tail would lose many true values.
     normal_offset: float = 3.0
+    #: From this τ the odds are about right, and the training rows would only overstate their
+    #: margin. So the offset is not tuned, and is the usual one.
+    normal_enough: float = 0.9
+    usual_offset: float = -2.0
     #: The rows and the cells that choose it. They hold some thousand errors, if there are many.
     tuning_rows: int = 2000
     tuning_cells: int = 200_000

@@ -284,6 +284,8 @@ class ElasticNet:
     def refit(
         self, state: RegressionState, filled: FilledRows, normality: float
     ) -> RegressionState:
+        if self.unpenalized:
+            return self.unpenalized.refit(state, filled, normality)
         return self._fit(filled, self.noise, state, 1)
 
     def _fit(

@@ -31,16 +31,16 @@ def solve_elastic_net(
     backend, p = backend_of(start), start.shape[2]
     xp, n_steps, converged = backend.xp, 0, True
     coef = start + 0 * l1
+    if p <= SETTINGS.first_columns:
+        every = backend.arange(p)
+        coef, n_steps, converged = _descend(folds.on(every), l1, l2, coef, tol, max_iter)
+        return Solution(coef, every, n_steps, converged)
     gradient, used = folds.gradient_at(start), xp.any(start != 0, axis=(0, 1))
     for attempt in range(p + 1):
         excess = xp.where(used, 0.0, xp.max(xp.abs(gradient) / l1, axis=(0, 1)))
         if attempt and not bool(xp.any(excess > 1)):
             break
-        room = (
-            p
-            if p <= SETTINGS.first_columns
-            else max(SETTINGS.first_columns, int(xp.count_nonzero(used)))
-        )
+        room = max(SETTINGS.first_columns, int(xp.count_nonzero(used)))
         least = backend.kth_smallest(excess, max(p - room, 0))
         used = used | ((excess >= least) & (excess > 1))
         (columns,) = xp.nonzero(used)
