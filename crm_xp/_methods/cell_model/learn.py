@@ -125,11 +125,13 @@ class CellLearner:
         model = self._with_rules(found.model, found.flagged)
         if X.shape[0] * X.shape[1] >= SETTINGS.large_table:
             # It may stop early, and EM is slow to lower ε.
-            model = self.with_shares(model, xp.where(found.flagged, xp.inf, 0 * X - xp.inf))[0]
+            odds = xp.where(found.flagged, xp.inf, 0 * X - xp.inf)
+            model = self._with_priors(model, *_bad_shares(odds, gaps, self.shapes.judged)[1:])
         found = replace(found, model=model)
         bad = xp.astype(found.flagged[rows_for_details(X), :], X.dtype)
         for number, ridge in enumerate(SETTINGS.heavy_tail_ridges):
             found = self._remapped(found) if number == _REMAPPING_PASS else found
+            odds = None  # That frees a table.
             model = self._refitted(found, bad, ridge)
             odds, inflation = search(model, X, gaps, found.outlying).for_update()
             outlying, settled = odds > 0, has_settled(found.outlying, odds > 0)
@@ -145,7 +147,6 @@ class CellLearner:
             found = Flagging(model, outlying, odds > 0, inflation)
             if last:
                 break
-            odds = None  # That frees a table.
         return found, odds
 
     def _with_rules(self, model: CellModel, flagged: Array) -> CellModel:
@@ -188,8 +189,11 @@ class CellLearner:
         share, first, further = _bad_shares(odds, self.gaps, self.shapes.judged)
         X, gaps, odds = (table[rows_for_details(odds), :] for table in (self.X, self.gaps, odds))
         marginals, bad = self.shapes.with_shifts(model.rows.marginals, X, gaps, odds, share)
+        return self._with_priors(model.with_marginals(marginals), first, further), bad
+
+    def _with_priors(self, model: CellModel, first: float, further: float) -> CellModel:
         further = further if self.use.clustered_errors else first
-        return replace(model.with_marginals(marginals), bad_share=first, further_share=further), bad
+        return replace(model, bad_share=first, further_share=further)
 
 
 def has_settled(before: Array, after: Array) -> bool:

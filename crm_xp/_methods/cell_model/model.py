@@ -132,11 +132,16 @@ class CellModel:
         xp = backend_of(self.width).xp
         return xp.zeros_like(self.width) + (self.prior_odds + self.log_odds_offset)
 
+    @cached_property
+    def _further_odds(self) -> tuple[float, Array]:
+        """Those of a further flag, and by how much the first one's differ."""
+        further = log(self.further_share / (1 - self.further_share))
+        return further, self._first_odds - further
+
     def odds(self, cells: Examined, flagged: Array) -> Array:
         """The log odds that each cell is bad, against its following the joint model."""
-        further = log(self.further_share / (1 - self.further_share))
-        m = flag_count(flagged, cells.X)
-        prior = further + (cells.at_columns(self._first_odds) - further) / m
+        further, less = self._further_odds
+        prior = further + cells.at_columns(less) / flag_count(flagged, cells.X)
         odds = prior + self.log_bad(cells) - self.log_good(cells)
         if self._has_rules:
             odds = odds + cells.of_table(self.rule_evidence(cells.row))
@@ -209,7 +214,7 @@ class CellModel:
         rows = replace(rows, scatter=scatter, dof=NORMAL_DOF)
         return replace(self, rows=rows, dof=NORMAL_DOF * ones, width=ones)
 
-    @property
+    @cached_property
     def normality(self) -> Array:
         """For each column, from 0 to 1: how near to normal it is, and the rows are.
 
