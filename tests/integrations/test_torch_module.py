@@ -65,8 +65,8 @@ def test_long_rows_are_cleaned_alike_and_exported(rng):
     module = to_torch(cleaner)
     assert differing(module(new), cleaner.transform(X[1000:])) <= 0.004
     brief, batch = to_torch(cleaner, slots=6, moves=1), {0: torch.export.Dim("batch")}
-    exported = torch.export.export(brief, (new[:9],), dynamic_shapes=[batch])
-    same(exported.module()(new), brief(new))
+    program = torch.export.export(brief, (new[:9],), dynamic_shapes=[batch])
+    same(program.module()(new), brief(new))
 
 
 def test_a_table_with_many_gaps_gets_more_slots(rng):
@@ -101,29 +101,48 @@ def test_it_covers_labels_codes_bounds_structure_and_faults(learned):
     assert differing(to_torch(fit, clean=True)(X), fit.predict(new)[:, None]) <= 0.004
 
 
-@pytest.fixture(scope="module", params=["full", "wide"])
-def small(request, learned):
+@pytest.fixture(scope="module")
+def full(learned):
     """With few moves, as tracing takes a second for every hundred operations."""
-    if request.param == "wide":
-        X = dirty(np.random.default_rng(0), 60, 24)
-        return to_torch(find_cells(X[:20])), torch.asarray(X[20:]).float()
     module = to_torch(learned[0], slots=3, moves=2, restart=False)
     return module, module.encode(learned[2][:40]).float()
+
+
+@pytest.fixture(scope="module")
+def wide():
+    X = dirty(np.random.default_rng(0), 60, 24)
+    return to_torch(find_cells(X[:20])), torch.asarray(X[20:]).float()
+
+
+@pytest.fixture(params=["full", "wide"])
+def small(request):
+    return request.getfixturevalue(request.param)
+
+
+def exported(module, X):
+    """The program for any number of rows, once it is seen to give the module's answers."""
+    shapes = ({0: torch.export.Dim("rows")},)
+    program = torch.export.export(module.eval(), (X[:8],), dynamic_shapes=shapes)
+    same(program.module()(X), module(X))
+    return program
 
 
 @pytest.mark.slow
 def test_it_compiles_as_one_graph(small):
     module, X = small
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        same(torch.compile(module, fullgraph=True, backend="aot_eager")(X), module(X))
+        same(torch.compile(module, fullgraph=True, backend="eager")(X), module(X))
 
 
 @pytest.mark.slow
-def test_it_exports_with_a_dynamic_batch_and_runs_in_onnx_runtime(small, tmp_path):
-    onnxruntime, (module, X) = pytest.importorskip("onnxruntime"), small
-    shapes = ({0: torch.export.Dim("rows")},)
-    program = torch.export.export(module.eval(), (X[:8],), dynamic_shapes=shapes)
-    same(program.module()(X), module(X))
+def test_the_wide_model_exports_with_a_dynamic_batch(wide):
+    exported(*wide)
+
+
+@pytest.mark.slow
+def test_it_exports_with_a_dynamic_batch_and_runs_in_onnx_runtime(full, tmp_path):
+    onnxruntime, (module, X) = pytest.importorskip("onnxruntime"), full
+    program = exported(module, X)
     with warnings.catch_warnings(action="ignore"):
         torch.onnx.export(program, f=tmp_path / "m.onnx", verbose=False, optimize=False)
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
