@@ -56,11 +56,15 @@ def test_the_stand_in_is_strict():
         on(0, [1.0]) + np.ones(1)
 
 
+@pytest.fixture(scope="module", params=[*FITS, crm_xp.penalized_regression])
+def on_the_host(request, data):
+    return request.param, request.param(data.X, data.y)
+
+
 @places
-@pytest.mark.parametrize("function", [*FITS, crm_xp.penalized_regression])
-def test_regressions(function, place, data):
-    X, y = on(1, data.X), on(1, data.y)
-    fit, expected = function(X, y, **place), function(data.X, data.y)
+def test_regressions(on_the_host, place, data):
+    (function, expected), X, y = on_the_host, on(1, data.X), on(1, data.y)
+    fit = function(X, y, **place)
     assert_allclose(all_coef(fit), all_coef(expected), atol=1e-6)
     assert_on(1, fit, fit.predict(X))
     assert_on(0, fit.predict(on(0, data.X)), fit.to("cupy", 0))
@@ -69,6 +73,7 @@ def test_regressions(function, place, data):
     assert repr(fit) == repr(expected)
     if isinstance(fit, crm_xp.CellMap):
         assert len(fit.flagged_cells()) == len(expected.flagged_cells())
+    if isinstance(fit, crm_xp.CellMap) and not place:  # The results are on device 1 in any case.
         for draw in (crm_xp.plot.cell_map, crm_xp.plot.cell_overview, crm_xp.plot.residuals):
             draw(fit, Figure().subplots())
 

@@ -149,7 +149,12 @@ def test_the_counters_see_what_they_should():
 def test_waits_and_operations_are_few_and_do_not_grow(
     cuda_path, method, most_waits, most_operations
 ):
-    found = [traffic(method, *size) for size in [(6000, 10), (24_000, 40)]]
+    sizes = [(6000, 10), (24_000, 40)]
+    if method == "ddc":  # which sorts every pair of columns
+        sizes = [(n // 8, p) for n, p in sizes]
+    if method.endswith("iterations"):  # Growth with the size shows in the fit that stops by itself.
+        sizes = sizes[:1]
+    found = [traffic(method, *size) for size in sizes]
     for waits, operations in found:
         assert waits <= most_waits
         assert operations <= most_operations
@@ -172,9 +177,18 @@ def test_a_wide_fit_waits_seldom_and_holds_nothing_of_size_p_by_p(cuda_path, l1_
     assert operations.largest < 8 * 3000**2 / 4
 
 
+# A copy of the table shows best among many columns, and vectors of its length among few. A fit in
+# groups does all that the plain one does. Smaller tables would not do: samples of a fixed size
+# would set the peak.
+PLAIN = ["crm", "conditional_regression", "lts_regression", "find_cells", "ddc"]
+PEAKS = [
+    *((60_000, 100, 3.5, method) for method in [*PLAIN, *GROUPED, "ridge"]),
+    *((200_000, 10, 5, method) for method in [*PLAIN, *GROUPED]),
+]
+
+
 @pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")
-@pytest.mark.parametrize("method", [*list(METHODS)[:-3], "ridge", *GROUPED])
-@pytest.mark.parametrize(("n", "p", "copies"), [(60_000, 100, 3.5), (200_000, 10, 5)])
+@pytest.mark.parametrize(("n", "p", "copies", "method"), PEAKS)
 def test_a_fit_peaks_within_a_few_times_the_data(cuda_path, method, n, p, copies):
     n, p = (n // 20, min(p, 30)) if method == "ddc" else (n, p)  # which sorts every pair of columns
     X, y = tensors(n, p, torch.float32, scattered=0.005)

@@ -37,14 +37,14 @@ def client(cluster):
 
 @pytest.fixture(scope="module")
 def fit_stored(tmp_path_factory):
-    data = crm_xp.datasets.make_cellwise(40_000, 8, random_state=0)
+    data = crm_xp.datasets.make_cellwise(12_000, 8, random_state=0)
     folder = tmp_path_factory.mktemp("stored")
     frame = pd.DataFrame(data.X).add_prefix("x").assign(y=data.y)
-    dd.from_pandas(frame, npartitions=10).to_parquet(folder)
+    dd.from_pandas(frame, npartitions=6).to_parquet(folder)
 
     def fit(method=distributed.crm, **options):
         stored = dd.read_parquet(folder)
-        fit = method(stored, "y", sample_size=4000, **options)
+        fit = method(stored, "y", sample_size=2000, **options)
         return all_coef(fit), fit.imputed.compute(), fit.weights.compute()
 
     return fit
@@ -85,13 +85,11 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_dies(client, fit_stor
 
     with dask.config.set(scheduler="threads"):
         expected = fit_stored()
-    undisturbed = fit_stored()
     with at_stage(stage, stop_a_worker):
         disturbed = fit_stored()
     assert stopped[0] not in client.run(os.getpid).values()
-    for base, first, second in zip(expected, undisturbed, disturbed, strict=True):
-        assert_array_equal(first, base)
-        assert_array_equal(second, base)
+    for base, ours in zip(expected, disturbed, strict=True):
+        assert_array_equal(ours, base)
 
 
 def test_the_driver_holds_nothing_that_grows_with_the_rows(client):

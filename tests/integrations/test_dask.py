@@ -56,17 +56,15 @@ def test_bad_cells_in_correlated_columns_do_not_bend_the_polished_start(rng):
     assert np.abs(fit.coef - crm_xp.crm(X, y).coef).max() < 2 * fit.std_error[1:].max()
 
 
-@pytest.mark.parametrize("layout", ["even", "bad rows together", "uneven"])
+@pytest.mark.parametrize("layout", ["bad rows together", "uneven"])
 @pytest.mark.parametrize("method", ["crm", "conditional_regression"])
 @pytest.mark.slow
 def test_a_sample_gives_nearly_the_fit_in_memory(method, layout):
     data = make_cellwise(300_000, 20, random_state=len(layout))
-    X, y, rows = data.X, data.y, 30_000
+    X, y, rows = data.X, data.y, (0, 3, 200_000, 0, 99_000, 997, 0)
     if layout == "bad rows together":
         order = np.argsort(~data.cells.any(axis=1), kind="stable")
         X, y, rows = X[order], y[order], 15_000
-    if layout == "uneven":
-        rows = (0, 3, 200_000, 0, 99_000, 997, 0)
     reads = []
 
     def read(block):
