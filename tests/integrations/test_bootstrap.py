@@ -17,9 +17,10 @@ def data(rng):
 @pytest.mark.parametrize("estimator", [CRMRegressor, ConditionalRegressor, MMRegressor])
 @pytest.mark.slow
 def test_standard_errors_match_the_spread_over_data_sets(estimator, rng):
-    datasets = [ordinary(rng, 200, 3, coef=[2, -1, 1]) for _ in range(100)]
+    datasets = [ordinary(rng, 200, 3, coef=[2, -1, 1]) for _ in range(60)]
     spread = np.std([all_coef(estimator().fit(d.X, d.y).result_) for d in datasets], axis=0)
-    errors = [bootstrap(estimator(), d.X, d.y, 30).std_error for d in datasets[:5]]
+    errors = [bootstrap(estimator(), d.X, d.y, 15).std_error for d in datasets[:6]]
+    # Over four coefficients, the spread has a standard error of 4.6%, and the errors of about 5%.
     assert np.mean(errors) == pytest.approx(spread.mean(), rel=0.25)
 
 

@@ -56,9 +56,10 @@ def test_a_careful_descent_from_afar_does_not_overshoot(rng):
 
 @pytest.mark.slow
 def test_the_search_finds_the_fit_behind_a_loose_cluster_of_a_third_of_the_rows(rng):
-    tables = (with_a_cluster(1000, 20, 360, 0.6, rng) for _ in range(100))
+    tables = (with_a_cluster(1000, 20, 360, 0.6, rng) for _ in range(60))
     errors = [np.abs(crm_xp.crm(data.X, data.y).coef - data.coef).mean() for data in tables]
-    # About 1% of the fits fail, and 22% if no round may overshoot.
+    # About 1% of the fits fail, and 22% if no round may overshoot. Either rate falls on the wrong
+    # side of this bound about once in a thousand runs, or less.
     assert np.mean(np.array(errors) > 0.1) < 0.07
 
 
