@@ -74,13 +74,14 @@ def _open(name):
 GPUS = [name for name in ("cuda", "cupy", "mps") if _has_gpu(name)]
 
 
-@pytest.fixture(scope="session", params=["numpy", "torch", "device1", "no_float64", *GPUS])
+# At session scope, pytest would visit each module, and make its fixtures, once for each backend.
+@pytest.fixture(scope="module", params=["numpy", "torch", "device1", "no_float64", *GPUS])
 def any_xp(request):
     """Every backend on this machine. array-api-strict's devices stand in for CUDA and MPS."""
     return _open(request.param)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def xp(any_xp):
     """The backends with float64, for tests whose tolerances need it."""
     return any_xp
@@ -88,7 +89,11 @@ def xp(any_xp):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep `xp` off the devices without float64, and leave only NumPy in a quick run."""
+    """Leave out the cases that reach no new code, and leave only NumPy in a quick run.
+
+    `xp` keeps off the devices without float64. The markers `one_strict_device` and `beyond_numpy`
+    thin out the other backends on the CPU; NumPy and real GPUs run every case.
+    """
 
     def backend(item):
         return item.callspec.params.get("any_xp") if hasattr(item, "callspec") else None
@@ -96,7 +101,15 @@ def pytest_collection_modifyitems(items):
     def pointless(item):
         return "xp" in getattr(item, "fixturenames", ()) and backend(item) in ("no_float64", "mps")
 
-    items[:] = [item for item in items if not pointless(item)]
+    def repeats_another(item):
+        if backend(item) == "device1" and item.get_closest_marker("one_strict_device"):
+            return True
+        chosen = item.get_closest_marker("beyond_numpy")
+        if not chosen or backend(item) in ("numpy", *GPUS):
+            return False
+        return any(item.callspec.params[name] not in kept for name, kept in chosen.kwargs.items())
+
+    items[:] = [item for item in items if not (pointless(item) or repeats_another(item))]
     for item in items:
         if backend(item) not in (None, "numpy"):
             item.add_marker(pytest.mark.slow)

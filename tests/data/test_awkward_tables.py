@@ -29,6 +29,7 @@ def quietly():
 
 @every_fit
 @pytest.mark.parametrize("fault", ["shifted y", "bad cells"])
+@pytest.mark.beyond_numpy(fault=["bad cells"])
 def test_an_exact_relation_is_the_answer(xp, fit, fault, rng):
     data = ordinary(rng, noise=0, share=0.08 * (fault == "bad cells"))
     data.y[:45] += 20 * (fault == "shifted y")
@@ -52,6 +53,7 @@ def test_a_mostly_constant_response(xp, fit, rng):
 
 @every_fit
 @pytest.mark.filterwarnings("ignore:The conditional method assumes")
+@pytest.mark.one_strict_device
 def test_a_constant_response(any_xp, fit, rng):
     with pytest.warns(DataWarning, match="y is constant"):
         result = fit(any_xp(ordinary(rng).X), any_xp(np.full(300, 2.5)))
@@ -103,6 +105,7 @@ def test_protected_columns_are_never_flagged(xp, fit, rng):
 
 @every_fit
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.beyond_numpy(dtype=["float32"])
 def test_redundant_columns(xp, fit, dtype, rng):
     normal, one_hot = rng.normal(size=(300, 4)), np.eye(3)[rng.integers(0, 3, 300)]
     clean = np.c_[normal, one_hot, np.full(300, 7.0), 2 * normal[:, 1]]
@@ -115,6 +118,7 @@ def test_redundant_columns(xp, fit, dtype, rng):
 
 
 @every_fit
+@pytest.mark.beyond_numpy(fit=[crm_xp.crm])
 def test_units_do_not_matter(xp, fit, rng):
     data = ordinary(rng)
     unit, offset = np.array([1e-9, 1e-4, 1, 1e5, 1e11, 120]), np.array([0, 0, 0, 0, 0, 1.7e9])
@@ -126,6 +130,8 @@ def test_units_do_not_matter(xp, fit, rng):
 @every_fit
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("fill", [-9999, 9.97e36])
+@pytest.mark.one_strict_device
+@pytest.mark.beyond_numpy(dtype=["float32"], fill=[9.97e36])
 def test_fill_values(any_xp, fit, dtype, fill, rng):
     data = ordinary(rng, coef=[1, -2, 1.5, 2, -1, 0])
     filled = rng.random(data.X.shape) < 0.01
@@ -141,6 +147,7 @@ def test_fill_values(any_xp, fit, dtype, fill, rng):
 
 
 @every_fit
+@pytest.mark.one_strict_device
 def test_missing_cells(any_xp, fit, rng):
     data = ordinary(rng)
     missing = rng.random(data.X.shape) < 0.03
@@ -160,6 +167,7 @@ def test_masked_cells_are_missing(fit, rng):
 
 
 @every_fit
+@pytest.mark.one_strict_device
 def test_predict_fills_missing_cells_from_the_rest_of_the_row(any_xp, fit, rng):
     clean = rng.normal(size=(1000, 1)) + 0.2 * rng.normal(size=(1000, 4))
     data = contaminate(clean, rng, [2, 1, 1, 1])
@@ -236,11 +244,11 @@ def whole_numbers(rng):
 
 
 @every_fit
-@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.slow
-def test_the_form_of_the_input_does_not_matter(fit, form, whole_numbers):
+def test_the_form_of_the_input_does_not_matter(fit, whole_numbers):
     expected = all_coef(fit(*whole_numbers))
-    assert_allclose(all_coef(fit(*FORMS[form](*whole_numbers))), expected, rtol=1e-9)
+    for name, form in FORMS.items():
+        assert_allclose(all_coef(fit(*form(*whole_numbers))), expected, rtol=1e-9, err_msg=name)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -257,6 +265,7 @@ def test_half_precision_is_fitted_as_float32(fit, whole_numbers):
 
 
 @every_fit
+@pytest.mark.beyond_numpy(fit=[crm_xp.crm])
 def test_booleans(xp, fit, rng):
     X = rng.random((300, 4)) < 0.5
     y = X @ [1, 2, -3, 4] + 0.5 * rng.normal(size=300)

@@ -106,6 +106,7 @@ def test_a_code_is_a_missing_cell_in_the_fit_and_in_new_rows(method, dtype, arra
 
 
 @pytest.mark.parametrize("method", [crm_xp.crm, crm_xp.ddc, crm_xp.find_cells])
+@pytest.mark.one_strict_device
 def test_both_on_every_backend(any_xp, method, percent):
     X, y = percent
     coded = np.nan_to_num(X, nan=-999.9)

@@ -49,6 +49,9 @@ def test_an_interaction_is_estimated_whichever_group_is_larger(fit, share, rng):
 
 @pytest.mark.parametrize("fit", FITS)
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.beyond_numpy(
+    design=["0 and 1", "no dummy"], fit=[crm_xp.conditional_regression, crm_xp.mm_regression]
+)
 def test_a_ready_made_product_is_estimated(xp, fit, design, rng):
     height, male = people(rng, 0.7)
     X = np.transpose(DESIGNS[design](height, male))
@@ -86,6 +89,7 @@ def test_only_zeros_that_other_columns_explain_are_structural(any_xp, rng):
 
 @pytest.mark.parametrize("fit", FITS)
 @pytest.mark.parametrize("share", [0.52, 0.75])
+@pytest.mark.beyond_numpy(share=[0.75])
 def test_zeros_throughout_a_group_are_no_fill_value(xp, fit, share, rng):
     mated = 1.0 * (np.arange(200) < 200 * share)
     X = np.c_[mated, mated * rng.normal(3500, 100, 200).round(), rng.normal(size=200)]

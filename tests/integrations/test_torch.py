@@ -77,6 +77,7 @@ def test_to_torch(data):
 
 
 @every_fit
+@pytest.mark.one_strict_device
 def test_a_fit_predicts_on_any_backend_and_can_move_there(any_xp, fit, data):
     result = fit(*data.tensors)
     data.X[0, 0] = np.nan

@@ -1,5 +1,7 @@
 """MM's intervals where the noise is unequal, or few rows bear on a coefficient."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -34,20 +36,24 @@ TABLES = {
 }
 
 
+@cache
+def repeated_fits(name):
+    table, rng = TABLES[name][0], np.random.default_rng(0)
+    return [crm_xp.mm_regression(*table(rng)) for _ in range(REPEATS)]
+
+
 @pytest.mark.parametrize("name", TABLES)
 @pytest.mark.slow
-def test_intervals_hold_the_slope(name, rng):
-    table, share = TABLES[name]
-    lower, upper = np.transpose(
-        [crm_xp.mm_regression(*table(rng)).conf_int()[1] for _ in range(REPEATS)]
-    )
+def test_intervals_hold_the_slope(name):
+    share = TABLES[name][1]
+    lower, upper = np.transpose([fit.conf_int()[1] for fit in repeated_fits(name)])
     chance = np.sqrt(share * (1 - share) / REPEATS)
     assert np.mean((lower <= 1) & (upper >= 1)) > share - 3.5 * chance
 
 
 @pytest.mark.slow
-def test_they_are_no_wider_than_the_slope_varies(rng):
-    fits = [crm_xp.mm_regression(*proportional_noise(rng)) for _ in range(REPEATS)]
+def test_they_are_no_wider_than_the_slope_varies():
+    fits = repeated_fits("proportional noise")
     actual = np.std([fit.coef[0] for fit in fits])
     assert np.median([fit.std_error[1] for fit in fits]) < 1.2 * actual  # four standard errors
 
@@ -75,6 +81,7 @@ def test_many_columns_seldom_show_unequal_noise_by_chance(rng, monkeypatch):
 
 
 @pytest.mark.parametrize("table", [proportional_noise, noisy_group])
+@pytest.mark.one_strict_device
 def test_the_errors_are_the_same_on_every_backend_and_in_any_units(any_xp, table, rng):
     X, y = table(rng)
     ours = crm_xp.mm_regression(any_xp(100 * X), any_xp(7 * y)).std_error

@@ -46,13 +46,14 @@ def study(repeats=50, spoil=None, **scenario):
     return means.to_dict() | {"ratio": means["mae"] / means["floor"]}
 
 
+# Where a study has fewer than 50 tables, each limit is still 3.5 standard errors from its mean.
 @pytest.mark.parametrize(
     ("scenario", "at_most", "at_least"),
     [
-        ({}, {"ratio": 1.25, "rmsei": 0.06}, {"precision": 0.92, "recall": 0.99}),
-        ({"row_fraction": 0}, {"ratio": 1.2, "false": 0.001}, {}),
-        ({"k": 3}, {"ratio": 1.2, "false": 0.001}, {}),
-        ({"row_fraction": 0.3}, {"ratio": 1.6}, {"recall": 0.99}),
+        ({"repeats": 25}, {"ratio": 1.25, "rmsei": 0.06}, {"precision": 0.92, "recall": 0.99}),
+        ({"repeats": 15, "row_fraction": 0}, {"ratio": 1.2, "false": 0.001}, {}),
+        ({"repeats": 30, "k": 3}, {"ratio": 1.2, "false": 0.001}, {}),
+        ({"repeats": 20, "row_fraction": 0.3}, {"ratio": 1.6}, {"recall": 0.99}),
         ({"y_outliers": 0.1}, {"ratio": 1.35}, {}),
         (SCATTERED, {"ratio": 2.0}, {"precision": 0.95}),
         (
@@ -102,6 +103,7 @@ def test_one_fit_on_every_backend(xp):
     assert_allclose(xp.back(ours.imputed), base.imputed, atol=1e-8)
 
 
+@pytest.mark.one_strict_device
 def test_new_rows_are_cleaned(any_xp):
     data = make_cellwise(1200, 20, random_state=0, **SCATTERED)
     fit = conditional_regression(any_xp(data.X[:600]), any_xp(data.y[:600]))

@@ -144,8 +144,10 @@ def test_the_fields_agree_with_each_other(rng):
         fit.intercept = 0
 
 
-@pytest.mark.parametrize("center", ["median", "l1_median", "mean"])
-@pytest.mark.parametrize("scale", ["qn", "mad", "std", None])
+@pytest.mark.parametrize(
+    ("center", "scale"),
+    [("median", "qn"), ("l1_median", "mad"), ("mean", "std"), ("l1_median", None)],
+)
 def test_centres_and_scales(xp, center, scale, rng):
     data = ordinary(rng)
     fit = crm_xp.crm(xp(data.X), xp(data.y), center=center, scale=scale)

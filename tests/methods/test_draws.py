@@ -34,6 +34,7 @@ def awkward(rng, n=400):
     return with_gaps(rng, np.c_[parts, parts.sum(axis=1), np.transpose(others)], 0.15)
 
 
+@pytest.mark.one_strict_device
 def test_draws_take_only_possible_values_on_every_backend(any_xp, rng):
     X = any_xp(awkward(rng))
     tables = np.array([any_xp.back(table) for table in find_cells(X).sample(2)])

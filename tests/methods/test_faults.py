@@ -42,6 +42,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.one_strict_device
 def test_faults_are_undone_in_a_long_row(any_xp, rng):
     """Only some of its cells are examined, and these three are not the first of them."""
     true = np.c_[rng.normal(size=(1000, 110)), people(rng, 1000)]

@@ -28,6 +28,8 @@ def tight_majority(rng, n=1000):
 
 
 @pytest.mark.parametrize("fit", LEARNING)
+@pytest.mark.one_strict_device
+@pytest.mark.beyond_numpy(fit=[conditional_regression])
 def test_noisier_rows_are_kept_and_one_argument_rejects_them(any_xp, fit, rng):
     X, y = map(any_xp, tight_majority(rng))
     kept, tight = fit(X, y), fit(X, y, noise="normal")

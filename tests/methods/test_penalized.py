@@ -28,6 +28,7 @@ def solver_path(xp, X, y, weights, l1_ratio):
 
 @pytest.mark.parametrize("l1_ratio", [1, 0.1])
 @pytest.mark.parametrize("p", [15, 120])
+@pytest.mark.beyond_numpy(l1_ratio=[0.1])
 def test_the_path_is_that_of_scikit_learn(xp, p, l1_ratio, rng):
     (X, y), weights = wide.sparse_table(50, p, 1, 0), rng.uniform(0, 1, (2, 50))
     alphas, coef = solver_path(xp, X, y, weights, l1_ratio)
@@ -105,6 +106,7 @@ def spoiled(n, p, seed=0):
 
 
 @pytest.mark.parametrize("l1_ratio", [0, 1])
+@pytest.mark.one_strict_device
 def test_one_fit_on_every_backend(any_xp, l1_ratio):
     X, y, clean = spoiled(100, 150)
     X[3, 2] = np.nan

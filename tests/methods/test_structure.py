@@ -70,6 +70,7 @@ def test_a_bad_cell_does_not_take_its_copy_along(rng):
     assert flagged[~cells].sum() <= 10
 
 
+@pytest.mark.one_strict_device
 def test_a_broken_sum_is_flagged_and_repaired_exactly(any_xp, rng):
     parts = np.exp(4 + 0.8 * rng.normal(size=(600, 3))).round(2)
     true = np.c_[parts, parts.sum(axis=1)]
@@ -112,6 +113,7 @@ def growing(rng):
     return X, 0.2 * X[:, 0] + X[:, 1] + rng.normal(size=260)
 
 
+@pytest.mark.one_strict_device
 def test_a_trend_may_go_on_but_not_by_a_decimal_point(any_xp, rng):
     X, y = growing(rng)
     fit = conditional_regression(any_xp(X[:156]), any_xp(y[:156]))
@@ -129,6 +131,8 @@ def test_a_batch_that_has_moved_draws_a_warning(rng):
 
 
 @pytest.mark.parametrize("code", [-9, 9, 99])
+@pytest.mark.one_strict_device
+@pytest.mark.beyond_numpy(code=[9])
 def test_a_code_in_a_rating(any_xp, code, rng):
     X = (3 + 1.2 * related(rng, 800, 5, 0.7)).round().clip(1, 5)
     y = 0.2 * X.sum(axis=1) + rng.normal(size=800)

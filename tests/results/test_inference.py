@@ -34,6 +34,7 @@ def test_intervals_cover(method, scenario):
 
 
 @with_errors
+@pytest.mark.one_strict_device
 def test_errors_follow_the_units_on_every_backend(any_xp, fit, rng):
     data, units = ordinary(rng), 10.0 ** np.arange(-2, 4)
     base, ours = fit(data.X, data.y), fit(any_xp(data.X * units), any_xp(7 * data.y))

@@ -50,6 +50,8 @@ def test_html_escapes_names(data):
 
 
 @pytest.mark.parametrize("fit", FITS)
+@pytest.mark.one_strict_device
+@pytest.mark.beyond_numpy(fit=[crm_xp.crm, crm_xp.mm_regression])
 def test_repr_is_short_on_every_backend(any_xp, fit, data):
     result = fit(any_xp(data.X), any_xp(data.y))
     assert "300 x 6" in repr(result)

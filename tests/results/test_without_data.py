@@ -125,6 +125,7 @@ def test_its_size_does_not_grow_with_the_rows(name):
     assert many < 1.2 * few
 
 
+@pytest.mark.one_strict_device
 def test_it_moves_and_computes_on_every_backend(any_xp):
     made = make_cellwise(200, 3, random_state=0)
     X = any_xp(made.X)
