@@ -114,7 +114,7 @@ class CellSettings:
     #: A table of this many cells stops early, once a pass changes no column's count of flags by
     #: more than this times √n. So many borderline cells move a variance by two standard errors.
     large_table: int = 10_000
-    settled_flags: float = 0.2
+    settled_flags: float = 0.25
     #: The ridge must also be under this share of each conditional variance, or it may hide errors
     #: that a smaller one would show. The passes with light tails need only find the gross ones.
     ridge_shares: tuple[float, float] = (0.15, 0.01)
@@ -123,6 +123,7 @@ class CellSettings:
     #: With t for R² to this power, they may leave the range of the good cells by t / (1 - t) times
     #: its width; but not past an end that several cells share, or past 0.
     extension_power: int = 4
+    most_extension: float = 4.0  # widths, since a row may lack the partner that gave that R²
     determined: float = 0.02  # In a wide table, one with a smaller error may leave the range.
 
     # Structure, which explains outlying cells
