@@ -33,6 +33,7 @@ class Reading:
 
     missing_values: Any = None
     bounds: Any = None
+    circular: Any = None
     missing_y: str = "error"
     unseen_levels: str = "error"
     formula: str | None = None  # an estimator's. A function takes it in place of y.
@@ -42,7 +43,7 @@ class Reading:
 
     @property
     def declared(self) -> Declarations:
-        return Declarations(self.missing_values, self.bounds)
+        return Declarations(self.missing_values, self.bounds, self.circular)
 
     @property
     def drops_missing_y(self) -> bool:
@@ -135,6 +136,12 @@ def find_formula(X: Any, y: Any, roles: Roles, reading: Reading, intercept: bool
         return None
     if not isinstance(text, str):
         raise InputError(f"formula must be a text such as 'y ~ a + b', or None; got {text!r}.")
+    if reading.circular is not None:
+        raise InputError(
+            "circular cannot go with a formula, whose terms would see shifted values. Name the "
+            "response instead; or leave circular out, protect the column, and use its sine and "
+            "cosine as terms."
+        )
     return Formula.of(X, text, reading.declared, intercept, list(roles.named(X).values()))
 
 

@@ -181,6 +181,11 @@ def _schedule(fit: CellFit, slots: int | None, moves: int | None, restart: bool 
 
 def _cleaning(fit: CellFit, schedule: Schedule, return_flags: bool) -> Any:
     cleaner, schema = cleaner_of(fit), schema_of(fit)
+    if circular := [column.name for column in schema.columns if column.circle]:
+        raise InputError(
+            f"A module cannot wrap the circular column {circular[0]!r}. Refit with its sine and "
+            "cosine in its place, or clean the rows before they become tensors."
+        )
     like = move(cleaner.units.scale, _torch_beside(cleaner.units.scale))
     from crm_xp._core.backends.torch_module import CleaningModule
 

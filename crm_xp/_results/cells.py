@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, map_arrays, move_like, take, to_numpy
+from crm_xp._core.errors import warn
 from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._data.inputs import frames
+from crm_xp._data.inputs.circles import seeming_periods
 from crm_xp._data.inputs.schema import Column, Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._data.standardizing.units import Units
@@ -70,11 +72,13 @@ class Replacements:
             units, old = move_like(units, X), _cells_of(X, row, feature)
             new = units.within_bounds(units.restore(new, feature), feature)
             if as_levels:
-                new = units.snap(_likeliest_levels(new, feature, table.schema), feature)
+                new = _as_levels(new, feature, table, units)
             probability = fault = None
             if verdicts is not None:
                 probability, fault = move_like(verdicts, X).at(cells)
                 new = undo(fault, old, _cells_of(X, row, partner_of(fault)), new)
+            if as_levels and table.has_forms:
+                new = table.conformed(backend.put_cells(X.copy(), row, feature, new))[row, feature]
             if review is not None:
                 decided, given = _cells_of(review.changed, row, feature), old
                 old = _cells_of(backend.adopt(review.recorded), row, feature)
@@ -102,7 +106,9 @@ class Replacements:
         order = flagged[np.argsort(-np.abs(cells.deviation[flagged]), kind="stable")]
         cells = map_arrays(lambda field: field[order], cells)
         columns = {"row": cells.row, "column": cells.feature}
-        columns |= {name: getattr(cells, name) for name in ("value", "imputed", "deviation")}
+        for name in ("value", "imputed"):
+            columns[name] = schema.wrapped(getattr(cells, name), cells.feature)
+        columns["deviation"] = cells.deviation
         columns |= {} if cells.probability is None else {"probability": cells.probability}
         columns |= {name: table[cells.row, cells.feature] for name, table in more.items()}
         frame = frames.as_frame(like, "X")
@@ -124,6 +130,7 @@ class CellMap(Stored):
     ----------
     imputed : array or data frame of shape (n, p)
         ``X`` with its flagged and missing cells replaced. Other cells keep their exact values.
+        A frame keeps its dtypes, so the imputations of its integer columns are rounded.
     cell_outliers : bool array or data frame of shape (n, p)
         The flagged cells. False where a cell is missing.
     cell_deviations : array or data frame of shape (n, p)
@@ -182,6 +189,14 @@ def _cells_of(table: Array, row: Array, column: Array) -> Array:
         return table[move_like((row, column), table)]
 
 
+def _as_levels(values: Array, feature: Array, table: Table, units: Units) -> Array:
+    """Ready-made dummies keep their probabilities, since their level is chosen among them later."""
+    levels = units.snap(_likeliest_levels(values, feature, table.schema), feature)
+    for block, _ in table.schema.blocks() if table.has_forms else ():
+        levels = np.where((feature >= block.start) & (feature < block.stop), values, levels)
+    return levels
+
+
 def _likeliest_levels(values: Array, feature: Array, schema: Schema) -> Array:
     """The cells' ``values``, with each label's probabilities turned into its likeliest level."""
     backend = backend_of(values)
@@ -209,6 +224,7 @@ def lay_out(table: Table, cells: Replacements) -> CellMap:
     X, backend = table.values, backend_of(table.values)
     xp = backend.xp
     with backend.current():
+        _warn_of_wrapping(table, cells)
         # Unlike zeros_like, zeros leaves the pages that hold no flag untouched.
         zeros = partial(xp.zeros, X.shape, device=backend.device)
         flagged = cells.put(zeros(dtype=xp.bool), ~xp.isnan(cells.value))
@@ -223,17 +239,34 @@ def lay_out(table: Table, cells: Replacements) -> CellMap:
         )
 
 
+def _warn_of_wrapping(table: Table, cells: Replacements) -> None:
+    schema, X = table.schema, backend_of(table.values).adopt(table.values)
+    for j, period in seeming_periods(X, cells.feature, cells.value, cells.imputed).items():
+        if not (column := schema.columns[schema.sources[j]]).circle:
+            warn(
+                f"Column {column.name!r} may wrap around, as an angle or an hour does, but cells "
+                "at one end of its range were replaced by values near the other. If it does, pass "
+                f"circular={{{column.name!r}: {period:.16g}}} with a data frame to find_cells or "
+                "conditional_regression, or protect it."
+            )
+
+
 def imputed_table(result: CellMap) -> Table:
-    return read_new_rows(result.imputed, result._schema)[0]
+    """With the model's values also in the cells that ``imputed`` leaves missing."""
+    table, has_missing = read_new_rows(result.imputed, result._schema)
+    return _with_cells(table, result._replacements, "imputed") if has_missing else table
+
+
+def _with_cells(table: Table, cells: Replacements, field: str) -> Table:
+    backend, cells = backend_of(table.values), move_like(cells, table.values)
+    with backend.current():
+        values = cells.put(backend.xp.asarray(table.values, copy=True), getattr(cells, field))
+    return replace(table, values=values)
 
 
 def training_table(result: CellMap) -> Table:
     """The rows as they came."""
-    table = imputed_table(result)
-    backend, cells = backend_of(table.values), move_like(result._replacements, table.values)
-    with backend.current():
-        values = cells.put(backend.xp.asarray(table.values, copy=True), cells.value)
-    return replace(table, values=values)
+    return _with_cells(imputed_table(result), result._replacements, "value")
 
 
 def replacements_of(result: CellMap) -> Replacements:

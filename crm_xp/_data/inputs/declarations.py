@@ -1,4 +1,4 @@
-"""What the user knows of the columns: their codes for "missing", and their bounds."""
+"""What the user knows of the columns: their codes for "missing", their bounds and periods."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
@@ -8,16 +8,18 @@ from typing import Any
 
 from crm_xp._core.errors import InputError
 
+from .circles import Circle
 from .options import is_number
 from .schema import Codes, Column, Schema
 
 
 @dataclass(frozen=True)
 class Declarations:
-    """The two arguments as they were given. They are checked once the columns are known."""
+    """The arguments as they were given. They are checked once the columns are known."""
 
     missing_values: Any = None
     bounds: Any = None
+    circular: Any = None
 
     def split_off(self, y: Any) -> tuple["Declarations", Codes]:
         """Those of the predictors, and the codes of the response if ``y`` is its column's name."""
@@ -29,6 +31,11 @@ class Declarations:
                 f"bounds holds {y!r}, which is the response, and only cells of X are flagged. "
                 "Leave it out, and drop any row whose response is impossible."
             )
+        if _is_by_column(self.circular) and y in dict(self.circular):
+            raise InputError(
+                f"circular holds {y!r}, which is the response, and a linear model's response "
+                "cannot wrap. Leave it out, and fit its sine and its cosine."
+            )
         if not _is_by_column(self.missing_values):
             return self, ()
         others = dict(self.missing_values)
@@ -36,10 +43,23 @@ class Declarations:
         return replace(self, missing_values=others), codes
 
     def added_to(self, schema: Schema) -> Schema:
-        if self.missing_values is None and self.bounds is None:
+        if self.missing_values is None and self.bounds is None and self.circular is None:
             return schema
         parts = zip(schema.columns, self._codes(schema), self._bounds(schema), strict=True)
-        return replace(schema, columns=tuple(replace(c, codes=k, bounds=b) for c, k, b in parts))
+        schema = replace(schema, columns=tuple(replace(c, codes=k, bounds=b) for c, k, b in parts))
+        return schema if self.circular is None else replace(schema, columns=self._circles(schema))
+
+    def _circles(self, schema: Schema) -> tuple[Column, ...]:
+        """Where each is cut open is decided later, by its values."""
+        if not _is_by_column(self.circular):
+            raise InputError(
+                "circular must be a dict of periods by column, such as "
+                f"{{{schema.names[0]!r}: 360}}; got {self.circular!r}."
+            )
+        if not schema.named and len(self.circular):
+            raise InputError("circular needs named columns: pass X as a data frame.")
+        given = _by_column(self.circular, schema, "circular")
+        return tuple(replace(c, circle=_check_period(period, c)) for c, period in given)
 
     def _codes(self, schema: Schema) -> list[Codes]:
         if not _is_by_column(self.missing_values):
@@ -95,6 +115,17 @@ def _check_codes(given: Any, name: str) -> Codes:
             f"{given!r}. For codes that differ between columns, pass a dict by column."
         )
     return tuple(codes)
+
+
+def _check_period(given: Any, column: Column) -> Circle | None:
+    if given is None:
+        return None
+    name = f"circular for column {column.name!r}"
+    if not is_number(given) or not 0 < given < inf:
+        raise InputError(f"{name} must be its period, a number such as 360 or 24; got {given!r}.")
+    if column.bounds:
+        raise InputError(f"{name} cannot go with bounds, as a circle has no ends: drop its bounds.")
+    return Circle(float(given))
 
 
 def _check_bounds(given: Any, column: Column) -> tuple[float, float] | None:

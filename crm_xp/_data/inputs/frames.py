@@ -8,10 +8,10 @@ import numpy as np
 
 from crm_xp._core.errors import InputError, InputTypeError
 
-from .arrays import LARGEST_EXACT, keep_integers, refuse_partitioned
-from .encoding import decode, encode, level_codes, possible_labels
-from .labels import spelled_as
-from .schema import Column, Schema
+from .arrays import refuse_partitioned
+from .encoding import encode
+from .restoring import restore
+from .schema import Schema
 
 
 def as_frame(data: Any, name: str) -> Any:
@@ -37,7 +37,7 @@ def encode_frame(frame: Any, schema: Schema) -> np.ndarray:
 def float_type(frame: Any, schema: Schema) -> np.dtype:
     """That of `encode_frame`, from the dtypes alone."""
     pairs = zip(frame.schema.dtypes(), schema.columns, strict=True)
-    narrow = [dtype == nw.Float32 for dtype, column in pairs if column.levels is None]
+    narrow = [dtype == nw.Float32 for dtype, c in pairs if c.levels is None and not c.carried]
     return np.dtype(np.float32 if narrow and all(narrow) else np.float64)
 
 
@@ -47,19 +47,18 @@ def row_labels(frame: Any) -> Any:
 
 
 def values_frame(values: np.ndarray, frame: Any, schema: Schema) -> Any:
-    """Complete features as a frame like the input, with its labels decoded."""
-    sources = schema.sources
-    columns = [
-        _restore(values[:, sources == j], series, column)
-        for j, (series, column) in enumerate(zip(frame.iter_columns(), schema.columns, strict=True))
-    ]
-    return _assemble(columns, frame)
+    """Features as a frame like the input, in its dtypes. Where they are NaN, it keeps its cells."""
+    parts = zip(schema.spans, frame.iter_columns(), schema.columns, strict=True)
+    return _assemble([restore(values[:, span], *own) for span, *own in parts], frame)
 
 
 def cells_frame(cells: np.ndarray, frame: Any, schema: Schema) -> Any:
     """A mask or deviations as a frame like the input. Dummies are never flagged: one will do."""
-    _, first = np.unique(schema.sources, return_index=True)
-    return _assemble([cells[:, j] for j in first], frame)
+    columns = [
+        cells[:, span.start] if span.stop > span.start else np.zeros(len(cells), cells.dtype)
+        for span in schema.spans
+    ]
+    return _assemble(columns, frame)
 
 
 def long_frame(columns: dict[str, Any], like: Any) -> Any:
@@ -89,24 +88,6 @@ def record_array(columns: dict[str, np.ndarray]) -> np.ndarray:
     for name, column in columns.items():
         table[name] = column
     return table
-
-
-def _restore(features: np.ndarray, series: Any, column: Column) -> Any:
-    if series.dtype.is_integer() and np.abs(features).max() >= LARGEST_EXACT:
-        given = series.fill_null(0).to_numpy()
-        return keep_integers(features[:, 0], given)
-    if column.levels is None:
-        return features[:, 0] > 0.5 if series.dtype == nw.Boolean else features[:, 0]
-    # Copying from a row that has the level keeps the column's dtype, whatever it is.
-    codes, wanted = level_codes(series, column), decode(features, column)
-    example = np.full(len(column.levels) + 1, -1)
-    example[codes] = np.arange(len(codes))
-    if (example[wanted] >= 0).all():
-        return nw.maybe_reset_index(series[example[wanted]]).to_native()
-    levels = list(column.levels)
-    if column.text_levels:
-        levels = spelled_as(levels, possible_labels(series) or series.to_list())
-    return [levels[code] for code in wanted]
 
 
 def _assemble(columns: Sequence[Any], frame: Any) -> Any:

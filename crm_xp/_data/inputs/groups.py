@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import replace
+from datetime import UTC, datetime
 from itertools import compress, count, repeat
 from operator import eq
 from typing import Any
@@ -68,14 +69,19 @@ def list_labels(groups: Any) -> list[Any]:
         _check_one_column(frame.shape)
         frame = next(frame.iter_columns())
     if frame is not None:
-        return list(frame.to_list())
+        return _as_instants(list(frame.to_list()))
     if isinstance(groups, np.ndarray) or is_array(groups):
-        return list(
-            _as_vector(groups if isinstance(groups, np.ndarray) else to_numpy(groups)).tolist()
-        )
+        groups = _as_vector(groups if isinstance(groups, np.ndarray) else to_numpy(groups)).tolist()
     if not isinstance(groups, Iterable) or isinstance(groups, Set | Mapping):
         raise InputTypeError(f"{_FORM}; got {type(groups).__name__}.")
-    return list(groups)
+    return _as_instants(list(groups))
+
+
+def _as_instants(labels: list[Any]) -> list[Any]:
+    """Zoned times in UTC. In their zone, the two hours of a clock change compare as equal."""
+    if not any(issubclass(kind, datetime) for kind in set(map(type, labels))):
+        return labels
+    return [own.astimezone(UTC) if getattr(own, "tzinfo", None) else own for own in labels]
 
 
 def number_labels(labels: Iterable[Any]) -> dict[Hashable, int]:

@@ -94,7 +94,12 @@ def _decided(table: Table, feature: int, decisions: list[Decision]) -> Table:
     backend = backend_of(table.values)
     xp, X = backend.xp, backend.adopt(table.values)
     old = table.review or Review(X, *[xp.zeros_like(X, dtype=xp.bool)] * 2)
-    row, replaced, new = _answers(decisions, table, backend.adopt(old.recorded)[:, feature])
+    recorded = backend.adopt(old.recorded)[:, feature]
+    if circle := table.schema.columns[table.schema.sources[feature]].circle:
+        row, replaced, new = _answers(decisions, table, circle.wrap(recorded))
+        new = circle.unwrap(new)
+    else:
+        row, replaced, new = _answers(decisions, table, recorded)
 
     def put(array: Array, values: Array) -> Array:
         return backend.put_cells(xp.asarray(array, copy=True), row, 0 * row + feature, values)

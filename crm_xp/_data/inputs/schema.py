@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise, starmap
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -10,9 +11,14 @@ import numpy as np
 from crm_xp._core.errors import InputError
 from crm_xp._format import stored_as
 
+from .circles import Circle
 from .labels import plain
 
 Codes: TypeAlias = tuple[float | str, ...]
+#: The position of another column, one of its levels, and the value there: 0, or None for none.
+Implied: TypeAlias = tuple[int, int, float | None]
+#: The decimals that a dtype holds, and its least and greatest values.
+Grid: TypeAlias = tuple[int, float, float]
 
 
 @stored_as("column")
@@ -32,12 +38,19 @@ class Column:
     #: The type in which a formula sees it: "number", "float32", "bool", "object", "category", or
     #: the categories of an ordered one. None without a formula, and before format 3.
     dtype: str | tuple[Any, ...] | None = None
+    carried: str | None = None  # what it holds, if it is not examined. It then has no features.
+    grid: Grid | None = None  # for integers and decimals
+    circle: Circle | None = None  # if the user declared that it wraps
+    #: For the first of a factor's ready-made dummies: their number, and whether each level has one.
+    block: tuple[int, bool] | None = None
+    implied: tuple[Implied, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.levels and self.bounds:
+        if self.levels and (self.bounds or self.circle):
             raise InputError(
-                f"bounds holds column {self.name!r}, whose values are labels, such as "
-                f"{self.levels[0]!r}. Leave it out, or convert the column to numbers."
+                f"{'bounds' if self.bounds else 'circular'} holds column {self.name!r}, whose "
+                f"values are labels, such as {self.levels[0]!r}. Leave it out, or convert the "
+                "column to numbers."
             )
 
     def plain(self) -> "Column":
@@ -50,7 +63,7 @@ class Column:
     @property
     def features(self) -> list[str]:
         if self.levels is None:
-            return [str(self.name)]
+            return [] if self.carried else [str(self.name)]
         return [f"{self.name}[{level}]" for level in self.levels[self.baseline :]]
 
 
@@ -116,6 +129,12 @@ class Schema:
         return np.repeat(np.arange(len(self.columns)), [len(c.features) for c in self.columns])
 
     @property
+    def spans(self) -> list[slice]:
+        """For each column, the positions of its features."""
+        ends = accumulate((len(column.features) for column in self.columns), initial=0)
+        return list(starmap(slice, pairwise(ends)))
+
+    @property
     def categorical(self) -> np.ndarray:
         """Which features are dummies."""
         return np.array([column.levels is not None for column in self.columns])[self.sources]
@@ -136,10 +155,20 @@ class Schema:
 
     def dummies(self) -> Iterator[tuple[Column, slice]]:
         """Each categorical column, and the positions of its features."""
-        sources = self.sources
-        for j, column in enumerate(self.columns):
-            if column.levels:
-                yield column, slice(*np.searchsorted(sources, [j, j + 1]).tolist())
+        return (pair for pair in zip(self.columns, self.spans, strict=True) if pair[0].levels)
+
+    def blocks(self) -> Iterator[tuple[slice, bool]]:
+        """The features of each set of ready-made dummies, and whether each level has one."""
+        for column, span in zip(self.columns, self.spans, strict=True):
+            if column.block:
+                yield slice(span.start, span.start + column.block[0]), column.block[1]
+
+    def wrapped(self, values: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """Cells of these ``features`` as the user records them, if their columns are circular."""
+        for column, span in zip(self.columns, self.spans, strict=True):
+            if column.circle:
+                values = np.where(features == span.start, column.circle.wrap(values), values)
+        return values
 
     def describe(self, features: Iterable[int]) -> str:
         """Features as a message names them: "column 3", "columns 'a', 'b'"."""

@@ -22,10 +22,13 @@ from crm_xp._core.errors import InputError, InputTypeError
 
 from . import frames
 from .arrays import as_float_array, first_true, keep_integers, long_integers, without_codes
+from .carried import describe_or_carry
+from .conforming import conform, has_forms, implied_cells
 from .declarations import UNDECLARED, Declarations
 from .encoding import as_numbers, describe_column
 from .labels import plain
 from .limits import check_memory
+from .patterns import with_patterns
 from .schema import Schema
 from .tidiness import refuse_one_text_column, warn_of_columns
 
@@ -64,9 +67,24 @@ class Table:
         label = position if labels is None else labels[row : row + 1].tolist()[0]
         return f"row {position}" + f" (labelled {label!r})" * (str(label) != str(position))
 
+    @property
+    def has_forms(self) -> bool:
+        """Whether `conformed` can change anything."""
+        return self.frame is not None and has_forms(self.schema)
+
+    def conformed(self, values: Array) -> Array:
+        """Complete features, with the imputed ones in their columns' forms, such as integers."""
+        if not self.has_forms:
+            return values
+        return conform(values.copy(), self.values, values != self.values, self.schema)
+
     def like_values(self, values: Array) -> Any:
-        """Complete features in the form that X came in."""
+        """Complete features in the form that X came in, less those that a level never has."""
         if self.frame is not None:
+            if any(column.implied for column in self.schema.columns):
+                gaps = np.isnan(self.values if self.review is None else self.review.recorded)
+                gaps &= np.isnan(self.values) & implied_cells(values, self.schema, None)
+                values = np.where(gaps, np.nan, values)
             return frames.values_frame(values, self.frame, self.schema)
         return values if self.integers is None else keep_integers(values, self.integers)
 
@@ -82,12 +100,14 @@ def read_table(
     intercept: bool = True,
     lenient: bool = False,
     declared: Declarations = UNDECLARED,
+    carry: bool = False,
 ) -> Table:
     """Read data to learn from. Every column must have a value.
 
-    With ``lenient``, an unseen level in later rows will count as missing.
+    With ``lenient``, an unseen level in later rows will count as missing. With ``carry``, a
+    frame's identifiers, dates and the like are carried along, and not refused.
     """
-    table = X if isinstance(X, Table) else _describe(X, name, intercept, lenient, declared)
+    table = X if isinstance(X, Table) else _describe(X, name, intercept, lenient, declared, carry)
     backend = backend_of(table.values)
     if _has_missing(table, name):
         with backend.current():
@@ -138,6 +158,10 @@ def select_columns(frame: Any, names: Sequence[Hashable]) -> Any:
 
 
 def encode_table(frame: Any, schema: Schema, name: str) -> Table:
+    """Rows to learn from."""
+    if not len(schema.sources):
+        kinds = ", ".join(f"{c.name!r} ({c.carried})" for c in schema.columns[:20])
+        raise InputError(f"{name} has no column of numbers or labels, only {kinds}: convert some.")
     widest = max(schema.columns, key=lambda column: len(column.levels or ()))
     if widest.levels:
         remedy = (
@@ -145,7 +169,8 @@ def encode_table(frame: Any, schema: Schema, name: str) -> Table:
             "or drop it."
         )
         check_table_memory(len(frame), len(schema.sources), name, remedy)
-    return Table(frames.encode_frame(frame, schema), schema, frame)
+    values = frames.encode_frame(frame, schema)
+    return Table(values, with_patterns(values, schema), frame)
 
 
 def check_table_memory(n: int, p: int, name: str, remedy: str) -> None:
@@ -201,7 +226,9 @@ def computing(table: Table, backend: str | None = None, device: Any = None) -> I
         yield Workplace.of(table.values, chosen, table.trusted)
 
 
-def _describe(X: Any, name: str, intercept: bool, lenient: bool, declared: Declarations) -> Table:
+def _describe(
+    X: Any, name: str, intercept: bool, lenient: bool, declared: Declarations, carry: bool
+) -> Table:
     frame, values = _open(X, name)
     if frame is None:
         schema = declared.added_to(Schema.unnamed(values.shape[1]))
@@ -209,10 +236,12 @@ def _describe(X: Any, name: str, intercept: bool, lenient: bool, declared: Decla
         return Table(values, schema, integers=long_integers(X))
     refuse_one_text_column(frame, name)
     given = declared.added_to(Schema.of_names(frame.columns))
-    columns = map(describe_column, frame.iter_columns(), given.columns)
+    columns = map(
+        describe_or_carry if carry else describe_column, frame.iter_columns(), given.columns
+    )
     schema = Schema.of_columns(columns, intercept, lenient, frame.implementation.name.lower())
     table = encode_table(frame, schema, name)
-    warn_of_columns(table.values, schema)
+    warn_of_columns(table.values, table.schema)
     return table
 
 
@@ -274,6 +303,8 @@ def check_columns(given: Schema, known: Schema, source: str) -> None:
         )
     if not given.named and known.categorical.any():
         raise InputError(f"Pass X as a data frame: {source} has categorical columns.")
+    if not given.named and (odd := [c.name for c in known.columns if c.carried or c.circle]):
+        raise InputError(f"Pass X as a data frame: in {source}, {odd[0]!r} is no plain number.")
 
 
 def _has_missing(table: Table, name: str) -> bool:

@@ -13,7 +13,7 @@ from crm_xp._core.errors import InputTypeError, warn
 
 from .schema import Schema
 
-_ROW_NUMBERS = re.compile(r"Unnamed: \d+|level_\d+|index|rownames|__index_level_\d+__|")
+ROW_NUMBERS = re.compile(r"Unnamed: \d+|level_\d+|index|rownames|__index_level_\d+__|")
 _DATE = re.compile(
     r"\s*(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{2,4}|\d\d?[ -][^\W\d]{3,9}[ -]\d{2,4}"
     r"|[^\W\d]{3,9} \d\d?, \d{4})([T ]\d.*)?\s*"
@@ -25,6 +25,8 @@ _PUNCTUATION = re.compile(
 )
 #: With fewer labels than this, such as "2 doors" and "4 doors", they may well be meant as levels.
 _FEWEST_QUANTITIES = 5
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64)
+_LABELS_CHECKED, _MOST = 200, 0.9  # This share of them must agree, as a few may be mistyped.
 _NEARLY_EMPTY = 0.8
 _ROWS_CHECKED = 5000
 
@@ -43,14 +45,24 @@ def refuse_one_text_column(frame: Any, name: str) -> None:
 
 def hint_for_text(labels: list[Any]) -> str | None:
     """What the labels of a text column seem to be, if they are not levels, and the remedy."""
-    most, some = 0.9 * len(labels[:200]), labels[:200]
-    dates = (isinstance(a, datetime.date | np.datetime64) or _DATE.fullmatch(str(a)) for a in some)
-    if len(some) > 1 and sum(map(bool, dates)) >= most:
+    if are_dates(labels):
         return f"dates, such as {labels[0]!r}. Convert them to numbers, such as days since a start"
-    units = [found[1].strip() for a in some if (found := _QUANTITY.fullmatch(str(a)))]
-    if len(units) >= max(most, _FEWEST_QUANTITIES) and 2 * len(set(units)) < len(units):
+    if are_quantities(labels):
         return f"numbers with units, such as {labels[0]!r}. Strip the units and convert them"
     return None
+
+
+def are_dates(labels: list[Any]) -> bool:
+    some = labels[:_LABELS_CHECKED]
+    dates = (isinstance(a, _TIMES) or _DATE.fullmatch(str(a)) for a in some)
+    return len(some) > 1 and sum(map(bool, dates)) >= _MOST * len(some)
+
+
+def are_quantities(labels: list[Any]) -> bool:
+    some = labels[:_LABELS_CHECKED]
+    units = [found[1].strip() for a in some if (found := _QUANTITY.fullmatch(str(a)))]
+    enough = len(units) >= max(_MOST * len(some), _FEWEST_QUANTITIES)
+    return enough and 2 * len(set(units)) < len(units)
 
 
 def warn_of_labels(name: Any, labels: list[Any], declared: bool) -> None:
@@ -72,15 +84,20 @@ def warn_of_labels(name: Any, labels: list[Any], declared: bool) -> None:
 
 def warn_of_columns(values: np.ndarray, schema: Schema) -> None:
     """Of saved row numbers, and of columns that are nearly empty."""
-    _, first = np.unique(schema.sources, return_index=True)
-    for column, j in zip(schema.columns, first, strict=True):
+    for source, j in zip(*np.unique(schema.sources, return_index=True), strict=True):
+        column = schema.columns[source]
         cells = values[:: -(-len(values) // _ROWS_CHECKED), j]
-        if _ROW_NUMBERS.fullmatch(str(column.name)) and _could_number_rows(cells):
+        if ROW_NUMBERS.fullmatch(str(column.name)) and _could_number_rows(cells):
             warn(
                 f"Column {column.name!r} looks like saved row numbers, and is used as a "
                 "predictor. Drop it, or read the file with index_col=0."
             )
-        if np.isnan(cells).mean() > _NEARLY_EMPTY and (share := np.isnan(values[:, j]).mean()) < 1:
+        explained = any(value is None for *_, value in column.implied)
+        if (
+            not explained
+            and np.isnan(cells).mean() > _NEARLY_EMPTY
+            and (share := np.isnan(values[:, j]).mean()) < 1
+        ):
             warn(
                 f"Column {column.name!r} is missing in {share:.1%} of the rows, where its values "
                 "are invented. Drop it; or, if missing means none, fill it with 0 or a label."

@@ -10,7 +10,7 @@ from crm_xp._core.linalg.groups import GroupSums
 from crm_xp._core.linalg.products import count_nonzero, cross_product_of_rows, read_together
 from crm_xp._core.linalg.sandwich import inverse_among
 from crm_xp._core.linalg.sums import Moments
-from crm_xp._core.linalg.systems import dependent_columns, solve_symmetric
+from crm_xp._core.linalg.systems import dependent_columns, identity_like, solve_symmetric
 from crm_xp._core.statistics.neighbors import sample_rows
 from crm_xp._core.statistics.weights import leverage_weights
 from crm_xp._data.inputs.schema import Schema
@@ -162,6 +162,10 @@ def find_active(
         labels, redundant = redundant & ~informative, dependent_columns(clean + others)
         if (labels & ~redundant).any() and (hidden & ~redundant).any():
             hidden &= ~_differs_in_a_group(rows, clean, hidden, labels, scaling)
+        if (labels & ~redundant).any() and census.n_incomplete and census.n_sound > 2 * len(labels):
+            hidden |= _differs_only_in_gaps(
+                rows, clean, labels & ~redundant, labels | hidden, first
+            )
         redundant |= hidden
     active = np.concatenate([np.zeros(first, dtype=bool), ~redundant])
     if not active.any():
@@ -206,6 +210,26 @@ def _differs_in_a_group(
     shared = to_numpy(xp.take(off, backend.asarray(np.flatnonzero(labels)), axis=1).T @ off)
     sizes = np.diag(shared[:, labels])[:, None]
     return np.asarray(((sizes >= _FEWEST_ROWS) & (shared >= _THROUGHOUT * sizes)).any(axis=0))
+
+
+def _differs_only_in_gaps(
+    rows: StandardizedRows, clean: Array, tested: np.ndarray, dependent: np.ndarray, first: int
+) -> np.ndarray:
+    """Which ``tested`` columns keep their relation to others wherever all of its cells are known.
+
+    The last of a full set of dummies does so, though the medians in their gaps do not sum to 1.
+    """
+    backend, found = backend_of(clean), np.zeros_like(tested)
+    if rows.gaps is None:
+        return found
+    xp, columns = backend.xp, backend.asarray(np.flatnonzero(tested))
+    fitted = inverse_among(clean, backend.asarray(np.flatnonzero(~dependent))) @ clean
+    weights = xp.take(identity_like(clean) - fitted, columns, axis=1)
+    members = xp.astype(xp.abs(weights[1 - first :, :]) > _OFF, clean.dtype)
+    known = (xp.astype(rows.gaps, clean.dtype) @ members == 0) & ~rows.lost[:, None]
+    off = known & (xp.abs(rows.design[:, first:] @ weights) > _OFF)
+    found[tested] = to_numpy(~xp.any(off, axis=0) & (xp.sum(members, axis=0) > 1))
+    return found
 
 
 def _lost_to_rounding(rows: StandardizedRows, active: np.ndarray, scaling: Scaling) -> np.ndarray:

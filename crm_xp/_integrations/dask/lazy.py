@@ -80,7 +80,7 @@ def table_meta(X: Any, schema: Schema, name: str, dtype: np.dtype, units: Units)
         given = X[label].dtype
         own = _imputed_dtype(given, schema.columns[j], dtype)
         if j in long and given.kind in "iu":
-            own = getattr(given, "numpy_dtype", given)
+            own = given
         meta[label] = pd.Series(index=X.index, dtype=own)
     return meta
 
@@ -106,8 +106,10 @@ def _is_long(units: Units) -> np.ndarray:
 
 
 def _imputed_dtype(given: Any, column: Column, floats: np.dtype) -> Any:
-    if column.levels is None:
-        return bool if pd.api.types.is_bool_dtype(given) else floats
+    if column.carried:
+        return given
+    if column.levels is None:  # Integers hold the imputations only if the fit rounds those.
+        return given if given.kind in "bf" or (column.grid and given.kind in "iuO") else floats
     if isinstance(given, pd.CategoricalDtype) and column.text_levels:
         levels = spelled_as(column.levels, given.categories)
         known = set(levels) <= set(given.categories)

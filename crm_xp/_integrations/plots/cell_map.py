@@ -118,7 +118,7 @@ def _read_rows(
     where, entry = (line, schema_of(result).sources[cells.feature[near[entry]]]), near[entry]
     deviations[where], missing[where] = cells.deviation[entry], np.isnan(cells.value[entry])
     if values == "original":
-        contents[where] = cells.value[entry]
+        contents[where] = schema_of(result).wrapped(cells.value[entry], cells.feature[entry])
     return deviations, missing, contents
 
 

@@ -48,6 +48,8 @@ def column(fit: Any, name: Any, ax: Axes | None = None) -> Axes:
     """
     fit = unwrap(fit, CellFit, "find_cells, conditional_regression or penalized_regression")
     schema = schema_of(fit)
+    if carried := schema.columns[schema.position(name, "name")].carried:
+        raise InputError(f"Column {name!r} was not examined ({carried}): name a numeric one.")
     feature = int(np.argmax(schema.select([name], "name")))
     if schema.categorical[feature]:
         raise InputError(

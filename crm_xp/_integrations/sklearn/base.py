@@ -77,7 +77,7 @@ class Estimator(Stored, BaseEstimator):
         options = {
             name: value.without_data()
             if isinstance(value, RegressionFit)  # CRM's start
-            else plain_option(value, by_column=name in ("missing_values", "bounds"))
+            else plain_option(value, by_column=name in ("missing_values", "bounds", "circular"))
             for name, value in self.get_params(deep=False).items()
         }
         return self._copy(self._fitted.without_data(), options)

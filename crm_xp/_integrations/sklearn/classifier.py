@@ -57,6 +57,7 @@ class ConditionalClassifier(ClassifierMixin, Cleaning):
     max_iter: int = 100
     missing_values: Any = None
     bounds: Any = None
+    circular: Any = None
     missing_y: str = "error"
     unseen_levels: str = "error"
     backend: str | None = None

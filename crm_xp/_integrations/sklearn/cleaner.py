@@ -35,6 +35,8 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
     True
     """
 
+    circular: Any = None  # for a cleaner that was stored before it had this option
+
     def __init__(
         self,
         *,
@@ -42,13 +44,14 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
         protect: Any = "auto",
         missing_values: Any = None,
         bounds: Any = None,
+        circular: Any = None,
         unseen_levels: str = "error",
         backend: str | None = None,
         device: Any = None,
         random_state: Seed = 0,
     ) -> None:
         self.false_alarms, self.protect, self.unseen_levels = false_alarms, protect, unseen_levels
-        self.missing_values, self.bounds = missing_values, bounds
+        self.missing_values, self.bounds, self.circular = missing_values, bounds, circular
         self.backend, self.device, self.random_state = backend, device, random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:

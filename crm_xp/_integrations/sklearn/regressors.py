@@ -177,6 +177,7 @@ class ConditionalRegressor(_CleaningRegressor):
     max_iter: int = 100
     missing_values: Any = None
     bounds: Any = None
+    circular: Any = None
     missing_y: str = "error"
     unseen_levels: str = "error"
     backend: str | None = None
@@ -221,6 +222,7 @@ class PenalizedRegressor(_CleaningRegressor):
     max_iter: int = 5000
     missing_values: Any = None
     bounds: Any = None
+    circular: Any = None
     missing_y: str = "error"
     unseen_levels: str = "error"
     backend: str | None = None

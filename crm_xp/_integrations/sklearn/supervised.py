@@ -18,7 +18,7 @@ from crm_xp._results.summary import Summary
 from .base import Estimator
 
 #: The parameters that are not the method's own. The method tells the reading its family.
-_READING = {field.name for field in fields(Reading)} - {"family"}
+_READING = {field.name for field in fields(Reading)} - {"family", "protect", "decisions"}
 _EXECUTION = {field.name for field in fields(Execution)}
 
 
@@ -118,9 +118,10 @@ def read_for(estimator: Any, X: Any, y: Any, roles: Roles) -> tuple[Regression, 
             "estimator must be one of crm-xp's estimators, such as CRMRegressor(); "
             f"got {estimator!r}."
         )
-    own = {field.name for field in fields(estimator)} - _READING - _EXECUTION
+    own = {field.name for field in fields(estimator)}
+    groups = (own - _READING - _EXECUTION, own & _READING, _EXECUTION)
     method, reading, execution = (
-        {name: getattr(estimator, name) for name in names} for names in (own, _READING, _EXECUTION)
+        {name: getattr(estimator, name) for name in names} for names in groups
     )
     regression = estimator._steps(
         estimator._method(**method), Reading(**reading), Execution(**execution)

@@ -27,6 +27,7 @@ def find_cells(
     decisions: Any = None,
     missing_values: Any = None,
     bounds: Any = None,
+    circular: Any = None,
     unseen_levels: str = "error",
     backend: str | None = None,
     device: Any = None,
@@ -41,7 +42,8 @@ def find_cells(
     Parameters
     ----------
     X : array or data frame of shape (n, p)
-        Missing cells and labels are imputed.
+        Missing cells and labels are imputed. A frame's identifiers, free text, dates and empty
+        columns are carried along as they are, and the summary lists them.
     false_alarms : float, optional
         The expected number of flags in a clean normal row. By default, a cell is flagged if it is
         more likely bad than good, given the share of bad cells that the table seems to have.
@@ -51,6 +53,8 @@ def find_cells(
         That of `CellFit.explain`, with a person's answers in a column ``decision``. "keep" says
         that the cell is good. "replace" says that it is bad: it takes its value from a column
         ``corrected``, or is imputed if that is empty. The model learns from the answers.
+    circular : dict, optional
+        The period of each column of a frame that wraps, such as ``{"direction": 360}``.
     missing_values, bounds, unseen_levels, backend, device, random_state
         As in `crm`.
 
@@ -69,8 +73,8 @@ def find_cells(
     """
     if false_alarms is not None:
         false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
-    declared, rng = Declarations(missing_values, bounds), make_generator(random_state)
-    table = read_table(X, lenient=is_lenient(unseen_levels), declared=declared)
+    declared, rng = Declarations(missing_values, bounds, circular), make_generator(random_state)
+    table = read_table(X, lenient=is_lenient(unseen_levels), declared=declared, carry=True)
     table, protect = review(X, table, decisions, protect)[0], by_columns(protect)
 
     with computing(table, backend, device) as place:

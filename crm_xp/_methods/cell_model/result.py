@@ -167,7 +167,8 @@ class CellFit(Learned, CellMap):
             good = cells.put(backend.xp.asarray(X, copy=True), cells.value + backend.xp.nan)
             doubt = Doubt.of(model.cells, units, X, cells, move_like(self._trusted, X))
             support = Support.of(model.cells, units, self._schema, good)
-            return [table.like_values(X) for X in draw_tables(doubt, support, start, m, rng)]
+            tables = draw_tables(doubt, support, start, m, rng)
+            return [table.like_values(table.conformed(X)) for X in tables]
 
     def _model_for_draws(self) -> FullModel:
         if hasattr(self, "coef"):

@@ -27,6 +27,7 @@ def conditional_regression(
     max_iter: int = 100,
     missing_values: Any = None,
     bounds: Any = None,
+    circular: Any = None,
     missing_y: str = "error",
     unseen_levels: str = "error",
     backend: str | None = None,
@@ -66,6 +67,8 @@ def conditional_regression(
     protect, decisions
         As in `find_cells`. A kept response is never rejected. One that is replaced with no
         corrected value leaves its row out.
+    circular : dict, optional
+        As in `find_cells`. The slope is along the circle, cut open where it is emptiest.
     fit_intercept, missing_values, bounds, missing_y, unseen_levels
         As in `crm`.
     tol : float, default 0.1
@@ -101,6 +104,7 @@ def conditional_regression(
     reading = Reading(
         missing_values=missing_values,
         bounds=bounds,
+        circular=circular,
         missing_y=missing_y,
         unseen_levels=unseen_levels,
         decisions=decisions,

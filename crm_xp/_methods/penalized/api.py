@@ -29,6 +29,7 @@ def penalized_regression(
     max_iter: int = 5000,
     missing_values: Any = None,
     bounds: Any = None,
+    circular: Any = None,
     missing_y: str = "error",
     unseen_levels: str = "error",
     backend: str | None = None,
@@ -69,6 +70,8 @@ def penalized_regression(
         As in `crm`.
     protect, decisions
         As in `conditional_regression`.
+    circular : dict, optional
+        As in `find_cells`. The slope is along the circle, cut open where it is emptiest.
     fit_intercept, missing_values, bounds, missing_y, unseen_levels
         As in `crm`.
     backend, device, random_state, progress
@@ -103,6 +106,7 @@ def penalized_regression(
     reading = Reading(
         missing_values=missing_values,
         bounds=bounds,
+        circular=circular,
         missing_y=missing_y,
         unseen_levels=unseen_levels,
         decisions=decisions,

@@ -27,9 +27,9 @@ def number(value: float) -> str:
 
 def span(lower: float, upper: float) -> str:
     """A range, to a precision that suits its width."""
-    if not upper > lower:
+    if not abs(upper - lower) > 0:
         return number(lower)
-    digits = 1 - floor(log10(upper - lower))
+    digits = 1 - floor(log10(abs(upper - lower)))
     return " to ".join(f"{round(end, digits) + 0.0:.10g}" for end in (lower, upper))
 
 
@@ -45,7 +45,8 @@ class Narrator:
     response: str | None = None  # its name, if it had a say in the flags
 
     def sentences(self, cells: Suspects, causes: np.ndarray) -> list[str]:
-        entries = zip(*(field.tolist() for field in vars(cells).values()), strict=True)
+        shown = cells.wrapped(self.schema)
+        entries = zip(*(field.tolist() for field in vars(shown).values()), strict=True)
         said = list(map(self._sentence, starmap(_Cell, entries), causes.tolist()))
         for found in recurring_factors(cells, np.isin(causes, ["extreme", "inconsistent"])):
             others = f"{len(found.cells) - 1:,} others in {self._names[found.feature]}"

@@ -1,9 +1,11 @@
 """The summary of a table's flags, by column and cause."""
 
+from itertools import compress
+
 import numpy as np
 
 from crm_xp._core.backends import move_like
-from crm_xp._data.inputs.schema import Schema
+from crm_xp._data.inputs.schema import Column, Schema
 from crm_xp._data.standardizing.units import Units
 from crm_xp._results.counts import share
 from crm_xp._results.summary import Summary
@@ -30,7 +32,9 @@ def summarize_cells(
     counts |= {cause: np.bincount(sources[causes == cause], minlength=p) for cause in CAUSES}
     counts = {k: v for k, v in (counts | {"missing": missing}).items() if v.any() or k == "flagged"}
     names = [str(name) for name in (schema.names if schema.named else schema.features)]
-    shown = np.sort(np.argsort(-counts["flagged"], kind="stable")[:_MOST_COLUMNS])
+    examined = np.unique(schema.sources)
+    worst = np.argsort(-counts["flagged"][examined], kind="stable")[:_MOST_COLUMNS]
+    shown, p = examined[np.sort(worst)], len(examined)
     rows = [[names[j], *(f"{count[j]:,}" for count in counts.values())] for j in shown.tolist()]
     factors = [
         f"{len(found.cells):,} cells of {schema.features[found.feature]} are {found}"
@@ -44,8 +48,24 @@ def summarize_cells(
         "Codes": _codes(cells.where(causes == "code"), schema) or "none",
         "Exact relations": "; ".join(relations) or "none",
         "Perhaps other units": "; ".join(factors),
+        "Not examined": ", ".join(f"{c.name} ({c.carried})" for c in schema.columns if c.carried),
+        "Left missing": _implied(schema, None, missing),
+        "Filled with 0": _implied(schema, 0.0, missing),
     }
     return Summary("Flagged cells", ["", *counts], rows, {k: v for k, v in facts.items() if v})
+
+
+def _implied(schema: Schema, value: float | None, missing: np.ndarray) -> str:
+    """The levels that imply the ``value``, in the columns that have gaps."""
+
+    def level_of(column: Column, level: int) -> str:
+        return f"{column.name} is {column.levels[level] if column.levels else level}"
+
+    return "; ".join(
+        f"{column.name} where {' or '.join(levels)}"
+        for column in compress(schema.columns, missing)
+        if (levels := [level_of(schema.columns[j], k) for j, k, v in column.implied if v == value])
+    )
 
 
 def _codes(cells: Suspects, schema: Schema) -> str:

@@ -1,10 +1,11 @@
 """The suspect cells of a table, with all that is known of each, and their causes."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from crm_xp._core.backends import map_arrays, move_like, to_numpy
+from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.standardizing.units import Units
 from crm_xp._results.cells import Replacements
 from crm_xp._results.faults import DECIDED, SIGN, SWAP, UNNAMED, ZERO, is_nines
@@ -74,6 +75,12 @@ class Suspects:
 
     def where(self, mask: np.ndarray) -> "Suspects":
         return map_arrays(lambda field: field[mask], self)
+
+    def wrapped(self, schema: Schema) -> "Suspects":
+        """As the user records them. A range that passes a circle's end has ``lower > upper``."""
+        names = ("value", "imputed", "lower", "upper")
+        own = {name: schema.wrapped(getattr(self, name), self.feature) for name in names}
+        return replace(self, **own, basis_values=schema.wrapped(self.basis_values, self.basis))
 
     def causes(self, units: Units) -> np.ndarray:
         """A fault that gives the true value says more than a broken bound, so it comes first."""

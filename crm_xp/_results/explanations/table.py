@@ -38,7 +38,8 @@ class Explained:
         narrator = Narrator(schema, move_like(units.bounds, cells.value), relations, response)
         names = np.fromiter(schema.names, object if schema.named else int)
         columns = {"row": cells.row, "column": names[schema.sources[cells.feature]]}
-        columns |= {name: getattr(cells, name) for name in _NUMBERS}
+        shown = cells.wrapped(schema)
+        columns |= {name: getattr(shown, name) for name in _NUMBERS}
         columns |= {"cause": causes, "because": np.array(narrator.sentences(cells, causes), object)}
         return cls(columns, cells.size)
 
