@@ -142,7 +142,9 @@ def test_codes_by_column_in_a_frame(library, kind, frames):
     assert pickle.dumps(coded) == before
     assert ours.feature_names == ["a", "count", "c", "line[west]"]
     assert_array_equal(ours.residuals, base.residuals)
-    assert_array_equal(ours.imputed.to_numpy(), base.imputed.to_numpy())
+    for name in ("a", "c", "line"):
+        assert_array_equal(ours.imputed[name], base.imputed[name])
+    assert_array_equal(ours.imputed["count"], base.imputed["count"].round())  # It holds integers.
     names = ["a", "count", "c", "line"]
     assert_array_equal(ours.predict(coded[names]), base.predict(gappy[names]))
     nan = np.nan
@@ -170,7 +172,8 @@ def test_a_coded_response_is_an_error_by_default(frames):
 def test_a_column_of_nothing_but_the_code(code, rng):
     frame = pd.DataFrame(related(rng)[0], columns=list("abcd")).assign(b=code)
     with pytest.raises(InputError, match="only missing values in column 'b'"):
-        crm_xp.find_cells(frame, missing_values=code)
+        crm_xp.ddc(frame, missing_values=code)
+    assert "b (empty)" in str(crm_xp.find_cells(frame, missing_values=code).summary())
 
 
 @pytest.mark.parametrize("method", [crm_xp.crm, crm_xp.conditional_regression])
@@ -210,7 +213,8 @@ def test_codes_on_dask(method, in_memory, frames):
     ours = method(coded, "y", missing_values=CODES, missing_y="drop")
     base = method(gappy, "y", missing_y="drop")
     assert_array_equal(all_coef(ours), all_coef(base))
-    assert_frame_equal(ours.imputed.compute(), base.imputed.compute())
+    expected = base.imputed.compute().round({"count": 0}).astype({"count": "int64"})
+    assert_frame_equal(ours.imputed.compute(), expected)
     coded, gappy = coded.drop(columns="y"), gappy.drop(columns="y")
     assert_array_equal(ours.predict(coded).compute(), base.predict(gappy).compute())
     if in_memory is not crm_xp.crm:

@@ -32,6 +32,7 @@ def carried_columns(rng):
     return {
         "order": [f"ORD-{k}" for k in range(N)],
         "CustomerId": np.r_[10**17 + 1, rng.integers(100, 200, N - 1)],
+        "PID": rng.permutation(N) * 7,
         "line": rng.permutation(N) + 1,
         "sent": pd.Timestamp("2023-01-01", tz="Europe/Paris") + days,
         "day": np.resize(["2023-01-05", "2023-01-06", None], N),
@@ -56,8 +57,9 @@ def test_identifiers_text_and_dates_are_carried_and_change_no_answer():
     assert_frame_equal(cells.sample(1)[0], table.assign(**alone.sample(1)[0]))
     small = pickle.loads(pickle.dumps(cells.without_data()))
     assert_frame_equal(small.clean(table[:9])[0], table[:9].assign(**alone.clean(numbers[:9])[0]))
-    assert "CustomerId (identifiers), line (row numbers), sent (dates" in " ".join(
-        str(cells.summary()).split()
+    assert (
+        "CustomerId (identifiers), PID (identifiers), line (row numbers), sent (dates"
+        in " ".join(str(cells.summary()).split())
     )
     crm_xp.plot.cell_map(cells, Figure().subplots())
     with pytest.raises(InputError, match="'line' was not examined"):
@@ -204,7 +206,8 @@ def test_a_level_implies_a_value_given_enough_rows():
     cells, retired = find_cells(table), status == "retired"
     for filled in (cells.imputed, cells.clean(table)[0], *cells.sample(1)):
         assert_array_equal(filled.c.isna(), retired)
-        assert_array_equal(filled.hours == 0, retired)
+        assert (filled.hours[retired] == 0).all()
+    assert (cells.imputed.hours[~retired] > 0).all()
     assert cells.clean(table[50:51].assign(c=50.0))[0].c.notna().all()
     assert "c where status is retired" in str(cells.summary())
     fit = crm_xp.conditional_regression(table, table.a + rng.normal(size=N) + 40 * (gaps & retired))

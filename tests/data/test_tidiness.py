@@ -45,7 +45,7 @@ def cycle(*values):
 def test_a_mistake_in_a_column_is_named(table, library, name, values, remedy):
     X = library.DataFrame(table[0].to_dict("list") | {name: values})
     with pytest.warns(DataWarning, match=f"'{name}'.*{remedy}"):
-        crm_xp.find_cells(X)
+        crm_xp.ddc(X)
 
 
 def test_date_objects_are_named(table):

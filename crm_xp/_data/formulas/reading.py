@@ -108,7 +108,7 @@ class Formula:
 
     def read_predictors(self, X: Any, lenient: bool) -> Table:
         table = self.predictors.read(X, lenient)
-        warn_of_columns(table.values, table.schema)
+        warn_of_columns(table.values, table.schema, table.inapplicable(table.values))
         return table
 
     def read_responses(self, X: Any) -> list[tuple[Any, Codes]]:

@@ -54,14 +54,15 @@ def _reason(series: Any, column: Column) -> str | None:
 
 
 def _reason_for_numbers(values: np.ndarray, name: Any) -> str | None:
-    present = values[~np.isnan(values)]
-    if not len(present):
+    if not len(values := values[~np.isnan(values)]):
         return "empty"
-    if not (np.isfinite(present).all() and (present == np.round(present)).all()):
+    if not (np.isfinite(values).all() and (values == np.round(values)).all()):
         return None
-    if _names_a_key(name):
+    # A name that only ends so, as "PID" and "caseid" do, may also be "paid" or "lipid".
+    ends_so = str(name).lower().endswith(tuple(_KEYS))
+    if _names_a_key(name) or (ends_so and len(np.unique(values)) == len(values)):
         return "identifiers"
-    return "row numbers" if _numbers_the_rows(present, name) else None
+    return "row numbers" if _numbers_the_rows(values, name) else None
 
 
 def _reason_for_labels(present: Any, n_rows: int) -> str | None:

@@ -1,5 +1,7 @@
 """Imputations in the form that their columns have. A frame's features are on the host."""
 
+from functools import cache
+
 import numpy as np
 
 from .patterns import in_level
@@ -31,10 +33,15 @@ def conform(X: np.ndarray, given: np.ndarray, free: np.ndarray, schema: Schema) 
 def implied_cells(X: np.ndarray, schema: Schema, value: float | None) -> np.ndarray:
     """The cells in which a level of their row implies the ``value``; or no value, for None."""
     cells, spans = np.zeros_like(X, dtype=bool), schema.spans
+
+    @cache
+    def rows(source: int, level: int) -> np.ndarray:
+        return np.flatnonzero(in_level(X, spans[source], schema, source, level))
+
     for column, span in zip(schema.columns, spans, strict=True):
         for source, level, implied in column.implied:
             if implied == value:
-                cells[in_level(X, spans[source], schema, source, level), span] = True
+                cells[rows(source, level), span] = True
     return cells
 
 

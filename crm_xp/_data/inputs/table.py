@@ -78,13 +78,16 @@ class Table:
             return values
         return conform(values.copy(), self.values, values != self.values, self.schema)
 
+    def inapplicable(self, levels: Array) -> np.ndarray:
+        """A frame's gaps that stay, since a level of their row in ``levels`` never has a value."""
+        gaps = np.isnan(self.values) & implied_cells(levels, self.schema, None)
+        return np.asarray(gaps if self.review is None else gaps & ~self.review.changed)
+
     def like_values(self, values: Array) -> Any:
         """Complete features in the form that X came in, less those that a level never has."""
         if self.frame is not None:
             if any(column.implied for column in self.schema.columns):
-                gaps = np.isnan(self.values if self.review is None else self.review.recorded)
-                gaps &= np.isnan(self.values) & implied_cells(values, self.schema, None)
-                values = np.where(gaps, np.nan, values)
+                values = np.where(self.inapplicable(values), np.nan, values)
             return frames.values_frame(values, self.frame, self.schema)
         return values if self.integers is None else keep_integers(values, self.integers)
 
@@ -241,7 +244,7 @@ def _describe(
     )
     schema = Schema.of_columns(columns, intercept, lenient, frame.implementation.name.lower())
     table = encode_table(frame, schema, name)
-    warn_of_columns(table.values, table.schema)
+    warn_of_columns(table.values, table.schema, table.inapplicable(table.values))
     return table
 
 

@@ -82,8 +82,8 @@ def warn_of_labels(name: Any, labels: list[Any], declared: bool) -> None:
         )
 
 
-def warn_of_columns(values: np.ndarray, schema: Schema) -> None:
-    """Of saved row numbers, and of columns that are nearly empty."""
+def warn_of_columns(values: np.ndarray, schema: Schema, inapplicable: np.ndarray) -> None:
+    """Of saved row numbers, and of columns that are nearly empty in the rows where they apply."""
     for source, j in zip(*np.unique(schema.sources, return_index=True), strict=True):
         column = schema.columns[source]
         cells = values[:: -(-len(values) // _ROWS_CHECKED), j]
@@ -92,14 +92,10 @@ def warn_of_columns(values: np.ndarray, schema: Schema) -> None:
                 f"Column {column.name!r} looks like saved row numbers, and is used as a "
                 "predictor. Drop it, or read the file with index_col=0."
             )
-        explained = any(value is None for *_, value in column.implied)
-        if (
-            not explained
-            and np.isnan(cells).mean() > _NEARLY_EMPTY
-            and (share := np.isnan(values[:, j]).mean()) < 1
-        ):
+        missing = np.isnan(values[:, j])
+        if _NEARLY_EMPTY < missing[~inapplicable[:, j]].mean() < 1:
             warn(
-                f"Column {column.name!r} is missing in {share:.1%} of the rows, where its values "
+                f"Column {column.name!r} is missing in {missing.mean():.1%} of the rows, where its values "
                 "are invented. Drop it; or, if missing means none, fill it with 0 or a label."
             )
 

@@ -15,6 +15,7 @@ from .sentences import number
 from .suspects import CAUSES, Suspects
 
 _MOST_COLUMNS = 40  # A wider table shows those with most flags.
+_MOST_LEVELS = 2  # that are named as implying a column's value
 _NEGLIGIBLE = 0.01  # spreads, under which the constant of a relation is rounding
 
 
@@ -62,7 +63,8 @@ def _implied(schema: Schema, value: float | None, missing: np.ndarray) -> str:
         return f"{column.name} is {column.levels[level] if column.levels else level}"
 
     return "; ".join(
-        f"{column.name} where {' or '.join(levels)}"
+        f"{column.name} where {' or '.join(levels[:_MOST_LEVELS])}"
+        + f" or in {len(levels) - _MOST_LEVELS} more levels" * (len(levels) > _MOST_LEVELS)
         for column in compress(schema.columns, missing)
         if (levels := [level_of(schema.columns[j], k) for j, k, v in column.implied if v == value])
     )
