@@ -218,7 +218,8 @@ def test_codes_on_dask(method, in_memory, frames):
     coded, gappy = coded.drop(columns="y"), gappy.drop(columns="y")
     assert_array_equal(ours.predict(coded).compute(), base.predict(gappy).compute())
     if in_memory is not crm_xp.crm:
-        assert_frame_equal(ours.clean(coded)[0].compute(), base.clean(gappy)[0].compute())
+        expected = base.clean(gappy)[0].compute().round({"count": 0}).astype({"count": "int64"})
+        assert_frame_equal(ours.clean(coded)[0].compute(), expected)
 
 
 @pytest.mark.parametrize(("method", "in_memory"), ON_DASK)

@@ -146,6 +146,7 @@ def test_mixed_types_with_gaps_keep_their_good_cells_and_do_not_overflow():
     table.loc[top, ["total", "price", "paid", "site"]] = None
     cells = find_cells(table)
     assert_series_equal(cells.imputed.dtypes, table.dtypes)
+    assert_series_equal(cells.clean(table.loc[[top]])[0].dtypes, table.dtypes)
     assert cells.imputed.total[top] > 120
     assert isinstance(cells.imputed.price[top], Decimal)
     assert cells.imputed.notna().all(axis=None)
@@ -210,7 +211,8 @@ def test_a_level_implies_a_value_given_enough_rows():
     assert (cells.imputed.hours[~retired] > 0).all()
     assert cells.clean(table[50:51].assign(c=50.0))[0].c.notna().all()
     assert "c where status is retired" in str(cells.summary())
-    fit = crm_xp.conditional_regression(table, table.a + rng.normal(size=N) + 40 * (gaps & retired))
+    y = (table.a + rng.normal(size=N) + 40 * (gaps & retired)).rename("y")
+    fit = crm_xp.conditional_regression(table, y)
     assert_array_equal(fit.imputed.c.isna(), retired)
     assert np.isfinite(fit.explain().imputed).all()
     assert (fit.explain().column == "y").sum() >= (gaps & retired).sum()
@@ -247,6 +249,15 @@ def test_a_slope_runs_across_the_end_of_a_circle(kind):
     y = 0.1 * unwrapped + 0.1 * np.random.default_rng(1).normal(size=N)
     fit = kind(circular={"direction": 360}).fit(table, y)
     assert np.std(fit.predict(table, clean=False) - y) < 0.15
+
+
+def test_months_run_from_1_to_12():
+    table = measurements()[0]
+    month = (((table.pop("c") - 50) / 8).round() - 1) % 12 + 1
+    table["month"] = month.mask(np.arange(N) < 40).astype("Int8")
+    filled = find_cells(table, circular={"month": 12}).imputed.month[:40]
+    assert filled.between(1, 12).all()
+    assert abs((filled - month[:40] + 6) % 12 - 6).max() <= 1
 
 
 def test_a_column_that_seems_to_wrap_is_not_rewritten_in_silence():

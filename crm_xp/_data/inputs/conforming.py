@@ -49,10 +49,10 @@ def rounded(values: np.ndarray, column: Column) -> np.ndarray:
     """To the nearest value that the column's dtype holds, within its bounds."""
     if column.grid is None:
         return values
-    (decimals, *limits), (low, high) = column.grid, column.bounds or (-np.inf, np.inf)
+    (decimals, least, most), (low, high) = column.grid, column.bounds or (-np.inf, np.inf)
     unit = 10.0**decimals
     low, high = np.ceil(np.round(low * unit, 6)) / unit, np.floor(np.round(high * unit, 6)) / unit
-    return np.asarray(np.round(np.clip(np.clip(values, low, high), *limits), decimals) + 0.0)
+    return np.asarray(np.round(np.clip(np.clip(values, low, high), least, most), decimals) + 0.0)
 
 
 def _in_form(values: np.ndarray, column: Column) -> np.ndarray:

@@ -7,7 +7,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from .arrays import LARGEST_EXACT
-from .encoding import decode, encode, grid_of, level_codes, possible_labels
+from .encoding import decode, encode, grid_of, holds_labels, level_codes, possible_labels
 from .labels import spelled_as
 from .schema import Column
 
@@ -69,20 +69,28 @@ def _restore_labels(features: np.ndarray, series: Any, column: Column) -> Any:
         levels = spelled_as(levels, possible or series.to_list())
     labels = np.fromiter(series.to_list(), object)
     labels[changed] = np.fromiter(levels, object)[wanted[changed]]
-    is_text = series.dtype == nw.String and all(isinstance(level, str) for level in levels)
-    if is_text or set(labels[changed]) <= set(possible or ()):
-        return _put(series, changed, labels[changed].tolist())
-    return labels.tolist()
+    if possible is None:  # A column that is all null may have any dtype.
+        fits = holds_labels(series) and all(isinstance(level, str) for level in levels)
+    else:
+        fits = set(labels[changed]) <= set(possible)
+    return _series_like(series, labels.tolist()) if fits else labels.tolist()
+
+
+def _series_like(series: Any, entries: Any) -> Any:
+    if series.implementation.is_pandas_like():  # narwhals would not tell Int8 from int8[pyarrow].
+        return type(native := series.to_native())(entries, dtype=native.dtype)
+    return nw.new_series(
+        series.name, entries, series.dtype, backend=series.implementation
+    ).to_native()
 
 
 def _put(series: Any, changed: np.ndarray, entries: Any) -> Any:
     if series.implementation.is_pandas_like():
         own = _native(series).copy()
-        own.iloc[changed] = type(own)(entries, dtype=own.dtype).array
+        own.iloc[changed] = _series_like(series, entries).array
         return own
-    library = series.implementation
-    new = nw.new_series(series.name, entries, series.dtype, backend=library)
-    kept = nw.new_series(series.name, ~changed, backend=library)
+    new = nw.from_native(_series_like(series, entries), series_only=True)
+    kept = nw.new_series(series.name, ~changed, backend=series.implementation)
     return series.zip_with(kept, new[np.maximum(np.cumsum(changed) - 1, 0)]).to_native()
 
 

@@ -95,8 +95,9 @@ def warn_of_columns(values: np.ndarray, schema: Schema, inapplicable: np.ndarray
         missing = np.isnan(values[:, j])
         if _NEARLY_EMPTY < missing[~inapplicable[:, j]].mean() < 1:
             warn(
-                f"Column {column.name!r} is missing in {missing.mean():.1%} of the rows, where its values "
-                "are invented. Drop it; or, if missing means none, fill it with 0 or a label."
+                f"Column {column.name!r} is missing in {missing.mean():.1%} of the rows, where "
+                "its values are invented. Drop it; or, if missing means none, fill it with 0 or a "
+                "label."
             )
 
 

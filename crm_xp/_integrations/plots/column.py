@@ -15,8 +15,8 @@ from . import common
 
 _MOST_POINTS = 3000  # of each kind
 #: For each cause, a marker and a colour from Okabe and Ito's set for the colour-blind.
-_MARKERS = "sPDvXo^"
-_COLORS = ("#000000", "#cc79a7", "#0072b2", "#56b4e9", "#009e73", "#d55e00", "#e69f00")
+_MARKERS = "sPDvXo^*"
+_COLORS = ("#000000", "#cc79a7", "#0072b2", "#56b4e9", "#009e73", "#d55e00", "#e69f00", "#f0e442")
 _REACH = 1.0  # ranges of the good cells, beyond which a flag is drawn at the edge
 
 
