@@ -146,7 +146,8 @@ def test_mixed_types_with_gaps_keep_their_good_cells_and_do_not_overflow():
     table.loc[top, ["total", "price", "paid", "site"]] = None
     cells = find_cells(table)
     assert_series_equal(cells.imputed.dtypes, table.dtypes)
-    assert_series_equal(cells.clean(table.loc[[top]])[0].dtypes, table.dtypes)
+    alone = cells.clean(table.loc[[top]])[0]  # Its price is just None, which has no type.
+    assert_series_equal(alone.dtypes, table.astype({"price": float}).dtypes)
     assert cells.imputed.total[top] > 120
     assert isinstance(cells.imputed.price[top], Decimal)
     assert cells.imputed.notna().all(axis=None)

@@ -77,11 +77,12 @@ def _restore_labels(features: np.ndarray, series: Any, column: Column) -> Any:
 
 
 def _series_like(series: Any, entries: Any) -> Any:
-    if series.implementation.is_pandas_like():  # narwhals would not tell Int8 from int8[pyarrow].
-        return type(native := series.to_native())(entries, dtype=native.dtype)
-    return nw.new_series(
-        series.name, entries, series.dtype, backend=series.implementation
-    ).to_native()
+    """In the library's own dtype, since narwhals does not tell Int8 from int8[pyarrow]."""
+    native, library = series.to_native(), series.implementation
+    if library.is_pandas_like():
+        return type(native)(entries, dtype=native.dtype)
+    new = nw.new_series(series.name, entries, series.dtype, backend=library).to_native()
+    return new.cast(native.type) if library.is_pyarrow() else new
 
 
 def _put(series: Any, changed: np.ndarray, entries: Any) -> Any:
