@@ -108,6 +108,7 @@ def test_integers_are_rounded_alike_everywhere(whole):
     assert (cells.sample(1)[0].dtypes == "int64").all()
     answer = cells.explain()[:1].assign(decision="replace", corrected=41.5)
     assert cells.clean(table, answer)[0].iloc[5, 1] == 41.5
+    assert find_cells(table, decisions=answer).sample(1)[0].iloc[5, 1] == 41.5
 
 
 DECIMAL = pd.ArrowDtype(pa.decimal128(21, 2))

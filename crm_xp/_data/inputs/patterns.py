@@ -86,6 +86,6 @@ def _always(members: np.ndarray, holds: np.ndarray, counted: np.ndarray) -> np.n
     """For each level and feature, whether it ``holds`` throughout, and not by chance."""
     hits, n = ((members @ cells.astype(np.float32)).astype(int) for cells in (holds, counted))
     elsewhere = (holds.sum(axis=0) - hits + 1) / (counted.sum(axis=0) - n + 2)
-    always = (n >= _FEWEST_ROWS) & (hits >= _ALWAYS * n)
+    always = (n >= _FEWEST_ROWS) & (n < counted.sum(axis=0)) & (hits >= _ALWAYS * n)
     always[always] = bdtrc(hits[always] - 1, n[always], elsewhere[always]) < _CHANCE
     return np.asarray(always)

@@ -72,11 +72,13 @@ class Table:
         """Whether `conformed` can change anything."""
         return self.frame is not None and has_forms(self.schema)
 
-    def conformed(self, values: Array) -> Array:
+    def conformed(self, values: Array, trusted: Array = None) -> Array:
         """Complete features, with the imputed ones in their columns' forms, such as integers."""
         if not self.has_forms:
             return values
-        return conform(values.copy(), self.values, values != self.values, self.schema)
+        free = values != self.values
+        free = free if trusted is None else free & ~move_like(trusted, values)
+        return conform(values.copy(), self.values, free, self.schema)
 
     def inapplicable(self, levels: Array) -> np.ndarray:
         """A frame's gaps that stay, since a level of their row in ``levels`` never has a value."""

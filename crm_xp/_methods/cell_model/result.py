@@ -168,7 +168,7 @@ class CellFit(Learned, CellMap):
             doubt = Doubt.of(model.cells, units, X, cells, move_like(self._trusted, X))
             support = Support.of(model.cells, units, self._schema, good)
             tables = draw_tables(doubt, support, start, m, rng)
-            return [table.like_values(table.conformed(X)) for X in tables]
+            return [table.like_values(table.conformed(X, self._trusted)) for X in tables]
 
     def _model_for_draws(self) -> FullModel:
         if hasattr(self, "coef"):
