@@ -15,8 +15,8 @@ from . import common
 
 _MOST_POINTS = 3000  # of each kind
 #: For each cause, a marker and a colour from Okabe and Ito's set for the colour-blind.
-_MARKERS = "sPDvXo^"
-_COLORS = ("#000000", "#cc79a7", "#0072b2", "#56b4e9", "#009e73", "#d55e00", "#e69f00")
+_MARKERS = "sPDvXo^*"
+_COLORS = ("#000000", "#cc79a7", "#0072b2", "#56b4e9", "#009e73", "#d55e00", "#e69f00", "#f0e442")
 _REACH = 1.0  # ranges of the good cells, beyond which a flag is drawn at the edge
 
 
@@ -48,6 +48,8 @@ def column(fit: Any, name: Any, ax: Axes | None = None) -> Axes:
     """
     fit = unwrap(fit, CellFit, "find_cells, conditional_regression or penalized_regression")
     schema = schema_of(fit)
+    if carried := schema.columns[schema.position(name, "name")].carried:
+        raise InputError(f"Column {name!r} was not examined ({carried}): name a numeric one.")
     feature = int(np.argmax(schema.select([name], "name")))
     if schema.categorical[feature]:
         raise InputError(
