@@ -120,8 +120,9 @@ def read_inputs(
     ]
     table = replace(table, schema=replace(table.schema, roles=tuple(roles.named(X).items())))
     table, responses = review(X, table, reading.decisions, reading.protect, responses)
-    for response in responses if reading.family else ():
-        check_range(response, reading.family, table)
+    if reading.family is not None:
+        for response in responses:
+            check_range(response, reading.family, table)
     if formula is None or is_plain(table.schema):
         return Inputs(table, responses)
     if raw:

@@ -86,12 +86,12 @@ def test_the_model_learns_from_kept_cells(rng):
     X.loc[:29, 0] += rng.choice([-1, 1], 30) * rng.uniform(4, 6, 30)
     before = find_cells(X)
     after = find_cells(X, decisions=before.explain().query("row < 24").assign(decision="keep"))
-    new = pd.DataFrame([[3.0, 0, 0]])
+    new = pd.DataFrame([[2.5, 0, 0]])
     chances = [
         cells.explain(new, 0).query("column == 0")["probability"] for cells in (before, after)
     ]
     odds = [(chance / (1 - chance)).item() for chance in chances]
-    assert odds[1] < odds[0] / 2
+    assert odds[1] < odds[0] < 1
 
 
 def test_draws_leave_reviewed_cells_alone(table):

@@ -40,15 +40,16 @@ class Decision:
 
 def read_decisions(table: Any) -> list[Decision]:
     """One for each cell that has an answer."""
-    columns, found = _as_columns(table), {}
+    columns = _as_columns(table)
+    found: dict[Hashable, Decision] = {}
     if absent := [name for name in _NEEDED if name not in columns]:
         raise InputError(
             f"decisions has no column {absent[0]!r}. Pass the table of explain(), with a column "
             "'decision' of 'keep', 'replace' or nothing, and perhaps one of 'corrected' values."
         )
     corrected = columns.get("corrected", [None] * len(columns["row"]))
-    for *cell, word, new in zip(*(columns[name] for name in _NEEDED), corrected, strict=True):
-        if (own := _decision(*cell, _or_none(word), _or_none(new))) is None:
+    for entries in zip(*(columns[name] for name in _NEEDED), corrected, strict=True):
+        if (own := _decision(*entries)) is None:
             continue
         first = found.setdefault((own.row, own.column, repr(own.value)), own)
         if (first.keep, first.corrected) != (own.keep, own.corrected):
@@ -71,6 +72,7 @@ def _as_columns(table: Any) -> dict[Any, list[Any]]:
 
 def _decision(row: Any, column: Any, value: Any, word: Any, corrected: Any) -> Decision | None:
     """A corrected value is an answer by itself."""
+    word, corrected = _or_none(word), _or_none(corrected)
     if word is None and corrected is None:
         return None
     name = f"The decision for row {row!r}, column {column!r}"
@@ -100,22 +102,24 @@ def _as_number(entry: Any, subject: str) -> float:
 
 def find_rows(decisions: Sequence[Decision], table: Table, recorded: Array) -> np.ndarray:
     """The position of each one's row. ``recorded`` is the column that they are about."""
-    labels, positions = frames.row_labels(table.frame), defaultdict(list)
-    if labels is None:
-        rows = range(recorded.shape[0])
-        positions.update({own.row: [int(own.row)] for own in decisions if own.row in rows})  # type: ignore[call-overload]
-    else:
-        # A label that has been through a file comes back as its text.
-        named = [own.row for own in decisions]
-        as_text = any(isinstance(row, str) for row in named) and labels.dtype.kind != "O"
-        wanted = labels.isin(named) if not as_text else labels.astype(str).isin(named)
-        for position, label in zip(np.flatnonzero(wanted), labels[wanted], strict=True):
-            for key in {plain(label), str(label)}:
-                positions[key].append(int(position))
+    positions = _positions([own.row for own in decisions], table)
     candidates = np.array([j for own in decisions for j in positions[own.row]], dtype=int)
     values = to_numpy(recorded[move_like(candidates, recorded)]).tolist()
     held = dict(zip(candidates.tolist(), values, strict=True))
     return np.array([_match(own, positions[own.row], held) for own in decisions], dtype=int)
+
+
+def _positions(rows: list[Any], table: Table) -> dict[Any, list[int]]:
+    """Those of the rows of each name. A label that has been through a file may be its text."""
+    if (labels := frames.row_labels(table.frame)) is None:
+        return {row: [int(row)] if row in range(table.values.shape[0]) else [] for row in rows}
+    found, wanted = defaultdict(list), labels.isin(rows)
+    if any(isinstance(row, str) for row in rows):
+        wanted |= np.isin(list(map(str, labels)), list(map(str, rows)))
+    for position, label in zip(np.flatnonzero(wanted).tolist(), labels[wanted], strict=True):
+        for key in {plain(label), str(label)}:
+            found[key].append(position)
+    return found
 
 
 def _match(decision: Decision, positions: list[int], held: dict[int, float]) -> int:

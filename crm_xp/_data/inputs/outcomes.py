@@ -10,11 +10,11 @@ from crm_xp._core.statistics.families import Family
 
 from . import frames
 from .arrays import first_true
-from .groups import list_labels, number_labels
 from .labels import plain
 from .options import is_number
 from .response import Response, read_vector
 from .responses import names_responses
+from .row_labels import list_labels, number_labels
 from .schema import Codes
 from .table import Table
 

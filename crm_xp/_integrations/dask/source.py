@@ -17,9 +17,9 @@ from crm_xp._data.formulas.parsing import Term
 from crm_xp._data.formulas.reading import is_plain
 from crm_xp._data.inputs.encoding import as_numbers, describe_column
 from crm_xp._data.inputs.frames import as_frame
-from crm_xp._data.inputs.groups import code_labels, list_labels, number_labels
 from crm_xp._data.inputs.outcomes import Labels
 from crm_xp._data.inputs.response import check_length
+from crm_xp._data.inputs.row_labels import code_labels, list_labels, number_labels
 from crm_xp._data.inputs.schema import Codes, Schema
 from crm_xp._data.inputs.table import check_shape
 from crm_xp._data.reading import Reading, Roles
