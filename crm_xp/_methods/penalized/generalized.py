@@ -88,9 +88,9 @@ class FamilyPath:
 
     def _grid(self, point: _Point, given: MeanFit) -> np.ndarray:
         folds, total = self._quadratic(point, given)
-        weight, given = float(total[-1, 0, 0]), self.penalty.alpha
-        penalty = replace(self.penalty, alpha=given and given / weight)
-        return weight * penalty.grid(folds, SETTINGS.rough_ratio if given else SETTINGS.fine_ratio)
+        weight, alpha = float(total[-1, 0, 0]), self.penalty.alpha
+        penalty = replace(self.penalty, alpha=alpha and alpha / weight)
+        return weight * penalty.grid(folds, SETTINGS.rough_ratio if alpha else SETTINGS.fine_ratio)
 
     def _solve(self, point: _Point, given: MeanFit, alpha: float) -> _Point:
         backend, n_steps = backend_of(self.X), 0
