@@ -55,6 +55,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Clean a table: guide-cleaning.md
+      - Clean a file from the shell: command-line.md
       - Fit a regression: guide-regression.md
       - Fit a yes or no, or a count: families.md
       - Train a network: pytorch.md
