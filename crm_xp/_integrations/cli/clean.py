@@ -25,8 +25,10 @@ def run(options: Namespace) -> None:
     with stage(f"Reading {options.input}", options.quiet):
         document = open_document(options.input, hints_of(options))
         table = document.table()
-    skipped, arguments = reasons_to_skip(table, options.ignore), library_arguments(options, table)
-    columns = _examined(table, skipped, arguments)
+    skipped = reasons_to_skip(table, options.ignore)
+    columns = _examined(table, skipped)
+    arguments = library_arguments(options, table, columns)
+    _check_named(arguments, skipped)
     decisions = arguments.get("decisions", {})
     with stage("Examining the cells", options.quiet):
         cells = find_cells(table.frame(columns), **arguments)
@@ -59,23 +61,24 @@ def _check_files(options: Namespace) -> None:
         raise InputError(f"{options.review} holds decisions, which would be lost: name a new file.")
 
 
-def _examined(table: Table, skipped: dict[str, str], arguments: dict[str, Any]) -> list[Column]:
+def _examined(table: Table, skipped: dict[str, str]) -> list[Column]:
     columns = [column for column in table.columns if column.name not in skipped]
     if not any(column.style for column in columns):
         names = some([repr(column.name) for column in table.columns])
         raise InputError(f"No column holds measurements to examine, among {names}.")
+    for column in columns:
+        if column.strays:
+            note(f"{column.describe_strays()}, which stays as it is and is not examined.")
+    return columns
+
+
+def _check_named(arguments: dict[str, Any], skipped: dict[str, str]) -> None:
     for name in [*arguments.get("bounds", ()), *arguments.get("decisions", {}).get("column", ())]:
         if name in skipped:
             raise InputError(
                 f"Column {name!r} is not examined ({skipped[name]}), so it takes no bounds or "
                 "decisions."
             )
-    if "protect" in arguments:
-        arguments["protect"] = [name for name in arguments["protect"] if name not in skipped]
-    for column in columns:
-        if column.strays:
-            note(f"{column.describe_strays()}, which stays as it is and is not examined.")
-    return columns
 
 
 def _writable(changes: list[Change], document: Document) -> list[Change]:

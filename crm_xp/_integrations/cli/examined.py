@@ -10,6 +10,7 @@ from .reading.table import Column, Table
 
 _MOST_LEVELS = 50  # Each is a column of the model.
 _ROWS_A_LEVEL = 5  # With fewer, the labels are names or remarks.
+_DATE = re.compile(r"(?i)(.*[ _.])?(date|datum|timestamp)")  # as a serial number, or 20240131
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.])?(id|key|zip|postcode))|.*[a-z]I[dD]|__index_level_\d+__")
 
 
@@ -29,6 +30,8 @@ def _reason(column: Column) -> str | None:
             return "codes or dates"
         is_text = len(levels) > min(_MOST_LEVELS, len(present) / _ROWS_A_LEVEL)
         return "text" if is_text else None
+    if _DATE.fullmatch(column.name):
+        return "codes or dates"
     counts_rows = np.mean(np.diff(present, prepend=np.nan) == 1) > 0.9
     is_named = _IDENTIFIER.fullmatch(column.name) and (present % 1 == 0).all()
     return "identifier" if counts_rows or is_named else None

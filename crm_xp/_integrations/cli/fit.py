@@ -40,7 +40,16 @@ def run(options: Namespace) -> None:
 
 
 def _arguments(options: Namespace, table: Table, regression: Any) -> dict[str, Any]:
-    arguments = library_arguments(options, table)
+    left, _, right = options.formula.partition("~")
+    others = {getattr(options, flag) for flag in _ROLES.values()}
+    others |= {column.name for column in _used(left, table)}
+    predictors = [column for column in _used(right, table) if column.name not in others]
+    arguments = library_arguments(options, table, predictors)
+    if "decisions" in arguments:
+        # A review covers the whole table, and the formula may use only some of it.
+        answers = pd.DataFrame(arguments["decisions"])
+        used = [column.name for column in _used(options.formula, table)]
+        arguments["decisions"] = answers[answers["column"].isin(used)]
     arguments |= {role: name for role, flag in _ROLES.items() if (name := getattr(options, flag))}
     if options.family not in (None, "normal"):
         arguments["family"] = options.family

@@ -66,14 +66,14 @@ def _decoded(cells: Any) -> Any:
 def _read_column(name: str, j: int, cells: Any, codes: list[str]) -> Column:
     kind = cells.type
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
-        # Through text, a decimal becomes the float that is nearest to it.
-        cells = cells.cast(pa.string()).cast(pa.float64()) if pa.types.is_decimal(kind) else cells
-        stored = cells.to_numpy()
-        values = without_codes(stored, codes).astype(float)
+        if pa.types.is_decimal(kind) or pa.types.is_float32(kind):
+            # Through its text, 55.2 stays 55.2 and does not become 55.20000076.
+            cells = cells.cast(pa.string()).cast(pa.float64())
+        values = without_codes(cells.to_numpy().astype(float), codes)
         infinite = np.flatnonzero(np.isinf(values))
         strays = {int(i) + 1: str(values[i]) for i in infinite}
         values[infinite] = np.nan
-        return Column(name, j, values, Style.of_values(spread(stored[np.isfinite(values)])), strays)
+        return Column(name, j, values, Style.of_values(spread(values[np.isfinite(values)])), strays)
     try:
         texts = _decoded(cells).cast(pa.large_string())
     except pa.ArrowException:  # Lists, records and bytes have no text, and are only carried along.

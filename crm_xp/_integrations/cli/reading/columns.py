@@ -30,7 +30,7 @@ def read_table(grid: Grid, hints: Hints) -> Table:
     layout = find_layout(grid, hints.header_row)
     samples = {j: _typed_sample(grid, j, layout.rows) for j in layout.names}
     votes = {j: decimal_marks(sample) for j, sample in samples.items()}
-    marks = {mark for own in votes.values() if (mark := _majority(own))}
+    marks = {mark for j in votes if (mark := _majority(votes[j])) and _reads(samples[j], mark)}
     columns = []
     for j, name in layout.names.items():
         decimal = hints.decimal or _majority(votes[j])
@@ -53,6 +53,12 @@ def _typed_sample(grid: Grid, j: int, rows: np.ndarray) -> list[str]:
 
 def _majority(votes: Counter[str]) -> str | None:
     return max(".,", key=votes.__getitem__) if votes["."] or votes[","] else None
+
+
+def _reads(sample: list[str], decimal: str) -> bool:
+    """A column of addresses such as 10.100.200.100 says nothing of the file's numbers."""
+    texts = [text for text in sample if text.lower() not in GAPS]
+    return bool(np.isfinite(Style.of_texts(texts, decimal).read(pa.array(texts))).mean() >= _MOSTLY)
 
 
 def _settle(name: str, sample: list[str], marks: set[str], separator: str | None) -> str:

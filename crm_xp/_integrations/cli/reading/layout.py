@@ -103,6 +103,8 @@ def _without_margins(
         start += 1
     while start < stop and _is_footer(grid, rows[stop - 1], numeric):
         stop -= 1
+    if stop == len(rows) - 1 and {"Max", "Min"} & set(grid.row(rows[stop])):
+        stop += 1  # With no other statistic beside it, this is a person's name.
     return rows[start:stop]
 
 

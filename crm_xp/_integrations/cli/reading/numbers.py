@@ -85,7 +85,7 @@ class Style:
 
     @classmethod
     def of_values(cls, values: np.ndarray) -> "Style":
-        """For numbers that are stored as such. The text of a float32 has only its own digits."""
+        """For numbers that are stored as such."""
         exact = [Decimal(str(value)).normalize() for value in values[np.isfinite(values)]]
         return cls().with_decimals([-int(value.as_tuple().exponent) for value in exact] or [0])
 
