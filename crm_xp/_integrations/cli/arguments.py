@@ -2,6 +2,7 @@
 
 import argparse
 import codecs
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -64,6 +65,7 @@ def _add_cells(parser: argparse.ArgumentParser) -> None:
         ("--protect", "COLUMN", str, "a column that is never flagged"),
         ("--missing-values", "[COLUMN=]CODE", str, "a code for 'missing', such as -999"),
         ("--bounds", "COLUMN=LOW:HIGH", _bounds, "the possible values; an end may be empty"),
+        ("--circular", "COLUMN=PERIOD", _period, "a column that wraps, such as a bearing"),
     ]:
         text = f"{purpose} (repeat for more)"
         group.add_argument(flag, action="append", default=[], metavar=metavar, type=kind, help=text)  # type: ignore[arg-type]
@@ -90,6 +92,14 @@ def _bounds(text: str) -> tuple[str, tuple[float | None, ...]]:
     if not column:
         raise argparse.ArgumentTypeError(f"{text!r} is not like age=0:120 or price=0:")
     return column, (low, high)
+
+
+def _period(text: str) -> tuple[str, float]:
+    column, _, period = text.rpartition("=")
+    with suppress(ValueError):
+        if column:
+            return column, float(period)
+    raise argparse.ArgumentTypeError(f"{text!r} is not like direction=360")
 
 
 def _separator(text: str) -> str:

@@ -11,7 +11,7 @@ from crm_xp._methods.cell_model.api import find_cells
 from .changes import fillings, repairs
 from .console import note, some, stage
 from .decisions import has_answers
-from .examined import reasons_to_skip
+from .examined import carried, withheld
 from .formats.opening import check_same_form, open_document
 from .options import hints_of, library_arguments
 from .reading.table import Change, Column, Document, Table
@@ -25,7 +25,7 @@ def run(options: Namespace) -> None:
     with stage(f"Reading {options.input}", options.quiet):
         document = open_document(options.input, hints_of(options))
         table = document.table()
-    skipped = reasons_to_skip(table, options.ignore)
+    skipped = withheld(table, options.ignore)
     columns = _examined(table, skipped)
     arguments = library_arguments(options, table, columns)
     _check_named(arguments, skipped)
@@ -33,6 +33,7 @@ def run(options: Namespace) -> None:
     with stage("Examining the cells", options.quiet):
         cells = find_cells(table.frame(columns), **arguments)
         suspects = cells.explain()
+        skipped |= carried(cells, columns)
         changes = repairs(table, suspects, decisions)
         if options.fill_gaps:
             taken = {(change.row, change.column.name) for change in changes}
@@ -73,11 +74,12 @@ def _examined(table: Table, skipped: dict[str, str]) -> list[Column]:
 
 
 def _check_named(arguments: dict[str, Any], skipped: dict[str, str]) -> None:
-    for name in [*arguments.get("bounds", ()), *arguments.get("decisions", {}).get("column", ())]:
+    decided = arguments.get("decisions", {}).get("column", ())
+    for name in [*arguments.get("bounds", ()), *arguments.get("circular", ()), *decided]:
         if name in skipped:
             raise InputError(
-                f"Column {name!r} is not examined ({skipped[name]}), so it takes no bounds or "
-                "decisions."
+                f"Column {name!r} is not examined ({skipped[name]}), so it takes no bounds, "
+                "period or decisions."
             )
 
 

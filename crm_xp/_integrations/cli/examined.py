@@ -1,37 +1,32 @@
-"""Which columns the cell model is given."""
+"""Which columns are not examined, and why."""
 
 import re
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
+
+from crm_xp._methods.cell_model.result import CellFit
 
 from .reading.table import Column, Table
 
-_MOST_LEVELS = 50  # Each is a column of the model.
-_ROWS_A_LEVEL = 5  # With fewer, the labels are names or remarks.
 _DATE = re.compile(r"(?i)(.*[ _.])?(date|datum|timestamp)")  # as a serial number, or 20240131
-_IDENTIFIER = re.compile(r"(?i:(.*[ _.])?(id|key|zip|postcode))|.*[a-z]I[dD]|__index_level_\d+__")
 
 
-def reasons_to_skip(table: Table, ignored: Sequence[str]) -> dict[str, str]:
-    """By the name of each column that is not examined."""
+def withheld(table: Table, ignored: Sequence[str]) -> dict[str, str]:
+    """The columns that the library is not given, as it would mistake them for measurements."""
     reasons = {column.name: why for column in table.columns if (why := _reason(column))}
     return reasons | {table[name].name: "ignored" for name in ignored}
 
 
+def carried(cells: CellFit, columns: list[Column]) -> dict[str, str]:
+    """The columns that the library passed over, as its summary lists them."""
+    line = str(cells.summary()).partition("\nNot examined:")[2].partition("\n")[0].strip()
+    found = {c.name: re.search(rf"(?:^|\), ){re.escape(c.name)} \((.*?)\)", line) for c in columns}
+    return {name: match[1] for name, match in found.items() if match}
+
+
 def _reason(column: Column) -> str | None:
-    present = column.values[~pd.isna(column.values)]
-    if not len(present):
-        return "no values"
-    if column.style is None:
-        levels = pd.Series(present.unique())
-        if levels.str.fullmatch(r"[-+(]?[0-9][-+0-9.,/:TZ )]*").mean() > 0.5:
-            return "codes or dates"
-        is_text = len(levels) > min(_MOST_LEVELS, len(present) / _ROWS_A_LEVEL)
-        return "text" if is_text else None
-    if _DATE.fullmatch(column.name):
-        return "codes or dates"
-    counts_rows = np.mean(np.diff(present, prepend=np.nan) == 1) > 0.9
-    is_named = _IDENTIFIER.fullmatch(column.name) and (present % 1 == 0).all()
-    return "identifier" if counts_rows or is_named else None
+    if column.style:
+        return "dates or times" if _DATE.fullmatch(column.name) else None
+    texts = pd.Series(column.values).dropna()
+    return "codes" if texts.str.fullmatch("[0-9]+").sum() > len(texts) / 2 else None

@@ -19,6 +19,7 @@ def library_arguments(options: Namespace, table: Table, examined: list[Column]) 
     arguments = {
         "protect": _protected([table[name].name for name in options.protect], examined),
         "bounds": {table[name].name: ends for name, ends in options.bounds} or None,
+        "circular": {table[name].name: period for name, period in options.circular} or None,
         "false_alarms": options.false_alarms,
         "decisions": options.decisions and read_decisions(options.decisions, table),
     }

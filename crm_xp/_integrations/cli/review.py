@@ -20,15 +20,16 @@ _MOST_COLUMNS = 16_384  # of a sheet
 #: The list's columns, and their widths in characters.
 _WIDTHS = {
     "row": 8, "column": 18, "value": 12, "imputed": 12, "decision": 12, "corrected": 12,
-    "cause": 15, "because": 70, "lower": 11, "upper": 11, "probability": 13,
+    "lower": 11, "upper": 11, "probability": 14, "cause": 15, "because": 80,
 }  # fmt: skip
 _FORMATS = {
-    "header": {"bold": True, "bg_color": "#E7E6E6", "bottom": 1},
+    "header": {"bold": True, "bg_color": "#E7E6E6", "bottom": 1, "align": "center"},
+    "margin": {"bg_color": "#E7E6E6", "align": "center"},
     "answer": {"bg_color": "#FFF9DB", "border": 1, "border_color": "#D9D9D9"},
     "high": {"bg_color": "#F8B4AE"},
     "low": {"bg_color": "#B4D0F4"},
     "link": {"font_color": "#0563C1", "underline": 1, "align": "left"},
-    "share": {"num_format": "0%"},
+    "share": {"num_format": "0%", "align": "center"},
 }
 _PROMPT = "keep: the value is right. replace: it is wrong; the right one goes in 'corrected'."
 
@@ -77,7 +78,7 @@ def _write_table(
     colours = {(line["row"], line["column"]): formats.get(_side(line)) for line in lines}
     numbers, places = table.rows[rows].tolist(), {}
     _put(sheet, 0, 0, "row", formats["header"])
-    sheet.write_column(1, 0, numbers, formats["header"])
+    sheet.write_column(1, 0, numbers, formats["margin"])
     for j, column in enumerate(table.columns[: _MOST_COLUMNS - 1], 1):
         _put(sheet, 0, j, column.name, formats["header"])
         sheet.set_column(j, j, np.clip(len(column.name) + 3, 12, 40))

@@ -44,7 +44,7 @@ def test_only_the_bad_cells_bytes_change(run, form, row):
             *(f"{v:.2f}".encode("utf-16-le") for v in (RECORDED, TRUE))
         )
     assert Path("out.csv").read_bytes() == expected
-    assert "Not examined: id (codes or dates)." in printed
+    assert "Not examined: id (codes)." in printed
     assert f" {row} weight " in " ".join(printed.split())
 
 
@@ -71,9 +71,13 @@ def test_options_reach_the_library(run, monkeypatch):
     )
     notes = [f"note {i}" for i in range(80)]
     save(people().assign(n=range(80), client_id=7 * np.arange(80), date=45_000, note=notes))
-    run(CLEAN + " --protect weight --ignore pay --bounds height=:180 --false-alarms 0.001")
-    ((X, given),) = calls
-    assert list(X) == ["site", "height", "weight"]
+    options = "--protect weight --ignore pay --bounds height=:180 --false-alarms 0.001"
+    printed = run(f"{CLEAN} {options} --circular weight=1000").out
+    assert "Examined 80 rows in 3 columns." in printed
+    for skipped in ("pay (ignored)", "n (row numbers)", "client_id (identifiers)", "date (dates"):
+        assert skipped in printed
+    ((_, given),) = calls
+    assert given.pop("circular") == {"weight": 1000}
     bounds = {"height": (None, 180)}
     assert given == {"protect": ["site", "weight"], "bounds": bounds, "false_alarms": 0.001}
     written = pd.read_csv("out.csv")

@@ -40,7 +40,7 @@ def parts(path):
 def test_one_cell_of_a_workbook_changes_and_all_else_stays(run):
     write_workbook()
     printed = run(CLEAN)
-    assert "id (codes or dates)" in printed.out
+    assert "id (codes)" in printed.out
     assert "Formulas keep their old results" in printed.err
     old, new = parts("in.xlsx"), parts("out.xlsx")
     name = "xl/worksheets/sheet2.xml"
@@ -112,14 +112,8 @@ def test_a_review_is_answered_and_obeyed(run, refused):
     book = openpyxl.load_workbook("review.xlsx")
     lines = {line[0].value: line for line in book["Review"].iter_rows(min_row=2)}
     assert sorted(lines) == [9, 22, 32]
-    assert [cell.value for cell in lines[9][1:7]] == [
-        "weight",
-        RECORDED,
-        TRUE,
-        None,
-        None,
-        "decimal slip",
-    ]
+    assert [cell.value for cell in lines[9][1:6]] == ["weight", RECORDED, TRUE, None, None]
+    assert lines[9][-1].value.startswith(f"{RECORDED:g} looks like {TRUE} times 10")
     assert lines[9][0].hyperlink.location == "Table!E9"
     cells = [cell for row in book["Table"]["B2:G81"] for cell in row]
     assert [cell.coordinate for cell in cells if cell.fill.fill_type] == ["E9", "D22", "F32"]

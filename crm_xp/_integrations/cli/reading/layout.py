@@ -70,7 +70,8 @@ def _count_in_row(grid: Grid, i: int, numeric: list[int]) -> tuple[int, int]:
 
 def _find_header(grid: Grid, rows: np.ndarray, numeric: list[int]) -> int:
     """Of the wide rows above the first numbers, the one with the most distinct names."""
-    usual, distinct = np.median(grid.filled[rows]), {}
+    usual = np.median(grid.filled[rows])
+    distinct: dict[int, int] = {}
     for i in rows[grid.filled[rows] > usual / 2][:_LONGEST_PREAMBLE]:
         numbers, words = _count_in_row(grid, i, numeric)
         if numbers > words or (distinct and not numeric):
