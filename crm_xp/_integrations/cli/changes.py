@@ -1,12 +1,11 @@
 """From what the library found to the cells that get new text."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .reading.table import Change, Column, Table
+from .reading.table import Change, Table
 
 GAP = "gap"
 
@@ -27,12 +26,14 @@ def repairs(table: Table, suspects: Any, decisions: dict[str, list[Any]]) -> lis
     return [change for change in changes.values() if change.new != change.old]
 
 
-def fillings(table: Table, imputed: Any, columns: list[Column]) -> Iterator[Change]:
+def fillings(table: Table, imputed: Any, repaired: list[Change]) -> list[Change]:
     """A remark such as "<0.5" is no gap, and a gap that the library left open stays so."""
-    for column in columns:
+    changes, taken = [], {(change.row, change.column.name) for change in repaired}
+    for column in (table[name] for name in imputed.columns):
         values = imputed[column.name]
         gaps = np.flatnonzero(pd.isna(column.values) & values.notna().to_numpy())
         for row, new in zip(table.rows[gaps].tolist(), values.iloc[gaps].tolist(), strict=True):
-            if row not in column.strays:
+            if row not in column.strays and (row, column.name) not in taken:
                 new = column.style.round(new) if column.style else new
-                yield Change(row, column, np.nan, new, GAP)
+                changes.append(Change(row, column, np.nan, new, GAP))
+    return changes

@@ -36,9 +36,7 @@ def run(options: Namespace) -> None:
         skipped |= carried(cells, columns)
         changes = repairs(table, suspects, decisions)
         if options.fill_gaps:
-            taken = {(change.row, change.column.name) for change in changes}
-            gaps = fillings(table, cells.imputed, columns)
-            changes += [gap for gap in gaps if (gap.row, gap.column.name) not in taken]
+            changes += fillings(table, cells.imputed, changes)
     with stage("Writing", options.quiet):
         changes = _writable(changes, document)
         writers = {

@@ -20,7 +20,7 @@ _ROLES = {"sample_weight": "weights", "groups": "groups", "offset": "offset"}
 
 
 def run(options: Namespace) -> None:
-    if "~" not in options.formula:
+    if not re.search(r"\S\s*~", options.formula):
         raise InputError(f"{options.formula!r} is no formula: write one like 'y ~ a + b'.")
     with stage(f"Reading {options.input}", options.quiet):
         table = open_document(options.input, hints_of(options)).table()

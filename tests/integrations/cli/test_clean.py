@@ -156,6 +156,13 @@ def test_bad_input_gets_one_line_and_no_file(refused, command, message):
     assert len(os.listdir()) == 3
 
 
+def test_a_file_that_changes_during_the_fit_is_not_written_back(refused, monkeypatch):
+    find_cells = clean.find_cells
+    monkeypatch.setattr(clean, "find_cells", lambda X: save(people()[1:]) or find_cells(X))
+    save(people())
+    assert "changed while it was examined" in refused(CLEAN)
+
+
 def test_a_warning_of_the_library_is_a_plain_line(run):
     save(people().assign(site=["Bern", "bern"] * 40))
     (line,) = run(CLEAN).err.splitlines()

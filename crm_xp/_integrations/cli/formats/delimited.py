@@ -4,12 +4,15 @@ import codecs
 import csv
 import io
 import re
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
+
+import pyarrow as pa
 
 from crm_xp._core.errors import InputError
 
@@ -28,18 +31,26 @@ class Delimited:
     def __init__(self, path: Path, hints: Hints) -> None:
         self.path, self.hints, self.data = path, hints, path.read_bytes()
         self.bom, self.encoding = _find_encoding(self.data, hints.encoding, path)
+        self.checksum = zlib.crc32(self.data)
         self.separator = hints.separator or self._find_separator()
 
     def grid(self) -> Grid:
         return Grid.of_rows(self._rows(), self.separator)
 
     def table(self) -> Table:
-        return read_table(self.grid(), self.hints)
+        table = read_table(self.grid(), self.hints)
+        # The fit needs the room, and Arrow would keep that of the cells' text.
+        self.data = b""
+        pa.default_memory_pool().release_unused()
+        return table
 
     def locked(self, changes: Sequence[Change]) -> set[tuple[int, int]]:
         return set()
 
     def write(self, changes: Sequence[Change], stream: BinaryIO) -> None:
+        self.data = self.path.read_bytes()
+        if zlib.crc32(self.data) != self.checksum:
+            raise InputError(f"{self.path} changed while it was examined: run the command again.")
         by_row: dict[int, dict[int, str]] = defaultdict(dict)
         for change in changes:
             by_row[change.row][change.column.position] = change.text

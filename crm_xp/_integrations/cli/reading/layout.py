@@ -38,10 +38,11 @@ def find_layout(grid: Grid, header_row: int | None) -> Layout:
     body = body[~_are_inserts(grid, body, header)]
     if not len(body):
         raise InputError("The file has no rows of data.")
-    _check_lengths(grid, body, header)
+    names = _names(grid, header, body)
+    _check_lengths(grid, body, header, needed=max(names) + 1)
     if len(others := np.setdiff1d(rows, np.append(body, header), assume_unique=True)):
         note_no_data(others + 1)
-    return Layout(_names(grid, header, body), body)
+    return Layout(names, body)
 
 
 def note_no_data(rows: np.ndarray) -> None:
@@ -134,13 +135,13 @@ def _are_inserts(grid: Grid, rows: np.ndarray, header: int) -> np.ndarray:
     return found[rows]
 
 
-def _check_lengths(grid: Grid, rows: np.ndarray, header: int) -> None:
+def _check_lengths(grid: Grid, rows: np.ndarray, header: int, needed: int) -> None:
     """A separator too many or too few moves the cells after it into the wrong columns."""
     if grid.separator is None:
         return
     first = header if header >= 0 else rows[0]
     width = grid.lengths[first]
-    is_odd = grid.lengths < max(j + 1 for j, name in enumerate(grid.row(first)) if name)
+    is_odd = grid.lengths < min(needed, width)
     for texts in grid.texts[width:]:
         is_odd |= pc.not_equal(texts, "").to_numpy()
     if len(odd := rows[is_odd[rows]]):
