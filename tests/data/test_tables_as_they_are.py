@@ -32,6 +32,7 @@ def carried_columns(rng):
     return {
         "order": [f"ORD-{k}" for k in range(N)],
         "CustomerId": np.r_[10**17 + 1, rng.integers(100, 200, N - 1)],
+        "PID": rng.permutation(N) * 7,
         "line": rng.permutation(N) + 1,
         "sent": pd.Timestamp("2023-01-01", tz="Europe/Paris") + days,
         "day": np.resize(["2023-01-05", "2023-01-06", None], N),
@@ -56,8 +57,9 @@ def test_identifiers_text_and_dates_are_carried_and_change_no_answer():
     assert_frame_equal(cells.sample(1)[0], table.assign(**alone.sample(1)[0]))
     small = pickle.loads(pickle.dumps(cells.without_data()))
     assert_frame_equal(small.clean(table[:9])[0], table[:9].assign(**alone.clean(numbers[:9])[0]))
-    assert "CustomerId (identifiers), line (row numbers), sent (dates" in " ".join(
-        str(cells.summary()).split()
+    assert (
+        "CustomerId (identifiers), PID (identifiers), line (row numbers), sent (dates"
+        in " ".join(str(cells.summary()).split())
     )
     crm_xp.plot.cell_map(cells, Figure().subplots())
     with pytest.raises(InputError, match="'line' was not examined"):
@@ -106,6 +108,7 @@ def test_integers_are_rounded_alike_everywhere(whole):
     assert (cells.sample(1)[0].dtypes == "int64").all()
     answer = cells.explain()[:1].assign(decision="replace", corrected=41.5)
     assert cells.clean(table, answer)[0].iloc[5, 1] == 41.5
+    assert find_cells(table, decisions=answer).sample(1)[0].iloc[5, 1] == 41.5
 
 
 DECIMAL = pd.ArrowDtype(pa.decimal128(21, 2))
@@ -144,6 +147,8 @@ def test_mixed_types_with_gaps_keep_their_good_cells_and_do_not_overflow():
     table.loc[top, ["total", "price", "paid", "site"]] = None
     cells = find_cells(table)
     assert_series_equal(cells.imputed.dtypes, table.dtypes)
+    alone = cells.clean(table.loc[[top]])[0]  # Its price is just None, which has no type.
+    assert_series_equal(alone.dtypes, table.astype({"price": float}).dtypes)
     assert cells.imputed.total[top] > 120
     assert isinstance(cells.imputed.price[top], Decimal)
     assert cells.imputed.notna().all(axis=None)
@@ -204,10 +209,12 @@ def test_a_level_implies_a_value_given_enough_rows():
     cells, retired = find_cells(table), status == "retired"
     for filled in (cells.imputed, cells.clean(table)[0], *cells.sample(1)):
         assert_array_equal(filled.c.isna(), retired)
-        assert_array_equal(filled.hours == 0, retired)
+        assert (filled.hours[retired] == 0).all()
+    assert (cells.imputed.hours[~retired] > 0).all()
     assert cells.clean(table[50:51].assign(c=50.0))[0].c.notna().all()
     assert "c where status is retired" in str(cells.summary())
-    fit = crm_xp.conditional_regression(table, table.a + rng.normal(size=N) + 40 * (gaps & retired))
+    y = (table.a + rng.normal(size=N) + 40 * (gaps & retired)).rename("y")
+    fit = crm_xp.conditional_regression(table, y)
     assert_array_equal(fit.imputed.c.isna(), retired)
     assert np.isfinite(fit.explain().imputed).all()
     assert (fit.explain().column == "y").sum() >= (gaps & retired).sum()
@@ -244,6 +251,15 @@ def test_a_slope_runs_across_the_end_of_a_circle(kind):
     y = 0.1 * unwrapped + 0.1 * np.random.default_rng(1).normal(size=N)
     fit = kind(circular={"direction": 360}).fit(table, y)
     assert np.std(fit.predict(table, clean=False) - y) < 0.15
+
+
+def test_months_run_from_1_to_12():
+    table = measurements()[0]
+    month = (((table.pop("c") - 50) / 8).round() - 1) % 12 + 1
+    table["month"] = month.mask(np.arange(N) < 40).astype("Int8")
+    filled = find_cells(table, circular={"month": 12}).imputed.month[:40]
+    assert filled.between(1, 12).all()
+    assert abs((filled - month[:40] + 6) % 12 - 6).max() <= 1
 
 
 def test_a_column_that_seems_to_wrap_is_not_rewritten_in_silence():
