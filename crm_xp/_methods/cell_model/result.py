@@ -41,6 +41,11 @@ class CellFit(Learned, CellMap):
 
     _cleaner: Cleaner
 
+    @property
+    def unexamined(self) -> dict[Any, str]:
+        """A frame's columns that were only carried along, each with what it holds."""
+        return {column.name: column.carried for column in self._schema.columns if column.carried}
+
     def clean(self, X: Any, decisions: Any = None) -> tuple[Any, Any]:
         """Flag and impute the cells of new rows, without their response.
 
