@@ -25,6 +25,7 @@ from .inputs.review import review
 from .inputs.schema import Codes
 from .inputs.table import Table, read_table
 from .inputs.tidiness import warn_of_response_among
+from .panels import factor_names, for_absorbing, split_at_bar, with_factors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,10 +41,17 @@ class Reading:
     family: Family | None = None
     decisions: Any = None
     protect: Any = None  # which is read here if it is a mask of cells
+    units: Any = None
+    absorb: Any = None
+    may_absorb: bool = False  # whether the method can
 
     @property
     def declared(self) -> Declarations:
         return Declarations(self.missing_values, self.bounds, self.circular)
+
+    @property
+    def factor_names(self) -> list[str]:
+        return factor_names(self.units, self.absorb)
 
     @property
     def drops_missing_y(self) -> bool:
@@ -109,11 +117,13 @@ def read_inputs(
 ) -> Inputs:
     """With ``raw``, the table keeps the columns that a formula uses. Otherwise it has its terms."""
     roles.check_for(reading.family)
+    y, reading = _with_bar_read(X, y, reading)
     (others, vectors), y = roles.split_off(X), unlisted(y, reading.family)
     if (formula := find_formula(X, y, roles, reading, intercept)) is None:
-        table, ys = _read_columns(others, y, reading, intercept)
+        table, ys = _read_columns(_without(others, reading.factor_names), y, reading, intercept)
     else:
         table, ys = formula.read_predictors(X, reading.lenient), _responses(formula, X, y, reading)
+    table = with_factors(table, X, reading.units, reading.absorb)
     responses = [
         _read_response(*pair, table, vectors, reading, f"y{j}" * (len(ys) > 1))
         for j, pair in enumerate(ys)
@@ -123,11 +133,34 @@ def read_inputs(
     if reading.family is not None:
         for response in responses:
             check_range(response, reading.family, table)
+    responses = [for_absorbing(own, table, bool(reading.family)) for own in responses]
     if formula is None or is_plain(table.schema):
         return Inputs(table, responses)
     if raw:
         return Inputs(table, responses, formula.predictors.terms)
     return Inputs(design_table(Terms.learn(formula.predictors.terms, table), table), responses)
+
+
+def _with_bar_read(X: Any, y: Any, reading: Reading) -> tuple[Any, Reading]:
+    """With the factors after a formula's | as ``absorb``. Refuses what cannot be absorbed."""
+    text = reading.formula or (y if is_formula(X, y) else None)
+    formula, names = split_at_bar(text) if isinstance(text, str) else (text, [])
+    if names and reading.absorb is not None:
+        raise InputError("The formula names factors after a |, and so does absorb: use only one.")
+    if names:
+        y = formula if isinstance(y, str) and y == text else y
+        reading = replace(reading, absorb=names, formula=reading.formula and formula)
+    if reading.absorb is not None and not reading.may_absorb:
+        raise InputError(
+            "Only conditional_regression absorbs effects, and only for a normal or Poisson "
+            "response. For a factor of few levels, add C(factor) to a formula instead."
+        )
+    return y, reading
+
+
+def _without(X: Any, names: list[str]) -> Any:
+    present = set(names) & set(column_names(X) or ())
+    return nw.from_native(X).drop(*present).to_native() if present else X
 
 
 def find_formula(X: Any, y: Any, roles: Roles, reading: Reading, intercept: bool) -> Formula | None:
@@ -143,7 +176,8 @@ def find_formula(X: Any, y: Any, roles: Roles, reading: Reading, intercept: bool
             "response instead; or leave circular out, protect the column, and use its sine and "
             "cosine as terms."
         )
-    return Formula.of(X, text, reading.declared, intercept, list(roles.named(X).values()))
+    taken = [*roles.named(X).values(), *reading.factor_names]
+    return Formula.of(X, text, reading.declared, intercept, taken)
 
 
 def _responses(formula: Formula, X: Any, y: Any, reading: Reading) -> list[tuple[Any, Codes]]:

@@ -83,9 +83,10 @@ class Regression:
         return inputs
 
     def method_for(self, table: Table) -> Any:
-        """Without an intercept, if the table's formula has none."""
+        """Without an intercept, if the table's formula has none, or if effects stand for it."""
         method = copy(self.method)
         intercept = method.scaling.fit_intercept and table.schema.intercept
+        intercept = intercept and not (table.schema.factors and table.schema.factors.absorbed)
         method.scaling = replace(method.scaling, fit_intercept=intercept)
         return method
 

@@ -11,6 +11,7 @@ from crm_xp._core.errors import warn
 from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._data.inputs import frames
 from crm_xp._data.inputs.circles import seeming_periods
+from crm_xp._data.inputs.factors import Memberships
 from crm_xp._data.inputs.schema import Column, Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._data.standardizing.units import Units
@@ -153,6 +154,7 @@ class CellMap(Stored):
     _replacements: Replacements
     _schema: Schema
     _trusted: Array = None  # as in `Review`
+    _memberships: Memberships | None = None
 
     def flagged_cells(self) -> Any:
         """List the flagged cells, worst first.
@@ -236,6 +238,7 @@ def lay_out(table: Table, cells: Replacements) -> CellMap:
             _schema=table.schema,
             _replacements=cells,
             _trusted=table.trusted,
+            _memberships=table.memberships,
         )
 
 
@@ -254,6 +257,7 @@ def _warn_of_wrapping(table: Table, cells: Replacements) -> None:
 def imputed_table(result: CellMap) -> Table:
     """With the model's values also in the cells that ``imputed`` leaves missing."""
     table, has_missing = read_new_rows(result.imputed, result._schema)
+    table = replace(table, memberships=map_arrays(to_numpy, result._memberships))
     return _with_cells(table, result._replacements, "imputed") if has_missing else table
 
 

@@ -78,10 +78,14 @@ class CellwiseFit(RegressionFit, CellMap):
         if self._family:
             y, residuals = to_numpy(self._rejected_responses), to_numpy(self.residuals)[rows]
             return explain_outcomes(self._response_name, self._family, rows, y, y - residuals)
-        imputed = self._design(imputed_table(self).values)
+        table = imputed_table(self)
+        imputed = self._design(table.values)
         backend = backend_of(imputed)
         with backend.computing():
-            X, fitted = take(imputed, backend.asarray(rows)), to_numpy(self._linear(imputed))
+            X, fitted = (
+                take(imputed, backend.asarray(rows)),
+                to_numpy(self._fitted(imputed, table.leniently())),
+            )
             offsets = np.array(self._cutoffs[:1]) * [-1, 1]
             if self._uncertainty is not None:
                 offsets = self._uncertainty.offsets(X, self._filler.units, 0 * X[:, 0], LEVEL)

@@ -152,7 +152,7 @@ class RegressionFit(Learned):
         with backend.computing():
             filled, variance = self._complete(replace(table, values=backend.adopt(table.values)))
             offsets = self._uncertainty.offsets(filled, self._filler.units, variance, level)
-            return self._linear(filled)[:, None] + self.scale * offsets
+            return self._fitted(filled, table)[:, None] + self.scale * offsets
 
     def _complete(self, table: Table) -> tuple[Array, Array]:
         """The rows as `predict` uses them, and the variance that this adds, in scale units."""
@@ -234,6 +234,10 @@ class RegressionFit(Learned):
             raise NoStandardErrors(self._no_errors)
         errors, own = np.array(self._uncertainty.std_error), self._uncertainty.coef_freedom
         return Inference(estimate_of(self), errors, own or self._uncertainty.freedom)
+
+    def _fitted(self, design: Array, table: Table) -> Array:
+        """From the ``design`` of the table's rows, with any effects of theirs."""
+        return self._linear(design)
 
     def _linear(self, X: Array) -> Array:
         # The product makes a new array: one made in torch's inference mode cannot join a graph.

@@ -12,7 +12,15 @@ Result = TypeVar("Result", bound="Learned")
 
 #: The fields, in any result, that have an entry for each row or for some of the rows.
 ROW_FIELDS = frozenset(
-    {"weights", "residuals", "rejected_rows", "_rejected_responses", "_labels", "_trusted"}
+    {
+        "weights",
+        "residuals",
+        "rejected_rows",
+        "_rejected_responses",
+        "_labels",
+        "_trusted",
+        "_memberships",
+    }
     | {"imputed", "cell_outliers", "cell_deviations", "repaired_rows", "_replacements", "_flagged"}
 )
 

@@ -117,8 +117,9 @@ def _sides(formula: str, text: str) -> tuple[str, str]:
     left, _, right = formula.rpartition("~")
     if "|" in formula or "~" in left:
         raise InputError(
-            f"The formula {text!r} has further parts, after a | or a second ~, which no fit takes. "
-            "For a coefficient for each group, add C(group); for a logical or, write I(a | b)."
+            f"The formula {text!r} has further parts, after a | or a second ~, which this fit does "
+            "not take. For an effect for each group, add C(group), or use conditional_regression in "
+            "memory; for a logical or, write I(a | b)."
         )
     if re.search(r"[-*/^%]|(?<!\d)\.(?!\d)", left):
         raise InputError(

@@ -32,6 +32,8 @@ _FEWEST_NUMBERED = 10  # rows. Fewer measurements can be consecutive by chance.
 
 def describe_or_carry(series: Any, column: Column) -> Column:
     """As `describe_column`. A column with bounds or a period is meant to be examined."""
+    if column.carried:
+        return Column(column.name, carried=column.carried)
     if column.bounds or column.circle or not (reason := _reason(series, column)):
         return describe_column(series, column)
     return replace(column, carried=reason, codes=())

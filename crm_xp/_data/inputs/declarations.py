@@ -20,6 +20,7 @@ class Declarations:
     missing_values: Any = None
     bounds: Any = None
     circular: Any = None
+    units: Any = None  # which is only carried along, if it is the name of a column
 
     def split_off(self, y: Any) -> tuple["Declarations", Codes]:
         """Those of the predictors, and the codes of the response if ``y`` is its column's name."""
@@ -43,6 +44,11 @@ class Declarations:
         return replace(self, missing_values=others), codes
 
     def added_to(self, schema: Schema) -> Schema:
+        if isinstance(self.units, str):
+            own = (
+                replace(c, carried="units") if c.name == self.units else c for c in schema.columns
+            )
+            schema = replace(schema, columns=tuple(own))
         if self.missing_values is None and self.bounds is None and self.circular is None:
             return schema
         parts = zip(schema.columns, self._codes(schema), self._bounds(schema), strict=True)

@@ -97,3 +97,11 @@ def _assemble(columns: Sequence[Any], frame: Any) -> Any:
     result = long_frame({str(j): column for j, column in enumerate(columns)}, frame)
     result.index, result.columns = frame.to_native().index, frame.to_native().columns
     return result
+
+
+def as_lookup(entries: dict[Any, float], name: Any, library: str | None) -> Any:
+    """A series for a user of pandas, and otherwise the dict itself."""
+    if library != "pandas":
+        return entries
+    series = nw.new_series("effect", list(entries.values()), backend=library).to_native()
+    return series.set_axis(list(entries)).rename_axis(name)

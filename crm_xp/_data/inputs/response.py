@@ -28,6 +28,7 @@ class Response:
     offset: Array = None  # added to the linear predictor of a family
     labels: tuple[Any, ...] | None = None  # that 0 and 1 stand for
     trusted: Array = None  # marks those that a person has vouched for
+    set_aside: Array = None  # the rows that have no weight because absorbed effects fit them
 
     @property
     def n_used(self) -> int:

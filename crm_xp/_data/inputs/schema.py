@@ -81,6 +81,7 @@ class Schema:
     formula: Any = None  # the `Terms` that make these columns of raw ones, if they are terms
     #: Each role that a further column of the frame had, with its name. New rows may hold those too.
     roles: tuple[tuple[str, str], ...] = ()
+    factors: Any = None  # the `Factors`, if the rows belong to units
 
     @classmethod
     def unnamed(cls, n_columns: int) -> "Schema":

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -26,6 +26,7 @@ from .carried import describe_or_carry
 from .conforming import conform, has_forms, implied_cells
 from .declarations import UNDECLARED, Declarations
 from .encoding import as_numbers, describe_column
+from .factors import Memberships, memberships_in
 from .labels import plain
 from .limits import check_memory
 from .patterns import with_patterns
@@ -56,10 +57,16 @@ class Table:
     integers: Array = None  # X itself, if it is an array of integers that ``values`` has rounded
     positions: Array = None  # for a sample, those of its rows in the whole table
     review: Review | None = None
+    memberships: Memberships | None = None
 
     @property
     def trusted(self) -> Array:
         return None if self.review is None else self.review.trusted
+
+    def leniently(self) -> "Table":
+        """As if it were read with ``unseen_levels="missing"``."""
+        columns = tuple(replace(column, lenient=True) for column in self.schema.columns)
+        return replace(self, schema=replace(self.schema, columns=columns))
 
     def describe_row(self, row: int) -> str:
         labels, position = frames.row_labels(self.frame), self.first_row + row
@@ -130,8 +137,10 @@ def read_new_rows(
     if isinstance(X, Table):
         return X, _has_missing(X, "X")
     frame, values = _open(X, "X")
-    if frame is not None and schema.terms is None and schema.roles:
-        frame = frame.drop(*{name for _, name in schema.roles}, strict=False)
+    memberships, others = memberships_in(frame, schema.factors), {name for _, name in schema.roles}
+    others |= schema.factors.names - set(schema.names) if schema.factors else set()
+    if frame is not None and schema.terms is None and others:
+        frame = frame.drop(*others, strict=False)
     if is_raw(schema, None if frame is None else frame.columns):
         frame, values = _open(schema.formula.read(X, first_row), "X")
     if frame is not None and schema.terms is not None:
@@ -141,7 +150,7 @@ def read_new_rows(
     values = (
         _encode_array(values, X, schema) if frame is None else frames.encode_frame(frame, schema)
     )
-    table = Table(values, schema, frame, first_row, long_integers(X))
+    table = Table(values, schema, frame, first_row, long_integers(X), memberships=memberships)
     return table, _has_missing(table, "X")
 
 

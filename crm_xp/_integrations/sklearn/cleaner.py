@@ -40,6 +40,7 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def __init__(
         self,
         *,
+        units: Any = None,
         false_alarms: float | None = None,
         protect: Any = "auto",
         missing_values: Any = None,
@@ -52,6 +53,7 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
     ) -> None:
         self.false_alarms, self.protect, self.unseen_levels = false_alarms, protect, unseen_levels
         self.missing_values, self.bounds, self.circular = missing_values, bounds, circular
+        self.units = units
         self.backend, self.device, self.random_state = backend, device, random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:

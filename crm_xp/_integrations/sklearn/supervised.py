@@ -18,7 +18,12 @@ from crm_xp._results.summary import Summary
 from .base import Estimator
 
 #: The parameters that are not the method's own. The method tells the reading its family.
-_READING = {field.name for field in fields(Reading)} - {"family", "protect", "decisions"}
+_READING = {field.name for field in fields(Reading)} - {
+    "family",
+    "protect",
+    "decisions",
+    "may_absorb",
+}
 _EXECUTION = {field.name for field in fields(Execution)}
 
 

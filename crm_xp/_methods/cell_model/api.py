@@ -10,18 +10,21 @@ from crm_xp._data.inputs.declarations import Declarations
 from crm_xp._data.inputs.options import Seed, check_number, is_lenient, make_generator
 from crm_xp._data.inputs.review import by_columns, review
 from crm_xp._data.inputs.table import Table, Workplace, computing, read_table
+from crm_xp._data.panels import with_factors
 from crm_xp._data.standardizing.census import check_rows
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.scaling import predictor_units
 from crm_xp._results.cells import Replacements, lay_out
 
 from .cleaner import Cleaner, doubted_distance, replacements
+from .model import relative_offset
 from .result import CellFit
 
 
 def find_cells(
     X: Any,
     *,
+    units: Any = None,
     false_alarms: float | None = None,
     protect: Any = "auto",
     decisions: Any = None,
@@ -44,6 +47,9 @@ def find_cells(
     X : array or data frame of shape (n, p)
         Missing cells and labels are imputed. A frame's identifiers, free text, dates and empty
         columns are carried along as they are, and the summary lists them.
+    units : array of shape (n,) or a column's name, optional
+        Whose rows these are, such as a firm's or a patient's. A cell is then compared with its
+        unit's level, spread and trend too. A trend is taken in the order of the unit's rows.
     false_alarms : float, optional
         The expected number of flags in a clean normal row. By default, a cell is flagged if it is
         more likely bad than good, given the share of bad cells that the table seems to have.
@@ -73,8 +79,12 @@ def find_cells(
     """
     if false_alarms is not None:
         false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
-    declared, rng = Declarations(missing_values, bounds, circular), make_generator(random_state)
+    declared, rng = (
+        Declarations(missing_values, bounds, circular, units),
+        make_generator(random_state),
+    )
     table = read_table(X, lenient=is_lenient(unseen_levels), declared=declared, carry=True)
+    table = with_factors(table, X, units, None)
     table, protect = review(X, table, decisions, protect)[0], by_columns(protect)
 
     with computing(table, backend, device) as place:
@@ -97,7 +107,10 @@ def _learn_and_flag(
     cleaner = Cleaner.learn(rows, place.receive(units.standardized()), units, rng)
     if false_alarms is not None:
         cleaner = cleaner.with_offset(cleaner.model.offset_for(false_alarms))
-    cells = replacements(table, rows, cleaner.examine(rows, 0 * cleaner.units.scale), units)
+    found = cleaner.examine(rows, 0 * cleaner.units.scale)
+    shift = 0.0 if false_alarms is None else relative_offset(false_alarms)
+    cleaner, found = cleaner.learn_units(table, rows, found, units, shift, rng)
+    cells = cleaner.with_fixed_values(replacements(table, rows, found, units), table)
     credible = doubted_distance(rows, 1 + 0 * rows.largest_cell, cleaner.units, cleaner.model)
     cleaner = replace(cleaner.trained_on(rows, table), units=units, credible=credible)
     return move_like(replace(cleaner, model=cleaner.model.for_new_rows()), table.values), cells

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 from typing import Protocol
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
+from crm_xp._core.backends import Array, backend_of, move_like, take, to_numpy
 from crm_xp._core.errors import warn
 from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.schema import Schema
@@ -27,10 +28,21 @@ from .loadings import Loadings, independent_factor
 from .marginals import Marginals
 from .relations import Relations
 from .search import Schedule
-from .settings import SETTINGS, CellMechanisms
+from .settings import LEVELS, SETTINGS, CellMechanisms
 from .structure import Trends
 from .versions import Ranges, expected_terms
 from .wide import WideModel
+from .within import Cells, Within, training_cells
+
+#: Deviations from a unit's level are symmetric, and keep neither a fault's form nor a relation.
+_OF_DEVIATIONS = CellMechanisms(
+    skew_maps=False,
+    shifts=False,
+    far_modes=False,
+    relations=False,
+    groups=False,
+    named_faults=False,
+)
 
 
 class Model(Protocol):
@@ -86,15 +98,57 @@ class Cleaner:
     credible: Array = None
     flag_shares: Array = None  # (p,) in the training rows
     gap_shares: Array = None  # likewise, of the missing cells; None if there was none
+    within: Within | None = None  # if the rows belong to units
 
     @classmethod
     def learn(
         cls, rows: StandardizedRows, units: Units, user: Units, rng: np.random.Generator
     ) -> "Cleaner":
         """``user`` led to the standardised ``units``. A response only confirms far modes."""
-        rows = learning_sample(rows, rng)
-        kind = WideModel if is_wide(*rows.flagged.shape) else FullModel
-        return cls(units, kind.learn(rows, user, CellMechanisms()))
+        return cls(units, _learn_model(learning_sample(rows, rng), user, CellMechanisms()))
+
+    def learn_units(
+        self,
+        table: Table,
+        rows: StandardizedRows,
+        found: Findings,
+        user: Units,
+        shift: float,
+        rng: np.random.Generator,
+    ) -> tuple["Cleaner", Findings]:
+        """With a model of the cells within their units, and what that makes of those ``found``.
+
+        ``shift`` is added to its log odds in these rows.
+        """
+        if table.schema.factors is None:
+            return self, found
+        cells, learned = training_cells(table, move_like(user, rows.design))
+        learn = partial(_learn_model, use=_OF_DEVIATIONS)
+        if (within := Within.learn(cells.X, learned, cells.units.flaggable, learn, rng)) is None:
+            return self, found
+        return replace(self, within=within), within.revised(found, rows, cells, shift, None)
+
+    def unit_cells(self, table: Table, training: bool) -> Cells | None:
+        """The table's cells with their levels, if the rows belong to units."""
+        if self.within is None or table.schema.factors is None:
+            return None
+        return (
+            training_cells(table, self.units)[0]
+            if training
+            else self.within.new_cells(table, self.units)
+        )
+
+    def with_fixed_values(self, cells: Replacements, table: Table) -> Replacements:
+        """With its unit's very value for each cell that was imputed as that, up to rounding."""
+        if self.within is None or table.memberships is None:
+            return cells
+        xp, X = backend_of(table.values).xp, table.values
+        levels, codes = move_like((self.within.levels, table.memberships.units), X)
+        own = levels.of_units(take(codes, cells.row))
+        own = backend_of(X).take_along(own.center, cells.feature[:, None])[:, 0]
+        rounding = LEVELS.least * take(xp.max(levels.spread, axis=0), cells.feature)
+        same = xp.abs(cells.imputed - own) <= rounding + 8 * xp.finfo(X.dtype).eps * xp.abs(own)
+        return replace(cells, imputed=xp.where(same, own, cells.imputed))
 
     @property
     def offset(self) -> Offset:
@@ -123,7 +177,13 @@ class Cleaner:
             found, flagged = self.softly(rows)
         else:
             found = self.examine(rows, slopes)
+        if self.within and (own := self.unit_cells(table, training=False)):
+            found, flagged = (
+                self.within.revised(found, rows, own, self.log_odds_offset, slopes),
+                None,
+            )
         cells = replacements(table, rows, found, self.units, as_levels)
+        cells = self.with_fixed_values(cells, table)
         flagged = rows.flagged if flagged is None else flagged
         trends, ahead = self.model.trends, rows.flagged[:1, :] & False
         ahead = ahead if trends is None else trends.is_ahead(self.units.standardize(table.values))
@@ -250,6 +310,10 @@ class Cleaner:
         table = Table(backend.adopt(X), Schema.unnamed(X.shape[1]))
         filled = trusting.complete(table, 0 * trusting.units.scale)[0]
         return backend.xp.where(backend.xp.isnan(X), filled, X)
+
+
+def _learn_model(rows: StandardizedRows, units: Units, use: CellMechanisms) -> Model:
+    return (WideModel if is_wide(*rows.flagged.shape) else FullModel).learn(rows, units, use)
 
 
 def doubted_distance(rows: StandardizedRows, weights: Array, units: Units, model: Model) -> Array:

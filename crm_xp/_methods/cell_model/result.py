@@ -10,6 +10,7 @@ from crm_xp._core.errors import CRMError
 from crm_xp._data.inputs.options import Seed, check_count, check_number, make_generator
 from crm_xp._data.inputs.review import review
 from crm_xp._data.inputs.table import Table, read_new_rows
+from crm_xp._data.panels import with_memberships
 from crm_xp._results.cells import CellMap, imputed_table, lay_out, training_table
 from crm_xp._results.counts import missing_by_column
 from crm_xp._results.explanations.summary import equation, summarize_cells
@@ -46,7 +47,7 @@ class CellFit(Learned, CellMap):
         """A frame's columns that were only carried along, each with what it holds."""
         return {column.name: column.carried for column in self._schema.columns if column.carried}
 
-    def clean(self, X: Any, decisions: Any = None) -> tuple[Any, Any]:
+    def clean(self, X: Any, decisions: Any = None, *, units: Any = None) -> tuple[Any, Any]:
         """Flag and impute the cells of new rows, without their response.
 
         Parameters
@@ -55,6 +56,8 @@ class CellFit(Learned, CellMap):
             Rows with the columns of the fit, on any backend.
         decisions : table, optional
             Answers to ``explain(X)``, as in `find_cells`. They do not change the model.
+        units : array of shape (m,), optional
+            Needed if the fit had them, unless they were a column which ``X`` has too.
 
         Returns
         -------
@@ -72,14 +75,14 @@ class CellFit(Learned, CellMap):
         >>> cells
         array([[False, False,  True, False]])
         """
-        given, _ = review(X, read_new_rows(X, self._schema)[0], decisions)
+        given, _ = review(X, with_memberships(read_new_rows(X, self._schema)[0], units), decisions)
         backend = backend_of(given.values)
         with backend.computing():
             table = replace(given, values=backend.adopt(given.values))
             cells = lay_out(given, move_like(self._cleaner, table.values).find(table))
         return cells.imputed, cells.cell_outliers
 
-    def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
+    def explain(self, X: Any = None, min_probability: float = 0.5, *, units: Any = None) -> Any:
         """List the suspect cells, the most certain first, and say why each is suspect.
 
         Parameters
@@ -88,6 +91,8 @@ class CellFit(Learned, CellMap):
             New rows. By default the training rows, and a regression's rejected responses too.
         min_probability : float, default 0.5
             The cells from 0.5 are the flagged ones. A lower value shows the near misses.
+        units : array of shape (m,), optional
+            Those of new rows, as in `clean`.
 
         Returns
         -------
@@ -107,7 +112,7 @@ class CellFit(Learned, CellMap):
         (7, 2, 'decimal slip')
         """
         least = check_number("min_probability", min_probability, 0, 1)
-        table = training_table(self) if X is None else self._new_table(X)
+        table = training_table(self) if X is None else with_memberships(self._new_table(X), units)
         return self._explain(table, least, training=X is None).as_table(table, least)
 
     def summary(self) -> Summary:
@@ -176,6 +181,11 @@ class CellFit(Learned, CellMap):
             return [table.like_values(table.conformed(X, self._trusted)) for X in tables]
 
     def _model_for_draws(self) -> FullModel:
+        if self._schema.factors:
+            raise CRMError(
+                "Draws take the rows as independent, so they cannot follow units. Call find_cells "
+                "without units, on a table with columns of the units' means."
+            )
         if hasattr(self, "coef"):
             raise CRMError(
                 "A regression's cell model lacks the response, so tables drawn from it would bias "
@@ -200,8 +210,9 @@ class CellFit(Learned, CellMap):
             cleaner = move_like(cleaner_of(self), table.values)
             cells = self._replacements if training else cleaner.find(table)
             cleaner = cleaner.for_training_rows() if training else cleaner
+            own = cleaner.unit_cells(table, training)
             return find_suspects(
-                cleaner, table.values, cells, least, self._trusted if training else None
+                cleaner, table.values, cells, least, self._trusted if training else None, own
             )
 
     def _explain(

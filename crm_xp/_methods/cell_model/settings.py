@@ -199,3 +199,31 @@ class CellSettings:
 
 
 SETTINGS = CellSettings()
+
+
+@dataclass(frozen=True)
+class LevelSettings:
+    """For rows in units. A spread is a mean absolute distance, and a scale is a column's."""
+
+    fewest_others: int = 2  # Of two values that disagree, nothing says which is bad.
+    fewest_rows: int = 12  # with a level, to learn a model of the deviations from
+    passes: int = 3  # of leaving out the suspect cells, and taking the levels again
+    suspect: float = 5.0  # spreads from its level, which is four normal standard deviations
+    prior_rows: float = 3.0  # A unit's spread is shrunk as if it had so many more of the usual one.
+    gross: float = 3.0  # scales. No distance counts for more in a column's mean distance,
+    floor: float = 0.5  # of which every spread has at least this share.
+    least: float = 1e-4  # scales, under which a difference is rounding
+    to_variance: float = 1.57  # π / 2, from a normal's squared spread
+    changing_share: float = 0.06  # A column is fixed if fewer cells differ from their units' value.
+    #: A column has trends if its steps are under this many spreads. With no trend they are 1.2 to
+    #: 1.4, the more the longer the units.
+    trend_steps: float = 1.0
+    most_trend: float = 3.0  # times its unit's spread is that of a new row, if the trend is steep
+    #: A move of under this many scales loses so much of its log odds for each factor of e; and
+    #: those are never over the most, since real units have longer tails than any model of them.
+    error_size: float = 1.0
+    size_evidence: float = 4.0
+    most_odds: float = 30.0
+
+
+LEVELS = LevelSettings()

@@ -14,12 +14,18 @@ from crm_xp._results.explanations.suspects import EXTREME_ALONE, LEVEL, Suspects
 
 from .cleaner import Cleaner
 from .expectation import Expectation
+from .within import Cells
 
 _NEARLY_HALF = 0.499  # The most that a cell gets which the fit has not flagged.
 
 
 def find_suspects(
-    cleaner: Cleaner, X: Array, cells: Replacements, least: Array | float, trusted: Array = None
+    cleaner: Cleaner,
+    X: Array,
+    cells: Replacements,
+    least: Array | float,
+    trusted: Array = None,
+    in_units: Cells | None = None,
 ) -> Suspects:
     """The flagged ``cells`` of ``X``, and the others whose probability is at ``least`` this much.
 
@@ -32,7 +38,7 @@ def find_suspects(
     survey = _Survey(cleaner, least, backend.asarray(cleaner.model.best_predictors()))
 
     def some(rows: Array, _: int = 0) -> Suspects:
-        found = survey.of(take(X, rows), take(flagged, rows))
+        found = survey.of(take(X, rows), take(flagged, rows), in_units and in_units.take(rows))
         return replace(found, row=to_numpy(rows)[found.row])
 
     parts = [part for _, part in map_like_rows(some, index, flagged | xp.isnan(X), X, copies=16)]
@@ -50,11 +56,15 @@ class _Survey:
     least: Array
     predictors: Array  # (p, k) of each column, the best first and padded with -1
 
-    def of(self, X: Array, flagged: Array) -> Suspects:
+    def of(self, X: Array, flagged: Array, in_units: Cells | None) -> Suspects:
         """Taking no cell for certain, and with each one's conditional median as its imputation."""
         backend, model, units = backend_of(X), self.cleaner.model, self.cleaner.units
         xp, rows = backend.xp, StandardizedRows.of_predictors(X, units)
         expected, odds = model.expect(rows, flagged, self.cleaner.offset)
+        within, level = self.cleaner.within, X + xp.nan
+        if within and in_units:
+            level, (ranges, own) = in_units.levels.center, within.expect(in_units, flagged, LEVEL)
+            odds = xp.where(xp.isnan(level), odds, own)
         chance = backend.clip(1 / (1 + xp.exp(-odds)), high=_NEARLY_HALF)
         row, feature = xp.nonzero(flagged | ((chance >= self.least) & ~xp.isnan(X)))
         discrete = take(expected.marginals.discrete, feature)
@@ -63,7 +73,10 @@ class _Survey:
         z, unknown = units.standardize(X)[row, feature], flagged | xp.isnan(X)
         lowest, highest = (take(limit, feature) for limit in model.limits)
         ends = self._range(own, take(quantile, feature), lowest, highest, feature)
-        basis = take(self.predictors, feature)
+        basis, level = take(self.predictors, feature), level[row, feature]
+        if within and in_units:
+            pairs = zip(ends, ranges, strict=True)
+            ends = [xp.where(xp.isnan(level), end, table[row, feature]) for end, table in pairs]
         at_basis = (row[:, None], backend.clip(basis, low=0))
         fields = (
             *(row, feature, X[row, feature], *ends, chance[row, feature], xp.zeros_like(z)),
@@ -71,6 +84,7 @@ class _Survey:
             discrete | self._is_extreme(z, own, feature, (z < lowest) | (z > highest)),
             *(xp.where(unknown[at_basis], -1, basis), X[at_basis]),
             self._relation(unknown, row, feature),
+            level,
         )
         return Suspects(*map(to_numpy, fields))
 

@@ -18,6 +18,8 @@ def conditional_regression(
     offset: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
+    units: Any = None,
+    absorb: Any = None,
     false_alarms: float = 0.02,
     noise: str = "auto",
     fit_intercept: bool = True,
@@ -55,6 +57,11 @@ def conditional_regression(
         logarithm of the mean of a count, and allows for overdispersion.
     offset : array of shape (n,) or a column's name, optional
         Added to a family's linear predictor, such as the logarithm of a count's exposure.
+    units : array of shape (n,) or a column's name, optional
+        As in `find_cells`. The response then has no say in the flags.
+    absorb : columns' names, or an array of shape (n,) or (n, k), optional
+        Factors with an effect for each level, as after the bar in ``"y ~ x | firm + year"``. The
+        first is the default ``units`` and ``groups``. Not for ``family="binomial"``.
     false_alarms : float, default 0.02
         The expected number of flags in a clean normal row. In a skewed or heavy-tailed table, the
         odds of a row's first flag are multiplied by ``false_alarms / 0.02`` instead.
@@ -108,6 +115,8 @@ def conditional_regression(
         missing_y=missing_y,
         unseen_levels=unseen_levels,
         decisions=decisions,
+        units=units,
+        absorb=absorb,
     )
     execution = Execution(
         backend=backend, device=device, random_state=random_state, progress=progress

@@ -118,7 +118,7 @@ class Learner:
                 solver.start(rows, relations, self.normality)
                 for solver, rows in zip(self.solvers, filled, strict=True)
             ]
-            stages = list(map(_first_stages, states, filled))
+            stages = list(map(first_stages, states, filled))
             model = replace(found.model, log_odds_offset=log_odds_offset)
             flagging = self._flagging(model, full.imputer, states, filled)
         return Learned(flagging, stages, found.outlying, imputed, self.rows is self.study.raw.rows)
@@ -178,7 +178,7 @@ class Learner:
         return replace(model, rows=sharper), replace(likelihood.imputer, model=sharper), odds
 
 
-def _first_stages(state: State, rows: FilledRows) -> Stages:
+def first_stages(state: State, rows: FilledRows) -> Stages:
     xp, n = backend_of(rows.design).xp, rows.design.shape[0]
     return Stages(state, state, n, int(xp.count_nonzero(rows.fit(state).weights() == 0)) / n)
 

@@ -48,13 +48,19 @@ class LeastSquares:
     def refit(
         self, state: RegressionState, filled: FilledRows, normality: float
     ) -> RegressionState:
-        """The columns' ``normality`` holds for the regression as far as the noise is normal too."""
-        fit, X = filled.fit(state), filled.design[:, 1:]
-        usable, fitted = backend_of(X).xp.isfinite(fit.residuals), filled.response - fit.residuals
-        residuals = Residuals.of(X, self.problem.labels, fitted, fit.net_residuals, usable)
-        noise = state.noise.learned(residuals, state.scale, self.noise, normality)
-        state = replace(state, noise=noise, normality=normality * (1 - noise.heaviness))
+        state = with_learned_noise(state, filled, self.problem.labels, self.noise, normality)
         return _stepped(state, filled)
+
+
+def with_learned_noise(
+    state: RegressionState, filled: FilledRows, labels: Array, kind: str, normality: float
+) -> RegressionState:
+    """The columns' ``normality`` holds for the regression as far as the noise is normal too."""
+    fit, X = filled.fit(state), filled.design[:, 1:]
+    usable, fitted = backend_of(X).xp.isfinite(fit.residuals), filled.response - fit.residuals
+    residuals = Residuals.of(X, labels, fitted, fit.net_residuals, usable)
+    noise = state.noise.learned(residuals, state.scale, kind, normality)
+    return replace(state, noise=noise, normality=normality * (1 - noise.heaviness))
 
 
 def _ordinary_fit(problem: Problem, rows: StandardizedRows) -> tuple[Array, float]:

@@ -17,22 +17,23 @@ from crm_xp._data.inputs.options import check_choice, check_count, check_family,
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import ScalingOptions
-from crm_xp._methods.cell_model.cleaner import Cleaner
+from crm_xp._methods.cell_model.cleaner import Cleaner, doubted_distance
 from crm_xp._methods.cell_model.learn import learning_sample
 from crm_xp._methods.cell_model.model import relative_offset
 
 from .disagreement import warn_of_disagreement
 from .flagging import FlaggingModel
 from .generalized import Scoring, separating_columns
-from .learn import Learned, Learner, Stages
+from .learn import Learned, Learner, Solver, Stages
 from .least_squares import LeastSquares
 from .new_rows import cleaner_for_new_rows
+from .panels import Absorbing, flag_alone, learn_pooled
 from .pipeline import Estimate, Estimates
 from .rare import with_rare_outcomes
 from .regression import FilledRows, State, regress
 from .result import ConditionalFit
 from .settings import SETTINGS, Mechanisms
-from .study import OnColumns, Study
+from .study import Equation, OnColumns, Study
 
 
 class Partitions(Protocol):
@@ -78,6 +79,8 @@ class Conditional:
         partitions: Partitions | None = None,
     ) -> Estimates:
         """With ``partitions``, the study's rows are a sample of theirs."""
+        if study.inputs.table.schema.factors:
+            return self._estimate_in_units(study, rng, announce)
         learned, cleaner = self._learn(study, rng, announce, partitions and partitions.drawn)
         announce("all rows")
         flagging, rows = learned.flagging, study.raw.rows
@@ -86,7 +89,7 @@ class Conditional:
         fitted, shown = flagging.examine(rows, self.false_alarms, learned.flags_of_all_rows)
         with study.filled(flagging.design, fitted) as regressions:
             last = [
-                self._last_regression(*pair, stages, flagging, partitions, learned)
+                self._last_regression(*pair, stages, learned.n_rounds, flagging, partitions)
                 for pair, stages in zip(regressions, learned.stages, strict=True)
             ]
         del fitted, regressions
@@ -97,18 +100,58 @@ class Conditional:
             each = [replace(each[0], fit=replace(each[0].fit, weights=weights, errors=errors))]
         return Estimates(each, flagging.design, shown, cleaner)
 
+    @property
+    def may_absorb(self) -> bool:
+        """With few rows to a level, effects would bias a logistic fit's slopes."""
+        return not (self.family and self.family.has_labels)
+
+    def _solver(self, rng: np.random.Generator) -> Callable[[Equation], Solver]:
+        if self.family:
+            return partial(Scoring, family=self.family)
+        return partial(LeastSquares, noise=self.noise, rng=rng)
+
+    def _estimate_in_units(
+        self, study: Study, rng: np.random.Generator, announce: Announce
+    ) -> Estimates:
+        announce("cell model")
+        raw, table, offset = study.raw, study.inputs.table, relative_offset(self.false_alarms)
+        cleaner, design, found = flag_alone(study, learning_sample(raw.sample, rng), offset, rng)
+        announce("all rows")
+        each = []
+        with study.filled(design, found) as regressions:
+            for (problem, filled), response in zip(
+                regressions, study.inputs.responses, strict=True
+            ):
+                filled = filled.with_loadings()
+                if table.schema.factors.absorbed:
+                    absorbing = Absorbing.of(problem, filled, table, response, bool(self.family))
+                    each.append(self._absorbed(absorbing, rng))
+                else:
+                    stages = learn_pooled(problem, filled, self._solver(rng), rng)
+                    each.append(self._last_regression(problem, filled, stages, 0)[0])
+            credible = doubted_distance(raw.rows, each[0].fit.weights, raw.scaling.x, cleaner.model)
+        model, offset = cleaner.model.for_new_rows(), offset + SETTINGS.usual_offset
+        cleaner = replace(cleaner, model=model, log_odds_offset=offset, credible=credible)
+        return Estimates(each, design, found, cleaner)
+
+    def _absorbed(self, absorbing: Absorbing, rng: np.random.Generator) -> Estimate:
+        """Once the effects have converged with the slopes, the last regression holds them."""
+        absorber, state = absorbing.absorber, absorbing.learn(self.family, self.noise, rng)
+        state, _, n_steps, _ = regress(state, absorber.sums, self.tol, self.max_iter)
+        absorber.settle(state)
+        stages = Stages(state, state, absorbing.problem.census.n_rows, 0.0)
+        return absorbing.concluded(
+            *self._last_regression(absorbing.problem, absorber.rows, stages, n_steps)
+        )
+
     def _learn(
         self, study: Study, rng: np.random.Generator, announce: Announce, drawn: Any
     ) -> tuple[Learned, Cleaner]:
         """On a sample, which is freed on return."""
         drawn = with_rare_outcomes(study.raw.sample, rng, drawn) if self.family else drawn
         sample = learning_sample(study.raw.sample, rng, drawn)
-        solver: Any = partial(LeastSquares, noise=self.noise, rng=rng)
-        solver = partial(Scoring, family=self.family) if self.family else solver
-        learner, offset = (
-            Learner(study, sample, solver, self.use),
-            relative_offset(self.false_alarms),
-        )
+        learner = Learner(study, sample, self._solver(rng), self.use)
+        offset = relative_offset(self.false_alarms)
         # More flags than the odds ask for would trim the residuals, and bias the fit.
         learned = learner.learn(min(offset, 0.0), min(SETTINGS.rounds, self.max_iter), announce)
         with learner.filled(learned.imputed) as filled:
@@ -130,15 +173,15 @@ class Conditional:
         problem: Problem,
         filled: FilledRows,
         stages: Stages,
-        flagging: FlaggingModel,
-        partitions: Partitions | None,
-        learned: Learned,
+        n_rounds: int,
+        flagging: Any = None,
+        partitions: Partitions | None = None,
     ) -> tuple[Estimate, State]:
         state = replace(stages.state, active=problem.active)
-        estimate, state = self._converge(state, filled.sums, learned.n_rounds)
+        estimate, state = self._converge(state, filled.sums, n_rounds)
         if partitions and partitions.has_more_rows:
             sums = partial(partitions.sums, flagging)
-            estimate, state = self._converge(state, sums, learned.n_rounds)
+            estimate, state = self._converge(state, sums, n_rounds)
         sandwich_at = partial(partitions.sandwich, flagging) if partitions else filled.sandwich
         sandwich = sandwich_at(state, inverse_among(estimate.gram, state.active))
         errors = SamplingError.of(sandwich, estimate.gram, state.active, problem.census.n_effective)

@@ -56,6 +56,7 @@ class Results:
         table, terms = inputs.table, design.terms if isinstance(design, Derived) else None
         table = replace(table, schema=replace(table.schema, terms=terms.names)) if terms else table
         cells = replacements(table, raw.rows, found.cells, raw.user.x)
+        cells = found.cleaner.with_fixed_values(cells, table)
         cleaner = replace(found.cleaner.trained_on(raw.rows, table), units=raw.user.x)
         cleaner = move_like(cleaner, table.values)
         extreme = count_extreme_cells(raw.rows, raw.scaling.x, table.schema)
@@ -101,6 +102,7 @@ class CellModelRegression(Regression):
         reading = replace(
             self.reading, family=self.method.family, protect=self.method.scaling.protect
         )
+        reading = replace(reading, may_absorb=self.method.may_absorb)
         return read_inputs(X, y, roles, reading, intercept=intercept, raw=True)
 
     def method_for(self, table: Table) -> Any:

@@ -151,9 +151,14 @@ class RowFit:
         huber = 1 / backend.clip(backend.xp.abs(self.net_residuals) / corner, low=1.0)
         return backend.xp.where(self.trusted, huber, weights)
 
+    @property
+    def fitting(self) -> Array:
+        """The weights in the equations for the coefficients."""
+        return self.weights(self.state.power) * self.discount
+
     def score(self) -> Score:
         def weigh(residuals: Array) -> Array:
-            return replace(self, residuals=residuals).weights(self.state.power) * self.discount
+            return replace(self, residuals=residuals).fitting
 
         noise = backend_of(self.variance).xp.sqrt(self.total_variance)
         return Score(weigh, noise, smoothing=SETTINGS.smoothing * (1 - 1 / self.excess))

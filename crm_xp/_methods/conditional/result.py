@@ -9,6 +9,7 @@ from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
 from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, read_new_rows
+from crm_xp._data.panels import with_memberships
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 from crm_xp._methods.cell_model.cleaner import Cleaner
@@ -16,6 +17,7 @@ from crm_xp._methods.cell_model.loadings import Loadings
 from crm_xp._methods.cell_model.result import CellFit
 from crm_xp._results.cells import schema_of
 from crm_xp._results.cellwise import CellwiseFit
+from crm_xp._results.effects import Effects
 from crm_xp._results.explanations.table import Explained
 from crm_xp._results.families import offset_of_new_rows
 from crm_xp._results.new_rows import warn_of_wild_cells
@@ -51,8 +53,25 @@ class ConditionalFit(CellwiseFit, CellFit):
     """
 
     _terms: Terms | None = None  # of a formula, which are built from the cleaned columns
+    _effects: Effects | None = None
 
-    def predict(self, X: Any, clean: bool = True, offset: Any = None) -> Array:
+    @property
+    def effects(self) -> dict[Any, Any]:
+        """For each absorbed factor, its levels' effects: a series for pandas, and otherwise a dict.
+
+        The first factor's include the intercept, and each other's have the mean 0 over the rows.
+        """
+        return {} if self._effects is None else self._effects.by_name(self._schema)
+
+    def predict(
+        self,
+        X: Any,
+        clean: bool = True,
+        offset: Any = None,
+        *,
+        units: Any = None,
+        absorb: Any = None,
+    ) -> Array:
         """Predict the mean response, after imputing the cells that are missing or look bad.
 
         Parameters
@@ -63,6 +82,8 @@ class ConditionalFit(CellwiseFit, CellFit):
             False trusts every cell, and only fills the missing ones.
         offset : number, array of shape (m,) or a column's name, optional
             Needed if the fit had one, unless that was a column which ``X`` has too.
+        units, absorb : arrays with m rows, optional
+            Likewise.
 
         Returns
         -------
@@ -77,21 +98,35 @@ class ConditionalFit(CellwiseFit, CellFit):
         >>> bool(abs(fit.predict([[0.0, 0.0, 999.0, 0.0]])[0] - 10) < 2)
         True
         """
-        table = read_new_rows(X, self._schema)[0]
+        table = with_memberships(read_new_rows(X, self._schema)[0], units, absorb)
         offset = offset_of_new_rows(self._family, offset, X, replace(table, schema=self._schema))
         design, errors = self._predictors(table, clean)
         with backend_of(design).computing():
-            return self._mean(design, errors, offset)
+            return self._mean(table, design, errors, offset)
 
-    def _mean(self, design: Array, errors: Loadings | None, offset: Array | float) -> Array:
+    def _mean(
+        self, table: Table, design: Array, errors: Loadings | None, offset: Array | float
+    ) -> Array:
+        linear = self._fitted(design, table)
         if self._family is None:
-            return self._linear(design)
+            return linear
         variance = 0.0 if errors is None else errors.variance(move_like(self.coef, design))
-        return self._family.family.predict(self._linear(design) + offset, variance)
+        return self._family.family.predict(linear + offset, variance)
 
-    def explain(self, X: Any = None, min_probability: float = 0.5) -> Any:
+    def _fitted(self, design: Array, table: Table) -> Array:
+        linear = self._linear(design)
+        return linear if self._effects is None else linear + self._effects.of_rows(table)
+
+    def _facts(self) -> dict[str, str]:
+        factors, effects = self._schema.factors, self._effects
+        units = (
+            {"Units": f"{factors.units.name} ({len(factors.units.levels):,})"} if factors else {}
+        )
+        return (effects.facts(self._schema) if effects else units) | super()._facts()
+
+    def explain(self, X: Any = None, min_probability: float = 0.5, *, units: Any = None) -> Any:
         """List the suspect cells and the rejected responses, as `CellFit.explain` does."""
-        return CellFit.explain(self, X, min_probability)
+        return CellFit.explain(self, X, min_probability, units=units)
 
     def _explain(
         self, table: Table, least: float, training: bool, response: str | None = None
@@ -104,9 +139,12 @@ class ConditionalFit(CellwiseFit, CellFit):
     def _complete(self, table: Table) -> tuple[Array, Array]:
         if self._terms is None:
             cleaner, slopes = move_like((self._cleaner, self.coef), table.values)
-            return cleaner.complete(table, slopes / self.scale)
-        design, errors = self._expected_terms(self._terms, table, self._cleaner)
-        return design, errors.variance(move_like(self.coef, design) / self.scale)
+            design, variance = cleaner.complete(table, slopes / self.scale)
+        else:
+            design, errors = self._expected_terms(self._terms, table, self._cleaner)
+            variance = errors.variance(move_like(self.coef, design) / self.scale)
+        effects = self._effects
+        return design, variance + effects.variance(table, self.scale) if effects else variance
 
     def _design(self, X: Array) -> Array:
         return X if self._terms is None else self._terms.of(to_numpy(X))
@@ -123,7 +161,7 @@ class ConditionalFit(CellwiseFit, CellFit):
                 cleaner = self._cleaner if clean else self._cleaner.trusting()
                 design, errors = self._expected_terms(terms, table, cleaner)
                 table = Table(design, Schema.of_names(terms.names), table.frame)
-            elif clean or self._family:
+            elif clean or self._family or self._schema.factors:
                 design, errors = self._cleaned(
                     table, self._cleaner if clean else self._cleaner.trusting()
                 )

@@ -74,3 +74,20 @@ class ConditionalSettings:
 
 
 SETTINGS = ConditionalSettings()
+
+
+@dataclass(frozen=True)
+class PanelSettings:
+    first_steps: int = 8  # of Huber's fit. Each halves what an outlier does to its level.
+    last_steps: int = 10  # for the effects alone, at most, until none moves by this much noise
+    settled: float = 0.02
+    #: For the demeaning, relative to a column's size; and for one of the many steps of the effects.
+    tolerance: float = 1e-9
+    rough_tolerance: float = 1e-3
+    least_variation: float = (
+        1e-6  # of a column's size. With less within the levels, it is absorbed.
+    )
+    trace: float = 1e-9  # stands in for a weight or a mean of 0
+
+
+PANELS = PanelSettings()

@@ -9,6 +9,7 @@ from crm_xp._core.backends import Array, backend_of
 from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.products import count_nonzero
 from crm_xp._data.inputs.table import Table, read_new_rows
+from crm_xp._data.panels import with_memberships
 from crm_xp._methods.cell_model.result import CellFit
 from crm_xp._results.cellwise import explain_rejected, response_name_of
 from crm_xp._results.explanations.table import Explained
@@ -85,15 +86,23 @@ class MultiResponseFit(CellFit):
         shared = {name: part for name, part in vars(self).items() if name in _SHARED}
         return copy_with(self._fits[int(position)], **shared)
 
-    def predict(self, X: Any, clean: bool = True, offset: Any = None) -> Array:
+    def predict(
+        self,
+        X: Any,
+        clean: bool = True,
+        offset: Any = None,
+        *,
+        units: Any = None,
+        absorb: Any = None,
+    ) -> Array:
         """Predict all responses, shape (m, k), as `ConditionalFit.predict` does."""
-        table, first = read_new_rows(X, self._schema)[0], self[0]
+        table, first = with_memberships(read_new_rows(X, self._schema)[0], units, absorb), self[0]
         offset = offset_of_new_rows(
             family_of(first), offset, X, replace(table, schema=self._schema)
         )
         design, errors = first._predictors(table, clean)
         with backend_of(design).computing():
-            means = [fit._mean(design, errors, offset) for fit in self._fits]
+            means = [fit._mean(table, design, errors, offset) for fit in self._fits]
             return backend_of(design).xp.stack(means, axis=1)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> Array:

@@ -20,6 +20,7 @@ def penalized_regression(
     offset: Any = None,
     sample_weight: Any = None,
     groups: Any = None,
+    units: Any = None,
     refit: bool | str = "auto",
     noise: str = "auto",
     fit_intercept: bool = True,
@@ -68,7 +69,7 @@ def penalized_regression(
         The most steps of the solver at one penalty. The chosen one warns if it needed more.
     sample_weight, groups
         As in `crm`.
-    protect, decisions
+    units, protect, decisions
         As in `conditional_regression`.
     circular : dict, optional
         As in `find_cells`. The slope is along the circle, cut open where it is emptiest.
@@ -110,6 +111,7 @@ def penalized_regression(
         missing_y=missing_y,
         unseen_levels=unseen_levels,
         decisions=decisions,
+        units=units,
     )
     execution = Execution(
         backend=backend, device=device, random_state=random_state, progress=progress

@@ -24,6 +24,7 @@ from crm_xp._methods.conditional.generalized import Scoring
 from crm_xp._methods.conditional.learn import Learner, Solver
 from crm_xp._methods.conditional.method import family_for
 from crm_xp._methods.conditional.new_rows import best_offset
+from crm_xp._methods.conditional.panels import flag_alone
 from crm_xp._methods.conditional.pipeline import Estimate, Estimates
 from crm_xp._methods.conditional.regression import FilledRows, RegressionState
 from crm_xp._methods.conditional.settings import SETTINGS as CONDITIONAL
@@ -56,6 +57,7 @@ class _Flags:
 
 class Penalized:
     name, result = "penalised", PenalizedFit
+    may_absorb = False
 
     def __init__(
         self,
@@ -93,6 +95,7 @@ class Penalized:
         alone = is_wide(*sample.flagged.shape) or (
             self.family and not is_tall(*sample.flagged.shape)
         )
+        alone = alone or study.inputs.table.schema.factors
         flag = self._flag_alone if alone else self._flag_with_response
         flags = flag(study, sample, rng, announce)
         del sample
@@ -121,11 +124,8 @@ class Penalized:
     ) -> _Flags:
         """In a wide table the residuals say too little of a cell, so the response has no part."""
         announce("cell model")
-        raw, offset = study.raw, SETTINGS.log_odds_offset
-        cleaner = Cleaner.learn(sample, raw.scaling.x, raw.user.x, rng)
-        found = cleaner.with_offset(offset).examine(raw.rows)
-        own = [found] if sample is raw.rows else [cleaner.examine(sample)]
-        design = study.equations(sample, cleaner.model, own)[0]
+        offset = SETTINGS.log_odds_offset
+        cleaner, design, found = flag_alone(study, sample, offset, rng)
         return _Flags(cleaner, design, found, found.without_offset(offset), offset)
 
     def _flag_with_response(

@@ -92,6 +92,11 @@ class Narrator:
             others = np.flatnonzero(self.relations[cell.relation]).tolist()
             names = [self._names[j] for j in others if j != cell.feature]
             return f"by an exact relation, {listing(names)} give {number(cell.imputed)}"
+        if not isnan(cell.level):
+            own = f"this {self.schema.factors.units.name}'s other rows have"
+            if cell.lower == cell.upper:
+                return f"{own} {number(cell.level)}"
+            return f"{own} about {cell.level:.4g} here; usually {span(cell.lower, cell.upper)}"
         conditions = list(dict(self._conditions(cell)).values())[:_MOST_NAMED]
         where = f"where {listing(conditions)}" if conditions else f"in {self._names[cell.feature]}"
         return f"usually {span(cell.lower, cell.upper)} {where}"

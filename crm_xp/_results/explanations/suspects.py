@@ -43,6 +43,7 @@ class Suspects:
     basis: np.ndarray  # (cells, k) the features that its range rests on most, padded with -1
     basis_values: np.ndarray
     relation: np.ndarray  # the index of an exact relation that gives its value, or -1
+    level: np.ndarray  # that its unit's other rows give
 
     @classmethod
     def without_model(cls, cells: Replacements, units: Units) -> "Suspects":
@@ -65,6 +66,7 @@ class Suspects:
             basis=none[:, None],
             basis_values=unknown[:, None],
             relation=none,
+            level=unknown,
         )
 
     @classmethod

@@ -1,0 +1,146 @@
+"""The labels that say whose rows these are: a cell's unit, and the factors that are absorbed."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from crm_xp._core.backends import Array, is_array, to_numpy
+from crm_xp._core.errors import InputError
+from crm_xp._format import stored_as
+
+from . import frames
+from .labels import plain
+from .row_labels import code_labels, form, list_labels, number_labels
+
+
+@stored_as("factor")
+@dataclass(frozen=True)
+class Factor:
+    role: str  # the argument that gave it
+    name: Hashable
+    levels: tuple[Any, ...]
+    in_frame: bool  # whether it is the column of that name, and not a vector beside X
+
+    @classmethod
+    def learn(cls, role: str, given: Any, X: Any, name: str) -> tuple[Self, np.ndarray]:
+        """With the code of each row, which is -1 if it has no label."""
+        labels = list_labels(_column(X, given, role) if isinstance(given, str) else given, role)
+        numbers = number_labels(labels, role)
+        name = given if isinstance(given, str) else getattr(given, "name", None) or name
+        factor = cls(role, plain(name), plain(tuple(numbers)), isinstance(given, str))
+        return factor, code_labels(labels, numbers)
+
+    def codes(self, given: Any) -> np.ndarray:
+        """Of new rows. A level that the fit has not seen is -1."""
+        labels = list_labels(given, self.role)
+        own = {label: self._numbers.get(plain(label), -1) for label in number_labels(labels)}
+        return code_labels(labels, own)
+
+    @cached_property
+    def _numbers(self) -> dict[Any, int]:
+        return {level: code for code, level in enumerate(self.levels)}
+
+
+@stored_as("factors")
+@dataclass(frozen=True)
+class Factors:
+    units: Factor
+    absorbed: tuple[Factor, ...] = ()
+
+    @property
+    def share_units(self) -> bool:
+        """Whether the units are the first factor that is absorbed."""
+        return self.units.role == "absorb"
+
+    @property
+    def names(self) -> set[Hashable]:
+        """Those of the frame's columns that they are."""
+        return {own.name for own in (self.units, *self.absorbed) if own.in_frame}
+
+
+@stored_as("memberships")
+@dataclass(frozen=True)
+class Memberships:
+    """Each row's codes for the `Factors`; None where they have not been given."""
+
+    units: Array = None
+    absorbed: tuple[Array, ...] | None = None
+
+
+def each_factor(absorb: Any) -> list[Any]:
+    """Names or vectors: from one of them, a list of them, or a table with a column for each."""
+    if absorb is None:
+        return []
+    if isinstance(frame := frames.as_frame(absorb, "absorb"), nw.DataFrame):
+        return [series.to_native() for series in frame.iter_columns()]
+    if getattr(absorb, "ndim", 1) == 2:
+        return list((to_numpy(absorb) if is_array(absorb) else absorb).T)
+    if not isinstance(absorb, list | tuple):
+        return [absorb]
+    are_names = all(isinstance(own, str) for own in absorb) and len(set(absorb)) == len(absorb)
+    are_vectors = all(isinstance(own, list) or hasattr(own, "shape") for own in absorb)
+    return list(absorb) if are_names or are_vectors else [absorb]
+
+
+def learn_factors(X: Any, units: Any, absorb: Any) -> tuple[Factors, Memberships]:
+    """By default, the units are the first factor that is absorbed."""
+    found = [Factor.learn("absorb", own, X, f"f{j}") for j, own in enumerate(each_factor(absorb))]
+    own = found[0] if units is None else Factor.learn("units", units, X, "unit")
+    absorbed, codes = zip(*found, strict=True) if found else ((), ())
+    return Factors(own[0], absorbed), Memberships(own[1], codes)
+
+
+def memberships_in(frame: Any, factors: Factors | None) -> Memberships | None:
+    """Of new rows, as far as the columns of their ``frame`` give them."""
+    if factors is None:
+        return None
+
+    def codes(factor: Factor) -> np.ndarray | None:
+        is_there = factor.in_frame and frame is not None and factor.name in frame.columns
+        return factor.codes(frame[factor.name].to_native()) if is_there else None
+
+    absorbed = tuple(map(codes, factors.absorbed))
+    units = absorbed[0] if factors.share_units else codes(factors.units)
+    return Memberships(units, None if any(own is None for own in absorbed) else absorbed)
+
+
+def new_memberships(
+    factors: Factors | None, found: Memberships | None, frame: Any, units: Any, absorb: Any
+) -> Memberships:
+    """Those that were ``found`` in the frame, with any that are given in their place."""
+    vectors = each_factor(absorb)
+    if factors is None or len(vectors) not in (0, len(factors.absorbed)):
+        n_absorbed = len(factors.absorbed) if factors else 0
+        raise InputError(
+            f"This fit had {'' if factors else 'no '}units, and absorbed {n_absorbed} factors. "
+            "Pass the same kinds of labels for new rows, and no others."
+        )
+
+    def codes(factor: Factor, given: Any) -> np.ndarray:
+        return factor.codes(_column(frame, given, factor.role) if isinstance(given, str) else given)
+
+    found = found or Memberships()
+    if vectors:
+        absorbed = tuple(map(codes, factors.absorbed, vectors))
+        found = Memberships(absorbed[0] if factors.share_units else found.units, absorbed)
+    return found if units is None else Memberships(codes(factors.units, units), found.absorbed)
+
+
+def _column(X: Any, name: str, role: str) -> Any:
+    frame = frames.as_frame(X, "X")
+    if not isinstance(frame, nw.DataFrame) or name not in frame.columns:
+        among = f", one of {frame.columns[:20]}" if isinstance(frame, nw.DataFrame) else ""
+        raise InputError(f"{form(role)}{among}; X has no column {name!r}.")
+    return frame[name].to_native()
+
+
+def lacking(factor: Factor) -> InputError:
+    column = f"keep the column {factor.name!r} in X, or " * factor.in_frame
+    return InputError(
+        f"This fit had {factor.role}=, so new rows need their labels too: {column}pass "
+        f"{factor.role}= with one label for each row."
+    )
