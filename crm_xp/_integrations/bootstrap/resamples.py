@@ -9,15 +9,15 @@ import numpy as np
 
 from crm_xp._core.backends import Array, to_numpy
 from crm_xp._core.errors import InputError, muted
-from crm_xp._core.statistics.families import Family
 from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.reading import Inputs
+from crm_xp._methods.conditional.generalized import OneOutcomeError
 from crm_xp._methods.pipeline import Regression
 from crm_xp._results.cells import replacements_of
 from crm_xp._results.cellwise import CellwiseFit
-from crm_xp._results.fits import estimate_of, estimated_coefficients, family_of
+from crm_xp._results.fits import estimate_of, estimated_coefficients
 
 # Starting processes takes about a second, so less work than this stays where it is.
 _WORTH_PROCESSES = 3.0
@@ -78,9 +78,7 @@ class Resampler:
             with muted():  # The fit to the whole data has warned already.
                 fit = replace(self.regression, execution=execution).fit(inputs, self.near)
         except InputError as error:
-            return str(error)
-        if (own := family_of(fit)) and _is_at_one_end(inputs.responses[0], own.family):
-            return ONE_OUTCOME
+            return ONE_OUTCOME if isinstance(error, OneOutcomeError) else str(error)
         lost = np.flatnonzero(np.greater(self.estimated[1:], estimated_coefficients(fit)[1:]))
         unknown = self._unknown(lost, X)
         if unknown is None:
@@ -124,10 +122,3 @@ class Resampler:
 
         # Small fits spend their time in Python, so threads would only queue for it.
         yield from Parallel(n_jobs, return_as="generator")(map(delayed(self.refit), seeds[1:]))
-
-
-def _is_at_one_end(response: Response, family: Family) -> bool:
-    """With only zeros, or only yeses, the intercept has no finite estimate."""
-    y = to_numpy(response.values)
-    y = y if response.weights is None else y[to_numpy(response.weights) > 0]
-    return any((y == end).all() for end in family.valid)

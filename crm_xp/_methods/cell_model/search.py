@@ -54,9 +54,9 @@ def _first_flags(model: CellModel) -> Array:
     """For each column, the size from which a cell starts out flagged, if it is a suspect.
 
     In a heavy tail it must be gross, or two true cells that predict each other would keep their
-    flags. In normal columns such a pair is two errors that mask each other.
+    flags. In normal columns, a pair that is halfway there is two errors that mask each other.
     """
-    return SETTINGS.gross_size * (1 - model.normality)
+    return SETTINGS.gross_size - (SETTINGS.gross_size - SETTINGS.suspect_size) / 2 * model.normality
 
 
 def screen(

@@ -21,6 +21,10 @@ from .settings import SETTINGS
 from .study import Equation
 
 
+class OneOutcomeError(InputError):
+    """Every response is at one end of its family's range."""
+
+
 @dataclass(frozen=True)
 class MeanFit:
     """How some rows fit, as a `RowFit` says for normal noise."""
@@ -158,7 +162,7 @@ def _check_outcomes(y: Array, kept: Array, family: Family) -> None:
     xp = backend_of(y).xp
     for end in family.valid:
         if bool(xp.all((y == end) | ~kept)):
-            raise InputError(
+            raise OneOutcomeError(
                 f"y is constant: it is {end:g} in every row that is used, so family="
                 f"{family.name!r} has no finite fit. Add rows with another outcome."
             )

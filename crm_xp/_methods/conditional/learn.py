@@ -7,6 +7,7 @@ from functools import partial
 from typing import Protocol, cast
 
 from crm_xp._core.backends import Array, backend_of, move_like
+from crm_xp._core.linalg.products import read_together
 from crm_xp._core.progress import Announce
 from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._methods.cell_model.full import FullModel
@@ -51,6 +52,7 @@ class Learned:
     imputed: Sequence[Imputed]
     has_all_rows: bool
     n_rounds: int = 0
+    cleared: float = 0.0  # the share of the first flags that the responses took back
 
     @property
     def flags_of_all_rows(self) -> Array:
@@ -86,13 +88,15 @@ class Learner:
     def learn(self, log_odds_offset: float, rounds: int, announce: Announce) -> Learned:
         announce("cell model")
         learned = self._start(log_odds_offset, announce)
-        last = False
+        first, last = learned.flagged, False
         while not last:
             announce("revising the flags")
             # Their covariances can be as large as the table.
             learned = replace(learned, imputed=(), n_rounds=learned.n_rounds + 1)
             learned, last = self._round(learned, last=learned.n_rounds == rounds)
-        return learned
+        count = backend_of(first).xp.count_nonzero
+        n_cleared, n_first = read_together(count(first & ~learned.flagged), count(first))
+        return replace(learned, cleared=n_cleared / max(n_first, 1))
 
     @contextmanager
     def filled(self, imputed: Sequence[Imputed]) -> Iterator[list[FilledRows]]:

@@ -38,7 +38,8 @@ def cleaner_for_new_rows(
     cleaner = Cleaner(units, model, credible=doubted_distance(sample, unflagged, units, model))
     if not use.tuning_for_new_rows or flagging.others:
         return cleaner
-    if flagging.likelihood.state.normality >= SETTINGS.normal_enough:
+    is_normal = flagging.likelihood.state.normality >= SETTINGS.normal_enough
+    if is_normal and learned.cleared < SETTINGS.few_cleared:
         return replace(cleaner, log_odds_offset=SETTINGS.usual_offset + 0 * cleaner.credible)
     most = SETTINGS.tuning_rows
     size = min(most, max(SETTINGS.tuning_cells // sample.design.shape[1], most // 5))

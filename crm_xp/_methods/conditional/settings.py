@@ -63,8 +63,9 @@ class ConditionalSettings:
     #: An offset may be 1 + τ times this at most, as a heavy tail would lose many true values.
     normal_offset: float = 3.0
     #: From this τ the odds are about right, and the training rows would only overstate their
-    #: margin. So the offset is not tuned, and is the usual one.
+    #: margin. So the offset is the usual one, unless the responses cleared this share of the flags.
     normal_enough: float = 0.9
+    few_cleared: float = 0.2
     usual_offset: float = -2.0
     #: The rows and the cells that choose it. They hold some thousand errors, if there are many.
     tuning_rows: int = 2000
