@@ -11,7 +11,7 @@ from crm_xp._core.errors import InputError, warn
 from crm_xp._core.linalg.columns import take_rows
 from crm_xp._core.statistics.families import Family
 
-from .formulas.parsing import Term
+from .formulas.parsing import Term, label
 from .formulas.reading import Formula, column_names, design_table, is_formula, is_plain
 from .formulas.terms import Terms
 from .inputs import frames
@@ -119,7 +119,8 @@ def read_inputs(
         for j, pair in enumerate(ys)
     ]
     table = replace(table, schema=replace(table.schema, roles=tuple(roles.named(X).items())))
-    table, responses = review(X, table, reading.decisions, reading.protect, responses)
+    uses = _other_uses(X, roles, formula)
+    table, responses = review(X, table, reading.decisions, reading.protect, responses, uses)
     if reading.family is not None:
         for response in responses:
             check_range(response, reading.family, table)
@@ -128,6 +129,13 @@ def read_inputs(
     if raw:
         return Inputs(table, responses, formula.predictors.terms)
     return Inputs(design_table(Terms.learn(formula.predictors.terms, table), table), responses)
+
+
+def _other_uses(X: Any, roles: Roles, formula: Formula | None) -> dict[Any, str]:
+    """The columns that were read as something other than a predictor or a plain response."""
+    sides = [side for side in formula.responses if not side.only_lists_columns] if formula else []
+    computed = {n: f"the response {label(side.terms[0])}" for side in sides for n in side.names}
+    return {name: f"the {role}" for role, name in roles.named(X).items()} | computed
 
 
 def find_formula(X: Any, y: Any, roles: Roles, reading: Reading, intercept: bool) -> Formula | None:

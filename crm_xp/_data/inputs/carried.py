@@ -24,7 +24,8 @@ from .schema import Column
 from .tidiness import ROW_NUMBERS, are_dates, are_quantities
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
-_KEYS = {"id", "key", "code", "zip", "zipcode", "postcode", "uid", "uuid"}
+_KEYS = {"id", "key", "code", "zip", "zipcode", "postcode", "uid", "uuid", "sku", "phone"}
+_NUMBERS = {"no", "nr", "num", "number"}  # An account's, or else a count
 #: Such a column may count up by one, and yet explain a trend in the others.
 _TIMES = {"t", "time", "year", "month", "week", "day", "hour", "period", "age"}
 _FEWEST_NUMBERED = 10  # rows. Fewer measurements can be consecutive by chance.
@@ -58,8 +59,10 @@ def _reason_for_numbers(values: np.ndarray, name: Any) -> str | None:
         return "empty"
     if not (np.isfinite(values).all() and (values == np.round(values)).all()):
         return None
+    if _are_compact_dates(values):
+        return "dates or times"
     # A name that only ends so, as "PID" and "caseid" do, may also be "paid" or "lipid".
-    ends_so = str(name).lower().endswith(tuple(_KEYS))
+    ends_so = str(name).lower().endswith(tuple(_KEYS)) or _NUMBERS.intersection(_words(name)[-1:])
     if _names_a_key(name) or (ends_so and len(np.unique(values)) == len(values)):
         return "identifiers"
     return "row numbers" if _numbers_the_rows(values, name) else None
@@ -84,6 +87,13 @@ def _reason_for_labels(present: Any, n_rows: int) -> str | None:
             return "numbers saved as text"
     too_many = is_identifier(present, labels, len(present), n_rows)
     return "identifiers or free text" if too_many else None
+
+
+def _are_compact_dates(values: np.ndarray) -> bool:
+    """Such as 20240131. Of other numbers of that size, under 4% have a possible month and day."""
+    year, month, day = values // 10_000, values // 100 % 100, values % 100
+    possible = (year >= 1800) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
+    return bool(np.mean(possible & (day <= 31)) > 0.9)
 
 
 def _words(name: Any) -> list[str]:

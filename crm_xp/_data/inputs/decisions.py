@@ -1,8 +1,9 @@
 """A person's answers to the table of ``explain``, matched to the cells of the data."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from math import isclose, isinf, isnan, nan
 from typing import Any
 
@@ -40,13 +41,14 @@ class Decision:
 
 def read_decisions(table: Any) -> list[Decision]:
     """One for each cell that has an answer."""
-    columns = _as_columns(table)
+    columns = {str(name).strip().lower(): own for name, own in _as_columns(table).items()}
     found: dict[Hashable, Decision] = {}
     if absent := [name for name in _NEEDED if name not in columns]:
         raise InputError(
             f"decisions has no column {absent[0]!r}. Pass the table of explain(), with a column "
             "'decision' of 'keep', 'replace' or nothing, and perhaps one of 'corrected' values."
         )
+    check_spelling(columns)
     corrected = columns.get("corrected", [None] * len(columns["row"]))
     for entries in zip(*(columns[name] for name in _NEEDED), corrected, strict=True):
         if (own := _decision(*entries)) is None:
@@ -55,6 +57,12 @@ def read_decisions(table: Any) -> list[Decision]:
         if (first.keep, first.corrected) != (own.keep, own.corrected):
             raise InputError(f"{own} is given twice, with different answers: keep one.")
     return list(found.values())
+
+
+def check_spelling(names: Collection[str]) -> None:
+    """Corrections under another heading would be passed over, and their cells imputed."""
+    for name in () if "corrected" in names else get_close_matches("corrected", names, 1):
+        raise InputError(f"The decisions have a column {name!r}: name it 'corrected'.")
 
 
 def _as_columns(table: Any) -> dict[Any, list[Any]]:
@@ -81,7 +89,9 @@ def _decision(row: Any, column: Any, value: Any, word: Any, corrected: Any) -> D
         raise InputError(f"{name} is {word!r}: give 'keep', 'replace' or nothing.")
     if answer == "keep" and corrected is not None:
         raise InputError(f"{name} is 'keep', but it has a corrected value too: remove one of them.")
-    value = _as_number(_or_none(value), f"{name} has the value")
+    value = _as_number(
+        _or_none(value), f"{name} is for a label, which takes none, or has the value"
+    )
     return Decision(plain(row), plain(column), value, answer == "keep", corrected)
 
 

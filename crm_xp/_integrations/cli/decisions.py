@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from crm_xp._core.errors import InputError
+from crm_xp._data.inputs.decisions import check_spelling
 
 from .formats.delimited import Delimited
 from .formats.opening import open_document
 from .formats.workbook import Workbook
 from .reading.numbers import Style, decimal_marks
-from .reading.table import Hints, Table
+from .reading.table import Column, Hints, Table
 
 SHEET = "Review"
 FIELDS = ("row", "column", "value", "decision", "corrected")
@@ -23,13 +24,29 @@ def read_decisions(path: Path, table: Table) -> dict[str, list[Any]]:
     """The answered lines, as the library takes them."""
     answers = _answers(path)
     for answer in answers:
-        style = table[str(answer["column"])].style or Style()
+        column = table[str(answer["column"])]
+        style = column.style or Style()
+        _check_percentage(answer, column)
         for name in ("row", "value", "corrected"):
             answer[name] = _number(answer[name], style)
         if not isinstance(answer["row"], float) or not answer["row"].is_integer():
             raise InputError(f"{path} has a decision for row {answer['row']!r}: give its number.")
         answer["row"] = int(answer["row"])
     return {name: [answer[name] for answer in answers] for name in FIELDS}
+
+
+def _check_percentage(answer: dict[str, Any], column: Column) -> None:
+    """A spreadsheet stores a typed 45% as 0.45, while such a column's 45% is read as 45."""
+    entry, in_percent = answer["corrected"], column.style and column.style.suffix.strip() == "%"
+    if (
+        in_percent
+        and isinstance(entry, float)
+        and 0 < 10 * abs(entry) < np.nanmedian(abs(column.values))
+    ):
+        raise InputError(
+            f"The corrected value {entry:g} for row {answer['row']:g} of {column.name!r} may mean "
+            f"{entry:g}% or {100 * entry:g}%. Type it as text, after an apostrophe, with its %."
+        )
 
 
 def has_answers(path: Path) -> bool:
@@ -47,6 +64,7 @@ def _answers(path: Path) -> list[dict[str, Any]]:
     header = [name.lower() for name in grid.row(0)]
     if absent := [name for name in FIELDS[:-1] if name not in header]:
         raise InputError(f"{path} has no column {absent[0]!r} in its first row, as a review has.")
+    check_spelling(header)
     columns = {"corrected": [""] * len(grid.lengths)}
     for name in set(FIELDS) & set(header):
         cells = grid.texts[j := header.index(name)].to_pylist()

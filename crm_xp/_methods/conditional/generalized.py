@@ -16,9 +16,13 @@ from crm_xp._core.statistics.weights import leverage_weights
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.standardizing.problem import Outcome
 
-from .regression import FilledRows, regress
+from .regression import FilledRows, regress, trusted_weights
 from .settings import SETTINGS
 from .study import Equation
+
+
+class OneOutcomeError(InputError):
+    """Every response is at one end of its family's range."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +47,10 @@ class MeanFit:
         return self._if_trusted(self.family.weights(self.y, self.eta, self.variance))
 
     def _if_trusted(self, weights: Array) -> Array:
-        xp = backend_of(weights).xp
-        return weights if self.trusted is None else xp.where(self.trusted, 1.0, weights)
+        if self.trusted is None:
+            return weights
+        size = (self.y - self.moments.mean) / self.moments.noise**0.5
+        return backend_of(weights).xp.where(self.trusted, trusted_weights(size), weights)
 
     @cached_property
     def fitting(self) -> Array:
@@ -61,8 +67,8 @@ class MeanFit:
 
     def weights(self) -> Array:
         """The probability that each response is right, or 0 if it is more likely wrong."""
-        good = self._if_trusted(self.family.good(self.y, self.eta, self.variance))
-        return backend_of(good).xp.where(good < 0.5, 0.0, good)
+        good = self.family.good(self.y, self.eta, self.variance)
+        return self._if_trusted(backend_of(good).xp.where(good < 0.5, 0.0, good))
 
     def score(self) -> Score:
         noise = (self.family.dispersion * self.moments.noise) ** 0.5
@@ -164,7 +170,7 @@ def _check_outcomes(y: Array, kept: Array, family: Family) -> None:
     xp = backend_of(y).xp
     for end in family.valid:
         if bool(xp.all((y == end) | ~kept)):
-            raise InputError(
+            raise OneOutcomeError(
                 f"y is constant: it is {end:g} in every row that is used, so family="
                 f"{family.name!r} has no finite fit. Add rows with another outcome."
             )

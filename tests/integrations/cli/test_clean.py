@@ -185,3 +185,9 @@ def test_without_the_extra_the_module_says_what_to_install():
     )
     message = "error: The command line needs pandas: run pip install 'crm-xp[cli]'.\n"
     assert (done.returncode, done.stderr) == (2, message)
+
+
+def test_the_index_of_a_parquet_file_is_not_examined(run):
+    people().drop(columns="id").set_index("weight").to_parquet("in.parquet")
+    assert "weight (the index)" in run("clean in.parquet --output out.parquet").out
+    assert pq.read_table("out.parquet").equals(pq.read_table("in.parquet"))

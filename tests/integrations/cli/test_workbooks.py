@@ -144,3 +144,10 @@ def test_a_large_table_is_shown_by_its_suspect_rows(run, monkeypatch):
     assert pd.read_excel("review.xlsx", "Table")[["row", "weight"]].to_numpy().tolist() == [
         [9, RECORDED]
     ]
+
+
+def test_a_corrected_percentage_that_a_spreadsheet_has_divided_is_refused(refused):
+    save(people().assign(weight=lambda table: table.weight.astype(str) + "%"))
+    answer = {"row": 9, "column": "weight", "value": RECORDED, "decision": "", "corrected": 0.45}
+    pd.DataFrame([answer]).to_excel("answers.xlsx", sheet_name="Review", index=False)
+    assert "0.45% or 45%" in refused("clean in.csv --output out.csv --decisions answers.xlsx")

@@ -37,7 +37,9 @@ class Parquet:
             _read_column(name, j, self.data.column(j), self.hints.codes(name, [*names.values()]))
             for j, name in names.items()
         ]
-        return Table(np.arange(1, self.data.num_rows + 1), columns)
+        index = (self.data.schema.pandas_metadata or {}).get("index_columns", ())
+        keys = [name for name in names.values() if name in index]
+        return Table(np.arange(1, self.data.num_rows + 1), columns, keys)
 
     def locked(self, changes: Sequence[Change]) -> set[tuple[int, int]]:
         return set()
@@ -92,8 +94,8 @@ def _with_changes(cells: Any, changes: list[Change]) -> Any:
     except pa.ArrowException as error:
         name = changes[0].column.name
         raise InputError(
-            f"A new value does not fit the type {cells.type} of column {name!r} ({error}): give "
-            "it --bounds, or --ignore it."
+            f"A new value does not fit the type {cells.type} of column {name!r} ({error}): correct "
+            "it to one that does, give the column --bounds, or --ignore it."
         ) from None
     if not pa.types.is_dictionary(cells.type):
         return plain

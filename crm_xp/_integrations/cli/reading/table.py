@@ -31,6 +31,7 @@ class Column:
 class Table:
     rows: np.ndarray  # their numbers in the file, from 1, as a spreadsheet shows them
     columns: list[Column]
+    keys: Sequence[str] = ()  # the columns that the file marks as naming its rows
 
     @cached_property
     def _by_name(self) -> dict[str, Column]:
