@@ -58,6 +58,7 @@ nav:
       - Clean a file from the shell: command-line.md
       - Fit a regression: guide-regression.md
       - Fit a yes or no, or a count: families.md
+      - Fit a panel: panels.md
       - Train a network: pytorch.md
       - Fit large data: large-data.md
       - Explain a flag: explanations.md

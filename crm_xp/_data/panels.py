@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def split_at_bar(formula: str) -> tuple[str, list[str]]:
     if (bar := masked.find("|")) < 0 or "~" in masked[bar:]:
         return formula, []
     cuts = [bar, *(j for j in range(bar, len(masked)) if masked[j] == "+"), len(masked)]
-    names = [_NAME.fullmatch(formula[start + 1 : end]) for start, end in zip(cuts, cuts[1:])]
+    names = [_NAME.fullmatch(formula[start + 1 : end]) for start, end in pairwise(cuts)]
     if not all(names):
         raise InputError(
             f"After the | in {formula!r}, list the columns to absorb, as in 'y ~ x | firm + year'. "

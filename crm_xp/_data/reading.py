@@ -11,7 +11,7 @@ from crm_xp._core.errors import InputError, warn
 from crm_xp._core.linalg.columns import take_rows
 from crm_xp._core.statistics.families import Family
 
-from .formulas.parsing import Term
+from .formulas.parsing import Term, label
 from .formulas.reading import Formula, column_names, design_table, is_formula, is_plain
 from .formulas.terms import Terms
 from .inputs import frames
@@ -129,7 +129,8 @@ def read_inputs(
         for j, pair in enumerate(ys)
     ]
     table = replace(table, schema=replace(table.schema, roles=tuple(roles.named(X).items())))
-    table, responses = review(X, table, reading.decisions, reading.protect, responses)
+    uses = _other_uses(X, roles, formula)
+    table, responses = review(X, table, reading.decisions, reading.protect, responses, uses)
     if reading.family is not None:
         for response in responses:
             check_range(response, reading.family, table)
@@ -161,6 +162,13 @@ def _with_bar_read(X: Any, y: Any, reading: Reading) -> tuple[Any, Reading]:
 def _without(X: Any, names: list[str]) -> Any:
     present = set(names) & set(column_names(X) or ())
     return nw.from_native(X).drop(*present).to_native() if present else X
+
+
+def _other_uses(X: Any, roles: Roles, formula: Formula | None) -> dict[Any, str]:
+    """The columns that were read as something other than a predictor or a plain response."""
+    sides = [side for side in formula.responses if not side.only_lists_columns] if formula else []
+    computed = {n: f"the response {label(side.terms[0])}" for side in sides for n in side.names}
+    return {name: f"the {role}" for role, name in roles.named(X).items()} | computed
 
 
 def find_formula(X: Any, y: Any, roles: Roles, reading: Reading, intercept: bool) -> Formula | None:

@@ -130,6 +130,11 @@ def to_torch(
         fit = unwrap(fit, RegressionFit, "find_cells or a regression")
     if isinstance(fit, MultiResponseFit):
         raise InputError("This fit has several responses: pass one of them, as fit[0].")
+    if schema_of(fit).factors:
+        raise InputError(
+            "A module takes a row's numbers alone, so it knows neither units nor absorbed effects. "
+            "Refit without them, or clean the rows before they become tensors."
+        )
     if terms_of(fit):
         raise InputError(
             "A formula's terms cannot be computed in a module. Fit to columns that hold the terms, "

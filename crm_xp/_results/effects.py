@@ -43,10 +43,11 @@ class Effects:
         for j, (factor, own) in enumerate(self._look_up(self.values, table)):
             xp = backend_of(own).xp
             if not table.schema.columns[0].lenient and bool(xp.any(xp.isnan(own))):
+                row = table.describe_row(*first_true(xp.isnan(own)))
                 raise InputError(
-                    f"The level of {factor.name!r} in {table.describe_row(*first_true(xp.isnan(own)))} "
-                    "is missing, or is one for which the fit has no effect. Refit with that level, "
-                    "or with unseen_levels='missing' to give it the mean effect."
+                    f"The level of {factor.name!r} in {row} is missing, or is one that the fit has "
+                    "not seen. Refit with that level, or with unseen_levels='missing' to give it "
+                    "the mean effect."
                 )
             total = total + xp.where(xp.isnan(own), self.mean * (j == 0), own)
         return total

@@ -131,6 +131,33 @@ def test_a_decision_that_does_not_fit_is_named(change, message, table):
         find_cells(table, decisions=answers(table, ("r10", "a", "keep", None)).assign(**change))
 
 
+def test_a_decision_that_cannot_be_applied_is_refused(table):
+    table = table.assign(y=np.exp(table["y"] / 5), w=1.0)
+    table.loc["r2", "y"] = np.nan
+    for formula, cell, message in [
+        ("np.log(y) ~ a", ("r1", "y"), r"gives the response np.log\(y\)"),
+        ("y ~ a", ("r1", "w"), "gives the sample_weight"),
+        ("y ~ a", ("r2", "y"), "missing response"),
+    ]:
+        decisions = answers(table, (*cell, None, 2.0))
+        with pytest.raises(InputError, match=message):
+            conditional_regression(
+                table, formula, sample_weight="w", missing_y="drop", decisions=decisions
+            )
+    with pytest.raises(InputError, match="'correction': name it"):
+        find_cells(table, decisions=decisions.rename(columns={"corrected": "Correction"}))
+
+
+def test_a_kept_count_cannot_reverse_a_slope(rng):
+    X = rng.normal(size=(300, 2))
+    y, row = 1.0 * rng.poisson(np.exp(1 + 0.4 * X[:, 0])), int(np.argmin(X[:, 0]))
+    y[row] = 5000
+    decisions = {"row": [row], "column": ["y"], "value": [5000], "decision": ["keep"]}
+    fit = conditional_regression(X, y, family="poisson", decisions=decisions)
+    assert fit.weights[row] > 0
+    assert abs(fit.coef[0] - 0.4) < 4 * 0.033
+
+
 def test_two_answers_for_one_cell(table):
     decisions = answers(table, ("r10", "a", "keep", None), ("r10", "a", "replace", None))
     with pytest.raises(InputError, match="twice"):
@@ -168,3 +195,5 @@ def test_other_forms_of_protect_are_refused(table):
             find_cells(X, protect=protect)
     with pytest.raises(InputError, match="protect is a table, but here takes"):
         crm_xp.crm(X, y, protect=X.isna())
+    with pytest.raises(InputError, match="protect is a table, but a CellCleaner"):
+        crm_xp.CellCleaner(protect=X.isna()).fit(X)

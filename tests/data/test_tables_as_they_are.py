@@ -287,3 +287,18 @@ def test_the_two_hours_of_a_clock_change_are_two_groups():
     hours = pd.Series(pd.date_range("2023-10-29", periods=5, freq="h", tz="Europe/Paris").repeat(2))
     for groups in (hours, pl.from_pandas(hours), list(map(pd.Timestamp.to_pydatetime, hours))):
         assert_array_equal(read_groups(groups), np.arange(10) // 2)
+
+
+def test_compact_dates_and_account_numbers_are_carried(rng):
+    table = pd.DataFrame(rng.normal(size=(300, 2)), columns=["a", "b"])
+    table["day"] = pd.date_range("2020-03-10", periods=300).strftime("%Y%m%d").astype(int)
+    table["patient_no"], table["room_number"] = rng.permutation(9000)[:300], rng.poisson(4, 300)
+    assert find_cells(table).unexamined == {"day": "dates or times", "patient_no": "identifiers"}
+
+
+def test_a_code_where_a_level_has_no_value_becomes_a_gap(rng):
+    table = pd.DataFrame({"kind": np.resize(["house", "flat"], 300), "a": rng.normal(size=300)})
+    table["lot"] = np.where(table["kind"] == "flat", -999, rng.integers(400, 600, 300))
+    lot = find_cells(table, missing_values=-999).imputed["lot"]
+    assert lot[1::2].isna().all()
+    assert (lot[::2] == table["lot"][::2]).all()

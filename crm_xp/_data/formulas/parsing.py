@@ -118,8 +118,8 @@ def _sides(formula: str, text: str) -> tuple[str, str]:
     if "|" in formula or "~" in left:
         raise InputError(
             f"The formula {text!r} has further parts, after a | or a second ~, which this fit does "
-            "not take. For an effect for each group, add C(group), or use conditional_regression in "
-            "memory; for a logical or, write I(a | b)."
+            "not take. For an effect for each group, add C(group), or use conditional_regression "
+            "in memory; for a logical or, write I(a | b)."
         )
     if re.search(r"[-*/^%]|(?<!\d)\.(?!\d)", left):
         raise InputError(

@@ -103,5 +103,5 @@ def as_lookup(entries: dict[Any, float], name: Any, library: str | None) -> Any:
     """A series for a user of pandas, and otherwise the dict itself."""
     if library != "pandas":
         return entries
-    series = nw.new_series("effect", list(entries.values()), backend=library).to_native()
+    series = nw.new_series("effect", list(entries.values()), backend="pandas").to_native()
     return series.set_axis(list(entries)).rename_axis(name)

@@ -21,6 +21,8 @@ def restore(features: np.ndarray, series: Any, column: Column) -> Any:
     new, old = features[:, 0], encode(series, column)[:, 0]
     changed = (new != old) & ~np.isnan(new)
     new = new if column.circle is None else column.circle.wrap(new)
+    if column.codes and (np.isnan(new) & ~series.is_null().to_numpy()).any():
+        return new  # A code that is not imputed must not pass for a number.
     if not changed.any():
         return _native(series)
     entries = _as_entries(new[changed], series, old)

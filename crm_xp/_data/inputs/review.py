@@ -1,7 +1,7 @@
 """The data as a person left them: with their corrections, and the cells that they vouch for."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,11 +20,24 @@ from .table import Review, Table
 
 
 def review(
-    X: Any, table: Table, decisions: Any, protect: Any = None, responses: Sequence[Response] = ()
+    X: Any,
+    table: Table,
+    decisions: Any,
+    protect: Any = None,
+    responses: Sequence[Response] = (),
+    others: Mapping[Any, str] | None = None,
 ) -> tuple[Table, list[Response]]:
-    """``table`` and ``responses`` were read from ``X``. ``protect`` counts if it is a mask."""
+    """``table`` and ``responses`` were read from ``X``. ``protect`` counts if it is a mask.
+
+    ``others`` says what any further columns were used for, which no decision can change now.
+    """
     by_column, names = defaultdict(list), [response.name for response in responses]
     for decision in [] if decisions is None else read_decisions(decisions):
+        if use := (others or {}).get(decision.column):
+            raise InputError(
+                f"{decision} is for a column that gives {use}, where it cannot be applied. "
+                "Correct the column in X, and remove that decision."
+            )
         by_column[decision.column].append(decision)
     with backend_of(table.values).current():
         responses = [
@@ -93,6 +106,8 @@ def _feature_of(decision: Decision, X: Any, table: Table) -> int | None:
 def _decided(table: Table, feature: int, decisions: list[Decision]) -> Table:
     backend = backend_of(table.values)
     xp, X = backend.xp, backend.adopt(table.values)
+    codes = table.schema.columns[table.schema.sources[feature]].codes
+    decisions = [replace(own, value=np.nan) if own.value in codes else own for own in decisions]
     old = table.review or Review(X, *[xp.zeros_like(X, dtype=xp.bool)] * 2)
     recorded = backend.adopt(old.recorded)[:, feature]
     if circle := table.schema.columns[table.schema.sources[feature]].circle:
@@ -124,6 +139,8 @@ def _reviewed_response(response: Response, decisions: list[Decision], table: Tab
     """A bad response with no correction leaves its row out."""
     if not decisions:
         return response
+    for decision in (own for own in decisions if np.isnan(own.value)):
+        raise InputError(f"{decision} is for a missing response. Fill it in the data instead.")
     backend, y = backend_of(response.values), response.values
     xp, (row, _, new) = backend.xp, _answers(decisions, table, y, response.labels or ())
     order, weights = xp.argsort(row), response.weights

@@ -89,6 +89,11 @@ def bootstrap(
     if len(inputs.responses) > 1:
         raise InputError("The bootstrap takes one response: pass one column of y at a time.")
     table = inputs.table
+    if table.schema.factors:
+        raise InputError(
+            "The bootstrap takes neither units nor absorbed effects. Use the fit's own standard "
+            "errors, with the units as its groups."
+        )
     n_bytes = n_resamples * (_BYTES_A_RESAMPLE + 24 * table.values.shape[1])
     check_memory(
         n_bytes, f"n_resamples={n_resamples:,}", "A few thousand are enough for any interval."

@@ -11,7 +11,7 @@ from crm_xp._methods.cell_model.api import find_cells
 from .changes import fillings, repairs
 from .console import note, some, stage
 from .decisions import has_answers
-from .examined import carried, withheld
+from .examined import withheld
 from .formats.opening import check_same_form, open_document
 from .options import hints_of, library_arguments
 from .reading.table import Change, Column, Document, Table
@@ -33,7 +33,7 @@ def run(options: Namespace) -> None:
     with stage("Examining the cells", options.quiet):
         cells = find_cells(table.frame(columns), **arguments)
         suspects = cells.explain()
-        skipped |= carried(cells, columns)
+        skipped |= cells.unexamined
         changes = repairs(table, suspects, decisions)
         if options.fill_gaps:
             changes += fillings(table, cells.imputed, changes)

@@ -48,7 +48,7 @@ def _arguments(options: Namespace, table: Table, regression: Any) -> dict[str, A
     if "decisions" in arguments:
         # A review covers the whole table, and the formula may use only some of it.
         answers = pd.DataFrame(arguments["decisions"])
-        used = [column.name for column in _used(options.formula, table)]
+        used = {column.name for column in _used(options.formula, table)} | others
         arguments["decisions"] = answers[answers["column"].isin(used)]
     arguments |= {role: name for role, flag in _ROLES.items() if (name := getattr(options, flag))}
     if options.family not in (None, "normal"):

@@ -9,6 +9,7 @@ import pandas as pd
 from dask.delayed import delayed
 
 from crm_xp._core.backends import Array, backend_of, is_partitioned, to_numpy
+from crm_xp._core.errors import InputError
 from crm_xp._data.inputs.arrays import as_float_array
 from crm_xp._data.inputs.frames import as_frame, float_type
 from crm_xp._data.inputs.options import check_number
@@ -116,6 +117,8 @@ class _Explain:
 def _checked(X: Any, model: Any) -> Any:
     """Without the columns that had a role. After a formula, only the columns that it uses."""
     X, schema = check_predictors(X), schema_of(model)
+    if schema.factors:
+        raise InputError("A fit with units takes no Dask collection: call it on each partition.")
     if isinstance(X, dd.DataFrame) and schema.terms is None:
         X = Roles(**dict(schema.roles)).split_off(X)[0]
     names = X.columns.tolist() if isinstance(X, dd.DataFrame) else None

@@ -58,6 +58,7 @@ class ConditionalClassifier(ClassifierMixin, Cleaning):
     missing_values: Any = None
     bounds: Any = None
     circular: Any = None
+    units: Any = None
     missing_y: str = "error"
     unseen_levels: str = "error"
     backend: str | None = None

@@ -5,7 +5,9 @@ from typing import Any, Self
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 
 from crm_xp._core.backends import is_partitioned
+from crm_xp._core.errors import InputError
 from crm_xp._data.inputs.options import Seed
+from crm_xp._data.inputs.schema import is_table
 from crm_xp._methods.cell_model.api import find_cells
 from crm_xp._results.summary import Summary
 
@@ -35,7 +37,8 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
     True
     """
 
-    circular: Any = None  # for a cleaner that was stored before it had this option
+    circular: Any = None  # for a cleaner that was stored before it had these options
+    units: Any = None
 
     def __init__(
         self,
@@ -68,6 +71,11 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
+        if is_table(self.protect):
+            raise InputError(
+                "protect is a table, but a CellCleaner also transforms other rows than those of "
+                "the mask. List columns to protect, or call find_cells with the mask."
+            )
         self._hold(find_cells(X, **self.get_params(deep=False)))
         return self
 

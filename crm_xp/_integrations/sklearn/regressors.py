@@ -178,6 +178,8 @@ class ConditionalRegressor(_CleaningRegressor):
     missing_values: Any = None
     bounds: Any = None
     circular: Any = None
+    units: Any = None
+    absorb: Any = None
     missing_y: str = "error"
     unseen_levels: str = "error"
     backend: str | None = None
@@ -223,6 +225,7 @@ class PenalizedRegressor(_CleaningRegressor):
     missing_values: Any = None
     bounds: Any = None
     circular: Any = None
+    units: Any = None
     missing_y: str = "error"
     unseen_levels: str = "error"
     backend: str | None = None

@@ -89,10 +89,12 @@ class _Panel:
 def _learn(X: Array, panel: _Panel, scale: Array) -> tuple[Array, ...]:
     """The two `Levels` of `Learned`, and its ``fixed``, for some columns."""
     backend, present = backend_of(X), X == X
-    xp, level = backend.xp, _running_medians(X, panel)
     # Differences from one of a unit's own values are exactly 0 if it is fixed.
-    pivot = xp.take(level, backend.clip(panel.starts[:-1], high=X.shape[1] - 1), axis=1)
-    X, level = xp.where(present, X - panel.by_row(pivot), 0.0), level - panel.by_row(pivot)
+    xp, pivot = backend.xp, _medians(X, panel)
+    X, level = xp.where(present, X - panel.by_row(pivot), 0.0), xp.zeros_like(X)
+    trending = _is_trending(X, present, panel)
+    if has_trends := bool(xp.any(trending)):
+        level = xp.where(trending, _running_medians(X, panel), level)
     spread = _usual_distance(xp.abs(X - level), present, scale)
     for _ in range(LEVELS.passes):
         # Until there is a spread for each unit, a noisy one's cells look suspect too.
@@ -100,7 +102,12 @@ def _learn(X: Array, panel: _Panel, scale: Array) -> tuple[Array, ...]:
         count = panel.of_others(good)
         mean = xp.where(count > 0, panel.of_others(X * good) / count, level)
         flat = _Spreads.of(xp.abs(X - mean), good, present, panel, scale)
-        level, own = _with_trends(X, mean, level, good, flat, panel, scale)
+        level, last, own = mean, level, flat
+        if has_trends:
+            weights = good / (xp.abs(X - last) + flat.of_rows)
+            level, wider = _with_trends(X, mean, weights, trending, panel)
+            own = _Spreads.of(xp.abs(X - level) / wider, good, present, panel, scale)
+            own = own._replace(of_rows=own.of_rows * wider)
         spread = own.of_rows
     counts = panel.sums(good)
     means = pivot + ratio_or_zero(panel.sums(X * good), counts)
@@ -119,17 +126,16 @@ def _learn(X: Array, panel: _Panel, scale: Array) -> tuple[Array, ...]:
     )
 
 
-def _running_medians(X: Array, panel: _Panel) -> Array:
-    """Of three successive rows of a unit, in which a missing value counts as the unit's mean."""
-    backend, (first, last) = backend_of(X), panel.ends
+def _medians(X: Array, panel: _Panel) -> Array:
+    """Each unit's lower one, or 0 if it has no value."""
+    backend = backend_of(X)
     xp, present = backend.xp, X == X
-    sums = (panel.sums(xp.where(present, own, 0.0)) for own in (X, xp.ones_like(X)))
-    X = xp.where(present, X, panel.by_row(ratio_or_zero(*sums)))
-    middle = xp.minimum(xp.maximum(backend.arange(X.shape[1]), first + 1), last - 1)
-    a, b, c = (
-        xp.take(X, xp.minimum(xp.maximum(middle + lag, first), last), axis=1) for lag in (-1, 0, 1)
-    )
-    return xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
+    by_value = xp.argsort(xp.where(present, X, xp.inf), axis=1)
+    by_unit = xp.argsort(panel.unit[by_value], axis=1, stable=True)
+    counts = xp.astype(panel.sums(xp.astype(present, X.dtype)), by_unit.dtype)
+    middle = backend.clip(panel.starts[:-1] + (counts - 1) // 2, 0, X.shape[1] - 1)
+    positions = backend.take_along(by_value, backend.take_along(by_unit, middle))
+    return xp.where(counts > 0, backend.take_along(X, positions), 0.0)
 
 
 def _mean(values: Array, weights: Array) -> Array:
@@ -186,29 +192,41 @@ class _Shrinkage(NamedTuple):
         return share * (self.overall - means)
 
 
+def _is_trending(X: Array, present: Array, panel: _Panel) -> Array:
+    """By a sign test. If the order means nothing, the last row is no nearer than the one before."""
+    xp, usable = backend_of(X).xp, present[:, 2:] & present[:, 1:-1] & present[:, :-2]
+    signs = xp.sign(xp.abs(X[:, 2:] - X[:, :-2]) - xp.abs(X[:, 2:] - X[:, 1:-1]))
+    signs = xp.where(usable & (panel.unit[2:] == panel.unit[:-2]), signs, 0.0)
+    excess, count = (xp.sum(own, axis=1, keepdims=True) for own in (signs, xp.abs(signs)))
+    return excess > LEVELS.trend_errors * xp.sqrt(count)
+
+
 def _with_trends(
-    X: Array, mean: Array, last: Array, good: Array, flat: _Spreads, panel: _Panel, scale: Array
-) -> tuple[Array, _Spreads]:
-    """The levels and their spreads, in the columns where the neighbouring rows tell of a cell."""
-    xp, present = backend_of(X).xp, (good > 0) | (X != 0)
-    same = (panel.unit[1:] == panel.unit[:-1]) & (good[:, 1:] * good[:, :-1] > 0)
-    trending = _mean(xp.abs(X[:, 1:] - X[:, :-1]), same) < LEVELS.trend_steps * flat.usual
-    if not bool(xp.any(trending)):
-        return mean, flat
-    *neighbours, at_end = _neighbours(X, good > 0, panel)
+    X: Array, mean: Array, weights: Array, trending: Array, panel: _Panel
+) -> tuple[Array, Array]:
+    """The levels, given the neighbouring rows too; and how much less sure those at the ends are.
+
+    The ``weights`` are those of least absolute deviations, so large units do not dominate.
+    """
+    xp, good, level = backend_of(X).xp, weights > 0, mean
+    *neighbours, at_end = _neighbours(X, good, panel)
     line, nearest = (own - mean for own in neighbours)
-    # These weights give least absolute deviations, to which large units matter no more than small.
-    weights, level = good / (xp.abs(X - last) + flat.of_rows), mean
     for rows in (at_end, ~at_end):
         fitted = _fit_on_two(line, nearest, X - mean, xp.where(rows, weights, 0.0))
         level = xp.where(rows & trending, mean + fitted, level)
-    distance = xp.abs(X - level)
-    inner, outer = (
-        _mean(distance, good * own) + LEVELS.floor * flat.usual / 10 for own in (~at_end, at_end)
-    )
-    wider = xp.where(at_end & trending, xp.maximum(ratio_or_zero(outer, inner), 1 + 0 * inner), 1.0)
-    own = _Spreads.of(distance / wider, good, present, panel, scale)
-    return level, own._replace(of_rows=own.of_rows * wider)
+    inner, outer = (_mean(xp.abs(X - level), good & rows) for rows in (~at_end, at_end))
+    wider = backend_of(X).clip(ratio_or_zero(outer, inner), 1.0, LEVELS.most_trend)
+    return level, xp.where(at_end & trending, wider, 1.0)
+
+
+def _running_medians(X: Array, panel: _Panel) -> Array:
+    """Of three successive rows of a unit."""
+    backend, (first, last) = backend_of(X), panel.ends
+    xp = backend.xp
+    middle = xp.minimum(xp.maximum(backend.arange(X.shape[1]), first + 1), last - 1)
+    rows = (xp.minimum(xp.maximum(middle + lag, first), last) for lag in (-1, 0, 1))
+    a, b, c = (xp.take(X, own, axis=1) for own in rows)
+    return xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
 
 
 def _neighbours(X: Array, good: Array, panel: _Panel) -> tuple[Array, Array, Array]:

@@ -1,6 +1,7 @@
 """Judging cells by their deviations from their units' levels, under a cell model of those."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Within:
         cls, X: Array, learned: Learned, flaggable: Array, learn: Any, rng: np.random.Generator
     ) -> "Within | None":
         """``learn`` gives the model of rows in some units. None if hardly a row has a level."""
-        backend, (n, p) = backend_of(X), X.shape
+        backend, p = backend_of(X), X.shape[1]
         xp = backend.xp
         (rows,) = xp.nonzero(xp.any(~xp.isnan(learned.of_rows.center + X), axis=1))
         if rows.shape[0] < LEVELS.fewest_rows:
@@ -66,10 +67,10 @@ class Within:
             index = backend.arange(some.start, some.stop)
             batch, own = rows.take(index), cells.take(index)
             listed = xp.nonzero((found.rows >= some.start) & (found.rows < some.stop))[0]
-            plain = map_arrays(lambda field, at=listed: take(field, at), found)
+            plain = map_arrays(partial(take, rows=listed), found)
             plain = _as_tables(replace(plain, rows=plain.rows - some.start), batch.design[:, 1:])
-            tables = self._combined(plain, batch, own, shift)
-            parts.append(Findings.of_table(batch, index, *tables, slopes))
+            odds, values, sd, faults = self._combined(plain, batch, own, shift)
+            parts.append(Findings.of_table(batch, index, odds, values, sd, faults, slopes))
         return Findings.joined(parts)
 
     def _combined(

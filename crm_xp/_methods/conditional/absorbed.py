@@ -31,7 +31,8 @@ class Absorber:
         self.filled, self.dummies, self.mass, self.family = filled, dummies, mass, family
         self.y, self.effects = xp.where(mass > 0, filled.response, 0.0), 0 * mass
         # A normal row's residual has the variance (1 - h) σ², so it is weighed by c r.
-        self.c = 1 + 0 * mass if family else _left_by_effects(dummies, mass) ** -0.5
+        self.for_leverage = 1 + 0 * mass if family else _left_by_effects(dummies, mass) ** -0.5
+        self.c = self.for_leverage
         self.design, self.converged = filled.design * self.c[:, None], True
         # Imputations would lend variation to a column that has none within the levels.
         imputed = filled.variance(xp.ones_like(filled.design[0, 1:])) > 0
@@ -87,6 +88,23 @@ class Absorber:
         before = fitted_values(self.design, state.coef)
         self._demean(self.mass * self.rows.fit(state).fitting)
         self.effects += (before - fitted_values(self.design, state.coef)) / self.c
+
+    def allow_for_noisy_levels(self, state: State) -> None:
+        """Judge each residual by the noise of its level of the first factor, if that is larger.
+
+        That noise is the geometric mean of the other rows' sizes, shrunk towards the usual one.
+        """
+        backend, first = (
+            backend_of(self.mass),
+            Dummies(self.dummies.codes[:1], self.dummies.sizes[:1]),
+        )
+        xp, used = backend.xp, backend.xp.astype(self.mass > 0, self.mass.dtype)
+        size = xp.abs(self.rows.fit(state).net_residuals) * self.for_leverage / self.c / state.scale
+        logs = xp.log(backend.clip(size, low=PANELS.least_size))
+        logs = used * (logs - median_where(logs, used > 0))
+        total, count = (first.times(first.totals(own)) - own for own in (logs, used))
+        c = self.for_leverage / xp.exp(backend.clip(total / (count + PANELS.prior_rows), low=0.0))
+        self.design, self.c = with_ones(self.design[:, 1:] * (c / self.c)[:, None]), c
 
     def by_level(self, coef: Array, set_aside: Array) -> Array:
         """The effects that go with the slopes on the rows as they are; NaN for a level with no row.

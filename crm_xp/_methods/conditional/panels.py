@@ -108,6 +108,8 @@ class Absorbing:
                 state = replace(state, family=state.family.learned(fit.y, fit.eta, fit.variance))
             else:
                 state = with_learned_noise(state, sample, problem.labels, noise, 1.0)
+                if state.noise.heaviness:
+                    absorber.allow_for_noisy_levels(state)
         absorber.settle(state)
         return state
 
@@ -115,14 +117,19 @@ class Absorbing:
         """From an ``estimate`` for the absorber's rows, that for the rows as they are."""
         absorber, problem, fit = self.absorber, self.problem, estimate.fit
         aside = move_like(self.response.set_aside, absorber.mass) & ~problem.rows.lost
-        effects, fields = absorber.by_level(state.coef, aside), {}
-        errors = replace(fit.errors, covariance=fit.errors.covariance * self._correction())
+        effects = absorber.by_level(state.coef, aside)
+        fields: dict[str, Any] = {}
+        errors, factor = fit.errors, self._correction()
+        groups = errors.groups and replace(
+            errors.groups, correction=errors.groups.correction * factor
+        )
+        errors = replace(errors, covariance=errors.covariance * factor, groups=groups)
         if fit.outcome is None:
             rows, xp = absorber.rows, backend_of(effects).xp
             own = rows.fit(state).residuals
             within = Variation.of(rows.response - rows.offset, own, rows.mass * fit.weights)
             fields["r_squared"] = within.r_squared(centered=False)
-            errors = replace(errors, noise=errors.noise / absorber.c)
+            errors = replace(errors, noise=errors.noise / absorber.for_leverage)
             by_row = absorber.dummies.times(xp.where(xp.isnan(effects), 0.0, effects))
             problem.rows.response = problem.rows.response - by_row
         fields["_effects"] = Effects.of(

@@ -147,9 +147,8 @@ class RowFit:
         weights = noise.weights(self.net_residuals / scale, scale, self.excess, power)
         if self.trusted is None:
             return weights
-        backend, corner = backend_of(weights), SETTINGS.trusted_corner * scale * self.excess
-        huber = 1 / backend.clip(backend.xp.abs(self.net_residuals) / corner, low=1.0)
-        return backend.xp.where(self.trusted, huber, weights)
+        huber = trusted_weights(self.net_residuals / (scale * self.excess))
+        return backend_of(weights).xp.where(self.trusted, huber, weights)
 
     @property
     def fitting(self) -> Array:
@@ -162,6 +161,12 @@ class RowFit:
 
         noise = backend_of(self.variance).xp.sqrt(self.total_variance)
         return Score(weigh, noise, smoothing=SETTINGS.smoothing * (1 - 1 / self.excess))
+
+
+def trusted_weights(t: Array) -> Array:
+    """Huber's, for the standardised residuals of responses that are known to be good."""
+    backend = backend_of(t)
+    return 1 / backend.clip(backend.xp.abs(t) / SETTINGS.trusted_corner, low=1.0)
 
 
 @dataclass(frozen=True)

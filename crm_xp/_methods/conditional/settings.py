@@ -65,8 +65,9 @@ class ConditionalSettings:
     #: An offset may be 1 + τ times this at most, as a heavy tail would lose many true values.
     normal_offset: float = 3.0
     #: From this τ the odds are about right, and the training rows would only overstate their
-    #: margin. So the offset is not tuned, and is the usual one.
+    #: margin. So the offset is the usual one, unless the responses cleared this share of the flags.
     normal_enough: float = 0.9
+    few_cleared: float = 0.2
     usual_offset: float = -2.0
     #: The rows and the cells that choose it. They hold some thousand errors, if there are many.
     tuning_rows: int = 2000
@@ -84,9 +85,9 @@ class PanelSettings:
     #: For the demeaning, relative to a column's size; and for one of the many steps of the effects.
     tolerance: float = 1e-9
     rough_tolerance: float = 1e-3
-    least_variation: float = (
-        1e-6  # of a column's size. With less within the levels, it is absorbed.
-    )
+    least_variation: float = 1e-6  # of a column's size, under which the effects absorb it
+    least_size: float = 0.1  # of a residual over the noise, when its logarithm is taken
+    prior_rows: float = 1.0  # A level's noise is shrunk as if it had so many more of the usual one.
     trace: float = 1e-9  # stands in for a weight or a mean of 0
 
 
