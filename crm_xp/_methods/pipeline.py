@@ -14,6 +14,7 @@ from crm_xp._core.progress import Announce, stages
 from crm_xp._data.inputs.options import Seed, check_flag, make_generator
 from crm_xp._data.inputs.response import Response
 from crm_xp._data.inputs.table import Table, Workplace, computing
+from crm_xp._data.inputs.tidiness import warn_of_many_levels
 from crm_xp._data.reading import Inputs, Reading, Roles, read_inputs
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit, pose_problem
 from crm_xp._data.standardizing.scaling import ScalingOptions
@@ -80,6 +81,7 @@ class Regression:
                 "takes one. Pass one column at a time, or use conditional_regression or "
                 "penalized_regression, which take several."
             )
+        warn_of_many_levels(inputs.table.schema)
         return inputs
 
     def method_for(self, table: Table) -> Any:

@@ -15,7 +15,7 @@ from .arrays import objects_as_floats, without_codes
 from .circles import Circle
 from .labels import plain
 from .schema import Codes, Column, Grid, numbers_among
-from .tidiness import hint_for_text, warn_of_labels
+from .tidiness import advice_to_absorb, hint_for_text, warn_of_labels
 
 #: Listed, since any three capitals would take in labels such as "ICD 10".
 _CURRENCY = (
@@ -62,6 +62,8 @@ def describe_column(series: Any, column: Column, n_present: int | None = None) -
                 if not declared and len(labels) > _MOST_TEXT_LEVELS
                 else "."
             )
+            + f" If a regression should allow for each label, {advice_to_absorb(series.name)}."
+            * (_MOST_TEXT_LEVELS < len(labels) < n_present)
         )
     warn_of_labels(series.name, labels, declared)
     return replace(column, levels=_in_order(series, labels), baseline=len(labels) > 1)

@@ -29,6 +29,8 @@ _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64)
 _LABELS_CHECKED, _MOST = 200, 0.9  # This share of them must agree, as a few may be mistyped.
 _NEARLY_EMPTY = 0.8
 _ROWS_CHECKED = 5000
+#: From this many levels on, their dummies take most of a regression's time.
+_MANY_LEVELS = 200
 
 
 def refuse_one_text_column(frame: Any, name: str) -> None:
@@ -80,6 +82,21 @@ def warn_of_labels(name: Any, labels: list[Any], declared: bool) -> None:
             f"Column {name!r} has labels that differ only in case, spaces, punctuation or Unicode "
             f"form, and each gets a level: {'; '.join(twins[:3])}. Give them one spelling."
         )
+
+
+def advice_to_absorb(name: Any) -> str:
+    term = name if str(name).isidentifier() else f"`{name}`"
+    return f"absorb it in conditional_regression, by absorb={name!r} or the formula y ~ x | {term}"
+
+
+def warn_of_many_levels(schema: Schema) -> None:
+    """Of the predictors of a regression."""
+    for column in (schema if schema.formula is None else schema.formula.raw).columns:
+        if (n_levels := len(column.levels or ())) >= _MANY_LEVELS:
+            warn(
+                f"Column {column.name!r} has {n_levels:,} levels, and a dummy for each makes the "
+                f"fit slow. If only the other slopes matter, {advice_to_absorb(column.name)}."
+            )
 
 
 def warn_of_columns(values: np.ndarray, schema: Schema, inapplicable: np.ndarray) -> None:

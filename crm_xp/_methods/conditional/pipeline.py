@@ -7,6 +7,7 @@ from crm_xp._core.backends import Array, backend_of, move_like
 from crm_xp._data.inputs.options import make_generator
 from crm_xp._data.inputs.review import by_columns
 from crm_xp._data.inputs.table import Table
+from crm_xp._data.inputs.tidiness import warn_of_many_levels
 from crm_xp._data.reading import Inputs, Roles, read_inputs
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
 from crm_xp._methods.cell_model.cleaner import Cleaner, replacements
@@ -101,7 +102,9 @@ class CellModelRegression(Regression):
         reading = replace(
             self.reading, family=self.method.family, protect=self.method.scaling.protect
         )
-        return read_inputs(X, y, roles, reading, intercept=intercept, raw=True)
+        inputs = read_inputs(X, y, roles, reading, intercept=intercept, raw=True)
+        warn_of_many_levels(inputs.table.schema)
+        return inputs
 
     def method_for(self, table: Table) -> Any:
         method = super().method_for(table)
