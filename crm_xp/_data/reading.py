@@ -16,7 +16,7 @@ from .formulas.reading import Formula, column_names, design_table, is_formula, i
 from .formulas.terms import Terms
 from .inputs import frames
 from .inputs.declarations import Declarations
-from .inputs.groups import with_groups
+from .inputs.groups import listed_names, with_groups
 from .inputs.options import check_choice, is_lenient
 from .inputs.outcomes import check_range, read_labels, read_offset, unlisted
 from .inputs.response import Response, read_response, split_off_response
@@ -72,15 +72,20 @@ class Roles:
             raise InputError("offset needs a family. For a normal response, subtract it from y.")
 
     def named(self, X: Any) -> dict[str, str]:
-        """The columns of the frame ``X`` that have a role, by role."""
+        """The columns of the frame ``X`` that have a role, by role or as "second_groups"."""
         columns = column_names(X) or ()
-        return {role: n for role, n in self.given.items() if isinstance(n, str) and n in columns}
+        named = {role: n for role, n in self.given.items() if isinstance(n, str) and n in columns}
+        listed = listed_names(self.groups, columns)
+        return named | dict(zip(("groups", "second_groups"), listed, strict=False))
 
     def split_off(self, X: Any) -> tuple[Any, "Roles"]:
         """``X`` without those columns, and the roles with the columns in place of their names."""
         if not (named := self.named(X)):
             return X, self
         names, series = set(named.values()), {role: X[name] for role, name in named.items()}
+        if series.pop("second_groups", None) is not None:
+            pair = [named["groups"], named["second_groups"]]
+            series["groups"] = X[pair] if is_partitioned(X) else nw.from_native(X)[pair].to_native()
         others = (
             X.drop(columns=list(names))
             if is_partitioned(X)

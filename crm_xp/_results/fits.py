@@ -345,11 +345,11 @@ class RegressionFit(Learned):
             for c, _ in self._schema.dummies()
             if c.baseline and self._schema.terms is None
         ]
-        n_groups = self._uncertainty.n_groups if self._uncertainty else 0
+        groups = self._uncertainty.describe_groups() if self._uncertainty else ""
         noise = {"Residual scale": f"{self.scale:.4g}", "Robust R²": f"{self.r_squared:.4f}"}
         return (
             ({"Baseline levels": ", ".join(baselines)} if baselines else {})
-            | ({"Groups": f"{n_groups:,}"} if n_groups else {})
+            | ({"Groups": groups} if groups else {})
             | {
                 "Rows": f"{self._n_rows:,}"
                 + f", and {self._n_left_out:,} left out" * (self._n_left_out > 0),

@@ -8,10 +8,10 @@ from scipy.special import ndtri, stdtrit
 from crm_xp._core.backends import Array, backend_of, collect_chunks, move_like, take, to_numpy
 from crm_xp._core.errors import warn
 from crm_xp._core.linalg.columns import with_ones
-from crm_xp._core.linalg.groups import GroupLeverage
 from crm_xp._core.statistics.location import sort_present
 from crm_xp._core.statistics.noise import LocalScale, Noise, Residuals
 from crm_xp._data.standardizing.problem import Problem, StandardizedFit
+from crm_xp._data.standardizing.sampling_error import SamplingError
 from crm_xp._data.standardizing.scaling import Scaling
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
@@ -89,8 +89,13 @@ class Uncertainty:
     caveat: str = ""
     local: LocalScale | None = None
     coef: Array = None  # standardised, for the fitted values on which the local scale depends
-    n_groups: int = 0  # 0 if the rows are independent
+    n_groups: int = 0  # 0 if the rows are independent; of two kinds of group, the fewer
     coef_freedom: tuple[float, ...] | None = None  # of each clustered error, in place of `freedom`
+    group_counts: tuple[int, ...] = ()  # of each kind; empty in older pickles
+
+    def describe_groups(self) -> str:
+        """Their number, or both numbers; empty if the rows are independent."""
+        return " and ".join(f"{n:,}" for n in self.group_counts or [self.n_groups] if n)
 
     def offsets(self, X: Array, units: Units, variance: Array, level: float) -> Array:
         """From predictions to their limits, in scale units, if the rows' fills add ``variance``."""
@@ -124,10 +129,11 @@ def uncertainty_of(
         shrinkage /= 1 + errors.share_fitted
     else:
         covariance = errors.covariance / estimate.scale**2
-        std_error = _standard_errors(errors.covariance, errors.unknown, problem.user)
-        if errors.groups is not None:
+        if errors.groups is None and not errors.one_way:
+            std_error = _standard_errors(errors.covariance, errors.unknown, problem.user)
+        else:
             std_error, coef_freedom = _allow_for_groups(
-                std_error, errors.groups, freedom, estimate.scale, problem.user
+                errors, freedom, estimate.scale, problem.user
             )
     tails = (
         []
@@ -144,6 +150,7 @@ def uncertainty_of(
         estimate.coef,
         n_groups,
         coef_freedom,
+        problem.census.group_counts,
     )
 
 
@@ -182,24 +189,40 @@ def _standard_errors(covariance: Array, unknown: Array, user: Scaling) -> tuple[
 
 
 def _allow_for_groups(
-    clustered: tuple[float, ...], groups: GroupLeverage, freedom: int, scale: float, user: Scaling
+    errors: SamplingError, freedom: int, scale: float, user: Scaling
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The errors and their degrees of freedom, by the groups on which each coefficient rests.
 
     The usual correction, and one less than the groups, hold only if all groups bear alike on it.
     """
-    effective, shown, plain = move_like(groups, user.x.scale).support(_origin(user.x))
-    effective, shown, plain = to_numpy(effective), to_numpy(shown), scale * _as_errors(plain, user)
-    errors = np.array(clustered) / np.sqrt(np.clip(shown * groups.correction, _LEAST_SHOWN, 1))
-    errors = np.where(effective < _FEW_EFFECTIVE, np.maximum(errors, plain), errors)
-    if (unknown := shown < _LEAST_SHOWN).any():
+    each = [_by_one_kind(own, scale, user) for own in errors.one_way or [errors]]
+    usual, raised, effective, hidden = map(np.array, zip(*each, strict=True))
+    std_error, unknown = raised.max(axis=0), hidden.any(axis=0)
+    if errors.one_way:
+        # The difference of meats can be near 0 by chance, so either kind's own error is a floor.
+        both = np.array(_standard_errors(errors.covariance, errors.unknown, user))
+        with np.errstate(invalid="ignore"):  # An infinite error stays so, by way of fmax.
+            added = np.sum(raised**2 - usual**2, axis=0)
+        std_error = np.fmax(std_error, np.sqrt(both**2 + added))
+    if unknown.any():
         warn(
             f"The standard error is unknown (infinite) for {unknown.sum()} of the coefficients, as "
             "they rest on groups that fit themselves: see summary(). A column that is nonzero in "
             "one group cannot be told from that group's own effect. Add groups, or drop the column."
         )
-    own = np.clip(effective, 1, freedom)
-    return tuple(np.where(unknown, np.inf, errors).tolist()), tuple(own.tolist())
+    own = np.clip(effective.min(axis=0), 1, freedom)
+    return tuple(np.where(unknown, np.inf, std_error).tolist()), tuple(own.tolist())
+
+
+def _by_one_kind(errors: SamplingError, scale: float, user: Scaling) -> tuple[np.ndarray, ...]:
+    """The usual and the raised errors, the effective groups, and which errors are unknown."""
+    assert errors.groups is not None
+    usual = np.array(_standard_errors(errors.covariance, errors.unknown, user))
+    effective, shown, plain = move_like(errors.groups, user.x.scale).support(_origin(user.x))
+    effective, shown, plain = to_numpy(effective), to_numpy(shown), scale * _as_errors(plain, user)
+    raised = usual / np.sqrt(np.clip(shown * errors.groups.correction, _LEAST_SHOWN, 1))
+    raised = np.where(effective < _FEW_EFFECTIVE, np.maximum(raised, plain), raised)
+    return usual, raised, effective, shown < _LEAST_SHOWN
 
 
 def _origin(x: Units) -> Array:

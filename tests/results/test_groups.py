@@ -144,7 +144,7 @@ def test_bad_groups_are_refused(method, rng):
         (pd.Series(school, dtype="Int64").mask(gap), "no label in row 7"),
         ("school", "no column 'school'"),
         (["a"] * 300, "single label"),
-        (X, "shape"),
+        (np.c_[X, y], "shape"),
         (X.tolist(), "numbers, text or tuples"),
         (5, "one label for each row"),
     ]:

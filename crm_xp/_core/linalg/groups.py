@@ -25,13 +25,13 @@ class ByColumns:
 class GroupSums:
     """Only the groups that some rows hold are listed, so a partition's sums stay small."""
 
-    codes: Array  # (groups,)
+    codes: Array  # (groups,), or (groups, 2) for the intersections of two kinds
     parts: tuple[Array, ...]  # each (groups, k)
 
     @classmethod
     def of(cls, groups: Array, weights: Array, *terms: tuple[Array, Array]) -> "GroupSums":
         """The sums of the ``weights``, and of each term: a matrix, and a factor for each row."""
-        codes, index = backend_of(groups).xp.unique_inverse(groups)
+        codes, index = _distinct(groups)
         ones = backend_of(weights).xp.ones_like(weights)[:, None]
         terms = ((ones, weights), *terms)
         return cls(codes, tuple(sum_within(index, codes.shape[0], *term) for term in terms))
@@ -42,6 +42,29 @@ class GroupSums:
         weights, *rest = (xp.concat(pair) for pair in zip(self.parts, other.parts, strict=True))
         ones = xp.ones_like(weights[:, 0])
         return GroupSums.of(codes, weights[:, 0], *((part, ones) for part in rest))
+
+
+def each_way(groups: Array) -> tuple[Array, ...]:
+    """The codes of each way in which the rows are grouped: none, one or two vectors."""
+    if groups is None:
+        return ()
+    return (groups,) if groups.ndim == 1 else (groups[:, 0], groups[:, 1])
+
+
+def _distinct(groups: Array) -> tuple[Array, Array]:
+    """The distinct codes or pairs of codes, and each row's position among them."""
+    xp = backend_of(groups).xp
+    if groups.ndim == 1:
+        codes, index = xp.unique_inverse(groups)
+        return codes, index
+    # Two sorts, since one number for each pair could overflow where integers have 32 bits.
+    order = xp.argsort(groups[:, 1], stable=True)
+    order = xp.take(order, xp.argsort(xp.take(groups[:, 0], order), stable=True))
+    pairs = xp.take(groups, order, axis=0)
+    changes = xp.any(pairs[1:, :] != pairs[:-1, :], axis=1)
+    index = xp.cumulative_sum(xp.astype(changes, order.dtype), include_initial=True)
+    starts = xp.concat([xp.zeros_like(order[:1]), xp.nonzero(changes)[0] + 1])
+    return xp.take(pairs, starts, axis=0), xp.take(index, xp.argsort(order))
 
 
 def sum_within(index: Array, size: int, matrix: Array, factor: Array) -> Array:

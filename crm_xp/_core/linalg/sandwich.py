@@ -1,7 +1,9 @@
 """The covariance of coefficients that solve ``sum(m w(r) r x) = 0``, with m the rows' mass.
 
 It is ``inv(B) M inv(B)``: the bread B is that sum's derivative, and the meat M its variance. The
-rows, or else their groups, must be independent, but need not have equal variances.
+rows, or else their groups, must be independent, but need not have equal variances. With groups
+of two kinds, M is the first's plus the second's less their intersections' (Cameron, Gelbach and
+Miller 2011).
 """
 
 from collections.abc import Callable
@@ -10,7 +12,7 @@ from dataclasses import dataclass, replace
 from crm_xp._core.backends import Array, backend_of, collect_chunks
 
 from .columns import spread_block, spread_columns, take_block
-from .groups import ByColumns, GroupLeverage, GroupSums
+from .groups import ByColumns, GroupLeverage, GroupSums, each_way
 from .products import (
     count_nonzero,
     cross_product,
@@ -18,7 +20,7 @@ from .products import (
     sparse_cross_product,
     weighted_sum,
 )
-from .systems import invert_symmetric, rounding_ridge
+from .systems import invert_symmetric, positive_part, rounding_ridge
 
 #: Half of the span, in noise units, over which a row's slope is taken. It smooths kinks in w.
 _SPAN = 0.1
@@ -50,6 +52,8 @@ class Sandwich:
     meat: Array  # None if there are groups
     #: By group: m w; the terms of the equations; what `GroupLeverage` needs; the mass.
     groups: GroupSums | None = None
+    second: GroupSums | None = None  # the same, if there are groups of a second kind
+    intersections: GroupSums | None = None  # of the two kinds: the mass, and the terms
 
     @classmethod
     def of(
@@ -61,7 +65,10 @@ class Sandwich:
         inverse_gram: Array,
         groups: Array = None,
     ) -> "Sandwich":
-        """``inverse_gram`` is that of all rows, by their mass and weight."""
+        """``inverse_gram`` is that of all rows, by their mass and weight.
+
+        ``groups`` are integer codes, of shape (n,) or (n, 2).
+        """
         backend, step = backend_of(design), (_SPAN + score.smoothing) * score.noise
         xp, mass = backend.xp, 1.0 if mass is None else mass
         above, below = residuals + step, residuals - step
@@ -80,7 +87,10 @@ class Sandwich:
                 )
                 terms = (net, ones)
             parts = (terms, (design, weights), (squares, weights), (ones[:, None], ones * mass))
-            return cls(*sums, None, GroupSums.of(groups, weights, *parts))
+            grouped = [GroupSums.of(codes, weights, *parts) for codes in each_way(groups)]
+            if groups.ndim == 2:
+                grouped.append(GroupSums.of(groups, ones * mass, terms))
+            return cls(*sums, None, *grouped)
         leverage = backend.clip(weights * _distances(design, inverse_gram), 0.0, 1.0)
         hidden = leverage**score.leverage_power * (weights * score.noise) ** 2
         meat = cross_product(design, (weights * residuals) ** 2 + hidden)
@@ -97,13 +107,25 @@ class Sandwich:
         """With the meat of the groups' sums, and Stata's correction for a small sample."""
         assert self.groups is not None
         weights, terms, totals, squares, mass = self.groups.parts
-        n_groups, freedom = count_nonzero(mass), max(n_rows - active.shape[0], 1)
-        correction = n_groups / (n_groups - 1) * max(n_rows - 1, 1) / freedom
-        meat = correction * backend_of(terms).product(terms.T, terms)
+        meat, correction = _meat_of_groups(terms, mass, n_rows, active.shape[0])
         inverse = inverse_among(gram * ratio_or_zero(self.weight, gram[0, 0]), active)
         return replace(self, meat=meat), GroupLeverage(
             weights, totals, squares, inverse, correction
         )
+
+    def one_way(self) -> tuple["Sandwich", "Sandwich"]:
+        """For each of two kinds of group alone."""
+        alone = replace(self, second=None, intersections=None)
+        return alone, replace(alone, groups=self.second)
+
+    def clustered_twice(self, gram: Array, active: Array, n_rows: int) -> "Sandwich":
+        """With the meat of both kinds of group. Each of its parts has its own correction."""
+        assert self.intersections is not None
+        first, second = (own.clustered(gram, active, n_rows)[0].meat for own in self.one_way())
+        mass, terms = self.intersections.parts
+        meat = first + second - _meat_of_groups(terms, mass, n_rows, active.shape[0])[0]
+        meat = positive_part(take_block(meat, active), take_block(gram, active))
+        return replace(self, meat=spread_block(meat, active, gram.shape[0]))
 
     def covariance(self, gram: Array, active: Array) -> tuple[Array, Array]:
         """The covariance, and which coefficients the rows that kept a weight do not determine."""
@@ -117,6 +139,13 @@ class Sandwich:
         unknown = (inflation == 0) | (inflation * rounding_ridge(gram) * d > 1)
         covariance = spread_block(inverse @ meat @ inverse, active, d)
         return covariance, spread_columns(unknown, active, d)
+
+
+def _meat_of_groups(terms: Array, mass: Array, n_rows: int, n_coef: int) -> tuple[Array, float]:
+    """From each group's sums; and the correction that it includes."""
+    n_groups = count_nonzero(mass)
+    correction = n_groups / (n_groups - 1) * max(n_rows - 1, 1) / max(n_rows - n_coef, 1)
+    return correction * backend_of(terms).product(terms.T, terms), correction
 
 
 def _distances(design: Array, inverse_gram: Array) -> Array:

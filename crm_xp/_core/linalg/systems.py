@@ -39,6 +39,26 @@ def invert_symmetric(matrix: Array) -> Array:
     return (inverse + inverse.T) / 2
 
 
+def positive_part(matrix: Array, gram: Array) -> Array:
+    """A symmetric matrix with its negative eigenvalues set to 0.
+
+    They are relative to ``gram``, so the result does not depend on how the columns are scaled or
+    centred. Only a matrix that is not positive definite goes to the host for them.
+    """
+    backend = backend_of(matrix)
+    xp = backend.xp
+    definite = xp.all(xp.isfinite(backend.cholesky_diagonal(matrix)))
+    if bool(definite | ~xp.all(xp.isfinite(matrix))):
+        return matrix
+    unit, scaling = _equilibrate(gram)
+    ridge, scaling = gram.shape[0] * rounding_ridge(unit), scaling * scaling.T
+    own, metric = to_numpy(xp.stack([matrix * scaling, unit])).astype(float)
+    root = np.linalg.cholesky(metric + ridge * np.eye(len(metric)))
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, own).T))
+    negative = root @ vectors * np.sqrt(np.maximum(-values, 0))
+    return matrix + backend.asarray(negative @ negative.T, matrix.dtype) / scaling
+
+
 def dependent_columns(gram: Array) -> np.ndarray:
     """Which columns are linear combinations of those before them, from their cross-product.
 

@@ -24,7 +24,7 @@ class Response:
     values: Array  # NaN only where the weight is 0
     weights: Array = None  # None if all rows count alike
     name: str = "y"
-    groups: Array = None  # an integer code for each row; None if the rows are independent
+    groups: Array = None  # integer codes, (n,) or (n, 2); None if the rows are independent
     offset: Array = None  # added to the linear predictor of a family
     labels: tuple[Any, ...] | None = None  # that 0 and 1 stand for
     trusted: Array = None  # marks those that a person has vouched for

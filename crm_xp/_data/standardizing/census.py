@@ -6,7 +6,7 @@ import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, take, to_numpy
 from crm_xp._core.errors import InputError, warn
-from crm_xp._core.linalg.groups import GroupSums
+from crm_xp._core.linalg.groups import GroupSums, each_way
 from crm_xp._core.linalg.products import count_nonzero, cross_product_of_rows, read_together
 from crm_xp._core.linalg.sandwich import inverse_among
 from crm_xp._core.linalg.sums import Moments
@@ -52,11 +52,18 @@ class RowCensus:
     sound_products: Array = None
     other_products: Array = None  # downweighted, or one huge cell would hide the rest in rounding
     groups: GroupSums | None = None  # of the rows that are used
+    second_groups: GroupSums | None = None  # likewise, if they are grouped in two ways
+
+    @property
+    def group_counts(self) -> tuple[int, ...]:
+        """Of each kind of group, those with some weight."""
+        kinds = self.groups, self.second_groups
+        return tuple(count_nonzero(sums.parts[0]) for sums in kinds if sums is not None)
 
     @property
     def n_groups(self) -> int:
-        """Those with some weight; 0 if the rows are independent."""
-        return 0 if self.groups is None else count_nonzero(self.groups.parts[0])
+        """Of the kind that has fewer; 0 if the rows are independent."""
+        return min(self.group_counts, default=0)
 
     @property
     def n_effective(self) -> int:
@@ -79,14 +86,17 @@ def count_rows(rows: StandardizedRows, scaling: Scaling) -> RowCensus:
     mass, squares = (
         (n, n) if rows.mass is None else read_together(xp.sum(rows.mass), xp.sum(rows.mass**2))
     )
+    groups = [
+        GroupSums.of(codes, rows.counted(xp.ones_like(rows.response)))
+        for codes in each_way(rows.groups)
+    ]
     return RowCensus(
         **dict(zip(masks, counts, strict=True)),
         n_incomplete=n_incomplete,
         mass=mass,
         mass_squares=squares,
-        groups=None
-        if rows.groups is None
-        else GroupSums.of(rows.groups, rows.counted(xp.ones_like(rows.response))),
+        groups=groups[0] if groups else None,
+        second_groups=groups[1] if len(groups) == 2 else None,
     )
 
 
@@ -112,14 +122,16 @@ def check_rows(n_rows: int) -> None:
 
 
 def check_groups(census: RowCensus) -> None:
-    if census.n_groups == 1:
+    n_groups = census.n_groups
+    if n_groups == 1:
+        which = "groups" if census.second_groups is None else "A column of groups"
         raise InputError(
-            "groups has a single label among the rows that are used, and errors come from the "
+            f"{which} has a single label among the rows that are used, and errors come from the "
             "differences between groups. Pass finer groups, or none if the rows are independent."
         )
-    if 1 < census.n_groups < _FEW_GROUPS:
+    if 1 < n_groups < _FEW_GROUPS:
         warn(
-            f"There are only {census.n_groups} groups, so standard errors, intervals and "
+            f"There are only {n_groups} groups, so standard errors, intervals and "
             "cross-validation are unreliable. Add groups, or use finer ones if those are "
             "independent. If only these groups matter, make their label a predictor instead."
         )

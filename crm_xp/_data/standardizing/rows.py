@@ -33,7 +33,7 @@ class StandardizedRows:
     mass: Array = None  # (n,) the sample weights, of mean 1 outside the zeros; None if all alike
     #: (n, 2) The column and the value of one wild cell of each row, or NaN; None if there is none.
     wild: Array = None
-    groups: Array = None  # (n,) integer codes; None if the rows are independent
+    groups: Array = None  # (n,) or (n, 2) integer codes; None if the rows are independent
     offset: Array = None  # (n,) of a family's linear predictor
     positions: Array = None  # (n,) in the user's table, if a design is derived from that
     trusted: Array = None  # (n, p): the cells that are known to be good; None if none is

@@ -24,16 +24,19 @@ class SamplingError:
     noise: Array = None
     held_out: Array = None  # cross-validated residuals, if the fit's own say little
     caveat: str = ""  # what the summary must add, or why there is no covariance
-    groups: GroupLeverage | None = None  # if the covariance is clustered
+    groups: GroupLeverage | None = None  # if the covariance is clustered in one way
+    one_way: tuple["SamplingError", ...] = ()  # if it is clustered in two: by each alone
 
     @classmethod
     def of(cls, sandwich: Sandwich, gram: Array, active: Array, n_rows: int) -> "SamplingError":
-        groups = None
-        if sandwich.groups is not None:
+        groups, one_way = None, []
+        if sandwich.second is not None:
+            one_way = [cls.of(own, gram, active, n_rows) for own in sandwich.one_way()]
+            sandwich = sandwich.clustered_twice(gram, active, n_rows)
+        elif sandwich.groups is not None:
             sandwich, groups = sandwich.clustered(gram, active, n_rows)
-        return cls(
-            n_rows, active.shape[0] / n_rows, *sandwich.covariance(gram, active), groups=groups
-        )
+        own = cls(n_rows, active.shape[0] / n_rows, *sandwich.covariance(gram, active))
+        return replace(own, groups=groups, one_way=tuple(one_way))
 
     def biased_by(self, n_bad_rows: int) -> "SamplingError":
         """With a caveat, if so many rows had bad cells that the faint ones among them matter."""

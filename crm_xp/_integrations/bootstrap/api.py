@@ -56,7 +56,8 @@ def bootstrap(
     sample_weight : array of shape (n,), optional
         Rows are drawn with equal chances, and keep their weights.
     groups : array of shape (n,), or a column's name, optional
-        As in `crm`. Whole groups are drawn, and the degrees of freedom come from their number.
+        As in `crm`, but of one kind. Whole groups are drawn, and the degrees of freedom come from
+        their number.
     offset : array of shape (n,), or a column's name, optional
         For a family, as in `conditional_regression`. Each row that is drawn keeps its own. It is
         needed if the estimator was fitted with one.
@@ -88,6 +89,7 @@ def bootstrap(
     regression, inputs = read_for(estimator, X, y, roles)
     if len(inputs.responses) > 1:
         raise InputError("The bootstrap takes one response: pass one column of y at a time.")
+    _check_one_way(inputs.responses[0].groups)
     table = inputs.table
     n_bytes = n_resamples * (_BYTES_A_RESAMPLE + 24 * table.values.shape[1])
     check_memory(
@@ -118,6 +120,14 @@ def bootstrap(
         _std_error=_std_error(samples, fit, failures, resampler.n_groups),
         _n_groups=resampler.n_groups,
     )
+
+
+def _check_one_way(groups: Any) -> None:
+    if groups is not None and groups.ndim == 2:
+        raise InputError(
+            "The bootstrap draws whole groups, which it cannot do for two kinds at once. Pass one "
+            "column as groups, or use the fit's own standard errors, which allow for both."
+        )
 
 
 def _check_offset(estimator: Any, offset: Any) -> None:

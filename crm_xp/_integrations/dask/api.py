@@ -60,7 +60,7 @@ def crm(
         the name of a column of ``X``, or a formula with one response, as in `crm_xp.crm`.
     sample_weight : Dask array, Dask series or array of shape (n,), optional
         As in `crm_xp.crm`.
-    groups : Dask array, Dask series or array of shape (n,), or a column's name, optional
+    groups : Dask collection or array of shape (n,) or (n, 2), or one or two names, optional
         As in `crm_xp.crm`. A group may span partitions.
     sample_size : int, default 100_000
         The rows that the driver holds; at least 20 for each coefficient are taken. With no more

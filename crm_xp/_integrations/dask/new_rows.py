@@ -14,7 +14,6 @@ from crm_xp._data.inputs.frames import as_frame, float_type
 from crm_xp._data.inputs.options import check_number
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.inputs.table import Table, check_columns, is_raw, used_columns
-from crm_xp._data.reading import Roles
 from crm_xp._methods.cell_model.result import CellFit, cleaner_of
 from crm_xp._results.cells import schema_of
 from crm_xp._results.families import offset_of_new_rows
@@ -117,7 +116,7 @@ def _checked(X: Any, model: Any) -> Any:
     """Without the columns that had a role. After a formula, only the columns that it uses."""
     X, schema = check_predictors(X), schema_of(model)
     if isinstance(X, dd.DataFrame) and schema.terms is None:
-        X = Roles(**dict(schema.roles)).split_off(X)[0]
+        X = X.drop(columns=list({name for _, name in schema.roles if name in X.columns}))
     names = X.columns.tolist() if isinstance(X, dd.DataFrame) else None
     schema = schema.formula.raw if is_raw(schema, names) else schema
     if names is not None and schema.terms is not None:

@@ -14,7 +14,7 @@ from crm_xp._core.errors import InputError, InputTypeError
 from crm_xp._data.formulas.parsing import label
 from crm_xp._data.formulas.reading import Formula, Side
 from crm_xp._data.inputs.frames import as_frame
-from crm_xp._data.inputs.groups import read_groups
+from crm_xp._data.inputs.groups import check_ways, read_groups
 from crm_xp._data.inputs.outcomes import unlisted
 from crm_xp._data.inputs.response import response_name
 from crm_xp._data.inputs.responses import names_responses
@@ -116,14 +116,17 @@ def _check_one_response(y: Any) -> None:
 
 
 def as_collection(vector: Any, name: str, X: Any) -> Any:
-    """One value for each row: a label for the groups, and otherwise a number."""
+    """One value for each row: a label or two for the groups, and otherwise a number."""
     if isinstance(vector, _COLLECTIONS):
+        if name == "groups" and vector.ndim == 2:
+            check_ways(("n", vector.shape[1]))
+            return vector.rechunk({1: -1}) if isinstance(vector, da.Array) else vector
         if not (vector.ndim == 1 or (vector.ndim == 2 and vector.shape[1] == 1)):
             raise InputError(f"{name} must be a vector or one column. Pass one column at a time.")
         return vector
     if name == "groups":
         codes = to_numpy(read_groups(vector, list(getattr(X, "columns", ()))))
-        return da.from_array(np.where(codes < 0, np.nan, codes))
+        return da.from_array(np.where(codes < 0, np.nan, codes), ("auto", -1)[: codes.ndim])
     if vector is None or isinstance(vector, str):
         content = "the response itself" if name == "y" else "a number for each row"
         raise InputError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise, repeat
+from itertools import accumulate, chain, pairwise, repeat
 from math import isnan
 from operator import getitem
 from typing import Any
@@ -17,11 +17,13 @@ from crm_xp._data.formulas.parsing import Term
 from crm_xp._data.formulas.reading import is_plain
 from crm_xp._data.inputs.encoding import as_numbers, describe_column
 from crm_xp._data.inputs.frames import as_frame
+from crm_xp._data.inputs.groups import label_columns
 from crm_xp._data.inputs.outcomes import Labels
 from crm_xp._data.inputs.response import check_length
 from crm_xp._data.inputs.row_labels import code_labels, list_labels, number_labels
 from crm_xp._data.inputs.schema import Codes, Schema
 from crm_xp._data.inputs.table import check_shape
+from crm_xp._data.inputs.tidiness import warn_of_many_levels
 from crm_xp._data.reading import Reading, Roles
 
 from .families import checked_outcomes, find_labels
@@ -85,6 +87,7 @@ def open_source(
     survey = _survey(graph.copy(), selection, pieces)
     _check_lengths(survey.lengths, len(selection.declared.columns))
     schema = _schema(selection, "X", survey, intercept, reading.lenient)
+    warn_of_many_levels(schema)
     pieces["y"], labels = _response(graph, selection, pieces["y"], survey, reading, sample_size)
     if survey.group_codes is not None:
         codes = repeat(graph.share(survey.group_codes))
@@ -210,7 +213,8 @@ def _joined(pieces: Sequence[Any], parts: Sequence[slice], name: str) -> Any:
 
 
 def _find_groups(piece: Any) -> dict[Hashable, int]:
-    return number_labels(list_labels(piece))
+    """Two kinds of group share one numbering, as their codes are never compared."""
+    return number_labels(chain.from_iterable(map(list_labels, label_columns(piece))))
 
 
 def _merge_groups(first: dict[Hashable, int], second: dict[Hashable, int]) -> dict[Hashable, int]:
@@ -225,7 +229,8 @@ def _pair(*parts: Any) -> tuple[Any, ...]:
 
 
 def _code_groups(piece: Any, codes: dict[Hashable, int]) -> np.ndarray:
-    return code_labels(list_labels(piece), codes)
+    columns = [code_labels(list_labels(labels), codes) for labels in label_columns(piece)]
+    return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
 
 def _without_codes(y: Any, codes: Codes) -> Any:

@@ -48,7 +48,7 @@ class Supervised(Estimator):
             Or (n, k), for the conditional and penalised regressors. A formula may name it instead.
         sample_weight : array of shape (n,), optional
             Each multiplies its row's term in the estimating equations, and 0 leaves the row out.
-        groups : array of shape (n,), or a column's name, optional
+        groups : array of shape (n,) or (n, 2), or the names of one or two columns, optional
             As in `crm`.
         offset : array of shape (n,), or a column's name, optional
             For a family, as in `conditional_regression`. New rows bring a named column with them,

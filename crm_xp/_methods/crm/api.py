@@ -77,10 +77,11 @@ def crm(
     sample_weight : array of shape (n,), optional
         Each multiplies its row's term in the estimating equations, and 0 leaves the row out.
         Only their ratios matter.
-    groups : array of shape (n,), or a column's name, optional
+    groups : array of shape (n,) or (n, 2), or the names of one or two columns, optional
         A label for each row, where rows with one label are not independent. The standard errors
         are then clustered, and cross-validation keeps each group whole. A named column is not a
-        predictor, unless a formula names it too.
+        predictor, unless a formula names it too. Two columns, such as firm and year, cluster the
+        errors in two ways; penalised fits take only one.
     outlyingness_factor : float, default 1.5
         A row is repaired only if leaving out its flagged cells divides its outlyingness by more
         than this. At 1, many good cells are rewritten.

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from crm_xp._core.backends import Array, backend_of, collect_chunks
+from crm_xp._core.errors import InputError
 from crm_xp._core.linalg.columns import take_columns
 from crm_xp._core.linalg.groups import GroupSums
 from crm_xp._core.linalg.products import cross_product, fitted_values, ratio_or_zero, weighted_sum
@@ -184,6 +185,11 @@ def usable_sd(variance: Array) -> Array:
 
 def deal_folds(rows: StandardizedRows, rng: np.random.Generator) -> Array:
     """Rows, or whole groups, are dealt out in the order of y, so that each fold spans it."""
+    if rows.groups is not None and rows.groups.ndim == 2:
+        raise InputError(
+            "A penalised fit keeps each group in one fold, which it cannot do for two kinds at "
+            "once. Pass one column as groups: the kind of which new rows will bring new ones."
+        )
     backend = backend_of(rows.design)
     fold = (_rank_rows(rows, rng) if rows.groups is None else _rank_groups(rows)) % SETTINGS.n_folds
     return fold == backend.arange(SETTINGS.n_folds + 1)[:, None]
