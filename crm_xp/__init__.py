@@ -33,6 +33,7 @@ from ._methods.penalized.api import penalized_regression
 from ._methods.penalized.result import PenalizedFit, PenaltyPath
 from ._results.cells import CellMap
 from ._results.cellwise import CellwiseFit
+from ._results.comparison import Comparison, compare
 from ._results.fits import LTSFit, RegressionFit
 from ._results.pooling import PooledFit, pool
 from ._results.summary import Summary
@@ -63,6 +64,7 @@ __all__ = [
     "CellFit",
     "CellMap",
     "CellwiseFit",
+    "Comparison",
     "ConditionalClassifier",
     "ConditionalFit",
     "ConditionalRegressor",
@@ -83,6 +85,7 @@ __all__ = [
     "Summary",
     "available_backends",
     "bootstrap",
+    "compare",
     "conditional_regression",
     "crm",
     "datasets",
