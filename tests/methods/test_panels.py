@@ -91,7 +91,7 @@ def test_bad_cells_and_responses_leave_the_slopes(rng):
     assert fit.rejected_rows[wrong].mean() > 0.9
     assert (fit.explain()["column"] == "y").sum() > 0.9 * wrong.sum()
     inside = fit.predict_interval(table).T
-    assert 0.93 < ((inside[0] < table["y"]) & (table["y"] < inside[1]))[~wrong].mean()
+    assert ((inside[0] < table["y"]) & (table["y"] < inside[1]))[~wrong].mean() > 0.93
 
 
 @pytest.mark.slow
@@ -240,3 +240,14 @@ def test_units_serve_a_fit_with_one_intercept(method, family, rng):
     assert fit.cell_outliers["a"][::40].all()
     assert abs(fit.coef[0] - 0.2) < 4 * 0.02
     assert fit.clean(table.drop(columns="y"))[1]["a"][::40].all()
+
+
+def test_absorbed_fits_cluster_in_two_ways_and_stand_side_by_side(rng):
+    table = panel(rng, 30, 12)
+    one, two = (conditional_regression(table, FORMULA, groups=g) for g in (None, ["firm", "year"]))
+    assert_allclose(two.coef, one.coef)
+    assert (two.std_error[1:] >= 0.99 * one.std_error[1:]).all()
+    assert "30 and 12" in str(two.summary())
+    shown = str(crm_xp.compare([one, two]))
+    assert "firm" in shown
+    assert "Intercept" not in shown

@@ -24,16 +24,25 @@ class SamplingError:
     noise: Array = None
     held_out: Array = None  # cross-validated residuals, if the fit's own say little
     caveat: str = ""  # what the summary must add, or why there is no covariance
-    groups: GroupLeverage | None = None  # if the covariance is clustered
+    groups: GroupLeverage | None = None  # if the covariance is clustered in one way
+    one_way: tuple["SamplingError", ...] = ()  # if it is clustered in two: by each alone
 
     @classmethod
     def of(cls, sandwich: Sandwich, gram: Array, active: Array, n_rows: int) -> "SamplingError":
-        groups = None
-        if sandwich.groups is not None:
+        groups, one_way = None, []
+        if sandwich.second is not None:
+            one_way = [cls.of(own, gram, active, n_rows) for own in sandwich.one_way()]
+            sandwich = sandwich.clustered_twice(gram, active, n_rows)
+        elif sandwich.groups is not None:
             sandwich, groups = sandwich.clustered(gram, active, n_rows)
-        return cls(
-            n_rows, active.shape[0] / n_rows, *sandwich.covariance(gram, active), groups=groups
-        )
+        own = cls(n_rows, active.shape[0] / n_rows, *sandwich.covariance(gram, active))
+        return replace(own, groups=groups, one_way=tuple(one_way))
+
+    def times(self, factor: float) -> "SamplingError":
+        """With a further correction of the variances for a small sample."""
+        groups = self.groups and replace(self.groups, correction=self.groups.correction * factor)
+        one_way = tuple(own.times(factor) for own in self.one_way)
+        return replace(self, covariance=self.covariance * factor, groups=groups, one_way=one_way)
 
     def biased_by(self, n_bad_rows: int) -> "SamplingError":
         """With a caveat, if so many rows had bad cells that the faint ones among them matter."""

@@ -119,11 +119,7 @@ class Absorbing:
         aside = move_like(self.response.set_aside, absorber.mass) & ~problem.rows.lost
         effects = absorber.by_level(state.coef, aside)
         fields: dict[str, Any] = {}
-        errors, factor = fit.errors, self._correction()
-        groups = errors.groups and replace(
-            errors.groups, correction=errors.groups.correction * factor
-        )
-        errors = replace(errors, covariance=errors.covariance * factor, groups=groups)
+        errors = fit.errors.times(self._correction())
         if fit.outcome is None:
             rows, xp = absorber.rows, backend_of(effects).xp
             own = rows.fit(state).residuals
