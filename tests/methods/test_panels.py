@@ -144,7 +144,7 @@ def test_new_levels_follow_unseen_levels(rng):
     fit, effects = pickle.loads(pickle.dumps(fit)), fit.effects
     expected = new[["a", "b"]] @ fit.coef + effects["year"][[0, 1]].array
     assert_allclose(
-        fit.predict(new, False), expected + [effects["firm"]["f0"], effects["firm"].mean()]
+        fit.predict(new, False), expected + np.r_[effects["firm"]["f0"], effects["firm"].mean()]
     )
     with pytest.raises(InputError, match="new rows need their labels"):
         fit.predict(new.drop(columns="year"))
@@ -246,7 +246,8 @@ def test_absorbed_fits_cluster_in_two_ways_and_stand_side_by_side(rng):
     table = panel(rng, 30, 12)
     one, two = (conditional_regression(table, FORMULA, groups=g) for g in (None, ["firm", "year"]))
     assert_allclose(two.coef, one.coef)
-    assert (two.std_error[1:] >= 0.99 * one.std_error[1:]).all()
+    # The years are now nested in groups too, and so cost no degrees of freedom.
+    assert (two.std_error[1:] >= ((360 - 14) / (360 - 3)) ** 0.5 * one.std_error[1:] - 1e-9).all()
     assert "30 and 12" in str(two.summary())
     shown = str(crm_xp.compare([one, two]))
     assert "firm" in shown

@@ -107,7 +107,7 @@ def _learn(X: Array, panel: _Panel, scale: Array) -> tuple[Array, ...]:
             weights = good / (xp.abs(X - last) + flat.of_rows)
             level, wider = _with_trends(X, mean, weights, trending, panel)
             own = _Spreads.of(xp.abs(X - level) / wider, good, present, panel, scale)
-            own = own._replace(of_rows=own.of_rows * wider)
+            own = replace(own, of_rows=own.of_rows * wider)
         spread = own.of_rows
     counts = panel.sums(good)
     means = pivot + ratio_or_zero(panel.sums(X * good), counts)
@@ -150,7 +150,8 @@ def _usual_distance(distance: Array, present: Array, scale: Array) -> Array:
     return _mean(backend_of(scale).xp.minimum(distance, LEVELS.gross * scale), present)
 
 
-class _Spreads(NamedTuple):
+@dataclass(frozen=True)
+class _Spreads:
     usual: Array  # the mean distance of a column's good cells
     of_rows: Array
     of_units: Array

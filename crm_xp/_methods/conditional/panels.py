@@ -6,6 +6,7 @@ flagged first, and the regression then weighs each row by what its imputations l
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
