@@ -6,6 +6,9 @@ from crm_xp._core.backends import Array, backend_of, take
 FACTORS = (10.0, 100.0, 1000.0, 0.1, 0.01, 0.001, -1.0)
 DECIDED, UNNAMED, SIGN, ZERO = -1, 0, len(FACTORS), len(FACTORS) + 1
 SWAP = ZERO + 1  # plus the position of the other column
+#: The faults that show in the order of time, of which only the imputation tells the true value.
+SPIKE, STUCK, OFFSET, DRIFT = -2, -3, -4, -5
+IN_TIME = {SPIKE: "spike", STUCK: "stuck", OFFSET: "offset", DRIFT: "drift"}
 
 
 def partner_of(fault: Array) -> Array:
