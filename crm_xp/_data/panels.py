@@ -33,7 +33,7 @@ def split_at_bar(formula: str) -> tuple[str, list[str]]:
             f"After the | in {formula!r}, list the columns to absorb, as in 'y ~ x | firm + year'. "
             "To absorb an interaction, make it a column. For a logical or, write I(a | b)."
         )
-    return formula[:bar], [found[1] or found[2] for found in names if found]
+    return formula[:bar], list(dict.fromkeys(found[1] or found[2] for found in names if found))
 
 
 def factor_names(units: Any, absorb: Any) -> list[str]:
@@ -67,6 +67,14 @@ def _checked(table: Table, units: Any, absorb: Any) -> Table:
             )
             warn_of_another_order(own, role, table)
     return table
+
+
+def with_left_out(table: Table, responses: list[Response]) -> Table:
+    """A row with no weight must not tell of its unit's level either."""
+    if table.memberships is None or any(own.weights is None for own in responses):
+        return table
+    left_out = np.all([to_numpy(own.weights) == 0 for own in responses], axis=0)
+    return replace(table, memberships=replace(table.memberships, left_out=left_out))
 
 
 def for_absorbing(response: Response, table: Table, counts: bool) -> Response:

@@ -25,7 +25,7 @@ from .inputs.review import review
 from .inputs.schema import Codes
 from .inputs.table import Table, read_table
 from .inputs.tidiness import warn_of_response_among
-from .panels import factor_names, for_absorbing, split_at_bar, with_factors
+from .panels import factor_names, for_absorbing, split_at_bar, with_factors, with_left_out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,6 +139,7 @@ def read_inputs(
     if reading.family is not None:
         for response in responses:
             check_range(response, reading.family, table)
+    table = with_left_out(table, responses)
     responses = [for_absorbing(own, table, bool(reading.family)) for own in responses]
     if formula is None or is_plain(table.schema):
         return Inputs(table, responses)

@@ -45,9 +45,9 @@ class Effects:
             if not table.schema.columns[0].lenient and bool(xp.any(xp.isnan(own))):
                 row = table.describe_row(*first_true(xp.isnan(own)))
                 raise InputError(
-                    f"The level of {factor.name!r} in {row} is missing, or is one that the fit has "
-                    "not seen. Refit with that level, or with unseen_levels='missing' to give it "
-                    "the mean effect."
+                    f"The level of {factor.name!r} in {row} is missing, or had no row that the fit "
+                    "used. Refit with that level, or with unseen_levels='missing' to give it the "
+                    "mean effect."
                 )
             total = total + xp.where(xp.isnan(own), self.mean * (j == 0), own)
         return total

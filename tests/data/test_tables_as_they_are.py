@@ -302,3 +302,9 @@ def test_a_code_where_a_level_has_no_value_becomes_a_gap(rng):
     lot = find_cells(table, missing_values=-999).imputed["lot"]
     assert lot[1::2].isna().all()
     assert (lot[::2] == table["lot"][::2]).all()
+
+
+def test_errors_in_small_amounts_do_not_look_like_a_wrap(rng):
+    X = np.exp(rng.normal(size=(1000, 1)) / 2 + rng.normal(size=(1000, 3)) / 10)
+    X[:20, 0] = np.linspace(14, 23.9, 20)
+    assert find_cells(X).cell_outliers[:20, 0].all()  # Any warning would fail it.

@@ -252,3 +252,55 @@ def test_absorbed_fits_cluster_in_two_ways_and_stand_side_by_side(rng):
     shown = str(crm_xp.compare([one, two]))
     assert "firm" in shown
     assert "Intercept" not in shown
+
+
+def regressors(rng, kind, table):
+    firm, year, n = pd.factorize(table["firm"])[0], table["year"].to_numpy(), len(table)
+    base = rng.normal(size=60)[firm]
+    return {
+        "small count": lambda: rng.poisson(0.4, n),
+        "dose": lambda: (firm < 30) * (year > 5) * rng.uniform(1, 5, 60)[firm],
+        "lasting change": lambda: base + 3 * (firm < 6) * (year > 3),
+        "skewed": lambda: np.exp(1.5 * (base + rng.normal(size=n)) / 2),
+        "common shock": lambda: base + rng.normal(size=n) + 10 * (year == 4),
+    }[kind]()
+
+
+@pytest.mark.parametrize(
+    "kind", ["small count", "dose", "lasting change", "skewed", "common shock"]
+)
+def test_true_changes_within_units_are_kept(kind, rng):
+    table = panel(rng)
+    table["s"] = regressors(rng, kind, table)
+    fit = conditional_regression(
+        table.assign(y=table["y"] + table["s"]), "y ~ s + a + b | firm + year"
+    )
+    assert fit.cell_outliers["s"].sum() <= 3 + 4 * 3**0.5  # The false alarms allow for three.
+    assert abs(fit.coef[0] - 1) < 4 * fit.std_error[1] < 1
+
+
+def test_gaps_follow_the_second_factor(rng):
+    table = panel(rng)
+    shocks = rng.normal(0, 6, 8)[table["year"]]
+    table[["a", "y"]] += shocks[:, None]
+    true, gaps = table["a"].copy(), rng.random(480) < 0.1
+    fit = conditional_regression(table.assign(a=true.mask(gaps)), FORMULA)
+    assert np.std((fit.imputed["a"] - true)[gaps]) < 1.1 * (1 + 4 / (2 * gaps.sum()) ** 0.5)
+    assert abs(fit.coef[0] - 1) < 4 * fit.std_error[1]
+
+
+def test_rows_with_no_weight_do_not_move_the_levels(rng):
+    table = panel(rng)
+    kept = table["year"] > 4
+    fit = conditional_regression(
+        table.assign(a=table["a"] + 50 * ~kept), FORMULA, sample_weight=1.0 * kept
+    )
+    assert_allclose(fit.coef, conditional_regression(table[kept], FORMULA).coef, rtol=1e-3)
+
+
+def test_a_binary_response_gets_a_linear_probability_model(rng):
+    table = panel(rng)
+    table["y"] = 1.0 * (table["y"] > table.groupby("firm")["y"].transform("mean") + 1.5)
+    with pytest.warns(DataWarning, match="only the values 0 and 1"):
+        fit = conditional_regression(table, FORMULA)
+    assert (np.abs(fit.coef - with_dummies(table).params[["a", "b"]]) < fit.std_error[1:]).all()

@@ -86,7 +86,7 @@ def seeming_periods(X: Array, feature: Array, old: Array, new: Array) -> dict[in
 
 
 def _meets_itself(values: Array, low: float, high: float) -> bool:
-    """Whether a column keeps to the range, and has values at both of its ends."""
+    """Whether a column keeps to the range, and has more than strays at each of its ends."""
     xp, arc = backend_of(values).xp, _ARC * (high - low)
     inside = (values >= low) & (values <= high)
     masks = (
@@ -96,4 +96,4 @@ def _meets_itself(values: Array, low: float, high: float) -> bool:
         inside & (values > high - arc),
     )
     n, within, *ends = to_numpy(xp.count_nonzero(xp.stack(masks), axis=1)).tolist()
-    return bool(n - within <= _STRAYS * n and min(ends) > 0 and sum(ends) > 2 * _STRAYS * n)
+    return bool(n - within <= _STRAYS * n and min(ends) > _STRAYS * n)

@@ -57,6 +57,11 @@ class Factors:
         return self.units.role == "absorb"
 
     @property
+    def further(self) -> tuple[Factor, ...]:
+        """Those that are absorbed, and are not the units."""
+        return self.absorbed[self.share_units :]
+
+    @property
     def names(self) -> set[Hashable]:
         """Those of the frame's columns that they are."""
         return {own.name for own in (self.units, *self.absorbed) if own.in_frame}
@@ -69,6 +74,7 @@ class Memberships:
 
     units: Array = None
     absorbed: tuple[Array, ...] | None = None
+    left_out: Array = None  # marks the rows that had no weight in the fit
 
 
 def each_factor(absorb: Any) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, move_like, take, to_numpy
+from crm_xp._core.backends import Array, backend_of, move_like, to_numpy
 from crm_xp._core.errors import warn
 from crm_xp._data.formulas.terms import Terms
 from crm_xp._data.inputs.schema import Schema
@@ -28,11 +28,12 @@ from .loadings import Loadings, independent_factor
 from .marginals import Marginals
 from .relations import Relations
 from .search import Schedule
-from .settings import LEVELS, SETTINGS, CellMechanisms
+from .settings import SETTINGS, CellMechanisms
 from .structure import Trends
+from .unit_cells import Cells, UnitLevels, used_rows
 from .versions import Ranges, expected_terms
 from .wide import WideModel
-from .within import Cells, Within, training_cells
+from .within import Within
 
 #: Deviations from a unit's level are symmetric, and keep neither a fault's form nor a relation.
 _OF_DEVIATIONS = CellMechanisms(
@@ -122,9 +123,9 @@ class Cleaner:
         """
         if table.schema.factors is None:
             return self, found
-        cells, learned = training_cells(table, move_like(user, rows.design))
-        learn = partial(_learn_model, use=_OF_DEVIATIONS)
-        if (within := Within.learn(cells.X, learned, cells.units.flaggable, learn, rng)) is None:
+        levels, cells = UnitLevels.learn(table, move_like(user, rows.design))
+        learn, used = partial(_learn_model, use=_OF_DEVIATIONS), used_rows(table, rows.design)
+        if not (within := Within.learn(levels, cells, used, self.model.marginals, learn, rng)):
             return self, found
         return replace(self, within=within), within.revised(found, rows, cells, shift, None)
 
@@ -132,23 +133,13 @@ class Cleaner:
         """The table's cells with their levels, if the rows belong to units."""
         if self.within is None or table.schema.factors is None:
             return None
-        return (
-            training_cells(table, self.units)[0]
-            if training
-            else self.within.new_cells(table, self.units)
-        )
+        return self.within.cells_of(table, self.units, training)
 
     def with_fixed_values(self, cells: Replacements, table: Table) -> Replacements:
         """With its unit's very value for each cell that was imputed as that, up to rounding."""
         if self.within is None or table.memberships is None:
             return cells
-        xp, X = backend_of(table.values).xp, table.values
-        levels, codes = move_like((self.within.levels, table.memberships.units), X)
-        own = levels.of_units(take(codes, cells.row))
-        own = backend_of(X).take_along(own.center, cells.feature[:, None])[:, 0]
-        rounding = LEVELS.least * take(xp.max(levels.spread, axis=0), cells.feature)
-        same = xp.abs(cells.imputed - own) <= rounding + 8 * xp.finfo(X.dtype).eps * xp.abs(own)
-        return replace(cells, imputed=xp.where(same, own, cells.imputed))
+        return self.within.levels.with_fixed_values(cells, table)
 
     @property
     def offset(self) -> Offset:

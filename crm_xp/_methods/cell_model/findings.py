@@ -1,7 +1,9 @@
 """The flagged and missing cells of any number of rows, as a list."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 from crm_xp._core.backends import Array, backend_of, cut, map_arrays, take
 from crm_xp._data.standardizing.rows import StandardizedRows
@@ -28,6 +30,19 @@ class Offset:
             return xp.zeros_like(X) + self.usual + self.further
         within = xp.abs(X - self.origin) <= self.credible
         return xp.where(within, self.usual + 0 * X, SETTINGS.doubted_odds) + self.further
+
+
+class Verdict(NamedTuple):
+    """Whole tables, of what `Findings` lists."""
+
+    odds: Array
+    values: Array
+    sd: Array
+    faults: Array
+
+    def where(self, mask: Array, other: "Verdict") -> "Verdict":
+        xp = backend_of(mask).xp
+        return Verdict(*(xp.where(mask, a, b) for a, b in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -124,9 +139,34 @@ class Findings:
         flags = self.odds > 0
         rows.flagged = backend_of(flags).put_cells(rows.flagged, self.rows, self.columns, flags)
 
+    def as_tables(self, X: Array) -> Verdict:
+        """For every cell of ``X``."""
+        backend = backend_of(X)
+        others = (backend.xp.full_like(X, -backend.xp.inf), 1 * X, 0 * X, 0 * X)
+        pairs = zip(others, (self.odds, self.values, self.sd, self.faults), strict=True)
+        return Verdict(*(backend.put_cells(a, self.rows, self.columns, own) for a, own in pairs))
+
     def verdicts(self, p: int) -> Verdicts:
         probability = 1 / (1 + backend_of(self.odds).xp.exp(-self.odds))
         return Verdicts(self.rows * p + self.columns, probability, self.faults)
+
+
+def revised(
+    found: Findings,
+    rows: StandardizedRows,
+    judge: Callable[[Verdict, StandardizedRows, Array], Verdict],
+    slopes: Array,
+) -> Findings:
+    """After a second opinion. ``judge`` takes the first on some rows, those and their indices."""
+    backend, (n, p) = backend_of(rows.design), rows.flagged.shape
+    parts = []
+    for some in cut(rows.design, n, 2 * p):
+        batch = rows.take(index := backend.arange(some.start, some.stop))
+        (listed,) = backend.xp.nonzero((found.rows >= some.start) & (found.rows < some.stop))
+        own = map_arrays(partial(take, rows=listed), found)
+        first = replace(own, rows=own.rows - some.start).as_tables(batch.design[:, 1:])
+        parts.append(Findings.of_table(batch, index, *judge(first, batch, index), slopes))
+    return Findings.joined(parts)
 
 
 def softened(recorded: Array, imputed: Array, sd: Array, odds: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from crm_xp._core.backends import Array, backend_of, map_arrays, map_chunks, tak
 from crm_xp._core.linalg.products import ratio_or_zero
 from crm_xp._format import stored_as
 
-from .settings import LEVELS
+from .settings import LEVELS, SETTINGS
 
 
 @stored_as("levels")
@@ -37,36 +37,50 @@ class Learned(NamedTuple):
     fixed: Array  # (p,) the columns that have one value for each unit
 
 
-def learn_levels(X: Array, codes: Array, n_units: int, scale: Array) -> Learned:
-    """``X`` is NaN where it cannot be used, and ``scale`` is each column's."""
-    backend = backend_of(X)
-    xp, (n, p) = backend.xp, X.shape
-    order = xp.argsort(codes, stable=True)
-    panel, back = _Panel.of(xp.where(codes < 0, n_units, codes), order, n_units), xp.argsort(order)
+def learn_levels(X: Array, codes: Array, n_units: int, scale: Array, order: Array) -> Learned:
+    """``X`` is NaN where it cannot be used, ``scale`` is each column's, and ``order`` sorts the
+    rows by their units' ``codes``, of which -1 is none."""
+    xp, panel = backend_of(X).xp, _Panel.of(codes, order, n_units)
+    back = xp.argsort(order)
 
     def chunk(columns: slice) -> tuple[Array, ...]:
-        values = xp.take(X[:, columns].T, order, axis=1)
-        values = xp.where(panel.unit < n_units, values, xp.nan)
-        *of_rows, center, spread, fixed = _learn(values, panel, scale[columns, None])
+        *of_rows, center, spread, fixed = _learn(
+            panel.arranged(X[:, columns]), panel, scale[columns, None]
+        )
         of_rows = [xp.take(table, back, axis=1) for table in of_rows]
-        return *of_rows, center[:, :n_units], spread[:, :n_units], fixed
+        return *of_rows, center[:, 1:], spread[:, 1:], fixed
 
-    parts = zip(*map_chunks(chunk, X, width=4 * n, length=p), strict=True)
+    parts = zip(*map_chunks(chunk, X, width=4 * X.shape[0], length=X.shape[1]), strict=True)
     *tables, fixed = map(xp.concat, parts)
     center, spread, *of_units = (table.T for table in tables)
     return Learned(Levels(center, spread), Levels(*of_units), fixed)
 
 
+def medians_by_level(X: Array, codes: Array, n_levels: int, fewest: int = 1) -> Array:
+    """Of shape (1 + levels, p), with 0 for no level, or one with under ``fewest`` values."""
+    xp = backend_of(X).xp
+    panel = _Panel.of(codes, xp.argsort(codes), n_levels)
+
+    def chunk(columns: slice) -> Array:
+        return _medians(panel.arranged(X[:, columns]), panel, fewest)
+
+    return xp.concat(list(map_chunks(chunk, X, width=4 * X.shape[0], length=X.shape[1]))).T
+
+
 @dataclass(frozen=True)
 class _Panel:
-    unit: Array  # (n,) ascending
+    order: Array
+    unit: Array  # (n,) ascending, and 0 for the rows with none
     starts: Array  # of each unit, and then n
 
     @classmethod
     def of(cls, codes: Array, order: Array, n_units: int) -> "_Panel":
-        """The rows with no unit come last, as one more."""
-        backend, unit = backend_of(codes), take(codes, order)
-        return cls(unit, backend.xp.searchsorted(unit, backend.arange(n_units + 2)))
+        backend, unit = backend_of(codes), take(codes, order) + 1
+        return cls(order, unit, backend.xp.searchsorted(unit, backend.arange(n_units + 2)))
+
+    def arranged(self, X: Array) -> Array:
+        xp = backend_of(X).xp
+        return xp.where(self.unit > 0, xp.take(X.T, self.order, axis=1), xp.nan)
 
     @property
     def ends(self) -> tuple[Array, Array]:
@@ -97,8 +111,7 @@ def _learn(X: Array, panel: _Panel, scale: Array) -> tuple[Array, ...]:
         level = xp.where(trending, _running_medians(X, panel), level)
     spread = _usual_distance(xp.abs(X - level), present, scale)
     for _ in range(LEVELS.passes):
-        # Until there is a spread for each unit, a noisy one's cells look suspect too.
-        good = xp.astype(present & (xp.abs(X - level) <= LEVELS.suspect * spread), X.dtype)
+        good = _good_cells(xp.abs(X - level) > LEVELS.suspect * spread, present, panel, X)
         count = panel.of_others(good)
         mean = xp.where(count > 0, panel.of_others(X * good) / count, level)
         flat = _Spreads.of(xp.abs(X - mean), good, present, panel, scale)
@@ -117,17 +130,37 @@ def _learn(X: Array, panel: _Panel, scale: Array) -> tuple[Array, ...]:
     known = panel.by_row(sizes) - xp.astype(present, X.dtype) >= LEVELS.fewest_others
     # A trend goes on, so a new row may lie further from its unit's mean than the fitted ones did.
     ahead = backend.clip(ratio_or_zero(flat.usual, own.usual), 1.0, LEVELS.most_trend)
+    fixed = _mean(xp.astype(X != 0, X.dtype), present & known) < LEVELS.changing_share
+    # In a fixed column, another value that lasts is a true change, and is its own level.
+    lasting = xp.where(_is_repeated(X, panel), X, 0.0)
+    changed = fixed & (panel.sums(xp.abs(lasting)) > 0)
+    means = xp.where(fixed, pivot, means + shrink.move(means, counts))
     return (
-        xp.where(known, level, xp.nan),
+        xp.where(known, xp.where(fixed, panel.by_row(pivot) + lasting, level), xp.nan),
         spread,
-        xp.where(sizes > LEVELS.fewest_others, means + shrink.move(means, counts), xp.nan),
+        xp.where((sizes > LEVELS.fewest_others) & ~changed, means, xp.nan),
         flat.of_units * ahead,
-        (_mean(xp.astype(mean != X, X.dtype), present & known) < LEVELS.changing_share)[:, 0],
+        fixed[:, 0],
     )
 
 
-def _medians(X: Array, panel: _Panel) -> Array:
-    """Each unit's lower one, or 0 if it has no value."""
+def _is_repeated(X: Array, panel: _Panel) -> Array:
+    """In the row of its unit before it, or in that after it."""
+    xp, same = backend_of(X).xp, (X[:, 1:] == X[:, :-1]) & (panel.unit[1:] == panel.unit[:-1])
+    none = xp.zeros_like(X[:, :1], dtype=xp.bool)
+    return xp.concat([none, same], axis=1) | xp.concat([same, none], axis=1)
+
+
+def _good_cells(suspect: Array, present: Array, panel: _Panel, like: Array) -> Array:
+    """As 0 and 1. A unit with many suspect cells is noisy, or has moved, so all of its are good."""
+    xp = backend_of(like).xp
+    n_suspect, n = (panel.sums(xp.astype(own & present, like.dtype)) for own in (suspect, present))
+    many = (n_suspect >= SETTINGS.few_cells) & (n_suspect > LEVELS.most_suspect * n)
+    return xp.astype(present & (~suspect | panel.by_row(many)), like.dtype)
+
+
+def _medians(X: Array, panel: _Panel, fewest: int = 1) -> Array:
+    """Each unit's lower one, or 0 if it has under ``fewest`` values."""
     backend = backend_of(X)
     xp, present = backend.xp, X == X
     by_value = xp.argsort(xp.where(present, X, xp.inf), axis=1)
@@ -135,7 +168,7 @@ def _medians(X: Array, panel: _Panel) -> Array:
     counts = xp.astype(panel.sums(xp.astype(present, X.dtype)), by_unit.dtype)
     middle = backend.clip(panel.starts[:-1] + (counts - 1) // 2, 0, X.shape[1] - 1)
     positions = backend.take_along(by_value, backend.take_along(by_unit, middle))
-    return xp.where(counts > 0, backend.take_along(X, positions), 0.0)
+    return xp.where(counts >= fewest, backend.take_along(X, positions), 0.0)
 
 
 def _mean(values: Array, weights: Array) -> Array:

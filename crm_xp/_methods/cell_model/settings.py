@@ -209,6 +209,12 @@ class LevelSettings:
     fewest_rows: int = 12  # with a level, to learn a model of the deviations from
     passes: int = 3  # of leaving out the suspect cells, and taking the levels again
     suspect: float = 5.0  # spreads from its level, which is four normal standard deviations
+    most_suspect: float = 0.25  # of a unit's cells
+    #: A column in which this share has one value, such as a dose of 0, has deviations of two
+    #: kinds. So it is left to the table's model, unless it is fixed and has no such majority.
+    heap_share: float = 0.25
+    fewest_in_level: int = 8  # rows, for a further factor's level to move the cells' levels
+    mapped_size: float = 2.5  # In a skewed column, a flag needs a mapped deviation of this many sd.
     prior_rows: float = 2.0  # A unit's spread is shrunk as if it had so many more of the usual one.
     gross: float = 3.0  # scales. No distance counts for more in a column's mean distance,
     floor: float = 0.5  # of which every spread has at least this share.

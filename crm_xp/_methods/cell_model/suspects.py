@@ -14,7 +14,7 @@ from crm_xp._results.explanations.suspects import EXTREME_ALONE, LEVEL, Suspects
 
 from .cleaner import Cleaner
 from .expectation import Expectation
-from .within import Cells
+from .unit_cells import Cells
 
 _NEARLY_HALF = 0.499  # The most that a cell gets which the fit has not flagged.
 
@@ -75,8 +75,9 @@ class _Survey:
         ends = self._range(own, take(quantile, feature), lowest, highest, feature)
         basis, level = take(self.predictors, feature), level[row, feature]
         if within and in_units:
-            pairs = zip(ends, ranges, strict=True)
-            ends = [xp.where(xp.isnan(level), end, table[row, feature]) for end, table in pairs]
+            floor = xp.where(units.restore(lowest, feature) >= 0, 0.0, -xp.inf + 0 * lowest)
+            pairs = zip(ends, (xp.maximum(own[row, feature], floor) for own in ranges), strict=True)
+            ends = [xp.where(xp.isnan(level), *pair) for pair in pairs]
         at_basis = (row[:, None], backend.clip(basis, low=0))
         fields = (
             *(row, feature, X[row, feature], *ends, chance[row, feature], xp.zeros_like(z)),

@@ -96,7 +96,8 @@ class Absorbing:
     def learn(self, family: Family | None, noise: str, rng: np.random.Generator) -> State:
         """From Huber's fit, a few rounds of learning the noise on a sample, and of fitting."""
         problem, absorber = self.problem, self.absorber
-        least, some = problem.scaling.resolution, learning_rows(problem, rng)
+        least = max(problem.scaling.resolution, problem.scaling.least_scale)
+        some = learning_rows(problem, rng)
         coef, scale = absorber.start(problem.active, max(least, 1.0 * bool(family)))
         state: State = RegressionState(coef, scale, least, problem.active, normality=1.0)
         if family:

@@ -87,7 +87,7 @@ class PanelSettings:
     rough_tolerance: float = 1e-3
     least_variation: float = 1e-6  # of a column's size, under which the effects absorb it
     least_size: float = 0.1  # of a residual over the noise, when its logarithm is taken
-    prior_rows: float = 1.0  # A level's noise is shrunk as if it had so many more of the usual one.
+    prior_rows: float = 5.0  # A level's noise is shrunk as if it had so many more of the usual one.
     trace: float = 1e-9  # stands in for a weight or a mean of 0
 
 

@@ -96,7 +96,8 @@ class Narrator:
             own = f"this {self.schema.factors.units.name}'s other rows have"
             if cell.lower == cell.upper:
                 return f"{own} {number(cell.level)}"
-            return f"{own} about {cell.level:.4g} here; usually {span(cell.lower, cell.upper)}"
+            usual = span(cell.lower, cell.upper)
+            return f"{own} about {cell.level:.4g} here; given its row, usually {usual}"
         conditions = list(dict(self._conditions(cell)).values())[:_MOST_NAMED]
         where = f"where {listing(conditions)}" if conditions else f"in {self._names[cell.feature]}"
         return f"usually {span(cell.lower, cell.upper)} {where}"
