@@ -19,6 +19,7 @@ from ._integrations.bootstrap.result import BootstrapResult
 from ._integrations.pytorch import to_torch
 from ._methods.building_blocks import hampel_weights, impute_nearest, l1_median, qn_scale
 from ._methods.cell_model.api import find_cells
+from ._methods.cell_model.monitor import Monitor
 from ._methods.cell_model.result import CellFit
 from ._methods.conditional.api import conditional_regression
 from ._methods.conditional.result import ConditionalFit
@@ -74,6 +75,7 @@ __all__ = [
     "InputTypeError",
     "LTSFit",
     "MMRegressor",
+    "Monitor",
     "MultiResponseFit",
     "PenalizedFit",
     "PenalizedRegressor",

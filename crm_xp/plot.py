@@ -13,6 +13,7 @@ from ._integrations.plots.column import column
 from ._integrations.plots.overview import cell_overview
 from ._integrations.plots.penalty_path import penalty_path
 from ._integrations.plots.residuals import residuals
+from ._integrations.plots.series import series
 from ._integrations.plots.spadimo_path import spadimo_path
 
-__all__ = ["cell_map", "cell_overview", "column", "penalty_path", "residuals", "spadimo_path"]
+__all__ = ["cell_map", "cell_overview", "column", "penalty_path", "residuals", "series", "spadimo_path"]

@@ -1,6 +1,7 @@
-"""Reading the units and the absorbed factors of a table, and the rows that those leave to a fit."""
+"""Reading a table's units, times and absorbed factors, and the rows that those leave to a fit."""
 
 import re
+from collections.abc import Sized
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -10,11 +11,13 @@ import numpy as np
 from crm_xp._core.backends import backend_of, move_like, to_numpy
 from crm_xp._core.errors import InputError
 
-from .inputs.factors import each_factor, learn_factors, new_memberships
+from .inputs.factors import each_factor, lacking, learn_factors, new_memberships
 from .inputs.groups import with_codes
 from .inputs.response import Response, check_length, warn_of_another_order
 from .inputs.table import Table
 
+#: Few long blocks allow for slow noise, and Student's t for their being few. 2,000 times make 13.
+_FEWEST_BLOCKS, _BLOCKS_POWER = 10, 1 / 3
 _NESTED = re.compile(r"`[^`]*`|\"[^\"]*\"|'[^']*'|\([^()]*\)|\{[^{}]*\}")
 _NAME = re.compile(r"\s*(?:C\(\s*)?(?:`([^`]+)`|([^\W\d][\w.]*))\s*\)?\s*")
 
@@ -36,37 +39,63 @@ def split_at_bar(formula: str) -> tuple[str, list[str]]:
     return formula[:bar], list(dict.fromkeys(found[1] or found[2] for found in names if found))
 
 
-def factor_names(units: Any, absorb: Any) -> list[str]:
-    return [own for own in (units, *each_factor(absorb)) if isinstance(own, str)]
+def factor_names(units: Any, absorb: Any, time: Any) -> list[str]:
+    return [own for own in (units, time, *each_factor(absorb)) if isinstance(own, str)]
 
 
-def with_factors(table: Table, X: Any, units: Any, absorb: Any) -> Table:
+def with_factors(table: Table, X: Any, units: Any, absorb: Any, time: Any) -> Table:
     """A table to learn from."""
-    if units is None and not each_factor(absorb):
+    if units is None and time is None and not each_factor(absorb):
         return table
-    factors, memberships = learn_factors(X, units, absorb)
-    table = replace(table, schema=replace(table.schema, factors=factors), memberships=memberships)
-    return _checked(table, units, absorb)
+    _check_lengths(table, units, absorb, time)
+    factors, memberships = learn_factors(X, units, absorb, time)
+    return replace(table, schema=replace(table.schema, factors=factors), memberships=memberships)
 
 
-def with_memberships(table: Table, units: Any = None, absorb: Any = None) -> Table:
+def with_memberships(table: Table, units: Any = None, absorb: Any = None, time: Any = None) -> Table:
     """New rows, with the labels that are given beside them."""
-    if units is None and absorb is None:
+    if units is None and absorb is None and time is None:
         return table
-    own = new_memberships(table.schema.factors, table.memberships, table.frame, units, absorb)
-    return _checked(replace(table, memberships=own), units, absorb)
+    _check_lengths(table, units, absorb, time)
+    own = new_memberships(table.schema.factors, table.frame, units, absorb, time)
+    found = {name: part for name, part in vars(own).items() if part is not None}
+    return replace(table, memberships=replace(table.memberships or own, **found))
 
 
-def _checked(table: Table, units: Any, absorb: Any) -> Table:
-    assert table.memberships is not None
-    given = [("units", units), *(("absorb", own) for own in each_factor(absorb))]
+def times_of(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
+    """The rows' ticks, and the codes of their units."""
+    factors, own = table.schema.factors, table.memberships
+    if own is None or own.ticks is None:
+        raise lacking(factors.time)
+    if factors.units and own.units is None:
+        raise lacking(factors.units)
+    return own.ticks, own.units
+
+
+def time_order(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """As `Time.clock`. A row whose unit is not known has no neighbours."""
+    ticks, codes = times_of(table)
+    codes = codes if codes is None else np.where(codes < 0, -1 - np.arange(len(codes)), codes)
+    order, clock = table.schema.factors.time.clock(ticks, codes)
+    return order, clock
+
+
+def in_time_blocks(response: Response, table: Table) -> Response:
+    """With blocks of time for its groups, unless it has some, so errors may be correlated in those."""
+    if response.groups is not None or not (table.schema.factors and table.schema.factors.time):
+        return response
+    times, rank = np.unique(times_of(table)[0], return_inverse=True)
+    n_blocks = min(len(times), max(_FEWEST_BLOCKS, round(len(times) ** _BLOCKS_POWER)))
+    return with_codes(response, rank * n_blocks // len(times), table)
+
+
+def _check_lengths(table: Table, units: Any, absorb: Any, time: Any) -> None:
+    given = [("units", units), ("time", time), *(("absorb", own) for own in each_factor(absorb))]
     for role, own in given:
         if own is not None and not isinstance(own, str):
-            check_length(
-                role, own.shape[0] if hasattr(own, "shape") else len(own), table.values.shape[0]
-            )
+            length = (*getattr(own, "shape", ()), len(own) if isinstance(own, Sized) else 1)[0]
+            check_length(role, length, table.values.shape[0])
             warn_of_another_order(own, role, table)
-    return table
 
 
 def with_left_out(table: Table, responses: list[Response]) -> Table:

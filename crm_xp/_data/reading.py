@@ -25,7 +25,7 @@ from .inputs.review import review
 from .inputs.schema import Codes
 from .inputs.table import Table, read_table
 from .inputs.tidiness import warn_of_response_among
-from .panels import factor_names, for_absorbing, split_at_bar, with_factors, with_left_out
+from .panels import factor_names, for_absorbing, in_time_blocks, split_at_bar, with_factors, with_left_out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +43,7 @@ class Reading:
     protect: Any = None  # which is read here if it is a mask of cells
     units: Any = None
     absorb: Any = None
+    time: Any = None
     may_absorb: bool = False  # whether the method can
 
     @property
@@ -51,7 +52,7 @@ class Reading:
 
     @property
     def factor_names(self) -> list[str]:
-        return factor_names(self.units, self.absorb)
+        return factor_names(self.units, self.absorb, self.time)
 
     @property
     def drops_missing_y(self) -> bool:
@@ -128,7 +129,7 @@ def read_inputs(
         table, ys = _read_columns(_without(others, reading.factor_names), y, reading, intercept)
     else:
         table, ys = formula.read_predictors(X, reading.lenient), _responses(formula, X, y, reading)
-    table = with_factors(table, X, reading.units, reading.absorb)
+    table = with_factors(table, X, reading.units, reading.absorb, reading.time)
     responses = [
         _read_response(*pair, table, vectors, reading, f"y{j}" * (len(ys) > 1))
         for j, pair in enumerate(ys)
@@ -141,6 +142,7 @@ def read_inputs(
             check_range(response, reading.family, table)
     table = with_left_out(table, responses)
     responses = [for_absorbing(own, table, bool(reading.family)) for own in responses]
+    responses = [in_time_blocks(own, table) for own in responses]
     if formula is None or is_plain(table.schema):
         return Inputs(table, responses)
     if raw:

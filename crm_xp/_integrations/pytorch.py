@@ -132,8 +132,8 @@ def to_torch(
         raise InputError("This fit has several responses: pass one of them, as fit[0].")
     if schema_of(fit).factors:
         raise InputError(
-            "A module takes a row's numbers alone, so it knows neither units nor absorbed effects. "
-            "Refit without them, or clean the rows before they become tensors."
+            "A module takes a row's numbers alone, so it knows neither units, times nor absorbed "
+            "effects. Refit without them, or clean the rows before they become tensors."
         )
     if terms_of(fit):
         raise InputError(

@@ -146,7 +146,7 @@ def test_new_levels_follow_unseen_levels(rng):
     assert_allclose(
         fit.predict(new, False), expected + np.r_[effects["firm"]["f0"], effects["firm"].mean()]
     )
-    with pytest.raises(InputError, match="new rows need their labels"):
+    with pytest.raises(InputError, match="new rows need that too"):
         fit.predict(new.drop(columns="year"))
 
 
@@ -184,9 +184,9 @@ def test_what_cannot_absorb_says_so(rng):
         conditional_regression(table.assign(y=table["y"] > 0), FORMULA, family="binomial")
     with pytest.raises(InputError, match="'firm' is absorbed, but has no label in row 0"):
         conditional_regression(table.assign(firm=table["firm"][1:]), FORMULA)
-    with pytest.raises(InputError, match="neither units nor absorbed"):
+    with pytest.raises(InputError, match="neither units, times nor absorbed"):
         crm_xp.to_torch(conditional_regression(table, FORMULA))
-    with pytest.raises(InputError, match="neither units nor absorbed"):
+    with pytest.raises(InputError, match="neither units, times nor absorbed"):
         crm_xp.bootstrap(crm_xp.ConditionalRegressor(formula=FORMULA), table, None)
 
 

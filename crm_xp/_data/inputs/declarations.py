@@ -1,6 +1,6 @@
 """What the user knows of the columns: their codes for "missing", their bounds and periods."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from math import inf, isnan
 from numbers import Real
@@ -20,7 +20,7 @@ class Declarations:
     missing_values: Any = None
     bounds: Any = None
     circular: Any = None
-    units: Any = None  # which is only carried along, if it is the name of a column
+    carried: Mapping[Any, str] | None = None  # columns that have another role, with that
 
     def split_off(self, y: Any) -> tuple["Declarations", Codes]:
         """Those of the predictors, and the codes of the response if ``y`` is its column's name."""
@@ -44,10 +44,8 @@ class Declarations:
         return replace(self, missing_values=others), codes
 
     def added_to(self, schema: Schema) -> Schema:
-        if isinstance(self.units, str):
-            own = (
-                replace(c, carried="units") if c.name == self.units else c for c in schema.columns
-            )
+        if self.carried:
+            own = (replace(c, carried=self.carried.get(c.name)) for c in schema.columns)
             schema = replace(schema, columns=tuple(own))
         if self.missing_values is None and self.bounds is None and self.circular is None:
             return schema

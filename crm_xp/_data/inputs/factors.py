@@ -15,6 +15,7 @@ from crm_xp._format import stored_as
 from . import frames
 from .labels import plain
 from .row_labels import code_labels, form, list_labels, number_labels
+from .times import Time
 
 
 @stored_as("factor")
@@ -48,13 +49,14 @@ class Factor:
 @stored_as("factors")
 @dataclass(frozen=True)
 class Factors:
-    units: Factor
+    units: Factor | None
     absorbed: tuple[Factor, ...] = ()
+    time: Time | None = None
 
     @property
     def share_units(self) -> bool:
         """Whether the units are the first factor that is absorbed."""
-        return self.units.role == "absorb"
+        return self.units is not None and self.units.role == "absorb"
 
     @property
     def further(self) -> tuple[Factor, ...]:
@@ -64,7 +66,7 @@ class Factors:
     @property
     def names(self) -> set[Hashable]:
         """Those of the frame's columns that they are."""
-        return {own.name for own in (self.units, *self.absorbed) if own.in_frame}
+        return {own.name for own in (self.units, self.time, *self.absorbed) if own and own.in_frame}
 
 
 @stored_as("memberships")
@@ -75,6 +77,7 @@ class Memberships:
     units: Array = None
     absorbed: tuple[Array, ...] | None = None
     left_out: Array = None  # marks the rows that had no weight in the fit
+    ticks: Array = None  # of their times
 
 
 def each_factor(absorb: Any) -> list[Any]:
@@ -92,48 +95,43 @@ def each_factor(absorb: Any) -> list[Any]:
     return list(absorb) if are_names or are_vectors else [absorb]
 
 
-def learn_factors(X: Any, units: Any, absorb: Any) -> tuple[Factors, Memberships]:
+def learn_factors(X: Any, units: Any, absorb: Any, time: Any) -> tuple[Factors, Memberships]:
     """By default, the units are the first factor that is absorbed."""
     found = [Factor.learn("absorb", own, X, f"f{j}") for j, own in enumerate(each_factor(absorb))]
-    own = found[0] if units is None else Factor.learn("units", units, X, "unit")
+    own: Any = found[0] if found else (None, None)
+    own = own if units is None else Factor.learn("units", units, X, "unit")
     absorbed, codes = zip(*found, strict=True) if found else ((), ())
-    return Factors(own[0], absorbed), Memberships(own[1], codes)
-
-
-def memberships_in(frame: Any, factors: Factors | None) -> Memberships | None:
-    """Of new rows, as far as the columns of their ``frame`` give them."""
-    if factors is None:
-        return None
-
-    def codes(factor: Factor) -> np.ndarray | None:
-        is_there = factor.in_frame and frame is not None and factor.name in frame.columns
-        return factor.codes(frame[factor.name].to_native()) if is_there else None
-
-    absorbed = tuple(map(codes, factors.absorbed))
-    units = absorbed[0] if factors.share_units else codes(factors.units)
-    return Memberships(units, None if any(own is None for own in absorbed) else absorbed)
+    clock, ticks, named = None, None, isinstance(time, str)
+    if time is not None:
+        name = time if named else getattr(time, "name", None) or "time"
+        clock, ticks = Time.learn(_column(X, time, "time") if named else time, name, named, own[1])
+    return Factors(own[0], absorbed, clock), Memberships(own[1], codes, ticks=ticks)
 
 
 def new_memberships(
-    factors: Factors | None, found: Memberships | None, frame: Any, units: Any, absorb: Any
+    factors: Factors | None, frame: Any, units: Any = None, absorb: Any = None, time: Any = None
 ) -> Memberships:
-    """Those that were ``found`` in the frame, with any that are given in their place."""
-    vectors = each_factor(absorb)
-    if factors is None or len(vectors) not in (0, len(factors.absorbed)):
-        n_absorbed = len(factors.absorbed) if factors else 0
+    """Of new rows: from the labels that are given, or else as far as their ``frame`` has them."""
+    factors, vectors = factors or Factors(None), each_factor(absorb)
+    if len(vectors) not in (0, len(factors.absorbed)):
         raise InputError(
-            f"This fit had {'' if factors else 'no '}units, and absorbed {n_absorbed} factors. "
-            "Pass the same kinds of labels for new rows, and no others."
+            f"absorb has {len(vectors)} factors, but the fit had {len(factors.absorbed)}: pass the "
+            "same ones, in the same order."
         )
 
-    def codes(factor: Factor, given: Any) -> np.ndarray:
-        return factor.codes(_column(frame, given, factor.role) if isinstance(given, str) else given)
+    def codes(factor: Factor | Time | None, given: Any, role: str = "absorb") -> np.ndarray | None:
+        if factor is None and given is not None:
+            raise InputError(f"This fit had no {role}: leave that out, or refit with it.")
+        if factor and given is None and factor.in_frame and factor.name in getattr(frame, "columns", ()):
+            given = factor.name
+        if factor is None or given is None:
+            return None
+        return factor.codes(_column(frame, given, role) if isinstance(given, str) else given)
 
-    found = found or Memberships()
-    if vectors:
-        absorbed = tuple(map(codes, factors.absorbed, vectors))
-        found = Memberships(absorbed[0] if factors.share_units else found.units, absorbed)
-    return found if units is None else Memberships(codes(factors.units, units), found.absorbed)
+    absorbed = tuple(map(codes, factors.absorbed, vectors or [None] * len(factors.absorbed)))
+    own = absorbed[0] if factors.share_units and units is None else codes(factors.units, units, "units")
+    ticks = codes(factors.time, time, "time")
+    return Memberships(own, None if any(a is None for a in absorbed) else absorbed, ticks=ticks)
 
 
 def _column(X: Any, name: str, role: str) -> Any:
@@ -144,9 +142,9 @@ def _column(X: Any, name: str, role: str) -> Any:
     return frame[name].to_native()
 
 
-def lacking(factor: Factor) -> InputError:
+def lacking(factor: Factor | Time) -> InputError:
     column = f"keep the column {factor.name!r} in X, or " * factor.in_frame
     return InputError(
-        f"This fit had {factor.role}=, so new rows need their labels too: {column}pass "
-        f"{factor.role}= with one label for each row."
+        f"This fit had {factor.role}=, so new rows need that too: {column}pass "
+        f"{factor.role}= with one entry for each row."
     )

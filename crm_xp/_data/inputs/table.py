@@ -26,7 +26,7 @@ from .carried import describe_or_carry
 from .conforming import conform, has_forms, implied_cells
 from .declarations import UNDECLARED, Declarations
 from .encoding import as_numbers, describe_column
-from .factors import Memberships, memberships_in
+from .factors import Memberships, new_memberships
 from .labels import plain
 from .limits import check_memory
 from .patterns import with_patterns
@@ -137,7 +137,7 @@ def read_new_rows(
     if isinstance(X, Table):
         return X, _has_missing(X, "X")
     frame, values = _open(X, "X")
-    memberships, others = memberships_in(frame, schema.factors), {name for _, name in schema.roles}
+    memberships, others = schema.factors and new_memberships(schema.factors, frame), {name for _, name in schema.roles}
     others |= schema.factors.names - set(schema.names) if schema.factors else set()
     if frame is not None and schema.terms is None and others:
         frame = frame.drop(*others, strict=False)

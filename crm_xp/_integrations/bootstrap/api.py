@@ -93,8 +93,8 @@ def bootstrap(
     table = inputs.table
     if table.schema.factors:
         raise InputError(
-            "The bootstrap takes neither units nor absorbed effects. Use the fit's own standard "
-            "errors, with the units as its groups."
+            "The bootstrap takes neither units, times nor absorbed effects. Use the fit's own "
+            "standard errors, with any units as its groups."
         )
     n_bytes = n_resamples * (_BYTES_A_RESAMPLE + 24 * table.values.shape[1])
     check_memory(

@@ -117,7 +117,7 @@ def _checked(X: Any, model: Any) -> Any:
     """Without the columns that had a role. After a formula, only the columns that it uses."""
     X, schema = check_predictors(X), schema_of(model)
     if schema.factors:
-        raise InputError("A fit with units takes no Dask collection: call it on each partition.")
+        raise InputError("A fit with units or times takes no Dask collection: pass it whole units.")
     if isinstance(X, dd.DataFrame) and schema.terms is None:
         X = X.drop(columns=list({name for _, name in schema.roles if name in X.columns}))
     names = X.columns.tolist() if isinstance(X, dd.DataFrame) else None

@@ -48,6 +48,8 @@ def column(fit: Any, name: Any, ax: Axes | None = None) -> Axes:
     """
     fit = unwrap(fit, CellFit, "find_cells, conditional_regression or penalized_regression")
     schema = schema_of(fit)
+    if schema.factors and schema.factors.time:
+        raise InputError("This fit judged its cells in time order: draw it with plot.series.")
     if carried := schema.columns[schema.position(name, "name")].carried:
         raise InputError(f"Column {name!r} was not examined ({carried}): name a numeric one.")
     feature = int(np.argmax(schema.select([name], "name")))
@@ -61,7 +63,7 @@ def column(fit: Any, name: Any, ax: Axes | None = None) -> Axes:
     ranges = (cells.imputed[good], cells.lower[good], cells.upper[good])
     ax.vlines(*ranges, color="#dfe8d8", lw=2, zorder=0, label=f"{LEVEL:.0%} range")
     ax.scatter(cells.imputed[good], shown[good], 5, common.GREY, label="not flagged")
-    for cause, marker, color in zip(CAUSES, _MARKERS, _COLORS, strict=True):
+    for cause, marker, color in zip(CAUSES, _MARKERS, _COLORS, strict=False):
         if len(some := _thinned(causes == cause)):
             title = f"{cause} ({np.count_nonzero(causes == cause):,})"
             ax.scatter(cells.imputed[some], shown[some], 28, color, marker=marker, label=title)

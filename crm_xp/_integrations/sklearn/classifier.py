@@ -59,6 +59,7 @@ class ConditionalClassifier(ClassifierMixin, Cleaning):
     bounds: Any = None
     circular: Any = None
     units: Any = None
+    time: Any = None
     missing_y: str = "error"
     unseen_levels: str = "error"
     backend: str | None = None

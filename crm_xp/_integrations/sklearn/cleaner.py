@@ -39,11 +39,13 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     circular: Any = None  # for a cleaner that was stored before it had these options
     units: Any = None
+    time: Any = None
 
     def __init__(
         self,
         *,
         units: Any = None,
+        time: Any = None,
         false_alarms: float | None = None,
         protect: Any = "auto",
         missing_values: Any = None,
@@ -56,7 +58,7 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
     ) -> None:
         self.false_alarms, self.protect, self.unseen_levels = false_alarms, protect, unseen_levels
         self.missing_values, self.bounds, self.circular = missing_values, bounds, circular
-        self.units = units
+        self.units, self.time = units, time
         self.backend, self.device, self.random_state = backend, device, random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -114,6 +116,14 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
             return explain_lazily(self._fitted, X, min_probability)
         return self._fitted.explain(X, min_probability)
+
+    def events(self) -> Any:
+        """List the training table's runs of flags, as `CellFit.events` does."""
+        return self._fitted.events()
+
+    def monitor(self) -> Any:
+        """Make a cleaner of live rows, as `CellFit.monitor` does."""
+        return self._fitted.monitor()
 
     def summary(self) -> Summary:
         """Tabulate the training table's flags by column and cause, as `CellFit.summary` does."""

@@ -180,6 +180,7 @@ class ConditionalRegressor(_CleaningRegressor):
     circular: Any = None
     units: Any = None
     absorb: Any = None
+    time: Any = None
     missing_y: str = "error"
     unseen_levels: str = "error"
     backend: str | None = None

@@ -25,6 +25,7 @@ def find_cells(
     X: Any,
     *,
     units: Any = None,
+    time: Any = None,
     false_alarms: float | None = None,
     protect: Any = "auto",
     decisions: Any = None,
@@ -50,6 +51,9 @@ def find_cells(
     units : array of shape (n,) or a column's name, optional
         Whose rows these are, such as a firm's or a patient's. A cell is then compared with its
         unit's level, spread and trend too. A trend is taken in the order of the unit's rows.
+    time : array of shape (n,) or a column's name, optional
+        Dates or numbers, in any order, with none repeated in a unit. A cell is then compared with
+        its own past and future, which shows spikes, stuck readings, offsets and drifts.
     false_alarms : float, optional
         The expected number of flags in a clean normal row. By default, a cell is flagged if it is
         more likely bad than good, given the share of bad cells that the table seems to have.
@@ -79,12 +83,10 @@ def find_cells(
     """
     if false_alarms is not None:
         false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
-    declared, rng = (
-        Declarations(missing_values, bounds, circular, units),
-        make_generator(random_state),
-    )
+    roles = {name: role for role, name in [("units", units), ("time", time)] if isinstance(name, str)}
+    declared, rng = Declarations(missing_values, bounds, circular, roles), make_generator(random_state)
     table = read_table(X, lenient=is_lenient(unseen_levels), declared=declared, carry=True)
-    table = with_factors(table, X, units, None)
+    table = with_factors(table, X, units, None, time)
     table, protect = review(X, table, decisions, protect)[0], by_columns(protect)
 
     with computing(table, backend, device) as place:

@@ -26,6 +26,7 @@ from .full import FullModel
 from .learn import learning_sample
 from .loadings import Loadings, independent_factor
 from .marginals import Marginals
+from .ordered import Ordered, is_a_log
 from .relations import Relations
 from .search import Schedule
 from .settings import SETTINGS, CellMechanisms
@@ -100,6 +101,7 @@ class Cleaner:
     flag_shares: Array = None  # (p,) in the training rows
     gap_shares: Array = None  # likewise, of the missing cells; None if there was none
     within: Within | None = None  # if the rows belong to units
+    ordered: Ordered | None = None  # in its place, if they are a log
 
     @classmethod
     def learn(
@@ -117,11 +119,16 @@ class Cleaner:
         shift: float,
         rng: np.random.Generator,
     ) -> tuple["Cleaner", Findings]:
-        """With a model of the cells within their units, and what that makes of those ``found``.
+        """With a model of the cells in their units or in time, and what that makes of those ``found``.
 
         ``shift`` is added to its log odds in these rows.
         """
         if table.schema.factors is None:
+            return self, found
+        if is_a_log(table):
+            ordered, found = Ordered.learn(table, move_like(user, rows.design), found, rows, shift)
+            return replace(self, ordered=ordered), found
+        if table.schema.factors.units is None:
             return self, found
         levels, cells = UnitLevels.learn(table, move_like(user, rows.design))
         learn, used = partial(_learn_model, use=_OF_DEVIATIONS), used_rows(table, rows.design)
@@ -168,21 +175,29 @@ class Cleaner:
             found, flagged = self.softly(rows)
         else:
             found = self.examine(rows, slopes)
-        if self.within and (own := self.unit_cells(table, training=False)):
-            found, flagged = (
-                self.within.revised(found, rows, own, self.log_odds_offset, slopes),
-                None,
-            )
+        if table.schema.factors:
+            found, flagged = self._in_context(found, rows, table, slopes), None
         cells = replacements(table, rows, found, self.units, as_levels)
         cells = self.with_fixed_values(cells, table)
         flagged = rows.flagged if flagged is None else flagged
         trends, ahead = self.model.trends, rows.flagged[:1, :] & False
         ahead = ahead if trends is None else trends.is_ahead(self.units.standardize(table.values))
-        self._check_drift(flagged, ahead, table.schema)
+        if not self.ordered:  # In a log, a long run of flags is one fault.
+            self._check_drift(flagged, ahead, table.schema)
         if self.credible is not None:
             known = flagged | ahead if table.trusted is None else flagged | ahead | table.trusted
             warn_of_wild_cells(table, self.units, self.far, kept=~known)
         return cells, found
+
+    def _in_context(
+        self, found: Findings, rows: StandardizedRows, table: Table, slopes: Array
+    ) -> Findings:
+        """Given the units or the times of new rows."""
+        shift = self.log_odds_offset
+        if self.ordered:
+            return self.ordered.revised(found, rows, table, self.units, shift, slopes)
+        own = self.unit_cells(table, training=False)
+        return self.within.revised(found, rows, own, shift, slopes) if self.within and own else found
 
     @property
     def eager(self) -> Offset:

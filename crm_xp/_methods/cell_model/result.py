@@ -11,8 +11,10 @@ from crm_xp._data.inputs.options import Seed, check_count, check_number, make_ge
 from crm_xp._data.inputs.review import review
 from crm_xp._data.inputs.table import Table, read_new_rows
 from crm_xp._data.panels import with_memberships
+from crm_xp._methods.time_order.settings import SETTINGS as TIME
 from crm_xp._results.cells import CellMap, imputed_table, lay_out, training_table
 from crm_xp._results.counts import missing_by_column
+from crm_xp._results.events import tabulate_events
 from crm_xp._results.explanations.summary import equation, summarize_cells
 from crm_xp._results.explanations.suspects import Suspects
 from crm_xp._results.explanations.table import Explained
@@ -23,6 +25,7 @@ from .cleaner import Cleaner
 from .doubt import Doubt
 from .draws import draw_tables
 from .full import FullModel
+from .monitor import Monitor
 from .settings import SETTINGS
 from .support import Support
 from .suspects import find_suspects
@@ -47,7 +50,7 @@ class CellFit(Learned, CellMap):
         """A frame's columns that were only carried along, each with what it holds."""
         return {column.name: column.carried for column in self._schema.columns if column.carried}
 
-    def clean(self, X: Any, decisions: Any = None, *, units: Any = None) -> tuple[Any, Any]:
+    def clean(self, X: Any, decisions: Any = None, *, units: Any = None, time: Any = None) -> tuple[Any, Any]:
         """Flag and impute the cells of new rows, without their response.
 
         Parameters
@@ -56,7 +59,7 @@ class CellFit(Learned, CellMap):
             Rows with the columns of the fit, on any backend.
         decisions : table, optional
             Answers to ``explain(X)``, as in `find_cells`. They do not change the model.
-        units : array of shape (m,), optional
+        units, time : array of shape (m,), optional
             Needed if the fit had them, unless they were a column which ``X`` has too.
 
         Returns
@@ -75,14 +78,14 @@ class CellFit(Learned, CellMap):
         >>> cells
         array([[False, False,  True, False]])
         """
-        given, _ = review(X, with_memberships(read_new_rows(X, self._schema)[0], units), decisions)
+        given, _ = review(X, with_memberships(read_new_rows(X, self._schema)[0], units, time=time), decisions)
         backend = backend_of(given.values)
         with backend.computing():
             table = replace(given, values=backend.adopt(given.values))
             cells = lay_out(given, move_like(self._cleaner, table.values).find(table))
         return cells.imputed, cells.cell_outliers
 
-    def explain(self, X: Any = None, min_probability: float = 0.5, *, units: Any = None) -> Any:
+    def explain(self, X: Any = None, min_probability: float = 0.5, *, units: Any = None, time: Any = None) -> Any:
         """List the suspect cells, the most certain first, and say why each is suspect.
 
         Parameters
@@ -91,7 +94,7 @@ class CellFit(Learned, CellMap):
             New rows. By default the training rows, and a regression's rejected responses too.
         min_probability : float, default 0.5
             The cells from 0.5 are the flagged ones. A lower value shows the near misses.
-        units : array of shape (m,), optional
+        units, time : array of shape (m,), optional
             Those of new rows, as in `clean`.
 
         Returns
@@ -112,7 +115,7 @@ class CellFit(Learned, CellMap):
         (7, 2, 'decimal slip')
         """
         least = check_number("min_probability", min_probability, 0, 1)
-        table = training_table(self) if X is None else with_memberships(self._new_table(X), units)
+        table = training_table(self) if X is None else with_memberships(self._new_table(X), units, time=time)
         return self._explain(table, least, training=X is None).as_table(table, least)
 
     def summary(self) -> Summary:
@@ -140,6 +143,42 @@ class CellFit(Learned, CellMap):
         missing = missing_by_column(self._replacements, schema)
         suspects = self._suspects(table, 0.5, training=True)
         return summarize_cells(suspects, missing, table.values.shape[0], schema, units, equations)
+
+    def events(self) -> Any:
+        """List the runs of flagged cells, in the order of their starts. It needs ``time``.
+
+        Returns
+        -------
+        data frame or NumPy structured array of shape (events,)
+            With ``column``, any ``unit``, the times of the first and last cells as ``start`` and
+            ``end``, a ``cause`` ("spike", "stuck", "offset" or "drift"), the mean error or a
+            drift's last as ``size``, the ``probability``, and the number of ``cells``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import crm_xp
+        >>> X = np.random.default_rng(0).normal(size=(500, 2)).cumsum(axis=0)
+        >>> X[200:240, 1] = X[199, 1]
+        >>> crm_xp.find_cells(X, time=np.arange(500)).events()[["start", "end", "cause"]].tolist()
+        [(200, 239, 'stuck')]
+        """
+        return tabulate_events(self._replacements, log_of(self))
+
+    def monitor(self) -> Monitor:
+        """Make a cleaner of live rows, which judges each from its past alone. It needs ``time``.
+
+        Returns
+        -------
+        Monitor
+            It remembers no row yet, and follows the units of the fit.
+        """
+        if not (cleaner := cleaner_of(self)).ordered:
+            raise CRMError(
+                f"A monitor needs a fit with time=, and at least {TIME.fewest_rows} rows in the "
+                "usual unit: refit on such a log."
+            )
+        return Monitor(_schema=self._schema, _units=cleaner.units, _ordered=cleaner.ordered)
 
     def sample(self, m: int, random_state: Seed = 0) -> list[Any]:
         """Draw ``m`` versions of the true table, for multiple imputation.
@@ -183,8 +222,8 @@ class CellFit(Learned, CellMap):
     def _model_for_draws(self) -> FullModel:
         if self._schema.factors:
             raise CRMError(
-                "Draws take the rows as independent, so they cannot follow units. Call find_cells "
-                "without units, on a table with columns of the units' means."
+                "Draws take the rows as independent, so they follow neither units nor time. Call "
+                "find_cells without those, on a table with columns of the units' means, or of lags."
             )
         if hasattr(self, "coef"):
             raise CRMError(
@@ -211,6 +250,8 @@ class CellFit(Learned, CellMap):
             cells = self._replacements if training else cleaner.find(table)
             cleaner = cleaner.for_training_rows() if training else cleaner
             own = cleaner.unit_cells(table, training)
+            # The table's model would call the peaks of the process near misses.
+            least = least if not cleaner.ordered else backend_of(table.values).clip(least + 0 * cleaner.units.scale, low=0.5)
             return find_suspects(
                 cleaner, table.values, cells, least, self._trusted if training else None, own
             )
@@ -253,6 +294,13 @@ def cleaner_of(fit: CellFit) -> Cleaner:
     if not isinstance(fit._cleaner, Cleaner):
         raise CRMError("This fit was stored by a release that had a simpler cell model: refit it.")
     return fit._cleaner
+
+
+def log_of(fit: CellFit) -> Table:
+    """The training rows, which must have had times."""
+    if not (fit._schema.factors and fit._schema.factors.time):
+        raise CRMError("Events are runs in time, and this fit had none: refit with time=.")
+    return training_table(fit)
 
 
 def survey_column(fit: CellFit, feature: int) -> tuple[Suspects, np.ndarray]:

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from crm_xp._core.backends import Array, backend_of, move_like, take
 from crm_xp._data.inputs.factors import lacking
 from crm_xp._data.inputs.table import Table
+from crm_xp._data.panels import times_of
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 from crm_xp._results.cells import Replacements
@@ -51,7 +54,10 @@ class UnitLevels:
                 medians_by_level(left, levels, len(factor.levels), LEVELS.fewest_in_level)
             )
             own = own - take(shared[-1], levels + 1)
-        learned = learn_levels(own, codes, n_units, units.scale, xp.argsort(codes, stable=True))
+        order = xp.argsort(codes, stable=True)
+        if factors.time:
+            order = move_like(np.lexsort(times_of(table)), codes)
+        learned = learn_levels(own, codes, n_units, units.scale, order)
         judged = ~units.flaggable | (
             heaps < xp.where(learned.fixed, 0.5, LEVELS.heap_share + 0 * heaps)
         )

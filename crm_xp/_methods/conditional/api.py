@@ -20,6 +20,7 @@ def conditional_regression(
     groups: Any = None,
     units: Any = None,
     absorb: Any = None,
+    time: Any = None,
     false_alarms: float = 0.02,
     noise: str = "auto",
     fit_intercept: bool = True,
@@ -62,6 +63,8 @@ def conditional_regression(
     absorb : columns' names, or an array of shape (n,) or (n, k), optional
         Factors with an effect for each level, as after the bar in ``"y ~ x | firm + year"``. The
         first is the default ``units`` and ``groups``. Not for ``family="binomial"``.
+    time : array of shape (n,) or a column's name, optional
+        As in `find_cells`. Unless there are groups, the errors allow for serial correlation.
     false_alarms : float, default 0.02
         The expected number of flags in a clean normal row. In a skewed or heavy-tailed table, the
         odds of a row's first flag are multiplied by ``false_alarms / 0.02`` instead.
@@ -117,6 +120,7 @@ def conditional_regression(
         decisions=decisions,
         units=units,
         absorb=absorb,
+        time=time,
     )
     execution = Execution(
         backend=backend, device=device, random_state=random_state, progress=progress

@@ -71,6 +71,7 @@ class ConditionalFit(CellwiseFit, CellFit):
         *,
         units: Any = None,
         absorb: Any = None,
+        time: Any = None,
     ) -> Array:
         """Predict the mean response, after imputing the cells that are missing or look bad.
 
@@ -82,7 +83,7 @@ class ConditionalFit(CellwiseFit, CellFit):
             False trusts every cell, and only fills the missing ones.
         offset : number, array of shape (m,) or a column's name, optional
             Needed if the fit had one, unless that was a column which ``X`` has too.
-        units, absorb : arrays with m rows, optional
+        units, absorb, time : arrays with m rows, optional
             Likewise.
 
         Returns
@@ -98,7 +99,7 @@ class ConditionalFit(CellwiseFit, CellFit):
         >>> bool(abs(fit.predict([[0.0, 0.0, 999.0, 0.0]])[0] - 10) < 2)
         True
         """
-        table = with_memberships(read_new_rows(X, self._schema)[0], units, absorb)
+        table = with_memberships(read_new_rows(X, self._schema)[0], units, absorb, time)
         offset = offset_of_new_rows(self._family, offset, X, replace(table, schema=self._schema))
         design, errors = self._predictors(table, clean)
         with backend_of(design).computing():
@@ -118,15 +119,15 @@ class ConditionalFit(CellwiseFit, CellFit):
         return linear if self._effects is None else linear + self._effects.of_rows(table)
 
     def _facts(self) -> dict[str, str]:
-        factors, effects = self._schema.factors, self._effects
-        units = (
-            {"Units": f"{factors.units.name} ({len(factors.units.levels):,})"} if factors else {}
-        )
-        return (effects.facts(self._schema) if effects else units) | super()._facts()
+        if self._effects:
+            return self._effects.facts(self._schema) | super()._facts()
+        units = self._schema.factors and self._schema.factors.units
+        own = {"Units": f"{units.name} ({len(units.levels):,})"} if units else {}
+        return own | super()._facts()
 
-    def explain(self, X: Any = None, min_probability: float = 0.5, *, units: Any = None) -> Any:
+    def explain(self, X: Any = None, min_probability: float = 0.5, *, units: Any = None, time: Any = None) -> Any:
         """List the suspect cells and the rejected responses, as `CellFit.explain` does."""
-        return CellFit.explain(self, X, min_probability, units=units)
+        return CellFit.explain(self, X, min_probability, units=units, time=time)
 
     def _explain(
         self, table: Table, least: float, training: bool, response: str | None = None

@@ -30,6 +30,7 @@ def fill(Z: Array, clock: Array, dynamics: Dynamics) -> tuple[Array, Array]:
         before, own, after = (take(lines, rows) for rows in (bridge.before, bridge.rows, bridge.after))
         # How far the other columns lie from their own lines between the same two rows.
         bends = own - before - bridge.share[:, None] * (after - before)
+        bends = backend.clip(bends, -SETTINGS.most_bend, SETTINGS.most_bend)
         reach = xp.abs(xp.log(lags / (2 * backend.clip(bridge.distance, high=1e6))[:, None]))
         lag = xp.argmin(reach, axis=1)
         shared = xp.vecdot(bends, take(dynamics.filters[:, :, j], lag))

@@ -4,7 +4,7 @@ A spike or an offset begins with a jump and ends with the opposite one. A drift 
 undoes it. To add a kind of fault, write a function like `drifts`, and call it in `find_runs`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log
 from typing import Self
 
@@ -45,6 +45,7 @@ class Runs:
 
 @dataclass(frozen=True)
 class Column:
+    values: Array  # with lines through its gaps
     jump: Array
     scale: Array
     level: Array  # what the other columns leave of its slow changes, in their usual size
@@ -98,7 +99,8 @@ def offsets(column: Column, rows: Array) -> Runs:
     as_end = xp.where(earlier >= 0, odds[backend.clip(earlier, low=0), backend.arange(m) + 0 * earlier], -xp.inf)
     best, odds = xp.max(xp.concat([odds, as_end], axis=1), axis=1), xp.reshape(odds, (-1,))
     mutual = (odds >= xp.reshape(best[:, None] + 0 * xp.astype(later, best.dtype), (-1,))) & (odds >= take(best, partner))
-    return Runs(start, stop, found.first, found.last, odds, found.cause).where(mutual & (odds > 0))
+    found = Runs(start, stop, found.first, found.last, odds, found.cause).where(mutual & (odds > 0))
+    return _unless_habitual(found, column, rows)
 
 
 def drifts(column: Column, rows: Array) -> Runs:
@@ -128,7 +130,19 @@ def drifts(column: Column, rows: Array) -> Runs:
     sharp = backend.clip(surprise(size / take(column.scale, rows)), high=SETTINGS.most_surprise)
     odds = sharp + gain - SETTINGS.prices[2] - _smallness(size / SETTINGS.drift_size)
     start = xp.maximum(rows - length, xp.min(xp.where(related, earlier, rows[:, None]), axis=1))
-    return Runs(start, rows, 0 * size, size, odds, DRIFT + 0 * size).where((odds > 0) & (gain > 0) & (start < rows))
+    risen = (take(column.values, rows - 1) - take(column.values, start)) / size > SETTINGS.least_rise
+    found = Runs(start, rows, 0 * size, size, odds, DRIFT + 0 * size)
+    return _unless_habitual(found.where((odds > 0) & (gain > 0) & risen), column, rows)
+
+
+def _unless_habitual(runs: Runs, column: Column, rows: Array) -> Runs:
+    """If a column often steps for good, as a set point does, some steps undo others by chance."""
+    backend, left = backend_of(rows), _unused(rows, runs)
+    xp, size = backend.xp, backend.xp.abs(take(column.jump, left))
+    steps = (size > SETTINGS.usual_size / 2) & (size > SETTINGS.sure_jump * take(column.scale, left))
+    rate = xp.sum(xp.astype(steps, size.dtype)) / max(column.jump.shape[0], SETTINGS.longest)
+    odds = runs.odds - SETTINGS.per_habit * xp.log1p(rate * SETTINGS.habit_rows)
+    return replace(runs, odds=odds).where(odds > 0)
 
 
 def _boxes(column: Column, start: Array, stop: Array, price: float, cause: int, most: float = 1e9) -> Runs:

@@ -2,11 +2,12 @@
 
 from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._core.linalg.products import ratio_or_zero
+from crm_xp._data.inputs.times import UNRELATED as UNRELATED
 
 from .settings import SETTINGS
 
-#: A clock counts the usual steps. Rows that are this far apart, as across units, are unrelated.
-UNRELATED = 100_000
+NORMAL_QUANTILE = 1.44  # of a standard normal's size, at the settings' level
+
 
 
 def nearest(marked: Array) -> tuple[Array, Array]:
@@ -58,9 +59,6 @@ def local_scales(sizes: Array, least: Array) -> Array:
     rows = backend.arange(n)
     first, second = (backend.clip((rows + side * (block // 4)) // block, 0, n // block - 1) for side in (-1, 1))
     return xp.maximum(xp.maximum(take(own, first), take(own, second)) / NORMAL_QUANTILE, least)
-
-
-NORMAL_QUANTILE = 1.44  # of a standard normal's size, at the settings' level
 
 
 def running_totals(values: Array) -> Array:

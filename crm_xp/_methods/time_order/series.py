@@ -48,9 +48,12 @@ class Series:
         dynamics = Dynamics.learn((X - center) / scale, clock)
         return cls(center, scale, dynamics, tuple(resting), xp.stack(usual))
 
+    def standardize(self, X: Array) -> Array:
+        return (X - self.center) / self.scale
+
     def examine(self, X: Array, clock: Array, flaggable: Array, shift: Array | float) -> Found:
         """``flaggable`` broadcasts to ``X``, and ``shift`` is added to the log odds."""
-        xp, Z = backend_of(X).xp, (X - self.center) / self.scale
+        xp, Z = backend_of(X).xp, self.standardize(X)
         flaggable = flaggable & (X == X)
         odds = xp.where(flaggable, self._stuck(X, self.dynamics.jumps(Z, clock), clock) + shift, -xp.inf)
         cause, Z = xp.where(odds > 0, float(STUCK), xp.zeros_like(X)), xp.where(odds > 0, xp.nan, Z)
@@ -72,15 +75,16 @@ class Series:
         xp, odds = backend_of(X).xp, []
         for j, x in enumerate(xp.unstack(X, axis=1)):
             repeats, exits = Repeats.of(x, clock), surprise(jumps.size[:, j] / jumps.scale[:, j])
-            odds.append(repeats.by_row(repeats.odds(exits, self.resting[j], self.usual_run[j]), x))
+            odds.append(repeats.by_row(repeats.odds(exits, self.resting[j], self.usual_run[j]), exits))
         return xp.stack(odds).T
 
     def _runs(self, Z: Array, clock: Array) -> list[Array]:
         """Each cell's log odds, cause and error."""
         xp, dynamics, found = backend_of(Z).xp, self.dynamics, []
         jumps, scales = dynamics.jumps(Z, clock), dynamics.scales[-1, :]
-        levels = interpolated(Z, clock)[0] @ (dynamics.filters[-1, ...] / scales)
+        lines = interpolated(Z, clock)[0]
+        levels = lines @ (dynamics.filters[-1, ...] / scales)
         for j in range(Z.shape[1]):
-            column = Column(jumps.size[:, j], jumps.scale[:, j], levels[:, j], scales[j], clock)
+            column = Column(lines[:, j], jumps.size[:, j], jumps.scale[:, j], levels[:, j], scales[j], clock)
             found.append(find_runs(column))
         return [xp.stack(part).T for part in zip(*found, strict=True)]

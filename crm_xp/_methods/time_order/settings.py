@@ -29,16 +29,21 @@ class TimeSettings:
     longest: int = 1000  # rows of an offset
     #: The prior log odds against a spike, and against an offset or a drift. Those of a run fall
     #: with the logarithm of its length, and those of any fault with that of a small size.
-    prices: tuple[float, float, float] = (11.0, 13.0, 16.0)
+    prices: tuple[float, float, float] = (11.0, 10.0, 13.0)
     per_length: float = 1.0
     usual_size: float = 1.0
     per_size: float = 4.0
     level_weight: float = 2.0  # The levels in a run count as so many independent ones.
     drift_lengths: tuple[int, ...] = (50, 75, 110, 160, 230, 330, 480)
-    drift_weight: float = 2.0
+    drift_weight: float = 4.0
     drift_size: float = 2.0
     most_surprise: float = 12.0
     most_o: float = 12.0
+    least_rise: float = 0.3
+    sure_jump: float = 6.0
+    per_habit: float = 4.0
+    habit_rows: float = 2000.0
+    most_bend: float = 3.0
     faint_share: float = 0.1  # of a drift's size, under which its cells are kept
 
     # Stuck readings
@@ -51,6 +56,8 @@ class TimeSettings:
     # Live rows
     memory: int = 256  # rows, after which a jump that has lasted is taken for the new level
     live_margin: float = 1.5  # times the longest run and the largest jump among the good cells
+    live_quantile: float = 0.999  # of the good jumps, which stands for the largest
+    least_live_jump: float = 8.0  # scales
 
 
 SETTINGS = TimeSettings()

@@ -54,12 +54,13 @@ class Repeats:
         possible = (lengths >= SETTINGS.shortest_stuck) & ~is_among(self.values, resting)
         return xp.where(possible, odds, -xp.inf)
 
-    def by_row(self, of_runs: Array, like: Array) -> Array:
-        """Minus infinity in a run's first row, whose reading was true, and where none is known."""
-        backend = backend_of(like)
+    def by_row(self, of_runs: Array, jumps: Array) -> Array:
+        """Minus infinity where no value is known, and in a run's first row unless that ``jumps``."""
+        backend = backend_of(jumps)
         xp, position = backend.xp, backend.arange(self.rows.shape[0])
-        own = xp.where(position > take(self.starts, self.run), take(of_runs, self.run), -xp.inf)
-        return backend.put_rows(xp.full_like(like, -xp.inf), self.rows, own)
+        wrong = (position > take(self.starts, self.run)) | (take(jumps, self.rows) > SETTINGS.stuck_price)
+        own = xp.where(wrong, take(of_runs, self.run), -xp.inf)
+        return backend.put_rows(xp.full_like(jumps, -xp.inf), self.rows, own)
 
 
 def is_among(values: Array, ordered: Array) -> Array:

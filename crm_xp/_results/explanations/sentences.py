@@ -17,6 +17,12 @@ from .factors import recurring_factors
 from .suspects import Suspects
 
 _Cell = namedtuple("_Cell", list(Suspects.__annotations__))  # type: ignore[misc]
+_IN_TIME = {
+    "spike": "{name} jumps by {error:+.3g} and straight back, and the other columns do not",
+    "stuck": "{name} repeats {value} for far longer than its readings usually do",
+    "offset": "{name} is off by {error:+.3g}, between two jumps that no other column shares",
+    "drift": "{name} has drifted by {error:+.3g} from the other columns, and later jumps back",
+}
 _MOST_NAMED = 2  # columns that a range is said to rest on
 
 
@@ -60,6 +66,8 @@ class Narrator:
 
     def _sentence(self, cell: Any, cause: str) -> str:
         name, value = self._names[cell.feature], number(cell.value)
+        if cause in _IN_TIME:
+            return _IN_TIME[cause].format(name=name, value=value, error=cell.value - cell.imputed)
         if cause == "decided":
             return f"it was reviewed, and found to be wrong; {self._expectation(cell)}"
         if cause == "swap":

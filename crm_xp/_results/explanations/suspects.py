@@ -8,7 +8,7 @@ from crm_xp._core.backends import map_arrays, move_like, to_numpy
 from crm_xp._data.inputs.schema import Schema
 from crm_xp._data.standardizing.units import Units
 from crm_xp._results.cells import Replacements
-from crm_xp._results.faults import DECIDED, SIGN, SWAP, UNNAMED, ZERO, is_nines
+from crm_xp._results.faults import DECIDED, IN_TIME, SIGN, SWAP, UNNAMED, ZERO, is_nines
 
 CAUSES = (
     "code",
@@ -19,6 +19,7 @@ CAUSES = (
     "extreme",
     "inconsistent",
     "decided",
+    *IN_TIME.values(),
 )
 #: The probability of the range that a row leads one to expect.
 LEVEL = 0.95
@@ -92,6 +93,7 @@ class Suspects:
             is_code = is_fill | (fault == ZERO) | (self.extreme & is_nines(self.value))
         rules = {
             "decided": fault == DECIDED,
+            **{name: fault == number for number, name in IN_TIME.items()},
             "swap": fault >= SWAP,
             "sign": fault == SIGN,
             "decimal slip": (fault > UNNAMED) & (fault < SIGN),

@@ -1,0 +1,144 @@
+"""Judging rows from the past alone. No answer rests on more than the rows that are remembered."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from crm_xp._core.backends import Array, backend_of, map_arrays, take
+from crm_xp._format import stored_as
+
+from .dynamics import quantiles
+from .sequence import UNRELATED, nearest
+from .series import Series
+from .settings import SETTINGS
+from .stuck import Repeats, is_among
+
+
+@stored_as("history")
+@dataclass(frozen=True)
+class History:
+    """Tables for some rows in time order. All but the first are known once a row is judged."""
+
+    X: Array  # NaN where it cannot be used
+    bad: Array
+    held: Array  # each column's last good value, standardised
+    errors: Array  # what the other columns left of that value
+
+    @classmethod
+    def of_new(cls, X: Array) -> Self:
+        xp = backend_of(X).xp
+        return cls(X, xp.zeros_like(X, dtype=xp.bool), X + xp.nan, X + xp.nan)
+
+    def __add__(self, other: "History") -> "History":
+        xp, pairs = backend_of(self.X).xp, zip(vars(self).values(), vars(other).values(), strict=True)
+        return History(*(xp.concat(pair) for pair in pairs))
+
+    def take(self, rows: Array) -> "History":
+        return map_arrays(lambda table: take(table, rows), self)
+
+
+@stored_as("live")
+@dataclass(frozen=True)
+class Live:
+    """Limits that the good cells of the fitted rows kept to."""
+
+    longest_run: Array  # (p,) of equal values
+    largest_jump: Array  # (p,) in its scales
+
+    @classmethod
+    def learn(cls, series: Series, good: Array, clock: Array) -> Self:
+        """``good`` is the table with NaN for its bad cells."""
+        backend, runs = backend_of(good), []
+        xp = backend.xp
+        for x, resting in zip(xp.unstack(good, axis=1), series.resting, strict=True):
+            repeats = Repeats.of(x, clock)
+            lengths = xp.where(is_among(repeats.values, resting), 0.0, repeats.lengths)
+            runs.append(xp.max(xp.concat([lengths, xp.zeros_like(x[:1])])))
+        good, clock = good[-SETTINGS.learning_rows :, :], clock[-SETTINGS.learning_rows :]
+        jumps = series.dynamics.jumps(series.standardize(good), clock, local=False)
+        (jump,) = quantiles(xp.abs(jumps.size) / jumps.scale, good == good, SETTINGS.live_quantile)
+        run = backend.clip(SETTINGS.live_margin * xp.stack(runs), SETTINGS.shortest_stuck, SETTINGS.memory)
+        return cls(run, backend.clip(SETTINGS.live_margin * jump, low=SETTINGS.least_live_jump))
+
+    def judge(
+        self, series: Series, rows: History, old: Array, clock: Array, flaggable: Array
+    ) -> tuple[History, Array]:
+        """The ``rows`` once those that are not ``old`` are judged too, and their repaired values.
+
+        The columns follow each other in one long series, which spares a loop over them.
+        """
+        backend, (n, p), Z = backend_of(rows.X), rows.X.shape, series.standardize(rows.X)
+        xp, jumps = backend.xp, series.dynamics.jumps(Z, clock, local=False)
+        long = _Long.of(clock, p)
+        repeated = long.repeats(rows.X)
+        resting = [is_among(*pair) for pair in zip(xp.unstack(rows.X, axis=1), series.resting, strict=True)]
+        stuck = (repeated >= self.longest_run) & ~xp.stack(resting, axis=1)
+        size = xp.abs(jumps.size)
+        large = (size > self.largest_jump * jumps.scale) & (size > SETTINGS.usual_size / 2)
+        # A jump says nothing after a long gap, and after a stuck run it is the sensor's recovery.
+        last = long.last(Z == Z, before=True)
+        large &= (long.since(last) <= SETTINGS.memory) & (long.at(repeated, last) < self.longest_run)
+        moved = long.moved(Z, jumps.size, large, old[:, None] & rows.bad)
+        bad = xp.where(old[:, None], rows.bad, (stuck | moved) & flaggable & (Z == Z))
+        good, filter_ = (Z == Z) & ~bad, series.dynamics.filters[-2, ...]
+        held = long.hold(xp.where(old[:, None], rows.held, Z), good | old[:, None])
+        residuals = held @ filter_
+        errors = long.hold(xp.where(old[:, None], rows.errors, residuals), good | old[:, None])
+        return History(rows.X, bad, held, errors), series.center + series.scale * (held - residuals + errors)
+
+
+@dataclass(frozen=True)
+class _Long:
+    """Its methods take and give tables, in which a position counts down one column after another."""
+
+    position: Array
+    first: Array  # of each cell's series
+
+    @classmethod
+    def of(cls, clock: Array, p: int) -> Self:
+        backend, n = backend_of(clock), clock.shape[0]
+        starts = backend.xp.concat([clock[:1] == clock[:1], clock[1:] - clock[:-1] >= UNRELATED])
+        columns = n * backend.arange(p)
+        return cls(backend.arange(n)[:, None] + columns, nearest(starts)[0][:, None] + columns)
+
+    def at(self, table: Array, positions: Array) -> Array:
+        return _flat(table)[positions]
+
+    def last(self, marked: Array, before: bool = False) -> Array:
+        """The position of the last marked cell of its series; or else its own."""
+        backend = backend_of(marked)
+        start = backend.clip(self.position - int(before), low=0)
+        found = nearest(_flat(marked))[0][start]
+        return backend.xp.where((found >= self.first) & self.at(marked, found), found, self.position)
+
+    def since(self, positions: Array) -> Array:
+        return self.position - positions
+
+    def hold(self, values: Array, known: Array) -> Array:
+        backend, last = backend_of(values), self.last(known)
+        return backend.xp.where(self.at(known, last), self.at(values, last), 0.0)
+
+    def repeats(self, X: Array) -> Array:
+        """For how many rows each cell has had its value. A gap ends a run."""
+        backend = backend_of(X)
+        earlier = backend.xp.maximum(self.position - 1, self.first)
+        new = (self.at(X, earlier) != X) | (self.position == self.first)
+        return backend.xp.astype(self.since(self.last(new)) + 1, X.dtype)
+
+    def moved(self, Z: Array, jump: Array, large: Array, known_bad: Array) -> Array:
+        """The cells after a ``large`` jump, until one undoes it, or it has lasted or faded.
+
+        Of successive jumps that undo each other, every second one begins a fault.
+        """
+        xp, previous = backend_of(Z).xp, self.last(large, before=True)
+        undoes = xp.abs(jump + self.at(jump, previous)) < xp.abs(jump) / 2
+        begins = large & (~undoes | (self.since(previous) > SETTINGS.memory) | known_bad)
+        count = xp.cumulative_sum(xp.astype(_flat(large), self.position.dtype))
+        begins = large & ((count[self.position] - count[self.last(begins)]) % 2 == 0)
+        start = self.last(large)
+        before = self.at(Z, self.at(self.last(Z == Z, before=True), start))
+        apart = (Z - before) / self.at(jump, start) > 0.5
+        return self.at(begins, start) & (self.since(start) < SETTINGS.memory) & apart
+
+
+def _flat(table: Array) -> Array:
+    return backend_of(table).xp.reshape(table.T, (-1,))
