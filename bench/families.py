@@ -20,7 +20,7 @@ import crm_xp
 from .grid import DESIGNS, Design
 from .parallel import on_all_cores
 from .reporting import make_parser, publish
-from .worker import measure
+from .worker import side_by_side
 
 #: Each outcome's family, and the size of its slopes on standardised columns.
 OUTCOMES = {
@@ -83,9 +83,7 @@ def speed(n: int, p: int) -> pd.DataFrame:
         fits[family] = lambda ours=ours: ours().coef
         fits[f"{family}, statsmodels"] = lambda y=y, family=family: glm(X, y, family).params
         fits[f"{family}, scikit-learn"] = lambda y=y, peer=peer: peer.fit(X, y).coef_.ravel()
-    runs = pd.DataFrame({name: measure(fit, "cpu", 2) for name, fit in fits.items()}).T
-    times = runs["seconds"] / runs["seconds"]["normal"]
-    return pd.DataFrame({"time over the normal fit's": times, "memory": runs["peak"] / X.nbytes})
+    return pd.DataFrame(side_by_side(fits, X.nbytes))
 
 
 def main() -> None:

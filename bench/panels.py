@@ -20,7 +20,7 @@ import crm_xp
 
 from .parallel import on_all_cores
 from .reporting import make_parser, publish
-from .worker import measure
+from .worker import side_by_side
 
 #: The unit, the response and the predictors.
 PANELS = {
@@ -93,9 +93,7 @@ def speed(n_firms: int) -> pd.DataFrame:
 
         formula = f"y ~ {' + '.join(table.filter(like='x'))} | firm + year"
         fits["pyfixest"] = lambda: feols(formula, table, vcov={"CRV1": "firm"}).coef()
-    runs = pd.DataFrame({name: measure(fit, "cpu", 1) for name, fit in fits.items()}).T
-    times = runs["seconds"] / runs["seconds"]["with no effects"]
-    return pd.DataFrame({"time": times, "memory over the data": runs["peak"] / X.nbytes})
+    return pd.DataFrame(side_by_side(fits, X.nbytes))
 
 
 def main() -> None:

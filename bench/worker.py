@@ -5,6 +5,8 @@ import logging
 import re
 import sys
 import time
+import timeit
+import tracemalloc
 import warnings
 from collections import Counter
 from itertools import pairwise
@@ -78,6 +80,22 @@ def measure(fit: Fit, device: str, repeats: int) -> dict[str, object]:
         runs.append((end - start, clock.durations(end)))
     seconds, stages = min(runs, key=lambda run: run[0])
     return {"seconds": seconds, "stages": stages, "peak": peak, "coef": list(map(float, slopes))}
+
+
+def side_by_side(fits: dict[str, Fit], n_bytes: int) -> dict[str, dict[str, float]]:
+    """In one process: each fit's time over the first one's, and its peak memory over ``n_bytes``.
+
+    The memory is that which Python and NumPy allocate, in a run of its own.
+    """
+    seconds, peaks = {}, {}
+    for name, fit in fits.items():
+        tracemalloc.start()
+        fit()
+        peaks[name] = tracemalloc.get_traced_memory()[1] / n_bytes
+        tracemalloc.stop()
+        seconds[name] = min(timeit.repeat(fit, number=1, repeat=2))
+    first = next(iter(seconds.values()))
+    return {"time": {name: own / first for name, own in seconds.items()}, "memory": peaks}
 
 
 def main(name: str, folder: str, dtype: str, device: str, repeats: str) -> None:

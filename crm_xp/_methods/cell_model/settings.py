@@ -214,6 +214,7 @@ class LevelSettings:
     #: kinds. So it is left to the table's model, unless it is fixed and has no such majority.
     heap_share: float = 0.25
     fewest_in_level: int = 8  # rows, for a further factor's level to move the cells' levels
+    enough_in_level: int = 2000  # With more, only some of the units are read for that.
     mapped_size: float = 2.5  # In a skewed column, a flag needs a mapped deviation of this many sd.
     prior_rows: float = 2.0  # A unit's spread is shrunk as if it had so many more of the usual one.
     gross: float = 3.0  # scales. No distance counts for more in a column's mean distance,

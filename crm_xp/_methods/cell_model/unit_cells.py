@@ -46,10 +46,7 @@ class UnitLevels:
         own = xp.where(used_rows(table, X)[:, None], X, xp.nan)
         heaps = _largest_heaps(own, units)
         for factor, levels in zip(factors.further, others, strict=True):
-            left = own - take(medians_by_level(own, codes, n_units), codes + 1)
-            shared.append(
-                medians_by_level(left, levels, len(factor.levels), LEVELS.fewest_in_level)
-            )
+            shared.append(_shared_by_units(own, codes, n_units, levels, len(factor.levels)))
             own = own - take(shared[-1], levels + 1)
         learned = learn_levels(own, codes, n_units, units.scale, xp.argsort(codes, stable=True))
         judged = ~units.flaggable | (
@@ -81,6 +78,15 @@ class UnitLevels:
         rounding = LEVELS.least * take(xp.max(levels.spread, axis=0), cells.feature)
         same = xp.abs(cells.imputed - own) <= rounding + 8 * xp.finfo(X.dtype).eps * xp.abs(own)
         return replace(cells, imputed=xp.where(same, own, cells.imputed))
+
+
+def _shared_by_units(X: Array, codes: Array, n_units: int, levels: Array, n_levels: int) -> Array:
+    """For each level of a factor, the median of its cells' distances from their units' medians."""
+    stride = max(X.shape[0] // (LEVELS.enough_in_level * n_levels), 1)
+    (rows,) = backend_of(X).xp.nonzero(codes % stride == 0)
+    X, codes, levels = (take(own, rows) for own in (X, codes, levels))
+    left = X - take(medians_by_level(X, codes, n_units), codes + 1)
+    return medians_by_level(left, levels, n_levels, LEVELS.fewest_in_level)
 
 
 def usable_cells(table: Table, units: Units) -> Array:

@@ -83,7 +83,7 @@ class PanelSettings:
     last_steps: int = 10  # for the effects alone, at most, until none moves by this much noise
     settled: float = 0.02
     #: For the demeaning, relative to a column's size; and for one of the many steps of the effects.
-    tolerance: float = 1e-9
+    tolerance: float = 1e-8
     rough_tolerance: float = 1e-3
     least_variation: float = 1e-6  # of a column's size, under which the effects absorb it
     least_size: float = 0.1  # of a residual over the noise, when its logarithm is taken
