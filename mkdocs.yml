@@ -59,6 +59,7 @@ nav:
       - Fit a regression: guide-regression.md
       - Fit a yes or no, or a count: families.md
       - Fit a panel: panels.md
+      - Clean a sensor log: sensors.md
       - Train a network: pytorch.md
       - Fit large data: large-data.md
       - Explain a flag: explanations.md

@@ -16,4 +16,12 @@ from ._integrations.plots.residuals import residuals
 from ._integrations.plots.series import series
 from ._integrations.plots.spadimo_path import spadimo_path
 
-__all__ = ["cell_map", "cell_overview", "column", "penalty_path", "residuals", "series", "spadimo_path"]
+__all__ = [
+    "cell_map",
+    "cell_overview",
+    "column",
+    "penalty_path",
+    "residuals",
+    "series",
+    "spadimo_path",
+]

@@ -52,7 +52,9 @@ def with_factors(table: Table, X: Any, units: Any, absorb: Any, time: Any) -> Ta
     return replace(table, schema=replace(table.schema, factors=factors), memberships=memberships)
 
 
-def with_memberships(table: Table, units: Any = None, absorb: Any = None, time: Any = None) -> Table:
+def with_memberships(
+    table: Table, units: Any = None, absorb: Any = None, time: Any = None
+) -> Table:
     """New rows, with the labels that are given beside them."""
     if units is None and absorb is None and time is None:
         return table
@@ -81,7 +83,7 @@ def time_order(table: Table) -> tuple[np.ndarray, np.ndarray]:
 
 
 def in_time_blocks(response: Response, table: Table) -> Response:
-    """With blocks of time for its groups, unless it has some, so errors may be correlated in those."""
+    """With blocks of time for its groups, unless it has some. Errors may be correlated in those."""
     if response.groups is not None or not (table.schema.factors and table.schema.factors.time):
         return response
     times, rank = np.unique(times_of(table)[0], return_inverse=True)

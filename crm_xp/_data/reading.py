@@ -25,7 +25,14 @@ from .inputs.review import review
 from .inputs.schema import Codes
 from .inputs.table import Table, read_table
 from .inputs.tidiness import warn_of_response_among
-from .panels import factor_names, for_absorbing, in_time_blocks, split_at_bar, with_factors, with_left_out
+from .panels import (
+    factor_names,
+    for_absorbing,
+    in_time_blocks,
+    split_at_bar,
+    with_factors,
+    with_left_out,
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,7 +35,9 @@ def find_events(cells: Replacements, table: Table) -> dict[str, np.ndarray]:
         return np.asarray(np.add.reduceat(values, first) / count if len(first) else values)
 
     # Codes, and cells that the table's model or a person flagged, are named by their shape.
-    shape = np.where(count == 1, SPIKE, np.where(cells.value[first] == cells.value[last], STUCK, OFFSET))
+    shape = np.where(
+        count == 1, SPIKE, np.where(cells.value[first] == cells.value[last], STUCK, OFFSET)
+    )
     fault = np.where(fault[first] == 0, shape, fault[first]).astype(int)
     return {
         "feature": cells.feature[first],

@@ -122,14 +122,23 @@ def new_memberships(
     def codes(factor: Factor | Time | None, given: Any, role: str = "absorb") -> np.ndarray | None:
         if factor is None and given is not None:
             raise InputError(f"This fit had no {role}: leave that out, or refit with it.")
-        if factor and given is None and factor.in_frame and factor.name in getattr(frame, "columns", ()):
+        if (
+            factor
+            and given is None
+            and factor.in_frame
+            and factor.name in getattr(frame, "columns", ())
+        ):
             given = factor.name
         if factor is None or given is None:
             return None
         return factor.codes(_column(frame, given, role) if isinstance(given, str) else given)
 
     absorbed = tuple(map(codes, factors.absorbed, vectors or [None] * len(factors.absorbed)))
-    own = absorbed[0] if factors.share_units and units is None else codes(factors.units, units, "units")
+    own = (
+        absorbed[0]
+        if factors.share_units and units is None
+        else codes(factors.units, units, "units")
+    )
     ticks = codes(factors.time, time, "time")
     return Memberships(own, None if any(a is None for a in absorbed) else absorbed, ticks=ticks)
 

@@ -137,7 +137,10 @@ def read_new_rows(
     if isinstance(X, Table):
         return X, _has_missing(X, "X")
     frame, values = _open(X, "X")
-    memberships, others = schema.factors and new_memberships(schema.factors, frame), {name for _, name in schema.roles}
+    memberships, others = (
+        schema.factors and new_memberships(schema.factors, frame),
+        {name for _, name in schema.roles},
+    )
     others |= schema.factors.names - set(schema.names) if schema.factors else set()
     if frame is not None and schema.terms is None and others:
         frame = frame.drop(*others, strict=False)

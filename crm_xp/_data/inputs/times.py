@@ -41,7 +41,9 @@ class Time:
         ticks = time.codes(given)
         if units is None or len(units) == len(ticks):
             steps = _sorted_steps(ticks, units)[1]
-            time = replace(time, step=float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0)
+            time = replace(
+                time, step=float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
+            )
         return time, ticks
 
     def codes(self, given: Any) -> np.ndarray:
@@ -49,7 +51,11 @@ class Time:
         values, kind, _ = _read(given)
         if kind != self.kind and {kind, self.kind} != {"integers", "numbers"}:
             raise InputError(f"time holds {kind}, but the fit had {self.kind}: convert them.")
-        return values if kind == self.kind != "numbers" else np.rint(values / self.tick).astype(np.int64)
+        return (
+            values
+            if kind == self.kind != "numbers"
+            else np.rint(values / self.tick).astype(np.int64)
+        )
 
     def clock(self, ticks: np.ndarray, units: Any) -> tuple[np.ndarray, np.ndarray]:
         """The order of the rows by unit and time, and in that order a count of the steps."""
@@ -91,12 +97,18 @@ def _read(given: Any) -> tuple[np.ndarray, str, str | None]:
     kind = {"M": "dates", "m": "durations", "i": "integers", "u": "integers", "f": "numbers"}
     if values.dtype.kind not in kind:
         raise InputError(
-            f"time must hold dates or numbers, but holds {values[:1].tolist()[0]!r}. Convert it, as "
-            "with pandas.to_datetime."
+            f"time must hold dates or numbers, but holds {values[:1].tolist()[0]!r}. Convert it, "
+            "as with pandas.to_datetime."
         )
     if len(missing := np.flatnonzero(~np.isfinite(values))):
-        raise InputError(f"time is missing in row {missing[0]}: drop such rows, or give their times.")
+        raise InputError(
+            f"time is missing in row {missing[0]}: drop such rows, or give their times."
+        )
     if values.dtype.kind in "Mm":
         own = values.astype(f"{values.dtype.kind}8[us]").astype(np.int64)
         return own, "zoned " * bool(zone) + kind[values.dtype.kind], zone
-    return values.astype(float if values.dtype.kind == "f" else np.int64), kind[values.dtype.kind], None
+    return (
+        values.astype(float if values.dtype.kind == "f" else np.int64),
+        kind[values.dtype.kind],
+        None,
+    )

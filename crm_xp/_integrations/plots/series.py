@@ -52,7 +52,11 @@ def series(
     """
     fit = unwrap(fit, CellFit, "find_cells or conditional_regression")
     table = log_of(fit)
-    schema, rows, events = table.schema, _rows_of(table, unit), find_events(replacements_of(fit), table)
+    schema, rows, events = (
+        table.schema,
+        _rows_of(table, unit),
+        find_events(replacements_of(fit), table),
+    )
     chosen = ~schema.categorical if columns is None else schema.select(columns, "columns")
     features = np.flatnonzero(chosen)[: _MOST_PANELS if columns is None else None]
     axes = _panels(len(features)) if axes is None else list(np.ravel(axes))
@@ -63,12 +67,29 @@ def series(
     for ax, j in zip(axes, features, strict=True):
         _draw(ax, times[rows], recorded[:, j], repaired[:, j])
         own = (events["feature"] == j) & np.isin(events["first"], rows)
-        for first, last, cause in zip(*(events[name][own] for name in ("first", "last", "cause")), strict=True):
-            ax.axvspan(times[first], times[last], color=_COLORS[cause], alpha=0.3, label=cause, zorder=0)
+        for first, last, cause in zip(
+            *(events[name][own] for name in ("first", "last", "cause")), strict=True
+        ):
+            ax.axvspan(
+                times[first], times[last], color=_COLORS[cause], alpha=0.3, label=cause, zorder=0
+            )
         ax.set_ylabel(common.shorten(schema.features[j], 20), parse_math=False)
-    entries = {label: own for ax in axes for own, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    axes[0].legend(entries.values(), entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, **common.LEGEND)
-    axes[-1].set_xlabel(f"{schema.factors.time.name}" + " (UTC)" * bool(schema.factors.time.zone), parse_math=False)
+    entries = {
+        label: own
+        for ax in axes
+        for own, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    axes[0].legend(
+        entries.values(),
+        entries,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=6,
+        **common.LEGEND,
+    )
+    axes[-1].set_xlabel(
+        f"{schema.factors.time.name}" + " (UTC)" * bool(schema.factors.time.zone), parse_math=False
+    )
     return list(axes)
 
 
@@ -85,11 +106,17 @@ def _rows_of(table: Table, unit: Any) -> np.ndarray:
     order, units, codes = time_order(table)[0], table.schema.factors.units, times_of(table)[1]
     if unit is not None and (units is None or unit not in units.levels):
         raise InputError(f"unit is {unit!r}, which the fit does not have: name one of its units.")
-    return order if codes is None else order[codes[order] == (0 if unit is None else units.levels.index(unit))]
+    return (
+        order
+        if codes is None
+        else order[codes[order] == (0 if unit is None else units.levels.index(unit))]
+    )
 
 
 def _panels(count: int) -> list[Axes]:
     import matplotlib.pyplot as plt  # It picks a GUI, which a user with axes may not want.
 
     size = (9, 1 + 1.4 * count)
-    return list(plt.subplots(count, figsize=size, sharex=True, squeeze=False, layout="constrained")[1][:, 0])
+    return list(
+        plt.subplots(count, figsize=size, sharex=True, squeeze=False, layout="constrained")[1][:, 0]
+    )

@@ -83,8 +83,13 @@ def find_cells(
     """
     if false_alarms is not None:
         false_alarms = check_number("false_alarms", false_alarms, 1e-12, 0.5)
-    roles = {name: role for role, name in [("units", units), ("time", time)] if isinstance(name, str)}
-    declared, rng = Declarations(missing_values, bounds, circular, roles), make_generator(random_state)
+    roles = {
+        name: role for role, name in [("units", units), ("time", time)] if isinstance(name, str)
+    }
+    declared, rng = (
+        Declarations(missing_values, bounds, circular, roles),
+        make_generator(random_state),
+    )
     table = read_table(X, lenient=is_lenient(unseen_levels), declared=declared, carry=True)
     table = with_factors(table, X, units, None, time)
     table, protect = review(X, table, decisions, protect)[0], by_columns(protect)

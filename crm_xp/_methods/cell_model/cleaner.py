@@ -119,7 +119,7 @@ class Cleaner:
         shift: float,
         rng: np.random.Generator,
     ) -> tuple["Cleaner", Findings]:
-        """With a model of the cells in their units or in time, and what that makes of those ``found``.
+        """With a model of the cells in their units or in time, and its view of those ``found``.
 
         ``shift`` is added to its log odds in these rows.
         """
@@ -197,7 +197,9 @@ class Cleaner:
         if self.ordered:
             return self.ordered.revised(found, rows, table, self.units, shift, slopes)
         own = self.unit_cells(table, training=False)
-        return self.within.revised(found, rows, own, shift, slopes) if self.within and own else found
+        return (
+            self.within.revised(found, rows, own, shift, slopes) if self.within and own else found
+        )
 
     @property
     def eager(self) -> Offset:

@@ -75,8 +75,8 @@ class Monitor(Stored):
         rows, (ticks, codes) = History.of_new(X), times_of(table)
         if codes is not None and (codes < 0).any():
             raise InputError(
-                f"The unit of {table.describe_row(int(np.argmin(codes)))} is missing, or is one that "
-                "the fit has not seen. Refit with it, or follow it with a monitor of its own."
+                f"The unit of {table.describe_row(int(np.argmin(codes)))} is missing, or is one "
+                "that the fit has not seen. Refit with it, or follow it with a monitor of its own."
             )
         codes, n_old = 0 * ticks if codes is None else codes, 0
         if self._past is not None:
@@ -89,7 +89,11 @@ class Monitor(Stored):
         codes, ticks = codes[order], ticks[order]
         later = np.searchsorted(codes, codes, side="right") - np.arange(len(codes))
         kept, new = np.flatnonzero(later <= 2 * SETTINGS.memory), np.argsort(order)[n_old:]
-        self._past, self._ticks, self._codes = rows.take(move_like(kept, X)), ticks[kept], codes[kept]
+        self._past, self._ticks, self._codes = (
+            rows.take(move_like(kept, X)),
+            ticks[kept],
+            codes[kept],
+        )
         return take(rows.bad, move_like(new, X)), take(values, move_like(new, X))
 
     def __repr__(self) -> str:

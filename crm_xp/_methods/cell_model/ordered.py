@@ -42,12 +42,15 @@ def is_a_log(table: Table) -> bool:
     if table.schema.factors.time is None:
         return False
     clock = time_order(table)[1]
-    return len(clock) / (1 + np.count_nonzero(np.diff(clock) >= UNRELATED)) >= SETTINGS.fewest_rows
+    n_series = 1 + int(np.count_nonzero(np.diff(clock) >= UNRELATED))
+    return len(clock) >= SETTINGS.fewest_rows * n_series
 
 
 @stored_as("ordered")
 @dataclass(frozen=True)
 class Ordered:
+    """The model of a log, and the limits by which its live rows are judged."""
+
     series: Series
     live: Live
 
@@ -63,7 +66,13 @@ class Ordered:
         return cls(series, live), _revised(found, rows, faults, own, units, None)
 
     def revised(
-        self, found: Findings, rows: StandardizedRows, table: Table, units: Units, shift: Any, slopes: Array
+        self,
+        found: Findings,
+        rows: StandardizedRows,
+        table: Table,
+        units: Units,
+        shift: Any,
+        slopes: Array,
     ) -> Findings:
         own = Sorted.of(table, units)
         faults = self.series.examine(own.X, own.clock, own.flaggable, shift)
@@ -79,14 +88,12 @@ def _revised(
     alone = xp.concat([edge, far]) & xp.concat([far, edge])
 
     def judge(plain: Verdict, batch: StandardizedRows, index: Array) -> Verdict:
-        """The table's model keeps the cells that have no neighbour, and those that it can restore."""
+        """The table's model keeps lone cells, and those that only it flags or restores."""
         at = take(own.back, index)
         odds, cause, values, sd = (take(part, at) for part in faults)
         odds = xp.where(batch.flagged, xp.inf, odds)
         new = Verdict(odds, units.standardize(values), sd / units.scale, cause)
-        is_exact = (plain.odds > 0) & (plain.sd == 0) & (odds > 0)
-        import os
-        if os.environ.get("U"): is_exact |= (plain.odds > float(os.environ["U"])) & ~(odds > 0)
-        return plain.where(take(alone, at)[:, None] | xp.isinf(sd) | is_exact, new)
+        keep = (plain.odds > 0) & ((plain.sd == 0) | ~(odds > 0))
+        return plain.where(take(alone, at)[:, None] | xp.isinf(sd) | keep, new)
 
     return revised(found, rows, judge, slopes)

@@ -50,7 +50,9 @@ class CellFit(Learned, CellMap):
         """A frame's columns that were only carried along, each with what it holds."""
         return {column.name: column.carried for column in self._schema.columns if column.carried}
 
-    def clean(self, X: Any, decisions: Any = None, *, units: Any = None, time: Any = None) -> tuple[Any, Any]:
+    def clean(
+        self, X: Any, decisions: Any = None, *, units: Any = None, time: Any = None
+    ) -> tuple[Any, Any]:
         """Flag and impute the cells of new rows, without their response.
 
         Parameters
@@ -78,14 +80,18 @@ class CellFit(Learned, CellMap):
         >>> cells
         array([[False, False,  True, False]])
         """
-        given, _ = review(X, with_memberships(read_new_rows(X, self._schema)[0], units, time=time), decisions)
+        given, _ = review(
+            X, with_memberships(read_new_rows(X, self._schema)[0], units, time=time), decisions
+        )
         backend = backend_of(given.values)
         with backend.computing():
             table = replace(given, values=backend.adopt(given.values))
             cells = lay_out(given, move_like(self._cleaner, table.values).find(table))
         return cells.imputed, cells.cell_outliers
 
-    def explain(self, X: Any = None, min_probability: float = 0.5, *, units: Any = None, time: Any = None) -> Any:
+    def explain(
+        self, X: Any = None, min_probability: float = 0.5, *, units: Any = None, time: Any = None
+    ) -> Any:
         """List the suspect cells, the most certain first, and say why each is suspect.
 
         Parameters
@@ -115,7 +121,11 @@ class CellFit(Learned, CellMap):
         (7, 2, 'decimal slip')
         """
         least = check_number("min_probability", min_probability, 0, 1)
-        table = training_table(self) if X is None else with_memberships(self._new_table(X), units, time=time)
+        table = (
+            training_table(self)
+            if X is None
+            else with_memberships(self._new_table(X), units, time=time)
+        )
         return self._explain(table, least, training=X is None).as_table(table, least)
 
     def summary(self) -> Summary:
@@ -251,7 +261,11 @@ class CellFit(Learned, CellMap):
             cleaner = cleaner.for_training_rows() if training else cleaner
             own = cleaner.unit_cells(table, training)
             # The table's model would call the peaks of the process near misses.
-            least = least if not cleaner.ordered else backend_of(table.values).clip(least + 0 * cleaner.units.scale, low=0.5)
+            least = (
+                least
+                if not cleaner.ordered
+                else backend_of(table.values).clip(least + 0 * cleaner.units.scale, low=0.5)
+            )
             return find_suspects(
                 cleaner, table.values, cells, least, self._trusted if training else None, own
             )

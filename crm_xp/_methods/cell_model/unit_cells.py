@@ -53,7 +53,7 @@ class UnitLevels:
             own = own - take(shared[-1], levels + 1)
         order = xp.argsort(codes, stable=True)
         if factors.time:
-            order = move_like(np.lexsort(times_of(table)), codes)
+            order = move_like(np.lexsort((times_of(table)[0], table.memberships.units)), codes)
         learned = learn_levels(own, codes, n_units, units.scale, order)
         judged = ~units.flaggable | (
             heaps < xp.where(learned.fixed, 0.5, LEVELS.heap_share + 0 * heaps)

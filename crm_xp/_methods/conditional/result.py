@@ -125,7 +125,9 @@ class ConditionalFit(CellwiseFit, CellFit):
         own = {"Units": f"{units.name} ({len(units.levels):,})"} if units else {}
         return own | super()._facts()
 
-    def explain(self, X: Any = None, min_probability: float = 0.5, *, units: Any = None, time: Any = None) -> Any:
+    def explain(
+        self, X: Any = None, min_probability: float = 0.5, *, units: Any = None, time: Any = None
+    ) -> Any:
         """List the suspect cells and the rejected responses, as `CellFit.explain` does."""
         return CellFit.explain(self, X, min_probability, units=units, time=time)
 

@@ -97,7 +97,10 @@ class MultiResponseFit(CellFit):
         time: Any = None,
     ) -> Array:
         """Predict all responses, shape (m, k), as `ConditionalFit.predict` does."""
-        table, first = with_memberships(read_new_rows(X, self._schema)[0], units, absorb, time), self[0]
+        table, first = (
+            with_memberships(read_new_rows(X, self._schema)[0], units, absorb, time),
+            self[0],
+        )
         offset = offset_of_new_rows(
             family_of(first), offset, X, replace(table, schema=self._schema)
         )

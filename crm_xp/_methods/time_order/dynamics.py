@@ -51,7 +51,9 @@ class Dynamics:
         for lag in SETTINGS.lags:
             earlier = backend.clip(rows - min(lag, max(n // 8, 1)), low=0)
             related = (take(clock, rows) - take(clock, earlier) < UNRELATED) & (earlier < rows)
-            found.append(_relations(xp.where(related[:, None], take(Z, rows) - take(Z, earlier), xp.nan)))
+            found.append(
+                _relations(xp.where(related[:, None], take(Z, rows) - take(Z, earlier), xp.nan))
+            )
         filters, scales, own = map(xp.stack, zip(*found, strict=True))
         return cls(filters, scales, own[0, :], _resolution(take(Z, rows)))
 
@@ -86,9 +88,11 @@ class Dynamics:
         # The process moves in rows where another column jumps, and not by the usual slopes.
         shared = _largest_other(xp.abs(change) / scale_of(change, self.own_scale))
         inflation = backend.clip(shared / SETTINGS.shared_jump, low=1.0) ** 2
-        # One fault leaves a residual in all the columns that go with it, and the largest in its own.
+        # One fault leaves a residual in all related columns, and the largest in its own.
         t = xp.abs(residual) / scale
-        inflation = xp.maximum(inflation, backend.clip(ratio_or_zero(_largest_other(t), t), 1.0, 10.0) ** 2)
+        inflation = xp.maximum(
+            inflation, backend.clip(ratio_or_zero(_largest_other(t), t), 1.0, 10.0) ** 2
+        )
         smaller = xp.where(xp.abs(residual) < 2 * xp.abs(change), residual, change)
         return Jumps(xp.where(residual * change > 0, smaller, 0.0), scale * inflation)
 

@@ -27,14 +27,19 @@ def fill(Z: Array, clock: Array, dynamics: Dynamics) -> tuple[Array, Array]:
     xp, values, errors = backend.xp, [], []
     lags = backend.asarray(SETTINGS.lags, Z.dtype)
     for j, bridge in enumerate(bridges):
-        before, own, after = (take(lines, rows) for rows in (bridge.before, bridge.rows, bridge.after))
+        before, own, after = (
+            take(lines, rows) for rows in (bridge.before, bridge.rows, bridge.after)
+        )
         # How far the other columns lie from their own lines between the same two rows.
         bends = own - before - bridge.share[:, None] * (after - before)
         bends = backend.clip(bends, -SETTINGS.most_bend, SETTINGS.most_bend)
         reach = xp.abs(xp.log(lags / (2 * backend.clip(bridge.distance, high=1e6))[:, None]))
         lag = xp.argmin(reach, axis=1)
         shared = xp.vecdot(bends, take(dynamics.filters[:, :, j], lag))
-        sd = take(dynamics.scales[:, j] / lags**0.5, lag) * backend.clip(bridge.distance, high=2.0 * SETTINGS.lags[-1]) ** 0.5
+        sd = (
+            take(dynamics.scales[:, j] / lags**0.5, lag)
+            * backend.clip(bridge.distance, high=2.0 * SETTINGS.lags[-1]) ** 0.5
+        )
         sd = xp.where(xp.isinf(bridge.distance), xp.inf, sd)
         values.append(backend.put_rows(1 * lines[:, j], bridge.rows, own[:, j] - shared))
         errors.append(backend.put_rows(0 * lines[:, j], bridge.rows, sd))

@@ -29,7 +29,10 @@ class History:
         return cls(X, xp.zeros_like(X, dtype=xp.bool), X + xp.nan, X + xp.nan)
 
     def __add__(self, other: "History") -> "History":
-        xp, pairs = backend_of(self.X).xp, zip(vars(self).values(), vars(other).values(), strict=True)
+        xp, pairs = (
+            backend_of(self.X).xp,
+            zip(vars(self).values(), vars(other).values(), strict=True),
+        )
         return History(*(xp.concat(pair) for pair in pairs))
 
     def take(self, rows: Array) -> "History":
@@ -56,7 +59,9 @@ class Live:
         good, clock = good[-SETTINGS.learning_rows :, :], clock[-SETTINGS.learning_rows :]
         jumps = series.dynamics.jumps(series.standardize(good), clock, local=False)
         (jump,) = quantiles(xp.abs(jumps.size) / jumps.scale, good == good, SETTINGS.live_quantile)
-        run = backend.clip(SETTINGS.live_margin * xp.stack(runs), SETTINGS.shortest_stuck, SETTINGS.memory)
+        run = backend.clip(
+            SETTINGS.live_margin * xp.stack(runs), SETTINGS.shortest_stuck, SETTINGS.memory
+        )
         return cls(run, backend.clip(SETTINGS.live_margin * jump, low=SETTINGS.least_live_jump))
 
     def judge(
@@ -66,29 +71,35 @@ class Live:
 
         The columns follow each other in one long series, which spares a loop over them.
         """
-        backend, (n, p), Z = backend_of(rows.X), rows.X.shape, series.standardize(rows.X)
+        backend, p, Z = backend_of(rows.X), rows.X.shape[1], series.standardize(rows.X)
         xp, jumps = backend.xp, series.dynamics.jumps(Z, clock, local=False)
         long = _Long.of(clock, p)
         repeated = long.repeats(rows.X)
-        resting = [is_among(*pair) for pair in zip(xp.unstack(rows.X, axis=1), series.resting, strict=True)]
+        resting = [
+            is_among(*pair) for pair in zip(xp.unstack(rows.X, axis=1), series.resting, strict=True)
+        ]
         stuck = (repeated >= self.longest_run) & ~xp.stack(resting, axis=1)
         size = xp.abs(jumps.size)
         large = (size > self.largest_jump * jumps.scale) & (size > SETTINGS.usual_size / 2)
         # A jump says nothing after a long gap, and after a stuck run it is the sensor's recovery.
         last = long.last(Z == Z, before=True)
-        large &= (long.since(last) <= SETTINGS.memory) & (long.at(repeated, last) < self.longest_run)
+        large &= (long.since(last) <= SETTINGS.memory) & (
+            long.at(repeated, last) < self.longest_run
+        )
         moved = long.moved(Z, jumps.size, large, old[:, None] & rows.bad)
         bad = xp.where(old[:, None], rows.bad, (stuck | moved) & flaggable & (Z == Z))
         good, filter_ = (Z == Z) & ~bad, series.dynamics.filters[-2, ...]
         held = long.hold(xp.where(old[:, None], rows.held, Z), good | old[:, None])
         residuals = held @ filter_
         errors = long.hold(xp.where(old[:, None], rows.errors, residuals), good | old[:, None])
-        return History(rows.X, bad, held, errors), series.center + series.scale * (held - residuals + errors)
+        return History(rows.X, bad, held, errors), series.center + series.scale * (
+            held - residuals + errors
+        )
 
 
 @dataclass(frozen=True)
 class _Long:
-    """Its methods take and give tables, in which a position counts down one column after another."""
+    """Its methods work on tables, in which a position counts down one column after another."""
 
     position: Array
     first: Array  # of each cell's series
@@ -108,7 +119,9 @@ class _Long:
         backend = backend_of(marked)
         start = backend.clip(self.position - int(before), low=0)
         found = nearest(_flat(marked))[0][start]
-        return backend.xp.where((found >= self.first) & self.at(marked, found), found, self.position)
+        return backend.xp.where(
+            (found >= self.first) & self.at(marked, found), found, self.position
+        )
 
     def since(self, positions: Array) -> Array:
         return self.position - positions

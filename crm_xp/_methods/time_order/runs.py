@@ -1,11 +1,11 @@
 """Spikes, offsets and drifts in one column. Each is a shape, which explains some of its jumps.
 
-A spike or an offset begins with a jump and ends with the opposite one. A drift ends with a jump that
-undoes it. To add a kind of fault, write a function like `drifts`, and call it in `find_runs`.
+A spike or an offset begins with a jump and ends with the opposite one. A drift ends with a jump
+that undoes it.
 """
 
 from dataclasses import dataclass, replace
-from math import log
+from math import inf
 from typing import Self
 
 from crm_xp._core.backends import Array, backend_of, map_arrays, take
@@ -35,12 +35,24 @@ class Runs:
         backend = backend_of(like)
         xp, rows = backend.xp, backend.arange(like.shape[0])
         order = xp.argsort(self.start)
-        latest = backend.clip(xp.searchsorted(take(self.start, order), rows, side="right") - 1, low=0)
+        latest = backend.clip(
+            xp.searchsorted(take(self.start, order), rows, side="right") - 1, low=0
+        )
         own = map_arrays(lambda field: take(field, take(order, latest)), self)
-        share = xp.astype(rows - own.start, like.dtype) / xp.astype(backend.clip(own.stop - 1 - own.start, low=1), like.dtype)
+        share = xp.astype(rows - own.start, like.dtype) / xp.astype(
+            backend.clip(own.stop - 1 - own.start, low=1), like.dtype
+        )
         error = own.first + share * (own.last - own.first)
-        inside = (rows >= own.start) & (rows < own.stop) & (xp.abs(error) > SETTINGS.faint_share * xp.abs(own.last))
-        return xp.where(inside, own.odds, -xp.inf), xp.where(inside, own.cause, 0.0), xp.where(inside, error, 0.0)
+        inside = (
+            (rows >= own.start)
+            & (rows < own.stop)
+            & (xp.abs(error) > SETTINGS.faint_share * xp.abs(own.last))
+        )
+        return (
+            xp.where(inside, own.odds, -xp.inf),
+            xp.where(inside, own.cause, 0.0),
+            xp.where(inside, error, 0.0),
+        )
 
 
 @dataclass(frozen=True)
@@ -90,62 +102,79 @@ def offsets(column: Column, rows: Array) -> Runs:
     later = own[:, None] + 1 + backend.arange(m)
     partner = xp.reshape(backend.clip(later, high=max(k - 1, 0)), (-1,))
     start, stop = xp.reshape(rows[:, None] + 0 * later, (-1,)), take(rows, partner)
-    found = _boxes(column, start, stop, SETTINGS.prices[1], OFFSET, SETTINGS.most_o)
+    found = _boxes(column, start, stop, SETTINGS.prices[1], OFFSET, SETTINGS.most_surprise)
     steps = xp.astype(backend.clip(stop - start, low=1), found.odds.dtype)
     odds = found.odds - SETTINGS.per_length * xp.log(steps) + _level_evidence(column, found)
     odds = xp.where((stop > start) & (steps <= SETTINGS.longest), odds, -xp.inf)
     odds = xp.where(later < k, xp.reshape(odds, (k, m)), -xp.inf)
     earlier = own[:, None] - 1 - backend.arange(m)
-    as_end = xp.where(earlier >= 0, odds[backend.clip(earlier, low=0), backend.arange(m) + 0 * earlier], -xp.inf)
+    as_end = xp.where(
+        earlier >= 0, odds[backend.clip(earlier, low=0), backend.arange(m) + 0 * earlier], -xp.inf
+    )
     best, odds = xp.max(xp.concat([odds, as_end], axis=1), axis=1), xp.reshape(odds, (-1,))
-    mutual = (odds >= xp.reshape(best[:, None] + 0 * xp.astype(later, best.dtype), (-1,))) & (odds >= take(best, partner))
+    mutual = (odds >= xp.reshape(best[:, None] + 0 * xp.astype(later, best.dtype), (-1,))) & (
+        odds >= take(best, partner)
+    )
     found = Runs(start, stop, found.first, found.last, odds, found.cause).where(mutual & (odds > 0))
     return _unless_habitual(found, column, rows)
 
 
 def drifts(column: Column, rows: Array) -> Runs:
-    """For each jump, the length over which the level has best risen to what the jump undoes."""
-    backend, n = backend_of(rows), column.jump.shape[0]
-    xp, size = backend.xp, -take(column.jump, rows)
-    lengths = backend.asarray(SETTINGS.drift_lengths)
-    longest = SETTINGS.drift_lengths[-1]
-    back = 1 + backend.arange(0, longest * 5 // 4)[::5]
-    earlier = backend.clip(rows[:, None] - back, low=0)
-    related = (take(column.clock, rows)[:, None] - column.clock[earlier] < UNRELATED) & (rows[:, None] >= back)
-    # Levels, from that just after the jump: (jumps, lengths, rows back)
-    levels = (column.level[earlier] - take(column.level, backend.clip(rows + 1, high=n - 1))[:, None])[:, None, :]
-    ramps = backend.clip(1 - xp.astype(back, size.dtype) / xp.astype(lengths, size.dtype)[:, None], low=0.0)
-    errors = size[:, None, None] * ramps / column.level_scale
-    # The ramp must fit better than a level that never moved, and than one that stepped for good.
-    gains = (
-        xp.sum(xp.where(related[:, None, :], surprise(levels - step) - surprise(levels - errors), 0.0), axis=2)
-        for step in (0.0, size[:, None, None] / column.level_scale)
-    )
-    flat, stepped = gains
-    best = xp.argmax(flat, axis=1)
-    length = take(lengths, best)
-    flat, stepped = (backend.take_along(own, best[:, None])[:, 0] for own in (flat, stepped))
-    span = xp.astype(length, size.dtype) / 5
-    gain = xp.minimum(flat / span, stepped / span) * SETTINGS.drift_weight
+    """Jumps that undo a slow rise in a level."""
+    backend, size = backend_of(rows), -take(column.jump, rows)
+    start, gain = _best_ramps(column, rows, size)
     sharp = backend.clip(surprise(size / take(column.scale, rows)), high=SETTINGS.most_surprise)
     odds = sharp + gain - SETTINGS.prices[2] - _smallness(size / SETTINGS.drift_size)
-    start = xp.maximum(rows - length, xp.min(xp.where(related, earlier, rows[:, None]), axis=1))
-    risen = (take(column.values, rows - 1) - take(column.values, start)) / size > SETTINGS.least_rise
+    rise = (take(column.values, rows - 1) - take(column.values, start)) / size
     found = Runs(start, rows, 0 * size, size, odds, DRIFT + 0 * size)
-    return _unless_habitual(found.where((odds > 0) & (gain > 0) & risen), column, rows)
+    found = found.where((odds > 0) & (gain > 0) & (rise > SETTINGS.least_rise))
+    return _unless_habitual(found, column, rows)
+
+
+def _best_ramps(column: Column, rows: Array, size: Array) -> tuple[Array, Array]:
+    """The start of the ramp up to ``size`` that best fits the levels before each of the ``rows``.
+
+    With its log odds against the better of a level that never moved, and one that stepped for good.
+    """
+    backend, n, stride = backend_of(rows), column.jump.shape[0], SETTINGS.drift_stride
+    xp, lengths = backend.xp, backend.asarray(SETTINGS.drift_lengths)
+    # A quarter more than the longest ramp shows the level that it rose from.
+    back = 1 + backend.arange(int(1.25 * SETTINGS.drift_lengths[-1]))[::stride]
+    earlier = backend.clip(rows[:, None] - back, low=0)
+    related = take(column.clock, rows)[:, None] - column.clock[earlier] < UNRELATED
+    related &= rows[:, None] >= back
+    # Levels, from that just after the jump: (jumps, lengths, rows back)
+    after = take(column.level, backend.clip(rows + 1, high=n - 1))
+    levels = (column.level[earlier] - after[:, None])[:, None, :]
+    ramps = 1 - xp.astype(back, size.dtype) / xp.astype(lengths, size.dtype)[:, None]
+    top = size[:, None, None] / column.level_scale
+    left = surprise(levels - top * backend.clip(ramps, low=0.0))
+    flat, stepped = (
+        xp.sum(xp.where(related[:, None, :], surprise(levels - step) - left, 0.0), axis=2)
+        for step in (0.0, top)
+    )
+    best = xp.argmax(flat, axis=1)
+    length, gain = take(lengths, best), backend.take_along(xp.minimum(flat, stepped), best[:, None])
+    first = xp.min(xp.where(related, earlier, rows[:, None]), axis=1)
+    per_level = gain[:, 0] * stride / xp.astype(length, size.dtype)
+    return xp.maximum(rows - length, first), SETTINGS.drift_weight * per_level
 
 
 def _unless_habitual(runs: Runs, column: Column, rows: Array) -> Runs:
     """If a column often steps for good, as a set point does, some steps undo others by chance."""
     backend, left = backend_of(rows), _unused(rows, runs)
     xp, size = backend.xp, backend.xp.abs(take(column.jump, left))
-    steps = (size > SETTINGS.usual_size / 2) & (size > SETTINGS.sure_jump * take(column.scale, left))
+    steps = (size > SETTINGS.usual_size / 2) & (
+        size > SETTINGS.sure_jump * take(column.scale, left)
+    )
     rate = xp.sum(xp.astype(steps, size.dtype)) / max(column.jump.shape[0], SETTINGS.longest)
     odds = runs.odds - SETTINGS.per_habit * xp.log1p(rate * SETTINGS.habit_rows)
     return replace(runs, odds=odds).where(odds > 0)
 
 
-def _boxes(column: Column, start: Array, stop: Array, price: float, cause: int, most: float = 1e9) -> Runs:
+def _boxes(
+    column: Column, start: Array, stop: Array, price: float, cause: int, most: float = inf
+) -> Runs:
     """With the log odds that one error, of the size that fits best, explains both jumps."""
     xp, (up, down) = backend_of(start).xp, (take(column.jump, start), -take(column.jump, stop))
     first, second = (take(column.scale, rows) for rows in (start, stop))
@@ -170,8 +199,13 @@ def _level_evidence(column: Column, runs: Runs) -> Array:
     """A run that is an offset stands apart from the levels around it until that is subtracted."""
     backend, totals, n = backend_of(runs.odds), running_totals(column.level), column.level.shape[0]
     xp, length = backend.xp, backend.clip(runs.stop - runs.start, low=1)
-    low, high = backend.clip(runs.start - 2 * length, low=0), backend.clip(runs.stop + 2 * length, high=n)
-    inside, whole = (take(totals, b) - take(totals, a) for a, b in [(runs.start, runs.stop), (low, high)])
+    low, high = (
+        backend.clip(runs.start - 2 * length, low=0),
+        backend.clip(runs.stop + 2 * length, high=n),
+    )
+    inside, whole = (
+        take(totals, b) - take(totals, a) for a, b in [(runs.start, runs.stop), (low, high)]
+    )
     around = (whole - inside) / xp.astype(high - low - length, totals.dtype)
     apart, size = inside / xp.astype(length, totals.dtype) - around, (runs.first + runs.last) / 2
     gain = surprise(apart) - surprise(apart - size / column.level_scale)

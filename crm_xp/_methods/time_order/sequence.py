@@ -9,12 +9,14 @@ from .settings import SETTINGS
 NORMAL_QUANTILE = 1.44  # of a standard normal's size, at the settings' level
 
 
-
 def nearest(marked: Array) -> tuple[Array, Array]:
     """For each row, the last marked one up to it and the first from it; or else the row itself."""
     backend = backend_of(marked)
     xp, rows = backend.xp, backend.arange(marked.shape[0])
-    places, marks = xp.concat([rows[:1], xp.nonzero(marked)[0], rows[:1]]), xp.astype(marked, rows.dtype)
+    places, marks = (
+        xp.concat([rows[:1], xp.nonzero(marked)[0], rows[:1]]),
+        xp.astype(marked, rows.dtype),
+    )
     count = xp.cumulative_sum(marks)
     before, after = take(places, count), take(places, count - marks + 1)
     return xp.where(count > 0, before, rows), xp.where(count - marks < count[-1], after, rows)
@@ -35,7 +37,10 @@ class Bridge:
         self.before, self.after = (take(own, self.rows) for own in nearest(good))
         since, until = (
             xp.where(take(good, end), elapsed(clock, *pair, like), xp.inf)
-            for end, pair in [(self.before, (self.before, self.rows)), (self.after, (self.rows, self.after))]
+            for end, pair in [
+                (self.before, (self.before, self.rows)),
+                (self.after, (self.rows, self.after)),
+            ]
         )
         self.share = xp.where(xp.isinf(since), 1.0, ratio_or_zero(since, since + until))
         #: The variance of a random walk's error at each row, in steps; infinite with no good end.
@@ -57,7 +62,9 @@ def local_scales(sizes: Array, least: Array) -> Array:
     blocks = xp.reshape(sizes[: n - n % block, :], (-1, block, p))
     own = backend.kth_smallest(xp.permute_dims(blocks, (0, 2, 1)), int(SETTINGS.quantile * block))
     rows = backend.arange(n)
-    first, second = (backend.clip((rows + side * (block // 4)) // block, 0, n // block - 1) for side in (-1, 1))
+    first, second = (
+        backend.clip((rows + side * (block // 4)) // block, 0, n // block - 1) for side in (-1, 1)
+    )
     return xp.maximum(xp.maximum(take(own, first), take(own, second)) / NORMAL_QUANTILE, least)
 
 

@@ -1,6 +1,6 @@
 """The model of columns in time order, and its search for their faults."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from crm_xp._core.backends import Array, backend_of
@@ -55,7 +55,9 @@ class Series:
         """``flaggable`` broadcasts to ``X``, and ``shift`` is added to the log odds."""
         xp, Z = backend_of(X).xp, self.standardize(X)
         flaggable = flaggable & (X == X)
-        odds = xp.where(flaggable, self._stuck(X, self.dynamics.jumps(Z, clock), clock) + shift, -xp.inf)
+        odds = xp.where(
+            flaggable, self._stuck(X, self.dynamics.jumps(Z, clock), clock) + shift, -xp.inf
+        )
         cause, Z = xp.where(odds > 0, float(STUCK), xp.zeros_like(X)), xp.where(odds > 0, xp.nan, Z)
         for _ in range(SETTINGS.passes):
             more, kinds, errors = self._runs(Z, clock)
@@ -75,7 +77,9 @@ class Series:
         xp, odds = backend_of(X).xp, []
         for j, x in enumerate(xp.unstack(X, axis=1)):
             repeats, exits = Repeats.of(x, clock), surprise(jumps.size[:, j] / jumps.scale[:, j])
-            odds.append(repeats.by_row(repeats.odds(exits, self.resting[j], self.usual_run[j]), exits))
+            odds.append(
+                repeats.by_row(repeats.odds(exits, self.resting[j], self.usual_run[j]), exits)
+            )
         return xp.stack(odds).T
 
     def _runs(self, Z: Array, clock: Array) -> list[Array]:
@@ -85,6 +89,8 @@ class Series:
         lines = interpolated(Z, clock)[0]
         levels = lines @ (dynamics.filters[-1, ...] / scales)
         for j in range(Z.shape[1]):
-            column = Column(lines[:, j], jumps.size[:, j], jumps.scale[:, j], levels[:, j], scales[j], clock)
+            column = Column(
+                lines[:, j], jumps.size[:, j], jumps.scale[:, j], levels[:, j], scales[j], clock
+            )
             found.append(find_runs(column))
         return [xp.stack(part).T for part in zip(*found, strict=True)]

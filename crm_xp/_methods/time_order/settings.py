@@ -14,7 +14,8 @@ class TimeSettings:
     #: twice that length. Slow changes are shared far more than quick ones.
     lags: tuple[int, ...] = (1, 4, 16, 128)
     clipping: float = 2.0  # times its 90% quantile, past which a change's row loses weight
-    ridge: float = 0.01
+    ridge: float = 0.01  # so that twin sensors leave each other some noise
+    most_bend: float = 3.0  # of another column, that a filled cell follows. More may be a fault.
 
     # Jumps
     block: int = 64  # rows, whose 85% quantile is the local scale
@@ -34,16 +35,18 @@ class TimeSettings:
     usual_size: float = 1.0
     per_size: float = 4.0
     level_weight: float = 2.0  # The levels in a run count as so many independent ones.
-    drift_lengths: tuple[int, ...] = (50, 75, 110, 160, 230, 330, 480)
-    drift_weight: float = 4.0
-    drift_size: float = 2.0
+    #: The log odds from one jump of a run are at most this, so that its levels must agree too.
     most_surprise: float = 12.0
-    most_o: float = 12.0
-    least_rise: float = 0.3
+    drift_lengths: tuple[int, ...] = (50, 75, 110, 160, 230, 330, 480)
+    drift_stride: int = 5  # rows between the levels that are compared with a ramp
+    drift_weight: float = 4.0  # as `level_weight`, for a drift
+    drift_size: float = 2.0  # as `usual_size`. Slow changes of the process are larger than jumps.
+    least_rise: float = 0.3  # of a drift's size, by which the column itself must have moved
+    #: A jump of so many local scales that nothing undoes is a step for good. The odds of a run
+    #: fall by `per_habit` times the logarithm of one plus such steps in `habit_rows` rows.
     sure_jump: float = 6.0
-    per_habit: float = 4.0
+    per_habit: float = 6.0
     habit_rows: float = 2000.0
-    most_bend: float = 3.0
     faint_share: float = 0.1  # of a drift's size, under which its cells are kept
 
     # Stuck readings

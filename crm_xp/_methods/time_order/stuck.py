@@ -46,19 +46,29 @@ class Repeats:
         """
         backend, k, lengths = backend_of(exits), self.lengths.shape[0], self.lengths
         xp, own, totals = backend.xp, backend.arange(k), running_totals(lengths)
-        low, high = (backend.clip(own + side, 0, k) for side in (-SETTINGS.near_runs, SETTINGS.near_runs + 1))
-        near = (take(totals, high) - take(totals, low) - lengths + usual) / xp.astype(high - low, exits.dtype)
+        low, high = (
+            backend.clip(own + side, 0, k) for side in (-SETTINGS.near_runs, SETTINGS.near_runs + 1)
+        )
+        near = (take(totals, high) - take(totals, low) - lengths + usual) / xp.astype(
+            high - low, exits.dtype
+        )
         after = take(exits, take(self.rows, self.starts))
         after = xp.concat([after[1:], 0 * after[:1]])
-        odds = SETTINGS.per_stuck_length * xp.log(lengths / (2 * near - 1)) + after - SETTINGS.stuck_price
+        odds = (
+            SETTINGS.per_stuck_length * xp.log(lengths / (2 * near - 1))
+            + after
+            - SETTINGS.stuck_price
+        )
         possible = (lengths >= SETTINGS.shortest_stuck) & ~is_among(self.values, resting)
         return xp.where(possible, odds, -xp.inf)
 
     def by_row(self, of_runs: Array, jumps: Array) -> Array:
-        """Minus infinity where no value is known, and in a run's first row unless that ``jumps``."""
+        """Minus infinity in a gap, and in a run's first row unless that ``jumps``."""
         backend = backend_of(jumps)
         xp, position = backend.xp, backend.arange(self.rows.shape[0])
-        wrong = (position > take(self.starts, self.run)) | (take(jumps, self.rows) > SETTINGS.stuck_price)
+        wrong = (position > take(self.starts, self.run)) | (
+            take(jumps, self.rows) > SETTINGS.stuck_price
+        )
         own = xp.where(wrong, take(of_runs, self.run), -xp.inf)
         return backend.put_rows(xp.full_like(jumps, -xp.inf), self.rows, own)
 
