@@ -158,7 +158,7 @@ def test_what_cannot_follow_time_says_so(rng):
     for call, message in [
         (plain.events, "refit with time"),
         (plain.monitor, "needs a fit with time"),
-        (cells.sample, "neither units nor time"),
+        (lambda: cells.sample(2), "neither units nor time"),
         (lambda: cells.clean(X), "time"),
         (lambda: plain.clean(X, time=np.arange(200)), "time"),
         (lambda: crm_xp.to_torch(cells), "time"),

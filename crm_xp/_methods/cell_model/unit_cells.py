@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crm_xp._core.backends import Array, backend_of, move_like, take
+from crm_xp._core.backends import Array, backend_of, move_like, take, to_numpy
 from crm_xp._data.inputs.factors import lacking
 from crm_xp._data.inputs.table import Table
 from crm_xp._data.panels import times_of
@@ -53,7 +53,7 @@ class UnitLevels:
             own = own - take(shared[-1], levels + 1)
         order = xp.argsort(codes, stable=True)
         if factors.time:
-            order = move_like(np.lexsort((times_of(table)[0], table.memberships.units)), codes)
+            order = move_like(np.lexsort((times_of(table)[0], to_numpy(codes))), codes)
         learned = learn_levels(own, codes, n_units, units.scale, order)
         judged = ~units.flaggable | (
             heaps < xp.where(learned.fixed, 0.5, LEVELS.heap_share + 0 * heaps)

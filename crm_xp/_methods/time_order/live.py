@@ -56,7 +56,8 @@ class Live:
             repeats = Repeats.of(x, clock)
             lengths = xp.where(is_among(repeats.values, resting), 0.0, repeats.lengths)
             runs.append(xp.max(xp.concat([lengths, xp.zeros_like(x[:1])])))
-        good, clock = good[-SETTINGS.learning_rows :, :], clock[-SETTINGS.learning_rows :]
+        first = max(good.shape[0] - SETTINGS.learning_rows, 0)
+        good, clock = good[first:, :], clock[first:]
         jumps = series.dynamics.jumps(series.standardize(good), clock, local=False)
         (jump,) = quantiles(xp.abs(jumps.size) / jumps.scale, good == good, SETTINGS.live_quantile)
         run = backend.clip(

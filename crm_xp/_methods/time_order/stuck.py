@@ -74,5 +74,5 @@ class Repeats:
 
 
 def is_among(values: Array, ordered: Array) -> Array:
-    xp = backend_of(values).xp
+    xp, values = backend_of(values).xp, 1 * values  # PyTorch warns of a strided column.
     return xp.searchsorted(ordered, values) < xp.searchsorted(ordered, values, side="right")
