@@ -48,6 +48,11 @@ def with_factors(table: Table, X: Any, units: Any, absorb: Any, time: Any) -> Ta
     if units is None and time is None and not each_factor(absorb):
         return table
     _check_lengths(table, units, absorb, time)
+    if time is not None and (circles := [own.name for own in table.schema.columns if own.circle]):
+        raise InputError(
+            f"circular cannot go with time, since {circles[0]!r} would jump whenever it wraps. "
+            "Replace it with its sine and cosine, or protect it."
+        )
     factors, memberships = learn_factors(X, units, absorb, time)
     return replace(table, schema=replace(table.schema, factors=factors), memberships=memberships)
 

@@ -222,7 +222,7 @@ def test_an_unseen_level_of_a_term_is_an_error_and_leaves_no_filter(table, monke
         ("y ~ . - np.log(B)", "'B', which is not a column"),
         ("y ~ sqrt(b)", "'sqrt', which is not a column of X, nor"),
         *((f"{left} ~ b", "inside I") for left in ("y - a", "y / a", "y * a", "y**2", "-y", ".")),
-        ("y ~ a | city", r"after a \|.*C\(group\)"),
+        ("y ~ a | city", r"Only conditional_regression absorbs.*C\(factor\)"),
         ("y ~ a ~ b", "second ~"),
         ("y ~ a:2019", "write `2019`"),
         ("y ~ a + np.arange(120)", "uses no column"),

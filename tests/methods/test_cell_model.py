@@ -16,6 +16,7 @@ import crm_xp
 from crm_xp import find_cells
 from crm_xp._core.linalg.conditioning import Conditioned, LeftOut
 from crm_xp._core.linalg.sums import Scatter
+from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._methods.cell_model.learn import CellLearner, has_settled
 from crm_xp._methods.cell_model.marginals import Marginals
 from crm_xp._methods.cell_model.model import CellModel
@@ -173,7 +174,9 @@ def given_rest(z, covariance, target, known):
 def test_the_odds_and_an_em_step_equal_a_plain_version(rng):
     X = np.exp(correlated(rng, 400, 4) / np.sqrt(rng.chisquare(6, (400, 1)) / 6) / 2) - 1
     units = find_cells(X)._cleaner.units
-    model = CellLearner.of(X, X != X, units, None, CellMechanisms()).learn().model
+    standardized = StandardizedRows.of_predictors(X, units)
+    X = standardized.design[:, 1:].copy()
+    model = CellLearner.of(standardized, units, CellMechanisms()).learn().model
     model, rows = replace(model, bad_share=0.01, further_share=0.1, floors=None), model.rows
     g, u = rows.marginals.skew, (X - rows.marginals.median) / rows.marginals.scale
     mapped, nu = rows.marginals.forward(X), rows.dof

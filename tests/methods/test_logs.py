@@ -1,6 +1,7 @@
 """Cells that are compared with their neighbours in time."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -165,3 +166,66 @@ def test_what_cannot_follow_time_says_so(rng):
     ]:
         with pytest.raises(CRMError, match=message):
             call()
+
+
+@pytest.mark.parametrize("kind", ["rain", "daily total", "slower sensor"])
+def test_columns_that_jump_by_nature_stay(kind, rng):
+    X, time = sensors(rng), np.arange(1500)
+    extra = {
+        "rain": rng.exponential(size=1500) * (rng.random(1500) < 0.1),
+        "daily total": rng.random((15, 100)).cumsum(axis=1).ravel(),
+        "slower sensor": np.where(time % 3, np.nan, X[:, 0]),
+    }[kind]
+    with warnings.catch_warnings(action="ignore", category=crm_xp.DataWarning):
+        cells = find_cells(np.c_[X, extra], time=time)
+    assert not cells.cell_outliers.any()
+    assert not cells.monitor().update(np.c_[X, extra], time=time)[1].any()
+
+
+def test_a_smooth_excursion_stays_whatever_its_rows_say(rng):
+    X = sensors(rng)[:, :1] + rng.normal(0, 0.3, (1500, 4))
+    X[600:660, 0] += 4 * np.sin(np.linspace(0, np.pi, 60))
+    assert find_cells(X).cell_outliers.sum() > 20
+    assert not find_cells(X, time=np.arange(1500)).cell_outliers.any()
+
+
+def test_a_fault_in_twin_sensors_is_not_blamed_on_the_others(rng):
+    X = sensors(rng)
+    X[700, :2] += 4
+    assert not find_cells(X[:, :3], time=np.arange(1500)).cell_outliers[:, 2].any()
+
+
+def test_a_rescaled_sensor_is_filled_where_subtracting_fails(rng):
+    true = sensors(rng)
+    X = true * np.where((np.arange(1500) // 60 == 10)[:, None], [10, 1, 1, 1], 1)
+    assert np.abs(find_cells(X, time=np.arange(1500)).imputed - true).max() < 0.6
+
+
+@pytest.mark.parametrize("size", [-1e3, 0.3, 0.5, 0.6, 0.7, 1.0])
+def test_one_bad_live_value_costs_no_good_one(size, rng):
+    X = sensors(rng)
+    monitor, live = find_cells(X, time=np.arange(1500)).monitor(), X.copy()
+    live[::300, 0] += size
+    flags = monitor.update(live, time=np.arange(1500))[1]
+    assert not flags[live == X].any()
+    assert size > 0 or flags[::300, 0].all()
+
+
+def test_an_absorbed_hour_does_not_split_a_log(rng):
+    table = framed(faulty(true := sensors(rng))).assign(y=true[:, 1] + rng.normal(0, 0.1, 1500))
+    table["hour"] = table["when"].dt.hour
+    fit = conditional_regression(table, "y ~ a + b | hour", time="when")
+    assert fit.cell_outliers["b"][300:360].all()
+    assert fit.predict(table).shape == (1500,)
+
+
+def test_options_that_time_would_spoil_are_refused(rng):
+    table = framed(sensors(rng, 200))
+    with pytest.raises(InputError, match="sine and cosine"):
+        find_cells(table, time="when", circular={"a": 360})
+    with pytest.raises(InputError, match="Name a column"):
+        crm_xp.CellCleaner(time=np.arange(200)).fit(table[SENSORS])
+    with pytest.raises(InputError, match="holds numbers, but the fit had integers"):
+        find_cells(table[SENSORS], time=np.arange(200)).clean(
+            table[SENSORS], time=np.arange(200) / 2
+        )

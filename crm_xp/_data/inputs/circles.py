@@ -14,6 +14,7 @@ _ARC = 0.05  # of a circle: an arc this short is about one point of it, such as 
 #: The ranges of degrees, hours and radians.
 _USUAL_RANGES = ((0.0, 360.0), (-180.0, 180.0), (0.0, 24.0), (0.0, 2 * pi), (-pi, pi))
 _FEWEST_CROSSINGS = 3  # Fewer are no pattern.
+_SOME_ROWS = 2000  # show the shares at the ends of a range well enough
 
 
 @stored_as("circle")
@@ -75,25 +76,27 @@ def seeming_periods(X: Array, feature: Array, old: Array, new: Array) -> dict[in
     xp, (low, high) = backend.xp, backend.xp.unstack(backend.asarray(_USUAL_RANGES, X.dtype).T)
     old, new = old[:, None], new[:, None]
     crosses = (old >= low) & (old <= high) & (xp.abs(old - new) > (high - low) / 2)
-    cell, kind = xp.nonzero(crosses & (new >= low) & (new <= high))
-    pairs = to_numpy(xp.stack([xp.take(feature, cell), kind], axis=1))
-    pairs, counts = np.unique(pairs, axis=0, return_counts=True)
-    return {
-        j: _USUAL_RANGES[k][1] - _USUAL_RANGES[k][0]
-        for j, k in pairs[counts >= _FEWEST_CROSSINGS].tolist()
-        if _meets_itself(X[:, j], *_USUAL_RANGES[k])
-    }
+    crosses &= (new >= low) & (new <= high)
+    p, kind = X.shape[1], backend.arange(len(_USUAL_RANGES))
+    pair = xp.reshape(feature[:, None] + p * kind, (-1,))
+    counts = backend.sum_by_index(
+        pair, xp.reshape(xp.astype(crosses, X.dtype), (-1,)), p * kind.shape[0]
+    )
+    often = xp.reshape(counts, (-1, p)).T >= _FEWEST_CROSSINGS
+    wraps = often & _meets_itself(X[:: -(-X.shape[0] // _SOME_ROWS), :][..., None], low, high)
+    kinds = to_numpy(xp.max(xp.astype(wraps, feature.dtype) * (1 + kind), axis=1))
+    return {j: float(np.ptp(_USUAL_RANGES[k - 1])) for j, k in enumerate(kinds.tolist()) if k}
 
 
-def _meets_itself(values: Array, low: float, high: float) -> bool:
-    """Whether a column keeps to the range, and has more than strays at each of its ends."""
+def _meets_itself(values: Array, low: Array, high: Array) -> Array:
+    """Whether each column keeps to each range, and has more than strays at each of its ends."""
     xp, arc = backend_of(values).xp, _ARC * (high - low)
     inside = (values >= low) & (values <= high)
     masks = (
-        ~xp.isnan(values),
+        values == values,
         inside,
         inside & (values < low + arc),
         inside & (values > high - arc),
     )
-    n, within, *ends = to_numpy(xp.count_nonzero(xp.stack(masks), axis=1)).tolist()
-    return bool(n - within <= _STRAYS * n and min(ends) > _STRAYS * n)
+    n, within, *ends = (xp.sum(xp.astype(own, low.dtype), axis=0) for own in masks)
+    return (n - within <= _STRAYS * n) & (xp.minimum(*ends) > _STRAYS * n + _FEWEST_CROSSINGS)

@@ -15,7 +15,7 @@ from crm_xp._format import stored_as
 from . import frames
 from .labels import plain
 from .row_labels import code_labels, form, list_labels, number_labels
-from .times import Time
+from .times import Time, is_regular
 
 
 @stored_as("factor")
@@ -96,15 +96,16 @@ def each_factor(absorb: Any) -> list[Any]:
 
 
 def learn_factors(X: Any, units: Any, absorb: Any, time: Any) -> tuple[Factors, Memberships]:
-    """By default, the units are the first factor that is absorbed."""
+    """By default the units are the first absorbed factor, unless the times are those of one log."""
     found = [Factor.learn("absorb", own, X, f"f{j}") for j, own in enumerate(each_factor(absorb))]
-    own: Any = found[0] if found else (None, None)
-    own = own if units is None else Factor.learn("units", units, X, "unit")
     absorbed, codes = zip(*found, strict=True) if found else ((), ())
     clock, ticks, named = None, None, isinstance(time, str)
+    times = _column(X, time, "time") if named else time
+    own: Any = found[0] if found and (time is None or not is_regular(times)) else (None, None)
+    own = own if units is None else Factor.learn("units", units, X, "unit")
     if time is not None:
         name = time if named else getattr(time, "name", None) or "time"
-        clock, ticks = Time.learn(_column(X, time, "time") if named else time, name, named, own[1])
+        clock, ticks = Time.learn(times, name, named, own[1])
     return Factors(own[0], absorbed, clock), Memberships(own[1], codes, ticks=ticks)
 
 

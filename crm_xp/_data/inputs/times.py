@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from datetime import date
 from math import frexp
 from typing import Any, ClassVar, Self
 
@@ -49,7 +50,9 @@ class Time:
     def codes(self, given: Any) -> np.ndarray:
         """The ticks of any rows."""
         values, kind, _ = _read(given)
-        if kind != self.kind and {kind, self.kind} != {"integers", "numbers"}:
+        if (kind, self.kind) == ("numbers", "integers") and (values % 1 == 0).all():
+            return values.astype(np.int64)
+        if kind != self.kind and (kind, self.kind) != ("integers", "numbers"):
             raise InputError(f"time holds {kind}, but the fit had {self.kind}: convert them.")
         return (
             values
@@ -64,7 +67,8 @@ class Time:
             first, second = sorted(order[repeated[0] : repeated[0] + 2].tolist())
             raise InputError(
                 f"The rows at positions {first} and {second} have the same time, "
-                f"{self.shown(ticks[[first]])[0]}. Drop one or average them; if they come from "
+                f"{self.shown(ticks[[first]])[0]}{' UTC' * bool(self.zone)}. "
+                "Drop one or average them; if they come from "
                 "different stations, pass units=; at a clock change, give the times their zone."
             )
         counts = np.where(steps < 0, UNRELATED, np.clip(np.rint(steps / self.step), 1, UNRELATED))
@@ -75,6 +79,12 @@ class Time:
         if self.kind in ("integers", "numbers"):
             return ticks if self.kind == "integers" else ticks * self.tick
         return ticks.astype("timedelta64[us]" if self.kind == "durations" else "datetime64[us]")
+
+
+def is_regular(given: Any) -> bool:
+    """Whether no time repeats, and most follow each other at one step."""
+    steps = np.diff(np.sort(_read(given)[0]))
+    return bool(len(steps) and steps.all() and np.isclose(steps, np.median(steps)).mean() > 0.5)
 
 
 def _sorted_steps(ticks: np.ndarray, units: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -94,6 +104,8 @@ def _read(given: Any) -> tuple[np.ndarray, str, str | None]:
             series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         given = (series.cast(nw.Datetime) if series.dtype == nw.Date else series).to_numpy()
     values = as_label_vector(to_numpy(given) if is_array(given) else np.asarray(given), "time")
+    if values.dtype == object and set(map(type, values)) == {date}:
+        values = values.astype("datetime64[D]")
     kind = {"M": "dates", "m": "durations", "i": "integers", "u": "integers", "f": "numbers"}
     if values.dtype.kind not in kind:
         raise InputError(

@@ -78,6 +78,12 @@ class CellCleaner(OneToOneFeatureMixin, TransformerMixin, Estimator):
                 "protect is a table, but a CellCleaner also transforms other rows than those of "
                 "the mask. List columns to protect, or call find_cells with the mask."
             )
+        for role in ("units", "time"):
+            if not isinstance(getattr(self, role), str | None):
+                raise InputError(
+                    f"{role} is a vector, but a CellCleaner also transforms other rows. Name a "
+                    "column of a data frame, or call find_cells with the vector."
+                )
         self._hold(find_cells(X, **self.get_params(deep=False)))
         return self
 

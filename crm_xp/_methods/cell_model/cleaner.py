@@ -238,7 +238,8 @@ class Cleaner:
 
     def trained_on(self, rows: StandardizedRows, table: Table) -> "Cleaner":
         """With the shares of flags in these rows, for new ones. Warns of doubtful values."""
-        self._warn_of_doubt(table.schema)
+        if not self.ordered:  # whose faults are of ordinary size, and are found
+            self._warn_of_doubt(table.schema)
         flaggable = move_like(self.units.flaggable, rows.design)
         warn_of_possible_codes(table.values, rows.flagged, flaggable, table.schema)
         xp, n = backend_of(rows.design).xp, rows.flagged.shape[0]

@@ -36,6 +36,11 @@ class Sorted(NamedTuple):
         flaggable = units.flaggable if trusted is None else units.flaggable & ~take(trusted, order)
         return cls(take(usable_cells(table, units), order), clock, flaggable, back)
 
+    def flags(self, found: Findings) -> Array:
+        backend = backend_of(self.X)
+        none = backend.xp.zeros_like(self.X, dtype=backend.xp.bool)
+        return backend.put_cells(none, take(self.back, found.rows), found.columns, found.odds > 0)
+
 
 def is_a_log(table: Table) -> bool:
     """Whether its rows have times, and its units enough rows for their faults to show as runs."""
@@ -60,7 +65,7 @@ class Ordered:
     ) -> tuple["Ordered", Findings]:
         own = Sorted.of(table, units)
         series = Series.learn(own.X, own.clock)
-        faults = series.examine(own.X, own.clock, own.flaggable, shift)
+        faults = series.examine(own.X, own.clock, own.flaggable, own.flags(found), shift)
         xp = backend_of(own.X).xp
         live = Live.learn(series, xp.where(faults.odds > 0, xp.nan, own.X), own.clock)
         return cls(series, live), _revised(found, rows, faults, own, units, None)
@@ -75,7 +80,7 @@ class Ordered:
         slopes: Array,
     ) -> Findings:
         own = Sorted.of(table, units)
-        faults = self.series.examine(own.X, own.clock, own.flaggable, shift)
+        faults = self.series.examine(own.X, own.clock, own.flaggable, own.flags(found), shift)
         return _revised(found, rows, faults, own, units, slopes)
 
 
@@ -88,12 +93,13 @@ def _revised(
     alone = xp.concat([edge, far]) & xp.concat([far, edge])
 
     def judge(plain: Verdict, batch: StandardizedRows, index: Array) -> Verdict:
-        """The table's model keeps lone cells, and those that only it flags or restores."""
+        """The table's model keeps the cells with no neighbour, and those that it can restore."""
         at = take(own.back, index)
         odds, cause, values, sd = (take(part, at) for part in faults)
-        odds = xp.where(batch.flagged, xp.inf, odds)
+        odds = xp.where(batch.flagged, xp.inf, xp.where(odds == xp.inf, plain.odds, odds))
+        cause = xp.where(cause == 0, plain.faults, cause)
         new = Verdict(odds, units.standardize(values), sd / units.scale, cause)
-        keep = (plain.odds > 0) & ((plain.sd == 0) | ~(odds > 0))
-        return plain.where(take(alone, at)[:, None] | xp.isinf(sd) | keep, new)
+        is_exact = (plain.odds > 0) & (plain.sd == 0) & (odds > 0)
+        return plain.where(take(alone, at)[:, None] | xp.isinf(sd) | is_exact, new)
 
     return revised(found, rows, judge, slopes)

@@ -10,7 +10,7 @@ from crm_xp._core.linalg.systems import identity_like, invert_symmetric
 from crm_xp._core.statistics.location import median_where, sort_present, sorted_quantiles
 from crm_xp._format import stored_as
 
-from .sequence import NORMAL_QUANTILE, UNRELATED, elapsed, local_scales, nearest
+from .sequence import NORMAL_QUANTILE, elapsed, local_scales, nearest
 from .settings import SETTINGS
 
 _SMALLEST = 1e-4  # scale of a change, for a column that hardly ever has one
@@ -50,10 +50,8 @@ class Dynamics:
         found = []
         for lag in SETTINGS.lags:
             earlier = backend.clip(rows - min(lag, max(n // 8, 1)), low=0)
-            related = (take(clock, rows) - take(clock, earlier) < UNRELATED) & (earlier < rows)
-            found.append(
-                _relations(xp.where(related[:, None], take(Z, rows) - take(Z, earlier), xp.nan))
-            )
+            columns = [_change(z, earlier, rows, clock) for z in xp.unstack(Z, axis=1)]
+            found.append(_relations(xp.stack(columns, axis=1)))
         filters, scales, own = map(xp.stack, zip(*found, strict=True))
         return cls(filters, scales, own[0, :], _resolution(take(Z, rows)))
 
@@ -82,7 +80,10 @@ class Dynamics:
 
         def scale_of(values: Array, usual: Array) -> Array:
             least = xp.maximum(usual * (SETTINGS.quiet_share if local else 1), self.resolution / 2)
-            return root * (local_scales(xp.abs(values) / root, least) if local else least)
+            if not local:
+                return root * least
+            sizes = xp.where(Z == Z, xp.abs(values) / root, NORMAL_QUANTILE * usual)
+            return root * local_scales(sizes, least)
 
         scale = scale_of(residual, self.scales[0, :])
         # The process moves in rows where another column jumps, and not by the usual slopes.
@@ -95,6 +96,16 @@ class Dynamics:
         )
         smaller = xp.where(xp.abs(residual) < 2 * xp.abs(change), residual, change)
         return Jumps(xp.where(residual * change > 0, smaller, 0.0), scale * inflation)
+
+
+def _change(z: Array, earlier: Array, rows: Array, clock: Array) -> Array:
+    """NaN if unknown. Where ``earlier`` is a gap, the change since before it is scaled down."""
+    backend, start = backend_of(z), earlier
+    if bool(backend.xp.any(z != z)):
+        start = take(nearest(z == z)[0], earlier)
+    wanted, taken = (elapsed(clock, first, rows, z) for first in (earlier, start))
+    change = (take(z, rows) - take(z, start)) * ratio_or_zero(wanted, taken) ** 0.5
+    return backend.xp.where(backend.xp.isfinite(taken) & (earlier < rows), change, backend.xp.nan)
 
 
 def _relations(changes: Array) -> tuple[Array, Array, Array]:

@@ -6,11 +6,11 @@ from typing import Self
 from crm_xp._core.backends import Array, backend_of, map_arrays, take
 from crm_xp._format import stored_as
 
-from .dynamics import quantiles
+from .dynamics import Jumps, quantiles
 from .sequence import UNRELATED, nearest
 from .series import Series
 from .settings import SETTINGS
-from .stuck import Repeats, is_among
+from .stuck import Repeats, at_rest, is_among
 
 
 @stored_as("history")
@@ -46,6 +46,7 @@ class Live:
 
     longest_run: Array  # (p,) of equal values
     largest_jump: Array  # (p,) in its scales
+    widest: Array  # (p,) standardised value
 
     @classmethod
     def learn(cls, series: Series, good: Array, clock: Array) -> Self:
@@ -63,7 +64,10 @@ class Live:
         run = backend.clip(
             SETTINGS.live_margin * xp.stack(runs), SETTINGS.shortest_stuck, SETTINGS.memory
         )
-        return cls(run, backend.clip(SETTINGS.live_margin * jump, low=SETTINGS.least_live_jump))
+        jump = backend.clip(SETTINGS.live_margin * jump, low=SETTINGS.least_live_jump)
+        sizes = xp.abs(backend.finite_or_zero(series.standardize(good)))
+        widest = backend.clip(SETTINGS.live_margin * xp.max(sizes, axis=0), low=1.0)
+        return cls(run, xp.where(series.resets, xp.inf, jump), widest)
 
     def judge(
         self, series: Series, rows: History, old: Array, clock: Array, flaggable: Array
@@ -73,29 +77,37 @@ class Live:
         The columns follow each other in one long series, which spares a loop over them.
         """
         backend, p, Z = backend_of(rows.X), rows.X.shape[1], series.standardize(rows.X)
-        xp, jumps = backend.xp, series.dynamics.jumps(Z, clock, local=False)
-        long = _Long.of(clock, p)
-        repeated = long.repeats(rows.X)
-        resting = [
-            is_among(*pair) for pair in zip(xp.unstack(rows.X, axis=1), series.resting, strict=True)
-        ]
-        stuck = (repeated >= self.longest_run) & ~xp.stack(resting, axis=1)
-        size = xp.abs(jumps.size)
-        large = (size > self.largest_jump * jumps.scale) & (size > SETTINGS.usual_size / 2)
-        # A jump says nothing after a long gap, and after a stuck run it is the sensor's recovery.
-        last = long.last(Z == Z, before=True)
-        large &= (long.since(last) <= SETTINGS.memory) & (
-            long.at(repeated, last) < self.longest_run
-        )
-        moved = long.moved(Z, jumps.size, large, old[:, None] & rows.bad)
+        xp, long = backend.xp, _Long.of(clock, p)
+        stuck = (long.repeats(rows.X) >= self.longest_run) & ~at_rest(rows.X, series.resting)
+        jumps = series.dynamics.jumps(Z, clock, local=False)
+        moved = long.moved(Z, *self._faulty_jumps(Z, jumps, long, stuck), old[:, None] & rows.bad)
         bad = xp.where(old[:, None], rows.bad, (stuck | moved) & flaggable & (Z == Z))
         good, filter_ = (Z == Z) & ~bad, series.dynamics.filters[-2, ...]
         held = long.hold(xp.where(old[:, None], rows.held, Z), good | old[:, None])
         residuals = held @ filter_
         errors = long.hold(xp.where(old[:, None], rows.errors, residuals), good | old[:, None])
-        return History(rows.X, bad, held, errors), series.center + series.scale * (
-            held - residuals + errors
+        values = series.center + series.scale * (held - residuals + errors)
+        return History(rows.X, bad, held, errors), xp.maximum(values, series.floor)
+
+    def _faulty_jumps(
+        self, Z: Array, jumps: Jumps, long: "_Long", stuck: Array
+    ) -> tuple[Array, Array, Array]:
+        """Each cell's last known value and its jump, and whether that may begin or end a fault."""
+        xp, last = backend_of(Z).xp, long.last(Z == Z, before=True)
+        has_past = (long.since(last) > 0) & (long.since(last) <= SETTINGS.memory)
+        before = xp.where(has_past, long.at(Z, last), 0.0)
+        wild = xp.abs(Z - before) > SETTINGS.wild_change * self.widest
+        jump = xp.where(wild, Z - before, xp.where(has_past, jumps.size, 0.0))
+        limit = xp.maximum(
+            self.largest_jump * jumps.scale, SETTINGS.usual_size / 2 + 0 * self.widest
         )
+        large = wild | (xp.abs(jump) > limit)
+        # A sensor recovers from a stuck run, from a far value, or from a jump too faint to flag.
+        faint = long.last((xp.abs(jump) > limit / 3) & ~large, before=True)
+        recovers = long.at(stuck, last) | long.undoes(jump, faint)
+        recovers |= (xp.abs(before) > self.widest) & (xp.abs(Z) < xp.abs(before) / 2)
+        # Of a first value and the next, either may be the bad one.
+        return before, jump, large & ~recovers & (wild | long.at(has_past, last))
 
 
 @dataclass(frozen=True)
@@ -138,20 +150,25 @@ class _Long:
         new = (self.at(X, earlier) != X) | (self.position == self.first)
         return backend.xp.astype(self.since(self.last(new)) + 1, X.dtype)
 
-    def moved(self, Z: Array, jump: Array, large: Array, known_bad: Array) -> Array:
+    def undoes(self, jump: Array, earlier: Array) -> Array:
+        """Whether each jump is about the opposite of the recent one at ``earlier``."""
+        xp, recent = backend_of(jump).xp, self.since(earlier) <= SETTINGS.memory
+        return recent & (xp.abs(jump + self.at(jump, earlier)) < xp.abs(jump) / 2)
+
+    def moved(self, Z: Array, before: Array, jump: Array, large: Array, known_bad: Array) -> Array:
         """The cells after a ``large`` jump, until one undoes it, or it has lasted or faded.
 
         Of successive jumps that undo each other, every second one begins a fault.
         """
-        xp, previous = backend_of(Z).xp, self.last(large, before=True)
-        undoes = xp.abs(jump + self.at(jump, previous)) < xp.abs(jump) / 2
-        begins = large & (~undoes | (self.since(previous) > SETTINGS.memory) | known_bad)
+        xp = backend_of(Z).xp
+        begins = large & (~self.undoes(jump, self.last(large, before=True)) | known_bad)
         count = xp.cumulative_sum(xp.astype(_flat(large), self.position.dtype))
         begins = large & ((count[self.position] - count[self.last(begins)]) % 2 == 0)
         start = self.last(large)
-        before = self.at(Z, self.at(self.last(Z == Z, before=True), start))
-        apart = (Z - before) / self.at(jump, start) > 0.5
-        return self.at(begins, start) & (self.since(start) < SETTINGS.memory) & apart
+        size = self.at(jump, start)
+        back = ~large & ((Z - self.at(before, start)) * size < size * size / 2)
+        lasts = (self.last(large | back) == start) & (self.since(start) < SETTINGS.memory)
+        return self.at(begins, start) & lasts
 
 
 def _flat(table: Array) -> Array:

@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from crm_xp._core.backends import Array, backend_of
+from crm_xp._core.backends import Array, backend_of, take
 from crm_xp._format import stored_as
-from crm_xp._results.faults import DRIFT, OFFSET, STUCK
+from crm_xp._results.faults import DRIFT, SPIKE, STUCK
 
 from .dynamics import Dynamics, Jumps, quantiles
 from .filling import fill, interpolated
 from .runs import Column, find_runs, surprise
+from .sequence import nearest
 from .settings import SETTINGS
-from .stuck import Repeats
+from .stuck import Repeats, at_rest
 
 _NORMAL_RANGE = 3.29  # from a standard normal's 5% quantile to its 95%
 
@@ -33,6 +34,8 @@ class Series:
     dynamics: Dynamics
     resting: tuple[Array, ...]  # for each column, the values at which it rests
     usual_run: Array  # (p,) the mean length of a run of equal values
+    resets: Array  # (p,) marks those that jump by nature, like rain or a daily total
+    floor: Array  # (p,) of a filled value: 0 if that is the column's least, or else minus infinity
 
     @classmethod
     def learn(cls, X: Array, clock: Array) -> Self:
@@ -46,32 +49,68 @@ class Series:
             resting.append(repeats.resting_values())
             usual.append(xp.sum(repeats.lengths) / max(repeats.lengths.shape[0], 1))
         dynamics = Dynamics.learn((X - center) / scale, clock)
-        return cls(center, scale, dynamics, tuple(resting), xp.stack(usual))
+        first = slice(min(X.shape[0], SETTINGS.learning_rows))
+        changes = dynamics.changes(X[first, :] / scale, clock[first])[0]
+        is_low = xp.abs(X[first, :] - low) < SETTINGS.low_range * scale
+        resets = _resets(changes, at_rest(X[first, :], resting), is_low)
+        floor = xp.where(least == 0, least, -xp.inf)
+        return cls(center, scale, dynamics, tuple(resting), xp.stack(usual), resets, floor)
 
     def standardize(self, X: Array) -> Array:
         return (X - self.center) / self.scale
 
-    def examine(self, X: Array, clock: Array, flaggable: Array, shift: Array | float) -> Found:
-        """``flaggable`` broadcasts to ``X``, and ``shift`` is added to the log odds."""
+    def examine(
+        self, X: Array, clock: Array, flaggable: Array, suspect: Array, shift: Array | float
+    ) -> Found:
+        """``flaggable`` broadcasts to ``X``, and ``shift`` is added to the log odds.
+
+        A ``suspect`` cell that is confirmed gets infinite odds, and no cause.
+        """
         xp, Z = backend_of(X).xp, self.standardize(X)
-        flaggable = flaggable & (X == X)
-        odds = xp.where(
-            flaggable, self._stuck(X, self.dynamics.jumps(Z, clock), clock) + shift, -xp.inf
-        )
-        cause, Z = xp.where(odds > 0, float(STUCK), xp.zeros_like(X)), xp.where(odds > 0, xp.nan, Z)
+        flaggable, jumps = flaggable & (X == X), self.dynamics.jumps(Z, clock)
+        odds = xp.where(flaggable, self._stuck(X, jumps, clock) + shift, -xp.inf)
+        cause = xp.where(odds > 0, float(STUCK), xp.zeros_like(X))
+        Z = xp.where(odds > 0, xp.nan, Z)
         for _ in range(SETTINGS.passes):
-            more, kinds, errors = self._runs(Z, clock)
-            new = flaggable & (Z == Z) & (more + shift > 0)
-            if not bool(xp.any(new)):
+            jumps = self.dynamics.jumps(Z, clock)
+            more, kinds, errors = self._runs(Z, jumps, clock)
+            changed = flaggable & ~self.resets & (Z == Z) & (more + shift > 0)
+            if not bool(xp.any(changed)):
                 break
-            first = new & ~(odds > 0)
+            first = changed & ~(odds > 0)
             odds, cause = xp.where(first, more + shift, odds), xp.where(first, kinds, cause)
             # An offset or a drift leaves the quick changes true, so it is subtracted.
-            Z = xp.where(new, xp.where((kinds == OFFSET) | (kinds == DRIFT), Z - errors, xp.nan), Z)
-        values, sd = fill(Z, clock, self.dynamics)
-        sd = xp.where(cause == OFFSET, xp.maximum(sd, self.dynamics.scales[0, :]), sd)
-        sd = xp.where(cause == DRIFT, xp.maximum(sd, self.dynamics.scales[-2, :]), sd)
-        return Found(odds, cause, self.center + self.scale * values, self.scale * sd)
+            Z = xp.where(changed, xp.where(kinds == SPIKE, xp.nan, Z - errors), Z)
+        confirmed = self._confirmed(Z, suspect & flaggable & ~(odds > 0), jumps, clock)
+        odds = xp.where(confirmed, xp.inf, odds)
+        values, sd = self._repaired(xp.where(confirmed, xp.nan, Z), odds > 0, cause, clock)
+        values = xp.maximum(self.center + self.scale * values, self.floor)
+        return Found(odds, cause, values, self.scale * sd)
+
+    def _confirmed(self, Z: Array, suspect: Array, jumps: Jumps, clock: Array) -> Array:
+        """The runs of suspect cells that begin or end with a jump. Others are the process."""
+        backend, (change, root) = backend_of(Z), self.dynamics.changes(Z, clock)
+        xp, confirmed = backend.xp, []
+        usual = xp.maximum(self.dynamics.own_scale, self.dynamics.resolution / 2)
+        sharp = xp.abs(change) > SETTINGS.sure_jump * usual * root
+        sharp |= xp.abs(jumps.size) > SETTINGS.least_jump * jumps.scale
+        for j in range(Z.shape[1]):
+            (own,) = xp.nonzero(suspect[:, j])
+            before, after = (
+                take(ends, own) for ends in nearest(~suspect[:, j] & (Z[:, j] == Z[:, j]))
+            )
+            start = xp.minimum(before + 1, own)
+            holds = take(sharp[:, j], start) | take(sharp[:, j], after) | (before == after)
+            confirmed.append(backend.put_rows(xp.zeros_like(suspect[:, j]), own, holds))
+        return xp.stack(confirmed).T
+
+    def _repaired(self, Z: Array, bad: Array, cause: Array, clock: Array) -> tuple[Array, Array]:
+        """A cell whose error was subtracted is filled instead, if the two answers disagree."""
+        xp, scales = backend_of(Z).xp, self.dynamics.scales
+        values, sd = fill(xp.where(bad, xp.nan, Z), clock, self.dynamics)
+        agrees = bad & (xp.abs(Z - values) < SETTINGS.most_disagreement * sd)
+        own = xp.where(cause == DRIFT, scales[-2, :], scales[0, :])
+        return xp.where(agrees, Z, values), xp.where(agrees, own, sd)
 
     def _stuck(self, X: Array, jumps: Jumps, clock: Array) -> Array:
         xp, odds = backend_of(X).xp, []
@@ -82,11 +121,10 @@ class Series:
             )
         return xp.stack(odds).T
 
-    def _runs(self, Z: Array, clock: Array) -> list[Array]:
+    def _runs(self, Z: Array, jumps: Jumps, clock: Array) -> list[Array]:
         """Each cell's log odds, cause and error."""
         xp, dynamics, found = backend_of(Z).xp, self.dynamics, []
-        jumps, scales = dynamics.jumps(Z, clock), dynamics.scales[-1, :]
-        lines = interpolated(Z, clock)[0]
+        lines, scales = interpolated(Z, clock)[0], dynamics.scales[-1, :]
         levels = lines @ (dynamics.filters[-1, ...] / scales)
         for j in range(Z.shape[1]):
             column = Column(
@@ -94,3 +132,15 @@ class Series:
             )
             found.append(find_runs(column))
         return [xp.stack(part).T for part in zip(*found, strict=True)]
+
+
+def _resets(changes: Array, rests: Array, is_low: Array) -> Array:
+    """The columns whose large falls mostly end at rest, or end low and outnumber their rises."""
+    xp, large = backend_of(changes).xp, SETTINGS.usual_size / 2
+    fall = changes < -large
+    falls, rises, to_rest, to_low = (
+        xp.count_nonzero(own, axis=0)
+        for own in (fall, changes > large, fall & rests, fall & is_low)
+    )
+    fewest = SETTINGS.resting_runs
+    return ((to_rest >= fewest) & (2 * to_rest > falls)) | (to_low >= fewest + 2 * rises)

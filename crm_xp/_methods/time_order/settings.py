@@ -47,6 +47,8 @@ class TimeSettings:
     sure_jump: float = 6.0
     per_habit: float = 6.0
     habit_rows: float = 2000.0
+    low_range: float = 0.25  # around a column's 5% quantile, in which a total that resets lands
+    most_disagreement: float = 3.0  # of a subtraction with the filled value, in that one's errors
     faint_share: float = 0.1  # of a drift's size, under which its cells are kept
 
     # Stuck readings
@@ -60,6 +62,7 @@ class TimeSettings:
     memory: int = 256  # rows, after which a jump that has lasted is taken for the new level
     live_margin: float = 1.5  # times the longest run and the largest jump among the good cells
     live_quantile: float = 0.999  # of the good jumps, which stands for the largest
+    wild_change: float = 5.0  # times the widest good value, which no other column can excuse
     least_live_jump: float = 8.0  # scales
 
 

@@ -1,5 +1,6 @@
 """Readings that repeat for far longer than their column's usually do."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -76,3 +77,10 @@ class Repeats:
 def is_among(values: Array, ordered: Array) -> Array:
     xp, values = backend_of(values).xp, 1 * values  # PyTorch warns of a strided column.
     return xp.searchsorted(ordered, values) < xp.searchsorted(ordered, values, side="right")
+
+
+def at_rest(X: Array, resting: Sequence[Array]) -> Array:
+    """Marks the cells that have one of their column's ``resting`` values."""
+    xp = backend_of(X).xp
+    pairs = zip(xp.unstack(X, axis=1), resting, strict=True)
+    return xp.stack([is_among(*pair) for pair in pairs], axis=1)
