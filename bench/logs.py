@@ -78,7 +78,9 @@ def main() -> None:
     options, tables = parser.parse_args(), {}
     if options.repeats:
         seeds = range(options.repeats)
-        found = {kind: on_all_cores(kind, score, [kind], seeds) for kind in LENGTHS}
+        found = {
+            kind: on_all_cores(kind, score, [kind], seeds, ignore=UserWarning) for kind in LENGTHS
+        }
         tables["Accuracy"] = pd.DataFrame({k: pd.DataFrame(v).mean() for k, v in found.items()}).T
     if options.rows:
         tables["Speed"] = speed(options.rows)

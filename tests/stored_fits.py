@@ -58,6 +58,21 @@ def later_results(X, y):
     return results
 
 
+def results_of_format_3(X, y):
+    """Families and panels."""
+    results = {
+        "binomial": crm_xp.conditional_regression(X, y > 0, family="binomial"),
+        "poisson": crm_xp.conditional_regression(X, np.round(np.exp(y / 20)), family="poisson"),
+    }
+    if isinstance(X, pd.DataFrame):
+        known = X.assign(site=X["site"].fillna("west"))
+        results["absorbed"] = crm_xp.conditional_regression(
+            known, y, absorb="site", unseen_levels="missing"
+        )
+        results["units"] = crm_xp.find_cells(X, units="site")
+    return results
+
+
 def make_results(X, y):
     fit = crm_xp.crm(X, y)
     opened = crm_xp.spadimo(X, fit.weights, n_components=2)
@@ -84,6 +99,8 @@ def make_results(X, y):
         )
     if hasattr(crm_xp, "MultiResponseFit"):
         results |= later_results(X, y)
+    if hasattr(crm_xp, "Monitor"):
+        results |= results_of_format_3(X, y)
     estimators = [name for name in crm_xp.__all__ if name.endswith(("Regressor", "Cleaner"))]
     return results | {name: getattr(crm_xp, name)().fit(X, y) for name in estimators}
 
@@ -155,11 +172,33 @@ def questions(result, new):
         return {name: ask for name, ask in asked.items() if name != "flagged_cells"}
     if hasattr(inner, "response_names"):
         asked["coefficients"] = lambda r: list(r.coefficients().values())
+    if getattr(inner, "family", None) in ("binomial", "poisson"):
+        del asked["predict_interval"], plots["residuals"]
     return asked | {
         f"plot.{name}": lambda r, name=name: drawn(getattr(crm_xp.plot, name), r)
         for name, kind in plots.items()
         if isinstance(inner, kind)
     }
+
+
+def make_log():
+    """With a stuck run, and a spike among its last hundred rows."""
+    rng = np.random.default_rng(2)
+    X = rng.normal(size=(400, 1)).cumsum(axis=0) + rng.normal(0, 0.2, (400, 3))
+    X[100:140, 0], X[350, 1] = X[99, 0], 90
+    return X, np.arange(400)
+
+
+def answers_of_a_log(cells, monitor):
+    X, time = (part[320:] for part in make_log())
+    return plain([cells.events(), cells.clean(X, time=time), monitor.update(X, time=time)])
+
+
+def record_log():
+    X, time = make_log()
+    monitor = (cells := crm_xp.find_cells(X[:300], time=time[:300])).monitor()
+    monitor.update(X[300:320], time=time[300:320])
+    return pickle.dumps((cells, monitor)), answers_of_a_log(cells, monitor)
 
 
 def record(framed):
@@ -180,3 +219,5 @@ if __name__ == "__main__":
     for kind in ("arrays", "frames"):
         with open(FOLDER / f"format-{int(sys.argv[1])}-{kind}.pickle", "xb") as file:
             pickle.dump(record(kind == "frames"), file)
+    with open(FOLDER / f"log-format-{int(sys.argv[1])}.pickle", "xb") as file:
+        pickle.dump(record_log(), file)

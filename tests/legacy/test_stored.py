@@ -86,6 +86,11 @@ def test_every_result_of_every_release(path):
     check_answers(entries, stored_fits.table(new, "frames" in path.stem), CORRECTED.get(path.stem))
 
 
+def test_a_stored_log_and_its_monitor():
+    stored, answers = pickle.loads((stored_fits.FOLDER / "log-format-3.pickle").read_bytes())
+    assert_same(stored_fits.answers_of_a_log(*pickle.loads(stored)), answers, "log")
+
+
 def test_a_stored_formula_fit_gives_its_terms_their_expectations():
     entries, new = pickle.loads((stored_fits.FOLDER / "format-2-frames.pickle").read_bytes())
     (stored, recorded), new = entries["formula"], stored_fits.table(new, framed=True)

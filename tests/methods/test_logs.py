@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from scipy.signal import lfilter
 
 import crm_xp
 from crm_xp import CRMError, InputError, conditional_regression, find_cells
+from crm_xp._methods.time_order import series
 
 SENSORS = list("abcd")
 
@@ -182,11 +184,20 @@ def test_columns_that_jump_by_nature_stay(kind, rng):
     assert not cells.monitor().update(np.c_[X, extra], time=time)[1].any()
 
 
+@pytest.mark.filterwarnings("ignore::crm_xp.DataWarning")
 def test_a_smooth_excursion_stays_whatever_its_rows_say(rng):
-    X = sensors(rng)[:, :1] + rng.normal(0, 0.3, (1500, 4))
-    X[600:660, 0] += 4 * np.sin(np.linspace(0, np.pi, 60))
-    assert find_cells(X).cell_outliers.sum() > 20
-    assert not find_cells(X, time=np.arange(1500)).cell_outliers.any()
+    X = sensors(rng)
+    X[600:1400, 0] += np.minimum(1.5, 3 * np.sin(np.linspace(0, np.pi, 800)) ** 2)
+    cells, plain = find_cells(X[:500], time=np.arange(500)), find_cells(X[:500])
+    assert plain.clean(X)[1].sum() > 100
+    assert not cells.clean(X, time=np.arange(1500))[1].any()
+
+
+def test_a_fault_across_two_stretches_is_found_whole(monkeypatch, rng):
+    X, time = faulty(sensors(rng)), np.arange(1500)
+    whole = find_cells(X, time=time)
+    monkeypatch.setattr(series, "SETTINGS", replace(series.SETTINGS, stretch=512, margin=448))
+    assert_allclose(find_cells(X, time=time).imputed[:800], whole.imputed[:800], atol=0.01)
 
 
 def test_a_fault_in_twin_sensors_is_not_blamed_on_the_others(rng):
@@ -195,20 +206,26 @@ def test_a_fault_in_twin_sensors_is_not_blamed_on_the_others(rng):
     assert not find_cells(X[:, :3], time=np.arange(1500)).cell_outliers[:, 2].any()
 
 
+def test_a_code_in_a_whole_row_is_no_process(rng):
+    X = sensors(rng)
+    X[700] = -99
+    assert np.flatnonzero(find_cells(X, time=np.arange(1500)).cell_outliers.all(axis=1)) == [700]
+
+
 def test_a_rescaled_sensor_is_filled_where_subtracting_fails(rng):
     true = sensors(rng)
     X = true * np.where((np.arange(1500) // 60 == 10)[:, None], [10, 1, 1, 1], 1)
     assert np.abs(find_cells(X, time=np.arange(1500)).imputed - true).max() < 0.6
 
 
-@pytest.mark.parametrize("size", [-1e3, 0.3, 0.5, 0.6, 0.7, 1.0])
+@pytest.mark.parametrize("size", [-1e3, 0.3, 0.4, 0.45, 0.5, 0.6, 1.0])
 def test_one_bad_live_value_costs_no_good_one(size, rng):
     X = sensors(rng)
     monitor, live = find_cells(X, time=np.arange(1500)).monitor(), X.copy()
-    live[::300, 0] += size
+    live[::50, 0] += size
     flags = monitor.update(live, time=np.arange(1500))[1]
     assert not flags[live == X].any()
-    assert size > 0 or flags[::300, 0].all()
+    assert size > 0 or flags[::50, 0].all()
 
 
 def test_an_absorbed_hour_does_not_split_a_log(rng):

@@ -29,6 +29,7 @@ class Jumps(NamedTuple):
 
     size: Array  # the part that is its own
     scale: Array  # of a good one
+    residual: Array  # what the other columns leave of the change, even if it is their fault
 
 
 @stored_as("dynamics")
@@ -95,7 +96,7 @@ class Dynamics:
             inflation, backend.clip(ratio_or_zero(_largest_other(t), t), 1.0, 10.0) ** 2
         )
         smaller = xp.where(xp.abs(residual) < 2 * xp.abs(change), residual, change)
-        return Jumps(xp.where(residual * change > 0, smaller, 0.0), scale * inflation)
+        return Jumps(xp.where(residual * change > 0, smaller, 0.0), scale * inflation, residual)
 
 
 def _change(z: Array, earlier: Array, rows: Array, clock: Array) -> Array:

@@ -97,13 +97,13 @@ class Live:
         has_past = (long.since(last) > 0) & (long.since(last) <= SETTINGS.memory)
         before = xp.where(has_past, long.at(Z, last), 0.0)
         wild = xp.abs(Z - before) > SETTINGS.wild_change * self.widest
-        jump = xp.where(wild, Z - before, xp.where(has_past, jumps.size, 0.0))
+        jump = xp.where(wild, Z - before, xp.where(has_past, jumps.residual, 0.0))
         limit = xp.maximum(
             self.largest_jump * jumps.scale, SETTINGS.usual_size / 2 + 0 * self.widest
         )
-        large = wild | (xp.abs(jump) > limit)
+        large = wild | (has_past & (xp.abs(jumps.size) > limit))
         # A sensor recovers from a stuck run, from a far value, or from a jump too faint to flag.
-        faint = long.last((xp.abs(jump) > limit / 3) & ~large, before=True)
+        faint = long.last((xp.abs(jump) > limit / 2) & ~large, before=True)
         recovers = long.at(stuck, last) | long.undoes(jump, faint)
         recovers |= (xp.abs(before) > self.widest) & (xp.abs(Z) < xp.abs(before) / 2)
         # Of a first value and the next, either may be the bad one.
@@ -164,9 +164,10 @@ class _Long:
         begins = large & (~self.undoes(jump, self.last(large, before=True)) | known_bad)
         count = xp.cumulative_sum(xp.astype(_flat(large), self.position.dtype))
         begins = large & ((count[self.position] - count[self.last(begins)]) % 2 == 0)
+        begins &= ~self.undoes(jump, self.last(Z == Z, before=True))  # the end of any spike
         start = self.last(large)
         size = self.at(jump, start)
-        back = ~large & ((Z - self.at(before, start)) * size < size * size / 2)
+        back = self.undoes(jump, start) | ((Z - self.at(before, start)) * size < size * size / 2)
         lasts = (self.last(large | back) == start) & (self.since(start) < SETTINGS.memory)
         return self.at(begins, start) & lasts
 

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from crm_xp._core.backends import Array, backend_of, take
+from crm_xp._core.linalg.columns import contiguous
 from crm_xp._format import stored_as
 from crm_xp._results.faults import DRIFT, SPIKE, STUCK
 
 from .dynamics import Dynamics, Jumps, quantiles
 from .filling import fill, interpolated
 from .runs import Column, find_runs, surprise
-from .sequence import nearest
+from .sequence import UNRELATED, nearest
 from .settings import SETTINGS
 from .stuck import Repeats, at_rest
 
@@ -66,13 +67,33 @@ class Series:
 
         A ``suspect`` cell that is confirmed gets infinite odds, and no cause.
         """
+        backend, n, flaggable = backend_of(X), X.shape[0], flaggable & (X == X)
+
+        def in_stretch(start: int) -> tuple[Array, list[Array]]:
+            stop = min(start + SETTINGS.stretch, n)
+            rows = slice(max(start - SETTINGS.margin, 0), min(stop + SETTINGS.margin, n))
+            tables = (contiguous(table[rows, :].T).T for table in (X, flaggable, suspect))
+            inner = slice(start - rows.start, stop - rows.start)
+            found = self._examine(clock[rows], shift, *tables)
+            return backend.arange(start, stop), [own[inner, :] for own in found]
+
+        whole = [backend.xp.empty_like(X) for _ in Found._fields]
+        for index, parts in backend.map(in_stretch, range(0, n, SETTINGS.stretch)):
+            whole = [backend.put_rows(a, index, b) for a, b in zip(whole, parts, strict=True)]
+        return Found(*whole)
+
+    def _examine(
+        self, clock: Array, shift: Array | float, X: Array, flaggable: Array, suspect: Array
+    ) -> Found:
         xp, Z = backend_of(X).xp, self.standardize(X)
-        flaggable, jumps = flaggable & (X == X), self.dynamics.jumps(Z, clock)
+        jumps = self.dynamics.jumps(Z, clock)
         odds = xp.where(flaggable, self._stuck(X, jumps, clock) + shift, -xp.inf)
         cause = xp.where(odds > 0, float(STUCK), xp.zeros_like(X))
+        lone = flaggable & ~self.resets & self._lone_and_far(Z, clock)
+        odds, cause = xp.where(lone, SETTINGS.prices[0], odds), xp.where(lone, float(SPIKE), cause)
         Z = xp.where(odds > 0, xp.nan, Z)
         for _ in range(SETTINGS.passes):
-            jumps = self.dynamics.jumps(Z, clock)
+            jumps = self.dynamics.jumps(Z, clock) if bool(xp.any(odds > 0)) else jumps
             more, kinds, errors = self._runs(Z, jumps, clock)
             changed = flaggable & ~self.resets & (Z == Z) & (more + shift > 0)
             if not bool(xp.any(changed)):
@@ -87,13 +108,23 @@ class Series:
         values = xp.maximum(self.center + self.scale * values, self.floor)
         return Found(odds, cause, values, self.scale * sd)
 
+    def _lone_and_far(self, Z: Array, clock: Array) -> Array:
+        """Single cells so far from both neighbours that no other column can vouch for them."""
+        xp, far = backend_of(Z).xp, SETTINGS.far_spike
+        if not bool(xp.any(outside := xp.abs(Z) > far)):
+            return outside
+        change = xp.sign(Z) * self.dynamics.changes(Z, clock)[0]
+        related = (clock[1:] - clock[:-1] < UNRELATED)[:, None]
+        back = related & (xp.sign(Z[:-1, :]) * (Z[:-1, :] - Z[1:, :]) > far)
+        return outside & (change > far) & xp.concat([back, xp.zeros_like(outside[:1, :])])
+
     def _confirmed(self, Z: Array, suspect: Array, jumps: Jumps, clock: Array) -> Array:
         """The runs of suspect cells that begin or end with a jump. Others are the process."""
         backend, (change, root) = backend_of(Z), self.dynamics.changes(Z, clock)
         xp, confirmed = backend.xp, []
         usual = xp.maximum(self.dynamics.own_scale, self.dynamics.resolution / 2)
         sharp = xp.abs(change) > SETTINGS.sure_jump * usual * root
-        sharp |= xp.abs(jumps.size) > SETTINGS.least_jump * jumps.scale
+        sharp |= xp.abs(jumps.size) > SETTINGS.sure_jump * jumps.scale
         for j in range(Z.shape[1]):
             (own,) = xp.nonzero(suspect[:, j])
             before, after = (

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 class TimeSettings:
     fewest_rows: int = 40  # in the usual unit. Shorter series are a panel.
     learning_rows: int = 20_000
+    #: A long log is searched in stretches of rows, each with a margin that holds the longest run.
+    stretch: int = 2**15
+    margin: int = 2**11
     passes: int = 2  # The second sees the faults that others in their rows had hidden.
 
     # The relations between the columns
@@ -26,6 +29,7 @@ class TimeSettings:
     dof: float = 4.0  # of the t density of a good jump
 
     # Spikes, offsets and drifts
+    far_spike: float = 10.0  # No process goes so far and returns within one row.
     partners: int = 8  # later jumps that are tried as the end of an offset
     longest: int = 1000  # rows of an offset
     #: The prior log odds against a spike, and against an offset or a drift. Those of a run fall
@@ -42,7 +46,7 @@ class TimeSettings:
     drift_weight: float = 4.0  # as `level_weight`, for a drift
     drift_size: float = 2.0  # as `usual_size`. Slow changes of the process are larger than jumps.
     least_rise: float = 0.3  # of a drift's size, by which the column itself must have moved
-    #: A jump of so many local scales that nothing undoes is a step for good. The odds of a run
+    #: A jump of so many scales is no chance. If nothing undoes it, it is a step, and a run's odds
     #: fall by `per_habit` times the logarithm of one plus such steps in `habit_rows` rows.
     sure_jump: float = 6.0
     per_habit: float = 6.0
