@@ -212,6 +212,12 @@ def test_a_code_in_a_whole_row_is_no_process(rng):
     assert np.flatnonzero(find_cells(X, time=np.arange(1500)).cell_outliers.all(axis=1)) == [700]
 
 
+def test_a_wild_last_value_after_a_gap_is_flagged(rng):
+    X = sensors(rng)
+    X[-5:, 0], X[-1, 0] = np.nan, 40
+    assert find_cells(X, time=np.arange(1500)).cell_outliers[-1, 0]
+
+
 def test_a_rescaled_sensor_is_filled_where_subtracting_fails(rng):
     true = sensors(rng)
     X = true * np.where((np.arange(1500) // 60 == 10)[:, None], [10, 1, 1, 1], 1)

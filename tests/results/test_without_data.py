@@ -58,7 +58,8 @@ def leaves(value):
 
 
 def answers(fit, X):
-    asked = ["predict", "predict_interval", "transform", "clean"]
+    asked = ["predict", "transform", "clean"]
+    asked += ["predict_interval"] * (getattr(fit, "family", None) not in ("binomial", "poisson"))
     asked += ["explain"] * hasattr(fit, "clean")
     found = {name: getattr(fit, name)(X) for name in asked if hasattr(fit, name)}
     found |= {"coefficients": fit.coefficients()} if hasattr(fit, "coefficients") else {}

@@ -83,13 +83,14 @@ def seeming_periods(X: Array, feature: Array, old: Array, new: Array) -> dict[in
         pair, xp.reshape(xp.astype(crosses, X.dtype), (-1,)), p * kind.shape[0]
     )
     often = xp.reshape(counts, (-1, p)).T >= _FEWEST_CROSSINGS
-    wraps = often & _meets_itself(X[:: -(-X.shape[0] // _SOME_ROWS), :][..., None], low, high)
+    some = X[:: -(-X.shape[0] // _SOME_ROWS), :]
+    wraps = often & xp.stack([_meets_itself(some, *ends) for ends in _USUAL_RANGES], axis=1)
     kinds = to_numpy(xp.max(xp.astype(wraps, feature.dtype) * (1 + kind), axis=1))
     return {j: float(np.ptp(_USUAL_RANGES[k - 1])) for j, k in enumerate(kinds.tolist()) if k}
 
 
-def _meets_itself(values: Array, low: Array, high: Array) -> Array:
-    """Whether each column keeps to each range, and has more than strays at each of its ends."""
+def _meets_itself(values: Array, low: float, high: float) -> Array:
+    """Whether each column keeps to the range, and has more than strays at each of its ends."""
     xp, arc = backend_of(values).xp, _ARC * (high - low)
     inside = (values >= low) & (values <= high)
     masks = (
@@ -98,5 +99,5 @@ def _meets_itself(values: Array, low: Array, high: Array) -> Array:
         inside & (values < low + arc),
         inside & (values > high - arc),
     )
-    n, within, *ends = (xp.sum(xp.astype(own, low.dtype), axis=0) for own in masks)
+    n, within, *ends = (xp.sum(xp.astype(own, values.dtype), axis=0) for own in masks)
     return (n - within <= _STRAYS * n) & (xp.minimum(*ends) > _STRAYS * n + _FEWEST_CROSSINGS)

@@ -32,8 +32,8 @@ class Monitor(Stored):
     >>> import crm_xp
     >>> X = np.random.default_rng(0).normal(size=(500, 2)).cumsum(axis=0)
     >>> monitor = crm_xp.find_cells(X, time=np.arange(500)).monitor()
-    >>> monitor.update(X[-2:] + [[0, 0], [99, 0]], time=[500, 501])[1].tolist()
-    [[False, False], [True, False]]
+    >>> monitor.update(X[-3:] + [[0, 0], [0, 0], [99, 0]], time=[500, 501, 502])[1].tolist()
+    [[False, False], [False, False], [True, False]]
     """
 
     _schema: Schema

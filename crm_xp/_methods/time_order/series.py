@@ -77,7 +77,7 @@ class Series:
             found = self._examine(clock[rows], shift, *tables)
             return backend.arange(start, stop), [own[inner, :] for own in found]
 
-        whole = [backend.xp.empty_like(X) for _ in Found._fields]
+        whole = [backend.xp.empty_like(X) for _ in Found.__annotations__]
         for index, parts in backend.map(in_stretch, range(0, n, SETTINGS.stretch)):
             whole = [backend.put_rows(a, index, b) for a, b in zip(whole, parts, strict=True)]
         return Found(*whole)
@@ -130,7 +130,8 @@ class Series:
             before, after = (
                 take(ends, own) for ends in nearest(~suspect[:, j] & (Z[:, j] == Z[:, j]))
             )
-            start = xp.minimum(before + 1, own)
+            # The run's first cell may follow a gap, which has no jump.
+            start = take(nearest(suspect[:, j])[1], xp.minimum(before + 1, own))
             holds = take(sharp[:, j], start) | take(sharp[:, j], after) | (before == after)
             confirmed.append(backend.put_rows(xp.zeros_like(suspect[:, j]), own, holds))
         return xp.stack(confirmed).T
