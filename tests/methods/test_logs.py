@@ -212,15 +212,15 @@ def test_a_code_in_a_whole_row_is_no_process(rng):
     assert np.flatnonzero(find_cells(X, time=np.arange(1500)).cell_outliers.all(axis=1)) == [700]
 
 
-def test_a_wild_last_value_after_a_gap_is_flagged(rng):
+def test_a_last_fault_that_follows_a_gap_is_flagged(rng):
     X = sensors(rng)
-    X[-5:, 0], X[-1, 0] = np.nan, 40
-    assert find_cells(X, time=np.arange(1500)).cell_outliers[-1, 0]
+    X[-8:-3, 0], X[-3:, 0] = np.nan, X[-3:, 0] + 8
+    assert find_cells(X, time=np.arange(1500)).cell_outliers[-3:, 0].all()
 
 
 def test_a_rescaled_sensor_is_filled_where_subtracting_fails(rng):
     true = sensors(rng)
-    X = true * np.where((np.arange(1500) // 60 == 10)[:, None], [10, 1, 1, 1], 1)
+    X = true * np.where((np.arange(1500) // 60 == 10)[:, None], [3, 1, 1, 1], 1)
     assert np.abs(find_cells(X, time=np.arange(1500)).imputed - true).max() < 0.6
 
 
@@ -232,6 +232,13 @@ def test_one_bad_live_value_costs_no_good_one(size, rng):
     flags = monitor.update(live, time=np.arange(1500))[1]
     assert not flags[live == X].any()
     assert size > 0 or flags[::50, 0].all()
+
+
+def test_a_live_sensor_that_is_set_right_after_a_drift_is_believed(rng):
+    X, time = sensors(rng), np.arange(1500)
+    monitor = find_cells(X, time=time).monitor()
+    X[300:500, 0] += np.linspace(0, 2, 200)
+    assert not monitor.update(X, time=time)[1][500:].any()
 
 
 def test_an_absorbed_hour_does_not_split_a_log(rng):

@@ -6,7 +6,7 @@ from typing import Self
 from crm_xp._core.backends import Array, backend_of, map_arrays, take
 from crm_xp._format import stored_as
 
-from .dynamics import Jumps, quantiles
+from .dynamics import Dynamics, quantiles
 from .sequence import UNRELATED, nearest
 from .series import Series
 from .settings import SETTINGS
@@ -79,8 +79,9 @@ class Live:
         backend, p, Z = backend_of(rows.X), rows.X.shape[1], series.standardize(rows.X)
         xp, long = backend.xp, _Long.of(clock, p)
         stuck = (long.repeats(rows.X) >= self.longest_run) & ~at_rest(rows.X, series.resting)
-        jumps = series.dynamics.jumps(Z, clock, local=False)
-        moved = long.moved(Z, *self._faulty_jumps(Z, jumps, long, stuck), old[:, None] & rows.bad)
+        moved = long.moved(
+            Z, *self._faulty_jumps(Z, series.dynamics, long, stuck, clock), old[:, None] & rows.bad
+        )
         bad = xp.where(old[:, None], rows.bad, (stuck | moved) & flaggable & (Z == Z))
         good, filter_ = (Z == Z) & ~bad, series.dynamics.filters[-2, ...]
         held = long.hold(xp.where(old[:, None], rows.held, Z), good | old[:, None])
@@ -90,10 +91,11 @@ class Live:
         return History(rows.X, bad, held, errors), xp.maximum(values, series.floor)
 
     def _faulty_jumps(
-        self, Z: Array, jumps: Jumps, long: "_Long", stuck: Array
+        self, Z: Array, dynamics: Dynamics, long: "_Long", stuck: Array, clock: Array
     ) -> tuple[Array, Array, Array]:
         """Each cell's last known value and its jump, and whether that may begin or end a fault."""
         xp, last = backend_of(Z).xp, long.last(Z == Z, before=True)
+        jumps = dynamics.jumps(Z, clock, local=False)
         has_past = (long.since(last) > 0) & (long.since(last) <= SETTINGS.memory)
         before = xp.where(has_past, long.at(Z, last), 0.0)
         wild = xp.abs(Z - before) > SETTINGS.wild_change * self.widest
@@ -102,10 +104,12 @@ class Live:
             self.largest_jump * jumps.scale, SETTINGS.usual_size / 2 + 0 * self.widest
         )
         large = wild | (has_past & (xp.abs(jumps.size) > limit))
-        # A sensor recovers from a stuck run, from a far value, or from a jump too faint to flag.
+        # A sensor recovers from a stuck run, or from a jump too faint to flag.
         faint = long.last((xp.abs(jump) > limit / 2) & ~large, before=True)
         recovers = long.at(stuck, last) | long.undoes(jump, faint)
-        recovers |= (xp.abs(before) > self.widest) & (xp.abs(Z) < xp.abs(before) / 2)
+        # So does one that jumps to the level that the other columns predict, as after a drift.
+        level = backend_of(Z).finite_or_zero(Z) @ dynamics.filters[-1, ...]
+        recovers |= xp.abs(level) < xp.abs(level - jump) / 2
         # Of a first value and the next, either may be the bad one.
         return before, jump, large & ~recovers & (wild | long.at(has_past, last))
 
