@@ -208,7 +208,11 @@ def test_a_fault_in_twin_sensors_is_not_blamed_on_the_others(rng):
 
 def test_a_code_in_a_whole_row_is_no_process(rng):
     X = sensors(rng)
+    monitor = find_cells(X, time=np.arange(1500)).monitor()
     X[700] = -99
+    assert np.flatnonzero(monitor.update(X, time=np.arange(1500))[1]).tolist() == [
+        *range(2800, 2804)
+    ]
     assert np.flatnonzero(find_cells(X, time=np.arange(1500)).cell_outliers.all(axis=1)) == [700]
 
 
@@ -218,9 +222,9 @@ def test_a_last_fault_that_follows_a_gap_is_flagged(rng):
     assert find_cells(X, time=np.arange(1500)).cell_outliers[-3:, 0].all()
 
 
-def test_a_rescaled_sensor_is_filled_where_subtracting_fails(rng):
-    true = sensors(rng)
-    X = true * np.where((np.arange(1500) // 60 == 10)[:, None], [3, 1, 1, 1], 1)
+def test_an_offset_that_varies_is_filled_where_subtracting_fails(rng):
+    X = (true := sensors(rng)).copy()
+    X[600:660, 0] += 3 + np.sin(np.linspace(0, np.pi, 60)) ** 2
     assert np.abs(find_cells(X, time=np.arange(1500)).imputed - true).max() < 0.6
 
 

@@ -109,7 +109,8 @@ class Live:
         recovers = long.at(stuck, last) | long.undoes(jump, faint)
         # So does one that jumps to the level that the other columns predict, as after a drift.
         level = backend_of(Z).finite_or_zero(Z) @ dynamics.filters[-1, ...]
-        recovers |= xp.abs(level) < xp.abs(level - jump) / 2
+        leaves = wild & (xp.abs(Z) > xp.abs(before))
+        recovers |= (xp.abs(level) < xp.abs(level - jump) / 2) & ~leaves
         # Of a first value and the next, either may be the bad one.
         return before, jump, large & ~recovers & (wild | long.at(has_past, last))
 
