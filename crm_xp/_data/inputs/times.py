@@ -40,12 +40,9 @@ class Time:
         tick = 2.0 ** (frexp(largest)[1] - _DIGITS) if kind == "numbers" else 1.0
         time = cls(plain(name), in_frame, kind, zone, tick)
         ticks = time.codes(given)
-        if units is None or len(units) == len(ticks):
-            steps = _sorted_steps(ticks, units)[1]
-            time = replace(
-                time, step=float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
-            )
-        return time, ticks
+        steps = _sorted_steps(ticks, units)[1]
+        step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
+        return replace(time, step=step), ticks
 
     def codes(self, given: Any) -> np.ndarray:
         """The ticks of any rows."""

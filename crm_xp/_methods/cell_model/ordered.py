@@ -12,7 +12,7 @@ from crm_xp._data.standardizing.rows import StandardizedRows
 from crm_xp._data.standardizing.units import Units
 from crm_xp._format import stored_as
 from crm_xp._methods.time_order.live import Live
-from crm_xp._methods.time_order.sequence import UNRELATED
+from crm_xp._methods.time_order.sequence import series_starts
 from crm_xp._methods.time_order.series import Found, Series
 from crm_xp._methods.time_order.settings import SETTINGS
 
@@ -47,7 +47,7 @@ def is_a_log(table: Table) -> bool:
     if table.schema.factors.time is None:
         return False
     clock = time_order(table)[1]
-    n_series = 1 + int(np.count_nonzero(np.diff(clock) >= UNRELATED))
+    n_series = int(np.count_nonzero(series_starts(clock)))
     return len(clock) >= SETTINGS.fewest_rows * n_series
 
 
@@ -87,10 +87,8 @@ class Ordered:
 def _revised(
     found: Findings, rows: StandardizedRows, faults: Found, own: Sorted, units: Units, slopes: Array
 ) -> Findings:
-    backend = backend_of(own.X)
-    xp, far = backend.xp, own.clock[1:] - own.clock[:-1] >= UNRELATED
-    edge = own.clock[:1] == own.clock[:1]
-    alone = xp.concat([edge, far]) & xp.concat([far, edge])
+    xp, starts = backend_of(own.X).xp, series_starts(own.clock)
+    alone = starts & xp.concat([starts[1:], starts[:1]])
 
     def judge(plain: Verdict, batch: StandardizedRows, index: Array) -> Verdict:
         """The table's model keeps the cells with no neighbour, and those that it can restore."""

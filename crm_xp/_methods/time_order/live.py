@@ -7,7 +7,7 @@ from crm_xp._core.backends import Array, backend_of, map_arrays, take
 from crm_xp._format import stored_as
 
 from .dynamics import Dynamics, quantiles
-from .sequence import UNRELATED, nearest
+from .sequence import nearest, series_starts
 from .series import Series
 from .settings import SETTINGS
 from .stuck import Repeats, at_rest, is_among
@@ -58,14 +58,14 @@ class Live:
             lengths = xp.where(is_among(repeats.values, resting), 0.0, repeats.lengths)
             runs.append(xp.max(xp.concat([lengths, xp.zeros_like(x[:1])])))
         first = max(good.shape[0] - SETTINGS.learning_rows, 0)
-        good, clock = good[first:, :], clock[first:]
-        jumps = series.dynamics.jumps(series.standardize(good), clock, local=False)
-        (jump,) = quantiles(xp.abs(jumps.size) / jumps.scale, good == good, SETTINGS.live_quantile)
+        Z = series.standardize(good[first:, :])
+        jumps = series.dynamics.jumps(Z, clock[first:], local=False)
+        (jump,) = quantiles(xp.abs(jumps.size) / jumps.scale, Z == Z, SETTINGS.live_quantile)
         run = backend.clip(
             SETTINGS.live_margin * xp.stack(runs), SETTINGS.shortest_stuck, SETTINGS.memory
         )
         jump = backend.clip(SETTINGS.live_margin * jump, low=SETTINGS.least_live_jump)
-        sizes = xp.abs(backend.finite_or_zero(series.standardize(good)))
+        sizes = xp.abs(backend.finite_or_zero(Z))
         widest = backend.clip(SETTINGS.live_margin * xp.max(sizes, axis=0), low=1.0)
         return cls(run, xp.where(series.resets, xp.inf, jump), widest)
 
@@ -125,7 +125,7 @@ class _Long:
     @classmethod
     def of(cls, clock: Array, p: int) -> Self:
         backend, n = backend_of(clock), clock.shape[0]
-        starts = backend.xp.concat([clock[:1] == clock[:1], clock[1:] - clock[:-1] >= UNRELATED])
+        starts = series_starts(clock)
         columns = n * backend.arange(p)
         return cls(backend.arange(n)[:, None] + columns, nearest(starts)[0][:, None] + columns)
 

@@ -22,6 +22,12 @@ def nearest(marked: Array) -> tuple[Array, Array]:
     return xp.where(count > 0, before, rows), xp.where(count - marks < count[-1], after, rows)
 
 
+def series_starts(clock: Array) -> Array:
+    """Marks the rows that have no related one before them."""
+    first, steps = clock[:1] == clock[:1], clock[1:] - clock[:-1]
+    return backend_of(clock).xp.concat([first, steps >= UNRELATED])
+
+
 def elapsed(clock: Array, first: Array, second: Array, like: Array) -> Array:
     """The steps from the ``first`` rows to the ``second``; infinite if they are unrelated."""
     xp, steps = backend_of(like).xp, take(clock, second) - take(clock, first)

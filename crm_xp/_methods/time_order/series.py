@@ -11,7 +11,7 @@ from crm_xp._results.faults import DRIFT, SPIKE, STUCK
 from .dynamics import Dynamics, Jumps, quantiles
 from .filling import fill, interpolated
 from .runs import Column, find_runs, surprise
-from .sequence import UNRELATED, nearest
+from .sequence import nearest, series_starts
 from .settings import SETTINGS
 from .stuck import Repeats, at_rest
 
@@ -114,7 +114,7 @@ class Series:
         if not bool(xp.any(outside := xp.abs(Z) > far)):
             return outside
         change = xp.sign(Z) * self.dynamics.changes(Z, clock)[0]
-        related = (clock[1:] - clock[:-1] < UNRELATED)[:, None]
+        related = ~series_starts(clock)[1:][:, None]
         back = related & (xp.sign(Z[:-1, :]) * (Z[:-1, :] - Z[1:, :]) > far)
         return outside & (change > far) & xp.concat([back, xp.zeros_like(outside[:1, :])])
 
